@@ -1,0 +1,62 @@
+"""Confidence intervals for high-dimensional instrumental-variable models.
+
+Names load on first use, so that `hdiv --help` answers at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hdiv.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from hdiv.api import fit
+    from hdiv.cars.markets import blp_instruments, own_price_elasticities
+    from hdiv.estimator import DesparsifiedIVLasso
+    from hdiv.report.comparison import compare
+    from hdiv.report.saved import load
+    from hdiv.result import Result
+    from hdiv.series.expansion import expand
+    from hdiv.series.fit import fit_series
+    from hdiv.spec import Tuning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DesparsifiedIVLasso",
+    "InputError",
+    "Result",
+    "Tuning",
+    "blp_instruments",
+    "compare",
+    "expand",
+    "fit",
+    "fit_series",
+    "load",
+    "own_price_elasticities",
+]
+
+_HOMES = {
+    "DesparsifiedIVLasso": "estimator",
+    "Result": "result",
+    "Tuning": "spec",
+    "blp_instruments": "cars.markets",
+    "compare": "report.comparison",
+    "expand": "series.expansion",
+    "fit": "api",
+    "fit_series": "series.fit",
+    "load": "report.saved",
+    "own_price_elasticities": "cars.markets",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"hdiv.{_HOMES[name]}"), name)
+    if name in ("flows", "simulate"):
+        return import_module(f"hdiv.{name}")
+    raise AttributeError(f"module 'hdiv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,48 @@
+"""An analysis: a sample and a specification, turned into a job and then into a result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from hdiv.infer.assemble import assemble
+from hdiv.methods.graphs import build_job, stage_inputs
+from hdiv.pipeline.job import Job
+from hdiv.pipeline.runner import Progress, run_job
+from hdiv.pipeline.store import Store
+from hdiv.pipeline.threads import thread_count
+from hdiv.prepare.build import build_sample
+from hdiv.prepare.sample import Sample
+from hdiv.result import Result
+from hdiv.spec import Spec
+
+
+@dataclass(frozen=True)
+class Analysis:
+    sample: Sample
+    spec: Spec
+    store: Store | None = None
+
+    @classmethod
+    def from_data(cls, data: Any, spec: Spec, store: Store | None = None) -> "Analysis":
+        return cls(build_sample(data, spec), spec, store)
+
+    @cached_property
+    def job(self) -> Job:
+        inputs = stage_inputs(self.sample, self.spec)
+        return build_job(self.spec.method, inputs, self.spec.seed, self.spec.splits, self.store)
+
+    def run(
+        self,
+        n_jobs: int | None = -1,
+        progress: Progress | None = None,
+        plan: dict[str, list[int]] | None = None,
+    ) -> Result:
+        """Compute what the store lacks, and pool. A flow passes the `plan` that its tasks have carried out."""
+        remaining = self.job.plan()
+        records = run_job(self.job, remaining, thread_count(n_jobs), progress)
+
+        def retarget(targets: Sequence[str]) -> Result:
+            return replace(self, sample=replace(self.sample, targets=tuple(targets))).run(n_jobs)
+
+        return assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)

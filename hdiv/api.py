@@ -1,0 +1,90 @@
+"""`hdiv.fit`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hdiv.analysis import Analysis
+from hdiv.pipeline.runner import Progress
+from hdiv.pipeline.store import open_store
+from hdiv.result import Result
+from hdiv.spec import Spec, Tuning
+
+Names = str | Sequence[str] | None
+
+
+def fit(
+    data: Any,
+    formula: str | None = None,
+    *,
+    outcome: str | None = None,
+    endogenous: Names = None,
+    controls: Names = None,
+    instruments: Names = None,
+    targets: Names = None,
+    method: str = "refit",
+    splits: int = 15,
+    seed: int = 0,
+    standardize: bool = True,
+    tuning: Tuning | Mapping[str, Any] | None = None,
+    cov: str = "robust",
+    cluster: Names = None,
+    absorb: Names = None,
+    weights: str | None = None,
+    keep: Names = None,
+    read: Mapping[str, Any] | None = None,
+    n_jobs: int | None = -1,
+    cache: str | os.PathLike[str] | None = None,
+    progress: bool | Progress = False,
+) -> Result:
+    """Fit y = [endogenous, controls] β + u with E[u · (instruments, controls)] = 0, and an intercept.
+
+    Args:
+        data: A pandas, Arrow or polars table, or the path of a data file.
+        formula: Such as "y ~ x1 + x2 + [d ~ z1 + z2]", in place of the four roles.
+        outcome, endogenous, controls, instruments: Column names, or for the last three globs such as "x_*".
+        targets: The coefficients to report, or "all". By default the endogenous ones, or all if there is none.
+        method: "refit", "paper", "2sls" or "ols".
+        splits: How many draws of the cross-validation folds to pool by the median.
+        seed: Fixes every draw.
+        standardize: Scale the columns, so that their units do not matter.
+        tuning: Folds, fixed penalties and the threshold. See `Tuning`.
+        cov: "robust" or "classical".
+        cluster: One or two columns of cluster labels.
+        absorb: Columns whose fixed effects are removed.
+        weights: A column of analytic weights.
+        keep: Controls that are never penalised.
+        read: How to read an ambiguous file, such as {"decimal": ","}.
+        n_jobs: Threads; -1 for all cores. The numbers do not depend on it.
+        cache: A folder or an fsspec URL in which stages are kept for reuse. It can hold rows of the data.
+        progress: True for a bar on stderr, or a function of the splits done and their total.
+
+    Raises:
+        InputError: The data or a setting cannot be used, or no target is identified.
+    """
+    spec = Spec.of(
+        formula=formula,
+        outcome=outcome,
+        endogenous=endogenous,
+        controls=controls,
+        instruments=instruments,
+        targets=targets,
+        method=method,
+        splits=splits,
+        seed=seed,
+        standardize=standardize,
+        tuning=tuning,
+        cov=cov,
+        cluster=cluster,
+        absorb=absorb,
+        weights=weights,
+        keep=keep,
+        read=read,
+    )
+    analysis = Analysis.from_data(data, spec, open_store(cache))
+    if progress is not True:
+        return analysis.run(n_jobs, progress or None)
+    from hdiv.report.progress import progress_bar
+
+    with progress_bar(f"{method} splits") as advance:
+        return analysis.run(n_jobs, advance)

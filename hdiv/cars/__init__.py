@@ -1,0 +1,1 @@
+"""The car-demand application."""

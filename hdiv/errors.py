@@ -1,0 +1,38 @@
+"""What hdiv raises, and what it warns about."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The data or a setting cannot be used. The message names the culprit and the cure."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver could not certify its solution, so no number is returned."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning on a result. Programs may rely on `code`; `message` is for people."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The sentence " Did you mean 'x'?" for the nearest known name, or "" if none is near."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    nearest = get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5)
+    return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(names: Iterable[str], limit: int = 8) -> str:
+    """Quoted names for a message, cut short after `limit`."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - limit} more" if len(quoted) > limit else ""
+    return ", ".join(quoted[:limit]) + rest

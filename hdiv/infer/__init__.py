@@ -1,0 +1,1 @@
+"""From per-split estimates to intervals, tests and warnings."""

@@ -1,0 +1,1 @@
+"""The methods, each a graph of stages."""

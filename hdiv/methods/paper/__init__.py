@@ -1,0 +1,1 @@
+"""The published procedure of Breunig, Mammen and Simoni."""

@@ -1,0 +1,1 @@
+"""The default method: the Lasso selects and instrumental variables refit."""

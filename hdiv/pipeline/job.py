@@ -1,0 +1,160 @@
+"""A job: a graph of stages bound to inputs, a seed, a number of splits and a store."""
+
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hdiv.pipeline import codec
+from hdiv.pipeline.keys import digest
+from hdiv.pipeline.stage import PIECES, RNG, Inputs, Stage, parameters
+from hdiv.pipeline.store import Store
+
+Spread = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
+"""Like the built-in `map`, perhaps on threads."""
+
+Held = dict[str, Any]
+"""Records already in memory, by stage, for one split."""
+
+
+class Job:
+    """Knows each entry's key, what is missing, and how to compute it. Runners decide when and where.
+
+    A stage with nothing random in it or before it has the one split 0, which all splits then read.
+    """
+
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        outputs: Sequence[str],
+        inputs: Inputs,
+        seed: int,
+        splits: int,
+        store: Store | None,
+        digests: dict[str, str] | None = None,
+    ) -> None:
+        self.stages = {stage.name: stage for stage in stages}
+        self.outputs, self.inputs, self.seed, self.splits, self.store = outputs, inputs, seed, splits, store
+        self.digests = {} if digests is None else digests
+        self.upstream = {s.name: [name for name in s.reads if name in self.stages] for s in stages}
+        self._keys: dict[tuple[str, int], str] = {}
+        self._random = {stage.name for stage in stages if stage.is_random(inputs)}
+        self._varies: dict[str, bool] = {}
+        for name in self.stages:
+            self._varies[name] = name in self._random or any(self._varies[up] for up in self.upstream[name])
+
+    def splits_of(self, stage: str) -> range:
+        return range(self.splits if self._varies[stage] else 1)
+
+    def varies(self, stage: str) -> bool:
+        return self._varies[stage]
+
+    def input_digest(self, name: str) -> str:
+        if name not in self.digests:
+            self.digests[name] = digest(self.inputs[name])
+        return self.digests[name]
+
+    def key(self, stage: str, split: int) -> str:
+        entry = (stage, split if self._varies[stage] else 0)
+        if entry not in self._keys:
+            definition = self.stages[stage]
+            reads = {
+                name: self.key(name, split) if name in self.stages else self.input_digest(name)
+                for name in definition.reads
+            }
+            draw = [self.seed, split] if stage in self._random else None
+            self._keys[entry] = digest([stage, definition.run.__name__, definition.version, reads, draw])
+        return self._keys[entry]
+
+    def plan(self) -> dict[str, list[int]]:
+        """For each stage, in order, the splits that are needed and have no intact entry."""
+        needed = {name: set(self.splits_of(name)) if name in self.outputs else set() for name in self.stages}
+        missing: dict[str, list[int]] = {}
+        for name in reversed(self.stages):
+            missing[name] = [split for split in sorted(needed[name]) if not self._has(name, split)]
+            for up in self.upstream[name]:
+                needed[up] |= {split if self._varies[up] else 0 for split in missing[name]}
+        return {name: missing[name] for name in self.stages}
+
+    def counts(self, plan: dict[str, list[int]]) -> dict[str, dict[str, int]]:
+        """How many splits of each stage a plan computes, and how many it does not have to."""
+        return {
+            name: {"computed": len(splits), "cached": len(self.splits_of(name)) - len(splits)}
+            for name, splits in plan.items()
+        }
+
+    def record(self, stage: str, split: int, held: Held | None = None, spread: Spread = map) -> Any:
+        """A stage's record: from `held`, else from the store, else computed and stored.
+
+        Whatever it needs is found the same way, so an entry that vanishes mid-run is simply recomputed.
+        """
+        held = {} if held is None else held
+        if stage not in held:
+            definition = self.stages[stage]
+            record = self._load(stage, split, definition.record)
+            if record is None:
+                record = definition.run(**self._arguments(definition.run, stage, split, held, spread))
+                self._save(stage, split, record)
+            held[stage] = record
+        return held[stage]
+
+    def piece_count(self, stage: str) -> int:
+        pieces = self.stages[stage].pieces
+        return pieces.count(self.inputs) if pieces else 1
+
+    def missing_pieces(self, stage: str, split: int) -> list[int]:
+        return [piece for piece in range(self.piece_count(stage)) if not self._has(stage, split, piece)]
+
+    def pieces(
+        self, stage: str, split: int, numbers: Iterable[int], held: Held | None = None, spread: Spread = map
+    ) -> list[Any]:
+        """Some parts of one split of a stage, loaded or computed. A stage's only part is not stored."""
+        definition = self.stages[stage].pieces
+        assert definition is not None
+        stored = self.piece_count(stage) > 1
+        records = {i: self._load(stage, split, definition.record, i) if stored else None for i in numbers}
+        if missing := [piece for piece, record in records.items() if record is None]:
+            held = {} if held is None else held
+            solve = definition.prepare(**self._arguments(definition.prepare, stage, split, held, spread))
+
+            def compute(piece: int) -> Any:
+                record = solve(piece)
+                if stored:
+                    self._save(stage, split, record, piece)
+                return record
+
+            records |= zip(missing, spread(compute, missing), strict=True)
+        return list(records.values())
+
+    def _arguments(
+        self, function: Callable[..., Any], stage: str, split: int, held: Held, spread: Spread
+    ) -> dict[str, Any]:
+        arguments: dict[str, Any] = {}
+        for name in parameters(function):
+            if name == RNG:
+                # A stage whose key has no seed must not draw: None makes that an error.
+                entropy = [self.seed, split, zlib.crc32(stage.encode())]
+                arguments[name] = np.random.default_rng(entropy) if stage in self._random else None
+            elif name == PIECES:
+                arguments[name] = self.pieces(stage, split, range(self.piece_count(stage)), held, spread)
+            elif name in self.stages:
+                arguments[name] = self.record(name, split, held, spread)
+            else:
+                arguments[name] = self.inputs[name]
+        return arguments
+
+    def _entry_key(self, stage: str, split: int, piece: int | None) -> str:
+        key = self.key(stage, split)
+        return key if piece is None else digest([key, piece])
+
+    def _has(self, stage: str, split: int, piece: int | None = None) -> bool:
+        return self.store is not None and self.store.has(stage, self._entry_key(stage, split, piece))
+
+    def _load(self, stage: str, split: int, record: type, piece: int | None = None) -> Any:
+        arrays = None if self.store is None else self.store.get(stage, self._entry_key(stage, split, piece))
+        return None if arrays is None else codec.restore(record, arrays)
+
+    def _save(self, stage: str, split: int, record: Any, piece: int | None = None) -> None:
+        if self.store is not None:
+            self.store.put(stage, self._entry_key(stage, split, piece), codec.flatten(record))

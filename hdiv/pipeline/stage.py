@@ -1,0 +1,54 @@
+"""A stage: a pure function whose parameter names say all that it reads."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, get_type_hints
+
+Inputs = Mapping[str, Any]
+"""Arrays and JSON-like settings by name."""
+
+RNG = "rng"
+PIECES = "pieces"
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """How one split of a stage divides into parts that are stored, resumed and spread separately."""
+
+    count: Callable[[Inputs], int]
+    prepare: Callable[..., Callable[[int], Any]]
+    """Takes parameters as a stage does, does the shared work, and returns the function of a part's number."""
+    record: type
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One cached step of a method.
+
+    A parameter of `run` is an input, an earlier stage's record, `rng` or `pieces`. The key is built from
+    the same names, so a stage cannot read what its key omits.
+    """
+
+    name: str
+    run: Callable[..., Any]
+    """Returns a frozen dataclass of arrays, numbers, and dicts of arrays."""
+    version: int
+    """Raise it whenever the stage's numbers or record change, also through a function that it calls."""
+    is_random: Callable[[Inputs], bool] = lambda inputs: False
+    pieces: Pieces | None = None
+
+    @property
+    def record(self) -> type:
+        return get_type_hints(self.run)["return"]
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        names = parameters(self.run) + (parameters(self.pieces.prepare) if self.pieces else ())
+        return tuple(sorted(set(names) - {RNG, PIECES}))
+
+
+@cache
+def parameters(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)

@@ -1,0 +1,170 @@
+"""The result of a fit. It holds the numbers; `hdiv.infer` and `hdiv.report` do the work."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from hdiv.arrays import Floats
+from hdiv.errors import InputError, Notice
+from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
+from hdiv.infer.pooling import pool_with_cov
+from hdiv.methods.records import ScoreMoments
+from hdiv.spec import check_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hdiv.infer.linear import LinearCombination
+    from hdiv.report.summary import Summary
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """Estimates in the user's units, pooled over splits by the median."""
+
+    method: str
+    outcome: str
+    endogenous: tuple[str, ...]
+    controls: tuple[str, ...]
+    instruments: tuple[str, ...]
+    nobs: int
+    n_missing: int
+    missing: dict[str, int]
+    dropped: dict[str, str]
+    n_clusters: dict[str, int]
+    absorbed: dict[str, int]
+    """The number of levels of each absorbed effect."""
+    warnings: list[Notice]
+    diagnostics: Diagnostics
+    split_estimates: pd.DataFrame
+    """Splits by targets, NaN where a split did not identify a target."""
+    provenance: dict[str, Any]
+    """`data_hash`, `settings` (with the seed), `versions` and `created`."""
+    stages: dict[str, dict[str, int]]
+    """For each stage of the estimator, how many splits were `computed` and how many `cached`."""
+    diagnostic_stages: dict[str, dict[str, int]]
+
+    _split_covs: Floats
+    _score_moments: ScoreMoments | None
+    _retarget: Callable[[Sequence[str]], "Result"] | None = field(default=None)
+    """Fits again with other targets. It holds the data, so saving and pickling leave it out."""
+
+    @cached_property
+    def _pooled(self) -> tuple[Floats, Floats]:
+        return pool_with_cov(self.split_estimates.to_numpy(), self._split_covs)
+
+    def _by_target(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, index=self.split_estimates.columns, name=name, copy=True)
+
+    @property
+    def splits(self) -> int:
+        """How many splits were pooled: one where nothing is random."""
+        return len(self.split_estimates)
+
+    @property
+    def split_std_errors(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            np.sqrt(np.einsum("sii->si", self._split_covs)), self.split_estimates.index, self.params.index
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        return self._by_target(self._pooled[0], "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self._by_target(np.sqrt(np.diag(self._pooled[1])), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        return self._by_target(self.params / self.std_errors, "tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._by_target(2 * ndtr(-self.tstats.abs()), "p_value")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._pooled[1], self.params.index, self.params.index, copy=True)
+
+    def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
+        """Intervals that hold each target, or with `simultaneous` all of them at once, at this level."""
+        level = check_level(level)
+        if simultaneous:
+            from hdiv.infer.simultaneous import critical_value
+
+            critical = critical_value(self._pooled[1], level, self.provenance["settings"]["seed"])
+        else:
+            critical = ndtri((1 + level) / 2)
+        margin = critical * self.std_errors
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def romano_wolf(self) -> pd.Series:
+        """Step-down p-values that control the familywise error rate over the targets."""
+        from hdiv.infer.simultaneous import romano_wolf
+
+        seed = self.provenance["settings"]["seed"]
+        return self._by_target(romano_wolf(self.tstats.to_numpy(), self._pooled[1], seed), "p_value")
+
+    def lincom(self, combination: Any, level: float = 0.95) -> "LinearCombination":
+        """Inference on aᵀβ, from a dict, a vector over the targets, or text such as "d1 - d2 = 0"."""
+        from hdiv.infer.linear import lincom
+
+        return lincom(self, combination, level)
+
+    def wald_test(self, restrictions: Any, value: Any = None) -> ChiSquareTest:
+        """The joint test of Rβ = value, from text, dicts or a matrix over the targets."""
+        from hdiv.infer.linear import wald_test
+
+        return wald_test(self, restrictions, value)
+
+    def weak_iv_set(self, level: float = 0.95) -> list[tuple[float, float]]:
+        """A confidence set that holds its level however weak the instruments. It may be unbounded or empty."""
+        from hdiv.infer.weak_iv import confidence_set
+
+        level = check_level(level)
+        if self._score_moments is None:
+            raise InputError(
+                "weak_iv_set needs an IV method and exactly one endogenous regressor; this result has "
+                f"method={self.method!r} and {len(self.endogenous)}."
+            )
+        return confidence_set(self._score_moments, level)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each target, with pyfixest's column names."""
+        from hdiv.report.tables import tidy
+
+        return tidy(self, level)
+
+    def summary(self, level: float = 0.95) -> "Summary":
+        """Text for a terminal, which a notebook shows as HTML."""
+        from hdiv.report.summary import summarise
+
+        return summarise(self, level)
+
+    def plot(self, kind: str = "coefficients") -> "Figure":
+        """The "coefficients", the estimates over "splits", or the "cv" curves."""
+        from hdiv.report.plots import plot
+
+        return plot(self, kind)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write JSON and Parquet files that `hdiv.load` reads. They hold no rows of the data."""
+        from hdiv.report.saved import save
+
+        save(self, folder)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_retarget": None}
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,1 @@
+"""The compiled Lasso and the linear algebra that the methods share."""
