@@ -1,0 +1,67 @@
+"""Powers and pairwise products, the expansion of the paper's application."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from hdiv.arrays import Floats
+from hdiv.errors import InputError, listing, suggest
+from hdiv.spec import whole_number
+
+
+def expand(
+    data: pd.DataFrame, columns: str | Sequence[str] | None = None, *, degree: int = 3, products: bool = True
+) -> pd.DataFrame:
+    """A copy of `data` with powers ("a^2") and pairwise products ("a:b") of some columns added.
+
+    A new name starts with the name of its first factor, so a glob such as "x_*" also matches the new terms.
+    A column with at most two values gets no powers, since they would repeat it.
+
+    Args:
+        data: A pandas DataFrame.
+        columns: Names or globs. By default every column.
+        degree: The highest power.
+        products: Add the product of each pair.
+    """
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(f"expand takes a pandas DataFrame, not {type(data).__name__}.")
+    degree = whole_number("degree", degree, least=1)
+    values = {name: _numbers(data, name) for name in _select(data, columns)}
+    terms = {
+        f"{name}^{power}": column**power
+        for name, column in values.items()
+        if len(np.unique(column[~np.isnan(column)])) > 2
+        for power in range(2, degree + 1)
+    }
+    if products:
+        terms |= {f"{a}:{b}": values[a] * values[b] for a, b in combinations(values, 2)}
+    if taken := [name for name in terms if name in data.columns]:
+        raise InputError(f"The data already have columns {listing(taken)}. Expand once, or rename them.")
+    return pd.concat([data, pd.DataFrame(terms, index=data.index)], axis=1)
+
+
+def _select(data: pd.DataFrame, columns: str | Sequence[str] | None) -> list[str]:
+    if columns is None:
+        return list(data.columns)
+    selected = []
+    for pattern in [columns] if isinstance(columns, str) else columns:
+        found = (
+            [pattern] if pattern in data.columns else [c for c in data if fnmatchcase(str(c), str(pattern))]
+        )
+        if not found:
+            raise InputError(f"No column matches {pattern!r}.{suggest(str(pattern), map(str, data.columns))}")
+        selected += found
+    return list(dict.fromkeys(selected))
+
+
+def _numbers(data: pd.DataFrame, name: str) -> Floats:
+    column = data[name]
+    if isinstance(column, pd.DataFrame):
+        raise InputError(f"Several columns are named {name!r}. Rename them.")
+    if not pd.api.types.is_numeric_dtype(column) or pd.api.types.is_complex_dtype(column):
+        raise InputError(f"Column {name!r} is not numeric. Leave it out of columns, or code it as dummies.")
+    # Powers of integers would overflow silently.
+    return column.to_numpy(float, na_value=np.nan)
