@@ -28,11 +28,14 @@ def interval(draw: Draw, replication: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--reps", type=int, default=200)
-    reps = parser.parse_args().reps
+    parser.add_argument("--resume", action="store_true", help="keep the designs that the table already has")
+    options = parser.parse_args()
+    reps = options.reps
     warnings.simplefilter("ignore")
-    rows = []
+    rows = pd.read_csv(OUT).to_dict("records") if options.resume else []
+    done = {row["design"] for row in rows}
     for name, design in PANEL.items():
-        if design(replication_rng(RECORD_SEED, 0)).instruments.shape[1] != 1:
+        if name in done or design(replication_rng(RECORD_SEED, 0)).instruments.shape[1] != 1:
             continue
         covered, lengths = [], []
         for replication in range(reps):
