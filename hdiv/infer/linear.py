@@ -1,0 +1,232 @@
+"""Inference on linear combinations aᵀβ (the paper's section 3.4), and joint tests."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr, ndtri
+
+from hdiv.arrays import Floats
+from hdiv.errors import InputError, Notice, listing, suggest
+from hdiv.infer.diagnostics import ChiSquareTest
+from hdiv.infer.equations import Equation, parse
+from hdiv.infer.pooling import pool_with_cov
+from hdiv.spec import check_level
+
+if TYPE_CHECKING:
+    from hdiv.result import Result
+
+SPREAD_LIMIT = 3.0
+"""The theorem bounds ‖a‖₁/‖a‖₂ by a constant that it does not name. Ours admits nine equal terms."""
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearCombination:
+    """An estimate of aᵀβ. `p_value` tests that it equals `value`."""
+
+    name: str
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+    level: float
+    value: float
+    p_value: float
+    warnings: list[Notice]
+
+    def __str__(self) -> str:
+        line = (
+            f"{self.name}: {self.estimate:.4g} (std. error {self.std_error:.4g}), {100 * self.level:g}% interval "
+            f"[{self.lower:.4g}, {self.upper:.4g}], p = {self.p_value:.3g} against {self.value:g}"
+        )
+        return "\n".join([line, *map(str, self.warnings)])
+
+
+@dataclass(frozen=True)
+class WaldTest(ChiSquareTest):
+    warnings: list[Notice] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return "\n".join([super().__str__(), *map(str, self.warnings)])
+
+
+def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCombination:
+    """aᵀβ̂ and aᵀΩ̂a in each split, pooled by the median."""
+    level = check_level(level)
+    equations = _equations(result, combination)
+    if len(equations) != 1:
+        raise InputError(f"lincom takes one combination, not {len(equations)}. Test several with wald_test.")
+    (equation,) = equations
+    result, R = _as_matrix(result, equations)
+    estimates, cov = pool_combinations(result, R)
+    estimate, std_error = estimates[0] + equation.offset, np.sqrt(cov[0, 0])
+    margin = ndtri((1 + level) / 2) * std_error
+    warnings = _spread_notices(result, equations, R)
+    if np.isnan(estimate):
+        warnings.append(Notice("unidentified", _why_unidentified(result, equation)))
+    return LinearCombination(
+        name=equation.left_side,
+        estimate=float(estimate),
+        std_error=float(std_error),
+        lower=float(estimate - margin),
+        upper=float(estimate + margin),
+        level=level,
+        value=equation.value,
+        p_value=float(2 * ndtr(-abs(estimate - equation.value) / std_error)),
+        warnings=warnings,
+    )
+
+
+def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTest:
+    """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against χ², where Rβ̂ and V are pooled as coefficients are."""
+    equations = _with_values(_equations(result, restrictions), value)
+    result, R = _as_matrix(result, equations)
+    estimates, cov = pool_combinations(result, R)
+    for equation, estimate in zip(equations, estimates, strict=True):
+        if np.isnan(estimate):
+            raise InputError(f"{_why_unidentified(result, equation)} Leave that restriction out.")
+    weighted = _in_standard_errors(result, R)
+    if (row := _first_dependent(weighted @ weighted.T)) is not None:
+        raise InputError(
+            f"The restrictions are rank-deficient: number {row + 1}, '{equations[row]}', repeats, combines "
+            "or contradicts those before it. Remove it."
+        )
+    # A mean over splits can have full rank where no split's covariance has.
+    units = min([result.nobs, *result.n_clusters.values()])
+    if (row := units - 1 if len(R) >= units else _first_dependent(cov)) is not None:
+        raise InputError(
+            f"The covariance of the restrictions is singular from number {row + 1}, '{equations[row]}'. With "
+            f"{units} {'clusters' if result.n_clusters else 'rows'}, test fewer at once, or use romano_wolf()."
+        )
+    scale = np.sqrt(np.diag(cov))
+    t = (estimates - [equation.value - equation.offset for equation in equations]) / scale
+    statistic = float(t @ np.linalg.solve(cov / np.outer(scale, scale), t))
+    tested = ", ".join(map(str, equations)) if len(equations) <= 4 else f"{len(equations)} restrictions"
+    p_value = float(chdtrc(len(R), statistic))
+    return WaldTest(f"Wald test of {tested}", statistic, len(R), p_value, _spread_notices(result, equations, R))
+
+
+def pool_combinations(result: "Result", R: Floats) -> tuple[Floats, Floats]:
+    """The pooled estimate and covariance of Rβ. A row is NaN in a split only if a target that it uses is."""
+    used = R.any(axis=0)
+    R, by_target = R[:, used], result.split_estimates.to_numpy()[:, used]
+    covs = R @ np.nan_to_num(result._split_covs[:, used][:, :, used]) @ R.T
+    estimates = np.nan_to_num(by_target) @ R.T
+    # The paper's classical covariance need not be positive semidefinite.
+    failed = (np.isnan(by_target) @ (R != 0).T) | (np.einsum("sii->si", covs) < 0)
+    covs[failed[:, :, None] | failed[:, None, :]] = np.nan
+    return pool_with_cov(np.where(failed, np.nan, estimates), covs)
+
+
+def _equations(result: "Result", given: Any) -> list[Equation]:
+    """Text, a dict, a vector over the targets, or a sequence of those."""
+    names = [*result.split_estimates.columns, *result.endogenous, *result.controls]
+    if isinstance(given, str):
+        return parse(given, [*names, *result.dropped])
+    if isinstance(given, pd.DataFrame):
+        given = [row for _, row in given.iterrows()]
+    if isinstance(given, Mapping | pd.Series):
+        weights: dict[str, float] = {}
+        for (name, _), weight in zip(given.items(), _numbers([w for _, w in given.items()]), strict=True):
+            if name not in names and name not in result.dropped:
+                raise InputError(f"No coefficient is named {name!r}.{suggest(str(name), names)}")
+            weights[name] = weights.get(name, 0.0) + float(weight)
+        return [Equation({name: weight for name, weight in weights.items() if weight})]
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if not isinstance(given, Sequence):
+        raise InputError(f"Give a combination as text, a dict of weights or a vector, not {given!r:.80}.")
+    if all(isinstance(row, str) or not np.isscalar(row) for row in given):
+        return [equation for row in given for equation in _equations(result, row)]
+    targets = result.split_estimates.columns
+    if len(given) != len(targets):
+        raise InputError(
+            f"A vector needs one weight for each of the {len(targets)} targets ({listing(targets)}), not "
+            f"{len(given)}. Use a dict to name other coefficients."
+        )
+    return _equations(result, dict(zip(targets, given, strict=True)))
+
+
+def _numbers(values: Any, what: str = "Weights") -> Floats:
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if numbers.ndim > 1 or not np.isfinite(numbers).all():
+        raise InputError(f"{what} must be finite numbers, not {values!r:.80}.")
+    return numbers
+
+
+def _with_values(equations: list[Equation], value: Any) -> list[Equation]:
+    if not equations:
+        raise InputError("There is no restriction to test. Give one such as 'd1 = d2'.")
+    if value is None:
+        return equations
+    if any(equation.value for equation in equations):
+        raise InputError("Give the right-hand sides in the text or in value, but not in both.")
+    values = _numbers(value, "Values")
+    if values.ndim == 1 and len(values) != len(equations):
+        raise InputError(f"value has {len(values)} numbers for {len(equations)} restrictions.")
+    values = np.broadcast_to(values, len(equations))
+    return [replace(equation, value=float(v)) for equation, v in zip(equations, values, strict=True)]
+
+
+def _as_matrix(result: "Result", equations: list[Equation]) -> tuple["Result", Floats]:
+    """A result whose targets include every name used, and the weights over those targets."""
+    for number, equation in enumerate(equations, 1):
+        if not equation.weights:
+            raise InputError(f"Combination {number} gives no coefficient a weight other than 0.")
+    used = list(dict.fromkeys(name for equation in equations for name in equation.weights))
+    if others := [name for name in used if name not in result.split_estimates.columns]:
+        for name in others:
+            if name in result.dropped:
+                raise InputError(f"{name!r} has no coefficient, since it was dropped: {result.dropped[name]}")
+        if result._retarget is None:
+            raise InputError(
+                f"This result has no estimate of {listing(others)}, and as a saved result it holds no data "
+                "to compute one. Fit again with that among the targets."
+            )
+        result = result._retarget(used)
+    targets = result.split_estimates.columns
+    return result, np.array([[equation.weights.get(name, 0.0) for name in targets] for equation in equations])
+
+
+def _in_standard_errors(result: "Result", R: Floats) -> Floats:
+    """Weights that do not depend on the columns' units."""
+    return R * result.std_errors.fillna(0).to_numpy()
+
+
+def _first_dependent(gram: Floats) -> int | None:
+    """The first row of a Gram matrix that the rows before it span."""
+    left = gram.copy()
+    for row in range(len(gram)):
+        if not left[row, row] > _RANK_TOLERANCE * gram[row, row]:
+            return row
+        left[row:, row:] -= np.outer(left[row:, row], left[row, row:] / left[row, row])
+    return None
+
+
+def _spread_notices(result: "Result", equations: list[Equation], R: Floats) -> list[Notice]:
+    if result.method in ("ols", "2sls"):
+        return []
+    weighted = _in_standard_errors(result, R)
+    return [
+        Notice(
+            "diffuse_combination",
+            f"'{equation.left_side}' is spread over many coefficients (‖a‖₁/‖a‖₂ = {l1 / l2:.1f}, in standard "
+            "errors). Their small biases can add up, so its interval may undercover.",
+        )
+        for equation, l1, l2 in zip(
+            equations, np.abs(weighted).sum(1), np.linalg.norm(weighted, axis=1), strict=True
+        )
+        if l1 > SPREAD_LIMIT * l2
+    ]
+
+
+def _why_unidentified(result: "Result", equation: Equation) -> str:
+    failed = result.split_estimates[list(equation.weights)].isna().any()
+    cause = f"{listing(failed.index[failed])} is not identified" if failed.any() else "its variance is negative"
+    return f"'{equation.left_side}' cannot be estimated, since {cause}."

@@ -1,0 +1,149 @@
+"""The two things that every report is made of, tables and lists of facts, and how each is written out."""
+
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from rich.cells import cell_len
+
+from hdiv.report.escape import for_html, for_latex, for_markdown, for_terminal
+
+WIDTH = 100
+_LONGEST_ALIGNED_LABEL = 26
+_NUMBERS = re.compile(r"([(\[]?-?\d[-+\d.,e ]*[)\]]?)(\**)")
+
+STYLE = """
+.hdiv table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0; width: auto; }
+.hdiv th, .hdiv td { padding: .15em .7em; text-align: right; white-space: nowrap; }
+.hdiv tr > :first-child { text-align: left; white-space: pre-wrap; }
+.hdiv tbody th { font-weight: normal; }
+.hdiv thead, .hdiv tbody { border-top: 1px solid #888; border-bottom: 1px solid #888; }
+.hdiv .scroll { overflow: auto; margin: .8em 0; }
+.hdiv .long { max-height: 36em; }
+.hdiv dl { display: grid; grid-template-columns: fit-content(35%) 1fr; gap: .15em 1.2em; margin: .5em 0; }
+.hdiv dt, .hdiv dd { float: none; width: auto; min-width: 0; margin: 0; padding: 0; overflow-wrap: anywhere; }
+.hdiv dt { font-weight: normal; opacity: .75; }
+.hdiv h4 { margin: 1em 0 .2em; }
+.hdiv .note { font-size: .9em; opacity: .75; margin: .2em 0; }
+.hdiv .alert { border-left: 4px solid #d98e04; padding-left: .8em; }
+"""
+
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells of plain text. The first column names the row, and a rule goes above `footer`."""
+
+    header: Row
+    rows: Sequence[Row]
+    footer: Sequence[Row] = ()
+    note: str = ""
+
+    def text(self) -> str:
+        parts = [[[for_terminal(cell) for cell in row] for row in part] for part in self._parts()]
+        columns = zip(*(row for part in parts for row in part), strict=True)
+        widths = [max(map(cell_len, column)) for column in columns]
+
+        def line(row: Row) -> str:
+            gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
+            rest = (gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))
+            return "  ".join([row[0] + gaps[0], *rest]).rstrip()
+
+        rule = "-" * (sum(widths) + 2 * (len(widths) - 1))
+        lines = [text for part in parts for text in (*map(line, part), rule)]
+        return "\n".join(lines + wrap(self.note))
+
+    def html(self) -> str:
+        header = "".join(f'<th scope="col">{for_html(cell)}</th>' for cell in self.header)
+        bodies = "".join(
+            "<tbody>\n" + "\n".join(map(_html_row, part)) + "\n</tbody>" for part in self._parts()[1:]
+        )
+        classes = "scroll long" if len(self.rows) > 45 else "scroll"
+        note = f'<p class="note">{for_html(self.note)}</p>' if self.note else ""
+        return f'<div class="{classes}"><table><thead><tr>{header}</tr></thead>{bodies}</table></div>{note}'
+
+    def markdown(self) -> str:
+        def line(row: Row) -> str:
+            return "| " + " | ".join(_escaped(row, for_markdown, _markdown_number)) + " |"
+
+        lines = [line(self.header), "|:--" + "|--:" * (len(self.header) - 1) + "|"]
+        lines += map(line, [*self.rows, *self.footer])
+        return "\n".join(lines + (["", for_markdown(self.note)] if self.note else [])) + "\n"
+
+    def latex(self) -> str:
+        """A tabular, for the booktabs package."""
+        header = " & ".join(map(for_latex, self.header)) + r" \\"
+        bodies = [
+            "\n".join(" & ".join(_escaped(row, for_latex, _latex_number)) + r" \\" for row in part)
+            for part in self._parts()[1:]
+        ]
+        lines = [rf"\begin{{tabular}}{{l{'c' * (len(self.header) - 1)}}}", r"\toprule"]
+        lines += ["\n\\midrule\n".join([header, *bodies]), r"\bottomrule"]
+        lines += [
+            rf"\multicolumn{{{len(self.header)}}}{{l}}{{\footnotesize {for_latex(line)}}} \\"
+            for line in textwrap.wrap(self.note, 70)
+        ]
+        return "\n".join([*lines, r"\end{tabular}", ""])
+
+    def _parts(self) -> list[Sequence[Row]]:
+        return [part for part in ([self.header], self.rows, self.footer) if part]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Labels, each with a sentence or a figure."""
+
+    title: str
+    items: Sequence[tuple[str, str]]
+    alert: bool = False
+
+    def text(self) -> str:
+        margin = "  " if self.title else ""
+        items = [(for_terminal(label), value) for label, value in self.items]
+        width = max((n for label, _ in items if (n := cell_len(label)) <= _LONGEST_ALIGNED_LABEL), default=0)
+        indent = margin + " " * (width + 2)
+        lines = [for_terminal(self.title)] if self.title else []
+        for label, value in items:
+            first, *rest = wrap(value, WIDTH - len(indent)) or [""]
+            if cell_len(label) > width:
+                lines += [margin + label, indent + first]
+            else:
+                lines.append(margin + label + " " * (width - cell_len(label) + 2) + first)
+            lines += [indent + line for line in rest]
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        title = f"<h4>{for_html(self.title)}</h4>" if self.title else ""
+        items = "\n".join(f"<dt>{for_html(label)}</dt><dd>{for_html(value)}</dd>" for label, value in self.items)
+        return f"""<div{' class="alert"' if self.alert else ""}>{title}<dl>\n{items}\n</dl></div>"""
+
+
+def wrap(text: str, width: int = WIDTH) -> list[str]:
+    return textwrap.wrap(for_terminal(text), width, break_long_words=False, break_on_hyphens=False)
+
+
+def notebook_html(content: str) -> str:
+    """Styled, and marked so that MathJax leaves dollar signs in names alone."""
+    return f'<style>{STYLE}</style><div class="hdiv tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+def _html_row(row: Row) -> str:
+    cells = "".join(f"<td>{for_html(cell)}</td>" for cell in row[1:])
+    return f'<tr><th scope="row">{for_html(row[0])}</th>{cells}</tr>'
+
+
+def _escaped(row: Row, text: Callable[[str], str], number: Callable[[str, str], str]) -> list[str]:
+    matches = [None, *map(_NUMBERS.fullmatch, row[1:])]
+    return [number(m[1], m[2]) if m else text(cell) for cell, m in zip(row, matches, strict=True)]
+
+
+def _markdown_number(figures: str, stars: str) -> str:
+    return figures + for_markdown(stars)
+
+
+def _latex_number(figures: str, stars: str) -> str:
+    figures = re.sub(r"e([-+]\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", figures)
+    figures = re.sub(r",(?=\d)", "{,}", figures)
+    return f"${figures}{{}}^{{{stars}}}$" if stars else f"${figures}$"

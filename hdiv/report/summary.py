@@ -1,0 +1,58 @@
+"""`Result.summary`: text for a terminal, HTML for a notebook."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from hdiv.report import facts
+from hdiv.report.blocks import Facts, Table, notebook_html
+from hdiv.report.escape import for_html
+from hdiv.report.numbers import percent
+from hdiv.report.tables import coefficient_table
+
+if TYPE_CHECKING:
+    from hdiv.result import Result
+
+_MOST_ROWS, _ROWS_WHEN_CUT = 100, 40
+_MOST_FACTS = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The text is cut short where a list would scroll the warnings away. The HTML holds everything."""
+
+    title: str
+    blocks: Sequence[Table | Facts]
+
+    def __repr__(self) -> str:
+        heading = f"{self.title}\n{'=' * len(self.title)}\n"
+        return heading + "\n\n".join(_cut_short(block).text() for block in self.blocks)
+
+    def __contains__(self, text: str) -> bool:
+        return text in str(self)
+
+    def _repr_html_(self) -> str:
+        blocks = "\n".join(block.html() for block in self.blocks)
+        return notebook_html(f"<h3>{for_html(self.title)}</h3>\n{blocks}")
+
+
+def summarise(result: "Result", level: float = 0.95) -> Summary:
+    table = coefficient_table(result, level)
+    after = [
+        Facts(f"Weak-instrument robust {percent(level)} confidence set", facts.weak_set(result, level)),
+        Facts("Diagnostics", facts.diagnostics(result)),
+        Facts("Dropped columns", list(result.dropped.items())),
+        Facts("Warnings", [(notice.code, notice.message) for notice in result.warnings], alert=True),
+    ]
+    blocks = (Facts("", facts.model(result)), table, *(block for block in after if block.items))
+    return Summary(facts.title(result), blocks)
+
+
+def _cut_short(block: Table | Facts) -> Table | Facts:
+    if isinstance(block, Table) and len(block.rows) > _MOST_ROWS:
+        note = f"The first {_ROWS_WHEN_CUT} of {len(block.rows):,} coefficients. tidy(), --json and --out give all."
+        return replace(block, rows=block.rows[:_ROWS_WHEN_CUT], note=note)
+    if isinstance(block, Facts) and not block.alert and len(block.items) > _MOST_FACTS:
+        rest = (f"and {len(block.items) - _MOST_FACTS:,} more", "result.dropped, --json and --out list all")
+        return replace(block, items=[*block.items[:_MOST_FACTS], rest])
+    return block
