@@ -12,6 +12,7 @@ from hdiv.pipeline.runner import Progress, run_job
 from hdiv.pipeline.store import Store
 from hdiv.pipeline.threads import thread_count
 from hdiv.prepare.build import build_sample
+from hdiv.prepare.memory import Shape, affordable_threads
 from hdiv.prepare.sample import Sample
 from hdiv.result import Result
 from hdiv.spec import Spec
@@ -40,9 +41,14 @@ class Analysis:
     ) -> Result:
         """Compute what the store lacks, and pool. A flow passes the `plan` that its tasks have carried out."""
         remaining = self.job.plan()
-        records = run_job(self.job, remaining, thread_count(n_jobs), progress)
+        records = run_job(self.job, remaining, self._threads(n_jobs), progress)
 
         def retarget(targets: Sequence[str]) -> Result:
             return replace(self, sample=replace(self.sample, targets=tuple(targets))).run(n_jobs)
 
         return assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
+
+    def _threads(self, n_jobs: int | None) -> int:
+        sample = self.sample
+        counts = map(len, (sample.endogenous, sample.controls, sample.instruments, sample.targets))
+        return min(thread_count(n_jobs), affordable_threads(Shape(sample.nobs, *counts), self.spec))

@@ -15,6 +15,7 @@ from hdiv.errors import InputError, Notice
 from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
 from hdiv.infer.pooling import pool_with_cov
 from hdiv.methods.records import ScoreMoments
+from hdiv.report.hooks import MaketablesHooks
 from hdiv.spec import check_level
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result:
+class Result(MaketablesHooks):
     """Estimates in the user's units, pooled over splits by the median."""
 
     method: str

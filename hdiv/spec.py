@@ -66,7 +66,7 @@ class Spec:
     splits: int = 15
     seed: int = 0
     standardize: bool = True
-    tuning: Tuning = Tuning()
+    tuning: Tuning = field(default_factory=Tuning)
     cov: str = "robust"
     cluster: tuple[str, ...] = ()
     absorb: tuple[str, ...] = ()

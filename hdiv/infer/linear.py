@@ -66,7 +66,7 @@ def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCom
     margin = ndtri((1 + level) / 2) * std_error
     warnings = _spread_notices(result, equations, R)
     if np.isnan(estimate):
-        warnings.append(Notice("unidentified", _why_unidentified(result, equation)))
+        warnings.append(Notice("not_identified", _why_unidentified(result, equation)))
     return LinearCombination(
         name=equation.left_side,
         estimate=float(estimate),

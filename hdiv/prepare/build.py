@@ -1,102 +1,120 @@
 """From data and a specification to a `Sample`."""
 
-from collections.abc import Sequence
-from fnmatch import fnmatchcase
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.errors import InputError, suggest
+from hdiv.errors import InputError, listing
+from hdiv.pipeline.threads import single_threaded_blas
+from hdiv.prepare.effects import degrees_of_freedom
+from hdiv.prepare.memory import Shape, affordable_threads
+from hdiv.prepare.model import least_rows, read_model
+from hdiv.prepare.names import Names
+from hdiv.prepare.rows import UsedRows, check_enough
 from hdiv.prepare.sample import Sample
-from hdiv.read.source import read_table
+from hdiv.prepare.scaling import standardise
+from hdiv.prepare.screening import Screening
+from hdiv.prepare.terms import ROLES, Term
 from hdiv.spec import Spec
+
+Terms = Mapping[str, Sequence[Term]]
 
 
 def build_sample(data: Any, spec: Spec) -> Sample:
-    if spec.formula or spec.absorb or spec.weights:
-        raise NotImplementedError("formula, absorb and weights")
-    frame = read_table(data, read=spec.read)
-    named = {spec.outcome, *spec.endogenous, *spec.controls, *spec.instruments, *spec.cluster}
-
-    def match(patterns: Sequence[str]) -> list[str]:
-        found: list[str] = []
-        for pattern in patterns:
-            hits = (
-                [pattern]
-                if pattern in frame
-                else [c for c in frame if fnmatchcase(c, pattern) and c not in named]
-            )
-            if not hits:
-                raise InputError(f"No column matches {pattern!r}.{suggest(pattern, frame.columns)}")
-            found += hits
-        return found
-
-    roles = [match(r) for r in ([spec.outcome], spec.endogenous, spec.controls, spec.instruments)]
-    y, D, W, E = (frame[r].to_numpy(float) for r in roles)
-    clusters = [pd.factorize(frame[c])[0] for c in spec.cluster]
-    return _finish(y[:, 0], D, W, E, spec, [n for r in roles for n in r], clusters)
+    return sample_from_terms(*read_model(data, spec), spec)
 
 
-def sample_from_arrays(
-    y: Floats, D: Floats, W: Floats, E: Floats, spec: Spec, names: Sequence[str] | None = None
-) -> Sample:
-    """`names` lists the outcome and then every column; by default y, d0..., x0..., z0..."""
-    if names is None:
-        names = ["y"] + [f"{s}{j}" for s, A in zip("dxz", (D, W, E)) for j in range(A.shape[1])]
-    return _finish(y, D, W, E, spec, list(names), [])
+def sample_from_arrays(y: Floats, D: Floats, W: Floats, E: Floats, spec: Spec, names: Sequence[str]) -> Sample:
+    """`names` are those of the columns of D, W and E."""
+    labels: Iterator[str] = iter([spec.outcome or "y", *names])
+    terms = {
+        role: [Term(name, name, column.view) for column, name in zip(block.T, labels, strict=False)]
+        for role, block in zip(ROLES, (y[:, None], D, W, E), strict=True)
+    }
+    rows = UsedRows(np.arange(len(y)))
+    check_enough(rows, least_rows(spec), spec.method)
+    return sample_from_terms(terms, rows, spec)
 
 
-def _finish(
-    y: Floats, D: Floats, W: Floats, E: Floats, spec: Spec, names: list[str], clusters: list[Any]
-) -> Sample:
-    E = E[:, :0] if spec.method == "ols" else E
-    A = np.asfortranarray(np.column_stack([y, D, W, E]), dtype=float)
-    n, m, p = len(y), D.shape[1], W.shape[1]
-    mean = A.mean(0)
-    A -= mean
-    size = np.sqrt((A * A).mean(0))
-    dropped = {names[j]: "constant" for j in np.flatnonzero(size <= 1e-13 * abs(mean))}
-    live = [j for j in range(1 + m, A.shape[1]) if names[j] not in dropped]
-    U = A[:, live] / size[live] / np.sqrt(n)
-    if spec.method in ("ols", "2sls"):
-        Q = U[:, :0]
-        for j, u in zip(live, U.T):
-            u = u - Q @ (Q.T @ u)
-            u = u - Q @ (Q.T @ u)
-            if np.linalg.norm(u) < 1e-9:
-                dropped[names[j]] = "spanned by earlier columns"
-            else:
-                Q = np.column_stack([Q, u / np.linalg.norm(u)])
-    else:
-        for a, b in zip(*np.nonzero(np.triu(abs(U.T @ U), 1) > 1 - 1e-13)):
-            dropped.setdefault(names[live[b]], f"copy of {names[live[a]]!r}")
-    use = [j for j in range(1, A.shape[1]) if names[j] not in dropped]
-    scale = np.where(size > 0, size, 1) if spec.standardize else np.ones(len(size))
-    A /= scale
-    endogenous, x = tuple(names[1 : 1 + m]), [j for j in use if j <= m + p]
-    controls = tuple(names[j] for j in x[m:])
-    targets = endogenous + controls if spec.targets == "all" else spec.targets or endogenous or controls
+def sample_from_terms(terms: Terms, rows: UsedRows, spec: Spec) -> Sample:
+    regressors = [*terms["endogenous"], *terms["controls"]]
+    if not regressors:
+        raise InputError("The model has no regressor. Name some in endogenous or controls.")
+    idle = {}
+    if spec.method == "ols" or not terms["endogenous"]:
+        idle = {term.name: "nothing is endogenous" for term in terms["instruments"] if spec.method != "ols"}
+        terms = {**terms, "instruments": []}
+    named = _select(regressors, spec.targets, "targets", "regressor") if isinstance(spec.targets, tuple) else []
+    default = regressors if spec.targets == "all" else terms["endogenous"] or regressors
+    keep = _select(terms["controls"], spec.keep, "keep", "control")
+    n = len(rows.numbers)
+    affordable_threads(Shape(n, len(terms["endogenous"]), len(terms["controls"]), len(terms["instruments"]), len(named or default)), spec)
+
+    ordered = [term for role in ROLES for term in terms[role]]
+    names, roles = [term.name for term in ordered], [role for role in ROLES for _ in terms[role]]
+    matrix = np.empty((n, len(ordered)), order="F")
+    for column, term in zip(matrix.T, ordered, strict=True):
+        column[:] = term.values()
+    effects, clusters = list(rows.effects.values()), list(rows.clusters.values())
+    with single_threaded_blas():
+        scaling = standardise(matrix, names, rows)
+        screening = Screening(matrix, names, roles, scaling, spec.method)
+        screening.run({*named, *keep}, degrees_of_freedom(effects))
+
+    live = screening.live(*ROLES)
+    for place, j in enumerate(live):
+        if place != j or not spec.standardize:
+            matrix[:, place] = matrix[:, j] * (1 if spec.standardize else scaling.scales[j])
+    dropped = {names[j]: reason for j, reason in sorted(screening.dropped.items())}
+    unidentified = {name: f"it was dropped ({dropped[name]})" for name in named if name in dropped}
+    unidentified |= {names[j]: reason for j, reason in screening.unidentified.items()}
+    targets = named or [term.name for term in default if term.name not in dropped or term.name in unidentified]
+    _check_some_target(targets, unidentified, dropped)
+    endogenous, controls, instruments = (tuple(names[j] for j in screening.live(role)) for role in ROLES[1:])
+    x, scales = screening.live("endogenous", "controls"), scaling.scales if spec.standardize else np.ones(len(names))
     return Sample(
-        y=A[:, 0].copy(),
-        columns=np.asfortranarray(A[:, use]),
+        y=matrix[:, 0],
+        columns=matrix[:, 1 : len(live) if endogenous else 1 + len(controls)],
         outcome=names[0],
         endogenous=endogenous,
         controls=controls,
-        instruments=tuple(names[j] for j in use if j > m + p),
-        targets=targets,
-        keep=np.array([c in spec.keep for c in controls], bool),
-        y_mean=float(mean[0]),
-        y_scale=float(scale[0]),
-        x_mean=mean[x],
-        x_scale=scale[x],
+        instruments=instruments if endogenous else (),
+        targets=tuple(targets),
+        keep=np.array([name in keep for name in controls], bool),
+        y_mean=float(scaling.means[0]),
+        y_scale=float(scales[0]),
+        x_mean=scaling.means[x],
+        x_scale=scales[x],
         clusters=np.array(clusters, np.int64).reshape(-1, n),
-        effects=np.zeros((0, n), np.int64),
-        absorbed_dof=1,
-        cluster_absorbed_dof=1,
-        n_missing=0,
-        missing={},
-        dropped=dropped,
-        unidentified={},
+        effects=np.array(effects, np.int64).reshape(-1, n),
+        absorbed_dof=degrees_of_freedom(effects, clusters),
+        n_clusters={name: int(codes.max()) + 1 for name, codes in rows.clusters.items()},
+        n_levels={name: int(codes.max()) + 1 for name, codes in rows.effects.items()},
+        constant=scaling.constant,
+        n_missing=rows.n_missing,
+        missing=rows.missing,
+        dropped=dropped | idle,
+        unidentified=unidentified,
+        notices=rows.notices,
     )
+
+
+def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str) -> list[str]:
+    """Terms by their own names, or by the column that they come from."""
+    members = defaultdict(list)
+    for term in terms if patterns else ():
+        members[term.source].append(term.name)
+        members[term.name].append(term.name)
+    found = Names(list(members), kind).select(patterns, role)
+    return list(dict.fromkeys(name for key in found for name in members[key]))
+
+
+def _check_some_target(targets: Sequence[str], unidentified: Mapping[str, str], dropped: Mapping[str, str]) -> None:
+    if not targets:
+        raise InputError(f"No regressor is left: {listing(dropped)} do not vary. Add one that does.")
+    if all(name in unidentified for name in targets):
+        reasons = " ".join(f"{name!r} is not identified: {unidentified[name]}." for name in targets[:5])
+        raise InputError(f"{reasons} Remove what repeats it, or choose another target.")

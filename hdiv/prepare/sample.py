@@ -37,9 +37,11 @@ class Sample:
     effects: Ints
     """Shape (sets of absorbed effects, n), coded like `clusters`."""
     absorbed_dof: int
-    """Parameters removed from the columns: 1 for the intercept alone, else the rank of the effects."""
-    cluster_absorbed_dof: int
-    """The same for clustered errors, which do not count effects that are nested in a cluster variable."""
+    """Parameters removed from the columns: the intercept, or the effects that are not nested in clusters."""
+    n_clusters: dict[str, int]
+    n_levels: dict[str, int]
+    constant: Floats
+    """The intercept's column: √weight, with mean square 1."""
 
     n_missing: int
     missing: dict[str, int]
@@ -59,26 +61,11 @@ class Sample:
         return self.endogenous + self.controls
 
     @property
-    def X(self) -> Floats:
-        """[endogenous, controls]."""
-        return self.columns[:, : len(self.regressors)]
+    def units(self) -> list[float]:
+        """What centring and scaling took out."""
+        return [self.y_mean, self.y_scale, *self.x_mean.tolist(), *self.x_scale.tolist()]
 
     @property
     def Z(self) -> Floats:
         """[controls, instruments]."""
         return self.columns[:, len(self.endogenous) :]
-
-    @property
-    def D(self) -> Floats:
-        """The endogenous regressors."""
-        return self.columns[:, : len(self.endogenous)]
-
-    @property
-    def W(self) -> Floats:
-        """The controls."""
-        return self.columns[:, len(self.endogenous) : len(self.regressors)]
-
-    @property
-    def E(self) -> Floats:
-        """The excluded instruments."""
-        return self.columns[:, len(self.regressors) :]

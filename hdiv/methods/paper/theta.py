@@ -1,0 +1,60 @@
+"""Θ̂, the nodewise inverse of ZᵀZ/n (the paper's Algorithm 2)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from hdiv.arrays import Bools, Floats, Ints
+from hdiv.methods.paper.nodewise import Nodewise, Rows, sparse_rows
+from hdiv.pipeline.stage import Inputs
+from hdiv.solve.rank import generalised_inverse
+
+NODES_IN_A_PIECE = 250
+
+
+@dataclass(frozen=True)
+class Theta:
+    root: Floats
+    """The square root of Θ̂'s symmetric part, with negative eigenvalues taken as 0."""
+    curve: Floats
+
+
+def piece_count(inputs: Inputs) -> int:
+    return _piece_count(inputs["Z"].shape[1], inputs["theta_penalty"], inputs["shared_node_penalty"])
+
+
+def _piece_count(columns: int, penalty: float | None, shared: bool) -> int:
+    return 1 if shared or penalty == 0 else max(columns // NODES_IN_A_PIECE, 1)
+
+
+def theta_rows(
+    Z: Floats,
+    keep: Bools,
+    constant: Floats,
+    groups: Ints | None,
+    folds: int,
+    theta_penalty: float | None,
+    shared_node_penalty: bool,
+    rng: Generator,
+) -> Callable[[int], Rows]:
+    n, q = Z.shape
+    if theta_penalty == 0:
+        # A column that others span has τ² = 0, and a generalised inverse still gives the projection on Z.
+        return lambda piece: sparse_rows(generalised_inverse(Z.T @ Z / n)[0], np.zeros(q))
+    free = np.r_[keep, np.zeros(q - len(keep), bool)]
+    nodewise = Nodewise(
+        Z, n, free, theta_penalty, rng, folds, shared=shared_node_penalty, groups=groups, constant=constant
+    )
+    nodes = np.array_split(np.arange(q), _piece_count(q, theta_penalty, shared_node_penalty))
+    return lambda piece: nodewise.inverse_rows(nodes[piece])
+
+
+def theta(pieces: list[Rows]) -> Theta:
+    q = sum(len(piece.penalties) for piece in pieces)
+    symmetric = np.vstack([piece.dense(q) for piece in pieces])
+    symmetric += symmetric.T
+    values, vectors = np.linalg.eigh(symmetric)
+    vectors *= np.where(values > 1e-15 * values[-1], values / 2, 0) ** 0.25
+    return Theta(vectors @ vectors.T, pieces[0].curve)

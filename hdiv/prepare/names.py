@@ -1,0 +1,66 @@
+"""From names and globs as users type them to the columns that they mean."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from fnmatch import fnmatchcase
+from itertools import combinations
+
+from hdiv.errors import InputError, listing, suggest
+from hdiv.read.table import folded
+
+
+class Names:
+    def __init__(self, names: Sequence[str], kind: str = "column", not_globbed: Collection[str] = ()) -> None:
+        self.counts, self.kind = Counter(name for name in names if name), kind
+        self._globbed = [name for name in self.counts if name not in not_globbed]
+        self._by_folded: dict[str, list[str]] = defaultdict(list)
+        for name in self.counts:
+            self._by_folded[folded(name)].append(name)
+
+    def exact(self, typed: str) -> str | None:
+        """The name itself, or the only one that differs from it in letter case or spaces."""
+        found = [typed.strip()] if typed.strip() in self.counts else self._by_folded.get(folded(typed), [])
+        if len(found) > 1:
+            raise InputError(f"{typed!r} could mean {listing(found)}. Type it in the same letter case as the data.")
+        return self._single(found[0]) if found else None
+
+    def one(self, typed: str, role: str) -> str:
+        if (name := self.exact(typed)) is None:
+            raise self._unknown(f"There is no {self.kind} {typed!r}, named in {role}.", typed)
+        return name
+
+    def select(self, patterns: Sequence[str], role: str, taken: Collection[str] = ()) -> list[str]:
+        """An exact name wins over a glob, and a glob skips the names in `taken`."""
+        selected = []
+        for pattern in patterns:
+            if self.exact(pattern) is not None or not set(pattern) & set("*?["):
+                selected.append(self.one(pattern, role))
+            elif found := [name for name in self._glob(pattern.strip()) if name not in taken]:
+                selected += map(self._single, found)
+            elif self._glob(pattern.strip()):
+                raise InputError(f"Every {self.kind} that {pattern!r} matches, in {role}, has another role.")
+            else:
+                raise self._unknown(f"No {self.kind} matches {pattern!r}, in {role}.", pattern.strip("*"))
+        return list(dict.fromkeys(selected))
+
+    def _glob(self, pattern: str) -> list[str]:
+        for form in (pattern, pattern.replace("[", "[[]")):
+            if found := [name for name in self._globbed if fnmatchcase(name, form)]:
+                return found
+        return [name for name in self._globbed if fnmatchcase(folded(name), folded(pattern))]
+
+    def _single(self, name: str) -> str:
+        if self.counts[name] > 1:
+            raise InputError(f"{self.counts[name]} {self.kind}s are named {name!r}. Rename the duplicates.")
+        return name
+
+    def _unknown(self, message: str, typed: str) -> InputError:
+        known = f" The {self.kind}s are {listing(self.counts)}." if self.counts else ""
+        return InputError(message + (suggest(typed, self.counts) or known))
+
+
+def check_roles_are_apart(roles: Mapping[str, Sequence[str]]) -> None:
+    for (first, names), (second, others) in combinations(roles.items(), 2):
+        if shared := sorted(set(names) & set(others)):
+            note = " Controls instrument themselves." if {first, second} == {"controls", "instruments"} else ""
+            raise InputError(f"{listing(shared)} is in both {first} and {second}. Give each column one role.{note}")
