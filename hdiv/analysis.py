@@ -40,15 +40,15 @@ class Analysis:
         plan: dict[str, list[int]] | None = None,
     ) -> Result:
         """Compute what the store lacks, and pool. A flow passes the `plan` that its tasks have carried out."""
-        remaining = self.job.plan()
-        records = run_job(self.job, remaining, self._threads(n_jobs), progress)
+        remaining = self.job.plan() if plan is None else {name: [] for name in plan}
+        records = run_job(self.job, remaining, self.threads(n_jobs), progress)
 
         def retarget(targets: Sequence[str]) -> Result:
             return replace(self, sample=replace(self.sample, targets=tuple(targets))).run(n_jobs)
 
         return assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
 
-    def _threads(self, n_jobs: int | None) -> int:
+    def threads(self, n_jobs: int | None) -> int:
         sample = self.sample
         counts = map(len, (sample.endogenous, sample.controls, sample.instruments, sample.targets))
         return min(thread_count(n_jobs), affordable_threads(Shape(sample.nobs, *counts), self.spec))

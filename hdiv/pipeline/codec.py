@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, TypeVar, get_origin
+from typing import IO, Any, TypeVar, get_origin
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ Arrays = Mapping[str, np.ndarray]
 Record = TypeVar("Record")
 
 
-def encode(key: str, arrays: Arrays) -> pa.Buffer:
+def write(file: IO[bytes], key: str, arrays: Arrays) -> None:
     """One binary column for each array, with its type and shape in the schema's metadata."""
     layout = {name: [array.dtype.str, array.shape, _order(array)] for name, array in arrays.items()}
     batch = pa.record_batch(
@@ -24,15 +24,23 @@ def encode(key: str, arrays: Arrays) -> pa.Buffer:
         names=list(arrays),
         metadata={"hdiv": json.dumps({"format": FORMAT, "arrays": layout})},
     )
-    sink = pa.BufferOutputStream()
+    sink = _Hashing(file, key)
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)
-    stream = sink.getvalue()
-    entry = pa.allocate_buffer(stream.size + _CHECKSUM_BYTES)
-    output = pa.FixedSizeBufferWriter(entry)
-    output.write(stream)
-    output.write(_checksum(key, memoryview(stream)))
-    return entry
+    file.write(sink.hasher.digest())
+
+
+class _Hashing:
+    """Hashes what passes through, so that a large entry is never copied."""
+
+    closed = False
+
+    def __init__(self, file: IO[bytes], key: str) -> None:
+        self.file, self.hasher = file, hashlib.sha256(key.encode())
+
+    def write(self, data: bytes) -> None:
+        self.hasher.update(data)
+        self.file.write(memoryview(data).cast("B"))
 
 
 def is_intact(key: str, entry: bytes) -> bool:

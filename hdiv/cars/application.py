@@ -1,0 +1,107 @@
+"""The paper's application: its table beside ours, and what else the car data show."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from hdiv.analysis import Analysis
+from hdiv.cars.data import ROLES, baseline_data, car_data
+from hdiv.cars.markets import own_price_elasticities
+from hdiv.pipeline.store import Store
+from hdiv.report.blocks import Facts, Table
+from hdiv.result import Result
+from hdiv.spec import Spec
+
+# Breunig, Mammen and Simoni, section 5: estimate, 95% bounds, and products with inelastic demand.
+PUBLISHED = {
+    "Baseline OLS": (-0.0886, -0.0971, -0.0802, 1502),
+    "Baseline 2SLS": (-0.1419, -0.1651, -0.1186, 670),
+    "Augmented OLS": (-0.0991, -0.1081, -0.0901, 1405),
+    "Augmented 2SLS": (-0.1273, -0.1423, -0.1124, 874),
+    "Desparsified IV, paper": (-0.2104, -0.2704, -0.1504, 32),
+}
+PAPER, REFIT = "Desparsified IV, paper", "Desparsified IV, refit"
+
+
+@dataclass(frozen=True, eq=False)
+class CarStudy:
+    cars: pd.DataFrame
+    results: dict[str, Result]
+    clustered: dict[str, Result]
+    published_error: bool
+
+    def table(self) -> pd.DataFrame:
+        rows = {}
+        for name, result in self.results.items():
+            estimate, std_error = result.params["price"], result.std_errors["price"]
+            if self.published_error and result.method == "2sls":
+                # The paper's small-sample factor counts the instruments, where HC1 counts the regressors.
+                spare = result.nobs - 1 - len(result.controls)
+                std_error *= np.sqrt((spare - 1) / (spare - len(result.instruments)))
+            margin, inelastic = ndtri(0.975) * std_error, own_price_elasticities(result, self.cars).inelastic.sum()
+            rows[name] = (estimate, estimate - margin, estimate + margin, inelastic)
+        return pd.DataFrame(rows.values(), list(rows), ["estimate", "lower", "upper", "inelastic"])
+
+    def elasticities(self) -> pd.DataFrame:
+        by_method = [own_price_elasticities(self.results[name], self.cars) for name in (PAPER, REFIT)]
+        identifiers = self.cars[["market", "firm", "price", "share"]]
+        return identifiers.join([by_method[0].add_prefix("paper_"), by_method[1].add_prefix("refit_")])
+
+    def blocks(self) -> list[Table | Facts]:
+        def cells(estimate: float, lower: float, upper: float, inelastic: int) -> list[str]:
+            return [f"{estimate:.4f}", f"[{lower:.4f}, {upper:.4f}]", str(inelastic)]
+
+        ours = [
+            [name, *cells(*row), *(cells(*PUBLISHED[name]) if name in PUBLISHED else [""] * 3)]
+            for name, *row in self.table().itertuples()
+        ]
+        errors = [
+            [name, *(f"{r.std_errors['price']:.4f}" for r in (self.results[name], result)), f"{result.params['price']:.4f}"]
+            for name, result in self.clustered.items()
+        ]
+        medians = [
+            [name, *(f"{v:.2f}" for v in own_price_elasticities(result, self.cars)[["elasticity", "lower", "upper"]].median())]
+            for name, result in self.results.items()
+        ]
+        return [
+            Table(["Price coefficient", "hdiv", "95% interval", "Inelastic", "Published", "95% interval", "Inelastic"], ours),
+            Table(["Median own-price elasticity", "Estimate", "Lower 95%", "Upper 95%"], medians),
+            Table(["Standard errors", "Robust", "Clustered by firm", "Estimate when clustered"], errors),
+            Facts("Notes", self._notes()),
+        ]
+
+    def _notes(self) -> list[tuple[str, str]]:
+        paper = self.results[PAPER]
+        instruments = (
+            "These repeat an error in the published instruments, so that the four OLS and 2SLS rows match."
+            if self.published_error
+            else "Ours are correct. The published 2SLS rows rest on an error in them, which --published repeats."
+        )
+        splits = f"We pool all {paper.splits} splits. The paper kept those that gave few inelastic products."
+        warnings = [*paper.warnings, *self.clustered[REFIT].warnings]
+        return [("instruments", instruments), ("splits", splits), *{w.code: w.message for w in warnings[::-1]}.items()]
+
+
+def car_study(run: Callable[[Analysis], Result], store: Store, splits: int, seed: int, published_error: bool) -> CarStudy:
+    """`run` carries out the two long fits."""
+    cars, baseline = car_data(published_error=published_error), baseline_data(published_error=published_error)
+
+    def analysis(data: pd.DataFrame, method: str, **settings: object) -> Analysis:
+        return Analysis.from_data(data, Spec.of(**ROLES, method=method, seed=seed, **settings), store)
+
+    results = {
+        f"{label} {method.upper()}": analysis(data, method).run()
+        for label, data in (("Baseline", baseline), ("Augmented", cars))
+        for method in ("ols", "2sls")
+    }
+    results[PAPER] = run(analysis(cars, "paper", splits=splits))
+    results[REFIT] = run(analysis(cars, "refit", splits=splits))
+    compared = {"Baseline 2SLS": baseline, "Augmented 2SLS": cars, PAPER: cars, REFIT: cars}
+    clustered = {
+        name: analysis(data, results[name].method, cluster="firm", splits=min(splits, 15)).run()
+        for name, data in compared.items()
+    }
+    return CarStudy(cars, results, clustered, published_error)

@@ -1,0 +1,69 @@
+"""Listing and pruning a store. Only files with the store's own names, in its own places, are ever touched."""
+
+import re
+import time
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from hdiv.pipeline import codec
+from hdiv.pipeline.store import FileStore
+
+_STAGE = re.compile(r"[a-z_]+")
+_ENTRY = re.compile(r"[0-9a-f]{64}\.arrow(\.[0-9a-f]{32}\.tmp)?")
+_ABANDONED_AFTER = 3600
+"""Seconds. A younger temporary file may belong to a run that is still writing it."""
+
+
+class Entry(NamedTuple):
+    path: str
+    stage: str
+    size: int
+    age: float
+    """Seconds since its last use, or on an object store since it was written."""
+
+    @property
+    def is_partial(self) -> bool:
+        return self.path.endswith(".tmp")
+
+
+def entries(store: FileStore) -> list[Entry]:
+    filesystem, now = store.filesystem, time.time()
+    filesystem.invalidate_cache()
+
+    def children(path: str, kind: str, pattern: re.Pattern[str]) -> list[dict[str, Any]]:
+        with suppress(FileNotFoundError):
+            listed = filesystem.ls(path, detail=True)
+            return [c for c in listed if c["type"] == kind and not c.get("islink") and pattern.fullmatch(_name(c))]
+        return []
+
+    def modified(file: dict[str, Any]) -> float:
+        when = file.get("mtime") or file.get("LastModified") or filesystem.modified(file["name"])
+        return when if isinstance(when, int | float) else when.timestamp()
+
+    return [
+        Entry(file["name"], _name(stage), file["size"], now - modified(file))
+        for version in children(store.root, "directory", re.compile(f"v{codec.FORMAT}"))
+        for stage in children(version["name"], "directory", _STAGE)
+        for file in children(stage["name"], "file", _ENTRY)
+    ]
+
+
+def prune(
+    store: FileStore, older_than: float | None = None, max_size: float | None = None, dry_run: bool = False
+) -> list[Entry]:
+    """Remove what is older than so many seconds, then the least recently used until so many bytes remain."""
+    removed, kept = [], 0
+    for entry in sorted(entries(store), key=lambda entry: entry.age):
+        kept += 0 if entry.is_partial else entry.size
+        is_stale = (older_than is not None and entry.age > older_than) or (max_size is not None and kept > max_size)
+        if entry.age > _ABANDONED_AFTER if entry.is_partial else is_stale:
+            removed.append(entry)
+    filesystem = store.filesystem
+    for entry in () if dry_run else removed:
+        with suppress(FileNotFoundError):
+            filesystem.rm_file(entry.path)
+    return removed
+
+
+def _name(info: dict[str, Any]) -> str:
+    return info["name"].rstrip("/").rpartition("/")[2]

@@ -1,0 +1,55 @@
+"""A result as plain values: what `--json` prints and result.json holds."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdiv.report.tables import coefficients
+
+if TYPE_CHECKING:
+    from hdiv.result import Result
+
+FORMAT = 1
+PLAIN_FIELDS = (
+    *("method", "nobs", "outcome", "endogenous", "controls", "instruments", "n_missing", "missing", "dropped"),
+    *("n_clusters", "absorbed", "stages", "diagnostic_stages", "provenance"),
+)
+
+
+def document(result: "Result", level: float = 0.95) -> dict[str, Any]:
+    found = result.diagnostics
+    diagnostics = {name: _plain(value) for name, value in vars(found).items()}
+    diagnostics["cv_curves"] = {name: curve.to_dict("list") for name, curve in found.cv_curves.items()}
+    diagnostics["overidentification"] = found.overidentification and asdict(found.overidentification)
+    return {
+        "format": FORMAT,
+        "level": level,
+        "splits": result.splits,
+        "coefficients": coefficients(result, level).to_dict("index"),
+        "warnings": [asdict(notice) for notice in result.warnings],
+        **{name: getattr(result, name) for name in PLAIN_FIELDS},
+        "diagnostics": diagnostics,
+        "weak_iv_set": None if result._score_moments is None else result.weak_iv_set(level),
+    }
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, in which NaN and infinities are null."""
+    return json.dumps(_finite(value), indent=1, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    return value.to_dict() if isinstance(value, pd.Series) else value
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,104 @@
+"""What the command line and the flows print and write for one result."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hdiv.analysis import Analysis
+from hdiv.errors import InputError
+from hdiv.pipeline.keys import digest
+from hdiv.report import numbers
+from hdiv.report.blocks import Facts, Table
+from hdiv.report.document import document
+from hdiv.result import Result
+from hdiv.spec import Tuning, check_level
+
+REPORT = "report.html"
+
+
+@dataclass(frozen=True)
+class Requests:
+    """Inference beyond the coefficient table."""
+
+    level: float = 0.95
+    lincom: Sequence[str] = ()
+    wald: Sequence[str] = ()
+    simultaneous: bool = False
+
+    def __post_init__(self) -> None:
+        check_level(self.level)
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    result: Result
+    requests: Requests
+
+    @cached_property
+    def _answers(self) -> dict[str, Any]:
+        result, asked = self.result, self.requests
+        answers: dict[str, Any] = {
+            "lincom": [result.lincom(text, asked.level) for text in asked.lincom],
+            "wald": [result.wald_test(text) for text in asked.wald],
+        }
+        if asked.simultaneous:
+            answers["simultaneous"] = result.conf_int(asked.level, True).assign(p_value=result.romano_wolf())
+        return answers
+
+    @cached_property
+    def document(self) -> dict[str, Any]:
+        extras = {
+            name: list(map(asdict, found)) if isinstance(found, list) else found.to_dict("index")
+            for name, found in self._answers.items()
+            if len(found)
+        }
+        return document(self.result, self.requests.level) | extras
+
+    def text(self) -> str:
+        return "\n\n".join([str(self.result.summary(self.requests.level)), *(block.text() for block in self._blocks())])
+
+    def files(self, analysis: Analysis, data: Any, folder: Path) -> dict[str, str | bytes]:
+        """The saved result and its report. A report in `folder` on the very same numbers is left as it is."""
+        from hdiv.report.saved import result_files
+
+        files = result_files(self.result, self.document)
+        steady = {name: value for name, value in self.document.items() if not name.endswith("stages")}
+        mark = f"<!-- {digest(steady | {'provenance': self.result.provenance | {'created': None}})} -->\n"
+        with suppress(OSError, ValueError):
+            if (folder / REPORT).read_text(encoding="utf-8").endswith(mark):
+                return files
+        from hdiv.report.page import report
+
+        others = {method: _other_fit(analysis, data, method) for method in _compared_with(self.result)}
+        return files | {REPORT: report(self.result, others, self.requests.level, self._blocks()) + mark}
+
+    def _blocks(self) -> list[Table | Facts]:
+        tests = [("lincom", str(found)) for found in self._answers["lincom"]]
+        tests += [("wald", str(found)) for found in self._answers["wald"]]
+        blocks: list[Table | Facts] = [Facts("Tests", [(k, " ".join(t.split("\n"))) for k, t in tests])] if tests else []
+        if (table := self._answers.get("simultaneous")) is not None:
+            rows = []
+            for name, lower, upper, p_value in table.dropna().itertuples():
+                write = numbers.formatter((upper - lower) / 6)
+                rows.append([name, write(lower), write(upper), numbers.p_value(p_value)])
+            header = [f"Simultaneous {numbers.percent(self.requests.level)}", "Lower", "Upper", "Romano-Wolf p"]
+            blocks.append(Table(header, rows))
+        return blocks
+
+
+def _compared_with(result: Result) -> list[str]:
+    return [method for method in ("ols", "2sls")[: 1 + bool(result.endogenous)] if method != result.method]
+
+
+def _other_fit(analysis: Analysis, data: Any, method: str) -> Result | str:
+    spec = replace(analysis.spec, method=method, tuning=Tuning())
+    sample = analysis.sample
+    if len(sample.regressors) > sample.nobs:
+        return "the model has more regressors than rows."
+    try:
+        return Analysis.from_data(data, spec, analysis.store).run(n_jobs=1)
+    except InputError as error:
+        return str(error)

@@ -1,0 +1,92 @@
+"""A result's plots. They are plain Figures, so no window opens and pyplot keeps no state."""
+
+from collections.abc import Callable
+from io import BytesIO
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hdiv.errors import InputError, suggest
+from hdiv.report.escape import for_matplotlib
+from hdiv.report.numbers import percent
+
+if TYPE_CHECKING:
+    from hdiv.result import Result
+
+DARK, LIGHT, ACCENT = "#1f4e79", "#9dbfdd", "#c4561d"
+_MOST_COEFFICIENTS, _MOST_PANELS = 40, 6
+
+
+class Plot(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        image = BytesIO()
+        self.savefig(image, format="png", dpi=130)
+        return image.getvalue()
+
+
+def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Plot, list[Axes]]:
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Plot(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def plot(result: "Result", kind: str, level: float = 0.95) -> Plot:
+    if kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.{suggest(str(kind), KINDS)}")
+    return KINDS[kind](result, level)
+
+
+def _coefficients(result: "Result", level: float) -> Plot:
+    known = result.tstats.dropna().abs()
+    names = known.index[known.index.isin(known.nlargest(_MOST_COEFFICIENTS).index)]
+    estimates, bounds = result.params[names], result.conf_int(level).loc[names]
+    figure, (ax,) = panels(1, 1, (6.5, 1.3 + 0.25 * len(names)))
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.errorbar(estimates, range(len(names)), xerr=bounds.upper - estimates, fmt="o", color=DARK, capsize=3)
+    ax.set_yticks(range(len(names)), [for_matplotlib(name)[:45] for name in names])
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    shown = f": the {len(names)} largest |z| of {len(known):,}" if len(names) < len(known) else ""
+    ax.set_title(f"Estimates and {percent(level)} intervals ({result.method}){shown}", fontsize=10)
+    ax.set_xlabel(f"Effect on {for_matplotlib(result.outcome)}")
+    return figure
+
+
+def _splits(result: "Result", level: float) -> Plot:
+    spread, bounds = result.diagnostics.split_spread.dropna(), result.conf_int(level)
+    names = spread.nlargest(_MOST_PANELS).index if len(spread) > _MOST_PANELS else spread.index
+    figure, axes = panels(len(names), 3, (6.5, 3.3) if len(names) == 1 else (3.3, 2.6))
+    for ax, name in zip(axes, names, strict=True):
+        estimates, (lower, upper) = result.split_estimates[name].dropna(), bounds.loc[name]
+        edges = np.linspace(min(lower, estimates.min()), max(upper, estimates.max()), 41)
+        ax.axvspan(lower, upper, color=LIGHT, alpha=0.3, label=f"Pooled {percent(level)} interval")
+        ax.hist(estimates, list(edges), color=DARK)
+        ax.axvline(result.params[name], color=ACCENT, label="Median")
+        ax.set(xlabel=for_matplotlib(name)[:45], ylabel="Splits")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    shown = f": the {len(names)} that vary most" if len(names) < len(spread) else ""
+    figure.suptitle(f"Estimates over {result.splits} splits ({result.method}){shown}", fontsize=10)
+    return figure
+
+
+def _cv(result: "Result", level: float) -> Plot:
+    curves = result.diagnostics.cv_curves
+    if not curves:
+        raise InputError(f"This {result.method} fit cross-validated nothing, so it has no curves to plot.")
+    figure, axes = panels(len(curves), 2, (6.5, 3.3) if len(curves) == 1 else (3.6, 2.6))
+    for ax, (name, curve) in zip(axes, curves.items(), strict=True):
+        ax.plot(curve["value"], curve["loss"], color=DARK, marker="." if len(curve) < 20 else None)
+        ax.axvline(curve["value"][curve["loss"].idxmin()], color=ACCENT)
+        ax.set(xlabel=name, ylabel="Held-out loss", xscale="log" if curve["value"].min() > 0 else "linear")
+    figure.suptitle(f"Cross-validation in the first split, with each minimum ({result.method})", fontsize=10)
+    return figure
+
+
+KINDS: dict[str, Callable[["Result", float], Plot]] = {"coefficients": _coefficients, "splits": _splits, "cv": _cv}
