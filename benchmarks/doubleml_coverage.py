@@ -43,9 +43,7 @@ def main() -> None:
             lower, upper = interval(draw, replication)
             covered.append(lower <= draw.beta[0] <= upper)
             lengths.append(upper - lower)
-        rows.append(
-            {"design": name, "reps": reps, "coverage": np.mean(covered), "length": np.median(lengths)}
-        )
+        rows.append({"design": name, "reps": reps, "coverage": np.mean(covered), "length": np.median(lengths)})
         print(rows[-1], flush=True)
         pd.DataFrame(rows).to_csv(OUT, index=False, float_format="%.4f")
 

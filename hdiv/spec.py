@@ -106,12 +106,8 @@ class Spec:
         self._check_tuning()
 
     def _check_roles(self) -> None:
-        if self.formula is not None and (
-            self.outcome or self.endogenous or self.controls or self.instruments
-        ):
-            raise InputError(
-                "Give a formula, or outcome, endogenous, controls and instruments, but not both."
-            )
+        if self.formula is not None and (self.outcome or self.endogenous or self.controls or self.instruments):
+            raise InputError("Give a formula, or outcome, endogenous, controls and instruments, but not both.")
         if self.formula is None and self.outcome is None:
             raise InputError("Name the outcome column with outcome=, or give a formula.")
         if self.targets == ():
@@ -133,9 +129,7 @@ class Spec:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON can hold and `Spec.of` takes back."""
-        return {
-            name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()
-        }
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -161,9 +155,7 @@ def _names(setting: str, value: Any) -> tuple[str, ...]:
 
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        raise InputError(
-            f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggest(str(value), choices)}"
-        )
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.{suggest(str(value), choices)}")
 
 
 def _check_flag(name: str, value: Any) -> None:

@@ -32,9 +32,7 @@ def iv_frame():
         )
         d = strength * 0.7 * E[:, :3].sum(1) + 0.5 * W[:, 0] + 0.6 * u + 0.8 * rng.standard_normal(n)
         columns = {"y": d + W[:, 0] - W[:, 1] + u, "d": d}
-        columns |= {f"x_{j}": W[:, j] for j in range(controls)} | {
-            f"z_{j}": E[:, j] for j in range(instruments)
-        }
+        columns |= {f"x_{j}": W[:, j] for j in range(controls)} | {f"z_{j}": E[:, j] for j in range(instruments)}
         return pd.DataFrame(columns)
 
     return build

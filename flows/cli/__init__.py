@@ -1,1 +1,60 @@
-"""The command line."""
+"""The command line. Commands import what they need when they run, so that `--help` answers at once."""
+
+import errno
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+import hdiv
+from hdiv.flows.cli import fitting, pipeline, upkeep
+
+app = typer.Typer(
+    name="hdiv",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    fitting.fit,
+    fitting.series,
+    pipeline.run,
+    pipeline.demo,
+    pipeline.simulate,
+    pipeline.schedule,
+):
+    app.command()(command)
+app.command()(upkeep.history)
+app.add_typer(upkeep.cache, name="cache")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"hdiv {hdiv.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Confidence intervals for high-dimensional instrumental-variable models."""
+
+
+def main() -> None:
+    """Bad input exits with 2, and a fault of the machine with 1. Neither prints a traceback."""
+    # BLAS would start threads that we never use.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except (hdiv.InputError, hdiv.ConvergenceError, OSError, MemoryError) as error:
+        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = ". Free some space, perhaps with `hdiv cache prune`, and run again to resume." if is_full else ""
+        print(f"Error: {error}{cure}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, hdiv.InputError) else 1)

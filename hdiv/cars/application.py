@@ -41,7 +41,10 @@ class CarStudy:
                 # The paper's small-sample factor counts the instruments, where HC1 counts the regressors.
                 spare = result.nobs - 1 - len(result.controls)
                 std_error *= np.sqrt((spare - 1) / (spare - len(result.instruments)))
-            margin, inelastic = ndtri(0.975) * std_error, own_price_elasticities(result, self.cars).inelastic.sum()
+            margin, inelastic = (
+                ndtri(0.975) * std_error,
+                own_price_elasticities(result, self.cars).inelastic.sum(),
+            )
             rows[name] = (estimate, estimate - margin, estimate + margin, inelastic)
         return pd.DataFrame(rows.values(), list(rows), ["estimate", "lower", "upper", "inelastic"])
 
@@ -59,15 +62,36 @@ class CarStudy:
             for name, *row in self.table().itertuples()
         ]
         errors = [
-            [name, *(f"{r.std_errors['price']:.4f}" for r in (self.results[name], result)), f"{result.params['price']:.4f}"]
+            [
+                name,
+                *(f"{r.std_errors['price']:.4f}" for r in (self.results[name], result)),
+                f"{result.params['price']:.4f}",
+            ]
             for name, result in self.clustered.items()
         ]
         medians = [
-            [name, *(f"{v:.2f}" for v in own_price_elasticities(result, self.cars)[["elasticity", "lower", "upper"]].median())]
+            [
+                name,
+                *(
+                    f"{v:.2f}"
+                    for v in own_price_elasticities(result, self.cars)[["elasticity", "lower", "upper"]].median()
+                ),
+            ]
             for name, result in self.results.items()
         ]
         return [
-            Table(["Price coefficient", "hdiv", "95% interval", "Inelastic", "Published", "95% interval", "Inelastic"], ours),
+            Table(
+                [
+                    "Price coefficient",
+                    "hdiv",
+                    "95% interval",
+                    "Inelastic",
+                    "Published",
+                    "95% interval",
+                    "Inelastic",
+                ],
+                ours,
+            ),
             Table(["Median own-price elasticity", "Estimate", "Lower 95%", "Upper 95%"], medians),
             Table(["Standard errors", "Robust", "Clustered by firm", "Estimate when clustered"], errors),
             Facts("Notes", self._notes()),
@@ -82,10 +106,16 @@ class CarStudy:
         )
         splits = f"We pool all {paper.splits} splits. The paper kept those that gave few inelastic products."
         warnings = [*paper.warnings, *self.clustered[REFIT].warnings]
-        return [("instruments", instruments), ("splits", splits), *{w.code: w.message for w in warnings[::-1]}.items()]
+        return [
+            ("instruments", instruments),
+            ("splits", splits),
+            *{w.code: w.message for w in warnings[::-1]}.items(),
+        ]
 
 
-def car_study(run: Callable[[Analysis], Result], store: Store, splits: int, seed: int, published_error: bool) -> CarStudy:
+def car_study(
+    run: Callable[[Analysis], Result], store: Store, splits: int, seed: int, published_error: bool
+) -> CarStudy:
     """`run` carries out the two long fits."""
     cars, baseline = car_data(published_error=published_error), baseline_data(published_error=published_error)
 

@@ -94,9 +94,7 @@ def _in_units(sample: Sample, job: Job, splits: list[SplitEstimate]) -> tuple[Fl
     return estimates, covs
 
 
-def _diagnostics(
-    sample: Sample, spec: Spec, job: Job, records: dict[str, list[Any]], spread: pd.Series
-) -> Diagnostics:
+def _diagnostics(sample: Sample, spec: Spec, job: Job, records: dict[str, list[Any]], spread: pd.Series) -> Diagnostics:
     splits: list[SplitEstimate] = records[job.outputs[0]]
     is_iv, overidentification = "instrument_tests" in records, None
     strengths = [r.f for r in records["strength"]] if "strength" in records else [s.strength for s in splits]

@@ -27,8 +27,7 @@ class Equation:
     @property
     def left_side(self) -> str:
         terms = [
-            (weight, name if abs(weight) == 1 else f"{abs(weight):g}*{name}")
-            for name, weight in self.weights.items()
+            (weight, name if abs(weight) == 1 else f"{abs(weight):g}*{name}") for name, weight in self.weights.items()
         ]
         terms += [(self.offset, f"{abs(self.offset):g}")] if self.offset else []
         text = " ".join(f"{'-' if sign < 0 else '+'} {term}" for sign, term in terms[:8])

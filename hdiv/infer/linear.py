@@ -219,9 +219,7 @@ def _spread_notices(result: "Result", equations: list[Equation], R: Floats) -> l
             f"'{equation.left_side}' is spread over many coefficients (‖a‖₁/‖a‖₂ = {l1 / l2:.1f}, in standard "
             "errors). Their small biases can add up, so its interval may undercover.",
         )
-        for equation, l1, l2 in zip(
-            equations, np.abs(weighted).sum(1), np.linalg.norm(weighted, axis=1), strict=True
-        )
+        for equation, l1, l2 in zip(equations, np.abs(weighted).sum(1), np.linalg.norm(weighted, axis=1), strict=True)
         if l1 > SPREAD_LIMIT * l2
     ]
 

@@ -46,6 +46,7 @@ def _singular_at(constant: Floats, linear: Floats, quadratic: Floats) -> Floats:
 
     scale, zero, one = np.abs(constant).max() or 1, np.zeros_like(constant), np.eye(len(constant))
     roots = eigvals(
-        np.block([[zero, one], [-constant / scale, -linear / scale]]), np.block([[one, zero], [zero, quadratic / scale]])
+        np.block([[zero, one], [-constant / scale, -linear / scale]]),
+        np.block([[one, zero], [zero, quadratic / scale]]),
     )
     return roots.real[np.isfinite(roots) & (roots.imag == 0)]

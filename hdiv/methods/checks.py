@@ -111,7 +111,7 @@ def _confounders(
     count = len(crosses) - 1 - m
     instruments = range(1 + m, len(crosses)) if count <= m + 2 else range(0)
     shared = partial_out.coefficients[:, : m + len(instruments)].any(axis=1)
-    support = np.unique(np.r_[np.flatnonzero(shared), controls.pruned_path(y), controls.plug_in(y, crosses[0])])
+    support = controls.plug_in(y, crosses[0], given=np.union1d(np.flatnonzero(shared), controls.pruned_path(y)))
     for k in instruments:
         support = controls.with_confounders(support, crosses[[0, k]], squares[[0, k]])
     return support
@@ -132,7 +132,11 @@ class _Moments:
         k, sums = transform.shape[1], transform.T @ self.sums()
         V = sum(part.T @ part for part in self._units(lambda net: net @ transform, adjusted))
         return ScoreMoments(
-            sums[None, :, 0], sums[None, :, 1], V[None, :k, :k], (V[:k, k:] + V[k:, :k])[None], V[None, k:, k:]
+            sums[None, :, 0],
+            sums[None, :, 1],
+            V[None, :k, :k],
+            (V[:k, k:] + V[k:, :k])[None],
+            V[None, k:, k:],
         )
 
     def sup_score(self, usable: Bools, adjusted: list[Floats]) -> ScoreMoments:

@@ -52,7 +52,12 @@ _DIAGNOSTICS = {
     "2sls": (*_CONTROLS, _INSTRUMENT_TESTS),
     "ols": (),
 }
-STAGE_NAMES = tuple(dict.fromkeys(s.name for graphs in (GRAPHS, _DIAGNOSTICS) for g in graphs.values() for s in g))
+VIEWS = ("X", "Z")
+"""Inputs that are parts of `columns`. A stage that reads one is not recomputed when the rest changes."""
+
+
+def stage_versions() -> dict[str, list[tuple[str, int]]]:
+    return {method: [(s.name, s.version) for s in GRAPHS[method] + _DIAGNOSTICS[method]] for method in GRAPHS}
 
 
 def build_job(

@@ -77,9 +77,7 @@ def restore(record: type[Record], arrays: Arrays) -> Record:
     for field in fields(record):  # type: ignore[arg-type]
         if get_origin(field.type) is dict:
             prefix = f"{field.name}."
-            values[field.name] = {
-                n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)
-            }
+            values[field.name] = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
         else:
             array = arrays[field.name]
             values[field.name] = array.item() if array.ndim == 0 else array

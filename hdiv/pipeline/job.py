@@ -103,6 +103,10 @@ class Job:
         pieces = self.stages[stage].pieces
         return pieces.count(self.inputs) if pieces else 1
 
+    def is_wide(self, plan: dict[str, list[int]]) -> bool:
+        """The parts of a wide split share gigabytes of Gram matrices, so threads divide parts and not splits."""
+        return any(plan.values()) and any(self.piece_count(stage) > 1 for stage in self.stages)
+
     def missing_pieces(self, stage: str, split: int) -> list[int]:
         return [piece for piece in range(self.piece_count(stage)) if not self._has(stage, split, piece)]
 

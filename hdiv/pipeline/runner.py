@@ -17,9 +17,7 @@ def run_job(
     report = progress or (lambda done, total: None)
     varying = [name for name in job.outputs if job.varies(name)]
     splits = range(job.splits if varying else 0)
-    # The parts of a wide split share gigabytes of Gram matrices, so threads divide the parts, not the splits.
-    is_wide = any(job.piece_count(name) > 1 for name in job.stages if plan[name])
-    inner, outer = (thread_map(threads), thread_map(1)) if is_wide else (thread_map(1), thread_map(threads))
+    inner, outer = (thread_map(threads), thread_map(1)) if job.is_wide(plan) else (thread_map(1), thread_map(threads))
     shared: Held = {}
     done: list[int] = []
 

@@ -92,7 +92,9 @@ class RemoteStore(FileStore):
             self._read(self._path("probe", "0" * 64))
         except Exception as error:  # each backend has its own exceptions
             extra = " Install hdiv[s3]." if isinstance(error, ImportError) and location.startswith("s3") else ""
-            raise InputError(f"Cannot use the cache {location!r}: {error}.{extra} Check its URL and credentials.") from error
+            raise InputError(
+                f"Cannot use the cache {location!r}: {error}.{extra} Check its URL and credentials."
+            ) from error
 
     def put(self, stage: str, key: str, arrays: codec.Arrays) -> None:
         entry, path, filesystem = BytesIO(), self._path(stage, key), self.filesystem

@@ -51,7 +51,16 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Spec) -> Sample:
     default = regressors if spec.targets == "all" else terms["endogenous"] or regressors
     keep = _select(terms["controls"], spec.keep, "keep", "control")
     n = len(rows.numbers)
-    affordable_threads(Shape(n, len(terms["endogenous"]), len(terms["controls"]), len(terms["instruments"]), len(named or default)), spec)
+    affordable_threads(
+        Shape(
+            n,
+            len(terms["endogenous"]),
+            len(terms["controls"]),
+            len(terms["instruments"]),
+            len(named or default),
+        ),
+        spec,
+    )
 
     ordered = [term for role in ROLES for term in terms[role]]
     names, roles = [term.name for term in ordered], [role for role in ROLES for _ in terms[role]]
@@ -74,7 +83,10 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Spec) -> Sample:
     targets = named or [term.name for term in default if term.name not in dropped or term.name in unidentified]
     _check_some_target(targets, unidentified, dropped)
     endogenous, controls, instruments = (tuple(names[j] for j in screening.live(role)) for role in ROLES[1:])
-    x, scales = screening.live("endogenous", "controls"), scaling.scales if spec.standardize else np.ones(len(names))
+    x, scales = (
+        screening.live("endogenous", "controls"),
+        scaling.scales if spec.standardize else np.ones(len(names)),
+    )
     return Sample(
         y=matrix[:, 0],
         columns=matrix[:, 1 : len(live) if endogenous else 1 + len(controls)],

@@ -22,13 +22,17 @@ _GAPS = " '’\xa0\u202f\u2009"
 def _pattern(decimal: str) -> str:
     mark, other = re.escape(decimal), re.escape("," if decimal == "." else ".")
     # Groups of three, or India's twos before the last three.
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})+|[1-9][0-9]?(?:{other}[0-9]{{2}})+{other}[0-9]{{3}}"
+    whole = (
+        rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_GAPS}][0-9]{{3}})+|[1-9][0-9]?(?:{other}[0-9]{{2}})+{other}[0-9]{{3}}"
+    )
     return rf"^[-+−]?(?:(?:(?:{whole})(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+−]?[0-9]+)?|(?i:inf|infinity))$"
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _COMPILED = {decimal: re.compile(pattern) for decimal, pattern in _PATTERNS.items()}
-DRESSED_NUMBER = re.compile(r"[-+−]?[(<>≤≥$€£¥]?\s*[-+−]?\d[\d.,' \xa0]*(?:[eE][-+]?\d+)?\s*[-)%$€£¥*]*|\d+([-/])\d+\1\d+.*")
+DRESSED_NUMBER = re.compile(
+    r"[-+−]?[(<>≤≥$€£¥]?\s*[-+−]?\d[\d.,' \xa0]*(?:[eE][-+]?\d+)?\s*[-)%$€£¥*]*|\d+([-/])\d+\1\d+.*"
+)
 """A number with a currency, a percent sign or brackets, or a date."""
 
 

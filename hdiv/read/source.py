@@ -90,7 +90,7 @@ def _from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
     def fetch(positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         for j in positions:
             in_index = j - frame.shape[1]
-            yield frame.iloc[:, j] if in_index < 0 else pd.Series(frame.index.get_level_values(levels[in_index]))
+            yield (frame.iloc[:, j] if in_index < 0 else pd.Series(frame.index.get_level_values(levels[in_index])))
 
     names = [clean_name(name) for name in [*frame.columns, *levels]]
     return Table(names, len(frame), fetch, options, options.decimal, index_levels=len(levels))

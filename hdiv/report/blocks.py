@@ -57,9 +57,7 @@ class Table:
 
     def html(self) -> str:
         header = "".join(f'<th scope="col">{for_html(cell)}</th>' for cell in self.header)
-        bodies = "".join(
-            "<tbody>\n" + "\n".join(map(_html_row, part)) + "\n</tbody>" for part in self._parts()[1:]
-        )
+        bodies = "".join("<tbody>\n" + "\n".join(map(_html_row, part)) + "\n</tbody>" for part in self._parts()[1:])
         classes = "scroll long" if len(self.rows) > 45 else "scroll"
         note = f'<p class="note">{for_html(self.note)}</p>' if self.note else ""
         return f'<div class="{classes}"><table><thead><tr>{header}</tr></thead>{bodies}</table></div>{note}'

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from hdiv.errors import InputError
 from hdiv.report import facts, numbers
-from hdiv.report.blocks import Table, notebook_html
+from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_spreadsheet
 from hdiv.report.tables import NOT_IDENTIFIED, STATISTICS, coefficients
 from hdiv.result import Result
@@ -63,6 +63,18 @@ class Comparison(Mapping[str, Result]):
         footer = [[label, *(d[label] for d in described)] for label in described[0] if any(d[label] for d in described)]
         note = f"Standard errors in round brackets, {numbers.percent(self._level)} intervals in square ones."
         return Table(["", *self], rows, footer, note)
+
+    def notes(self) -> list[Facts]:
+        """Each result's warnings."""
+        return [
+            Facts(
+                f"Warnings for {name}",
+                [(notice.code, notice.message) for notice in result.warnings],
+                alert=True,
+            )
+            for name, result in self.items()
+            if result.warnings
+        ]
 
     def _cells(
         self, estimate: float, std_error: float, tstat: float, p_value: float, lower: float, upper: float

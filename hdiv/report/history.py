@@ -32,7 +32,10 @@ def read_history(out: Path) -> list[dict[str, Any]]:
         except (json.JSONDecodeError, KeyError) as error:
             raise InputError(f"{str(path)!r} is damaged. Delete its folder.") from error
         runs.append(
-            {"specification": "" if path.parents[2] == out else path.parents[2].name, "folder": str(path.parent)}
+            {
+                "specification": "" if path.parents[2] == out else path.parents[2].name,
+                "folder": str(path.parent),
+            }
             | {name: saved["provenance"][name] for name in ("created", "data_hash")}
             | {name: saved[name] for name in ("method", "nobs", "coefficients")}
         )
@@ -48,10 +51,18 @@ def history_table(runs: list[dict[str, Any]]) -> Table:
             figures, key = [NOT_IDENTIFIED, "", ""], (run["specification"], name)
             if (estimate := found["estimate"]) is not None:
                 write = numbers.formatter(found["std_error"])
-                figures = [write(estimate), write(found["std_error"]), write(estimate - last[key]) if key in last else ""]
+                figures = [
+                    write(estimate),
+                    write(found["std_error"]),
+                    write(estimate - last[key]) if key in last else "",
+                ]
                 last[key] = estimate
             when, label = run["created"][:19].replace("T", " "), ": ".join(filter(None, key))
             rows.append([when, run["data_hash"][:8], f"{run['nobs']:,}", run["method"], label, *figures])
     cut = any(len(run["coefficients"]) > _MOST_COEFFICIENTS for run in runs)
     note = f"The first {_MOST_COEFFICIENTS} coefficients of each run. --json gives all." if cut else ""
-    return Table(["Run (UTC)", "Data", "Rows", "Method", "Coefficient", "Estimate", "Std. error", "Change"], rows, note=note)
+    return Table(
+        ["Run (UTC)", "Data", "Rows", "Method", "Coefficient", "Estimate", "Std. error", "Change"],
+        rows,
+        note=note,
+    )

@@ -58,7 +58,7 @@ class Output:
         return document(self.result, self.requests.level) | extras
 
     def text(self) -> str:
-        return "\n\n".join([str(self.result.summary(self.requests.level)), *(block.text() for block in self._blocks())])
+        return "\n\n".join([str(self.result.summary(self.requests.level)), *(block.text() for block in self.blocks())])
 
     def files(self, analysis: Analysis, data: Any, folder: Path) -> dict[str, str | bytes]:
         """The saved result and its report. A report in `folder` on the very same numbers is left as it is."""
@@ -73,18 +73,25 @@ class Output:
         from hdiv.report.page import report
 
         others = {method: _other_fit(analysis, data, method) for method in _compared_with(self.result)}
-        return files | {REPORT: report(self.result, others, self.requests.level, self._blocks()) + mark}
+        return files | {REPORT: report(self.result, others, self.requests.level, self.blocks()) + mark}
 
-    def _blocks(self) -> list[Table | Facts]:
+    def blocks(self) -> list[Table | Facts]:
         tests = [("lincom", str(found)) for found in self._answers["lincom"]]
         tests += [("wald", str(found)) for found in self._answers["wald"]]
-        blocks: list[Table | Facts] = [Facts("Tests", [(k, " ".join(t.split("\n"))) for k, t in tests])] if tests else []
+        blocks: list[Table | Facts] = (
+            [Facts("Tests", [(k, " ".join(t.split("\n"))) for k, t in tests])] if tests else []
+        )
         if (table := self._answers.get("simultaneous")) is not None:
             rows = []
             for name, lower, upper, p_value in table.dropna().itertuples():
                 write = numbers.formatter((upper - lower) / 6)
                 rows.append([name, write(lower), write(upper), numbers.p_value(p_value)])
-            header = [f"Simultaneous {numbers.percent(self.requests.level)}", "Lower", "Upper", "Romano-Wolf p"]
+            header = [
+                f"Simultaneous {numbers.percent(self.requests.level)}",
+                "Lower",
+                "Upper",
+                "Romano-Wolf p",
+            ]
             blocks.append(Table(header, rows))
         return blocks
 

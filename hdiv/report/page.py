@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from hdiv.report import facts
 from hdiv.report.blocks import STYLE, Facts, Table
-from hdiv.report.comparison import compare
+from hdiv.report.comparison import Comparison, compare
 from hdiv.report.escape import for_html
 from hdiv.report.numbers import percent
 from hdiv.report.plots import Plot, plot
@@ -35,11 +35,16 @@ def image(figure: Plot, description: str) -> str:
     return f'<img alt="{for_html(description)}" width="{figure.get_figwidth() * 100:.0f}" src="data:image/png;base64,{data}">'
 
 
-def report(result: Result, others: Mapping[str, Result | str], level: float, tests: Sequence[Table | Facts] = ()) -> str:
+def report(
+    result: Result, others: Mapping[str, Result | str], level: float, tests: Sequence[Table | Facts] = ()
+) -> str:
     """`others` holds the fits to compare with, or for each the reason why there is none."""
     parts = [block.html() for block in (*result.summary(level).blocks, *tests)]
     fitted = {name: other for name, other in others.items() if isinstance(other, Result)}
-    parts += ["<h2>Comparison with OLS and 2SLS</h2>", compare({result.method: result} | fitted, level=level).table().html()]
+    parts += [
+        "<h2>Comparison with OLS and 2SLS</h2>",
+        compare({result.method: result} | fitted, level=level).table().html(),
+    ]
     parts += [f'<p class="note">No {name}: {for_html(why)}</p>' for name, why in others.items() if isinstance(why, str)]
     parts += ["<h2>Plots</h2>", image(plot(result, "coefficients", level), "Coefficients with intervals")]
     if result.splits > 1:
@@ -50,6 +55,11 @@ def report(result: Result, others: Mapping[str, Result | str], level: float, tes
         parts += ["<h2>Selection</h2>", *_selection(result)]
     parts += ["<h2>Provenance</h2>", _provenance(result).html()]
     return page(f"{result.outcome}: {facts.title(result)}", parts)
+
+
+def comparison_page(title: str, comparison: Comparison) -> str:
+    parts = [block.html() for block in (comparison.table(), *comparison.notes())]
+    return page(title, [*parts, '<p class="note">Each specification has its own report, in its own folder.</p>'])
 
 
 def _selection(result: Result) -> Iterable[str]:
@@ -70,7 +80,10 @@ def _provenance(result: Result) -> Facts:
         [
             ("Created", found["created"]),
             ("Data hash", found["data_hash"]),
-            ("Settings", "; ".join(f"{name} = {value}" for name, value in settings.items() if value not in (None, [], {}))),
+            (
+                "Settings",
+                "; ".join(f"{name} = {value}" for name, value in settings.items() if value not in (None, [], {})),
+            ),
             ("Versions", ", ".join(f"{name} {version}" for name, version in found["versions"].items())),
         ],
     )

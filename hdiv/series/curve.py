@@ -26,7 +26,13 @@ class SeriesResult:
     """`result` is the fit of the terms' coefficients, and `steps` the p-value at each number of terms tried."""
 
     def __init__(
-        self, result: Result, basis: Basis, variable: str, x: Floats, steps: dict[int, float], is_settled: bool = True
+        self,
+        result: Result,
+        basis: Basis,
+        variable: str,
+        x: Floats,
+        steps: dict[int, float],
+        is_settled: bool = True,
     ) -> None:
         self.result, self.variable, self.terms, self.steps = result, variable, basis.terms, steps
         self._basis, self._range = basis, (x.min(), x.max())
@@ -54,22 +60,37 @@ class SeriesResult:
         figure, axes = panels(2, 2, (4.4, 3.6))
         labels = (f"Effect on {for_matplotlib(self.result.outcome)}, less its mean", "Derivative")
         for ax, table, label in zip(axes, (self.curve(None, level), self.derivative(None, level)), labels, strict=True):
-            ax.fill_between(table.index, table.uniform_lower, table.uniform_upper, color=LIGHT, alpha=0.4, label="Uniform band")
+            ax.fill_between(
+                table.index,
+                table.uniform_lower,
+                table.uniform_upper,
+                color=LIGHT,
+                alpha=0.4,
+                label="Uniform band",
+            )
             ax.fill_between(table.index, table.lower, table.upper, color=LIGHT, label="Pointwise band")
             ax.plot(table.estimate, color=DARK, label="Estimate")
             ax.axhline(0, color="grey", linewidth=0.6)
             ax.set(xlabel=for_matplotlib(self.variable), ylabel=label)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-        figure.suptitle(f"{self.terms} {self._basis.kind} terms, {numbers.percent(level)} bands ({self.result.method})", fontsize=10)
+        figure.suptitle(
+            f"{self.terms} {self._basis.kind} terms, {numbers.percent(level)} bands ({self.result.method})",
+            fontsize=10,
+        )
         return figure
 
     def summary(self, level: float = 0.95) -> Summary:
         rows = []
-        for (x, g), (_, slope) in zip(*(t(None, level).iloc[::11].iterrows() for t in (self.curve, self.derivative)), strict=True):
+        for (x, g), (_, slope) in zip(
+            *(t(None, level).iloc[::11].iterrows() for t in (self.curve, self.derivative)), strict=True
+        ):
             rows.append([numbers.short(x)])
             for point in (g, slope):
                 write = numbers.formatter(point.std_error)
-                rows[-1] += [write(point.estimate), f"[{write(point.uniform_lower)}, {write(point.uniform_upper)}]"]
+                rows[-1] += [
+                    write(point.estimate),
+                    f"[{write(point.uniform_lower)}, {write(point.uniform_upper)}]",
+                ]
         band = f"Uniform {numbers.percent(level)} band"
         how = "chosen from the data" if self.steps else "as given"
         described = [
@@ -77,7 +98,10 @@ class SeriesResult:
             ("Level", "the curve averages 0 over the sample"),
             *(item for item in facts.model(self.result) if item[0] not in ("Endogenous", "Taken as exogenous")),
         ]
-        blocks: list[Table | Facts] = [Facts("", described), Table([self.variable, "Curve", band, "Derivative", band], rows)]
+        blocks: list[Table | Facts] = [
+            Facts("", described),
+            Table([self.variable, "Curve", band, "Derivative", band], rows),
+        ]
         if self.warnings:
             blocks.append(Facts("Warnings", [(notice.code, notice.message) for notice in self.warnings], alert=True))
         return Summary(f"Series IV (method: {self.result.method})", blocks)
@@ -94,7 +118,9 @@ class SeriesResult:
         if at.ndim != 1 or not ((lowest <= at) & (at <= highest)).all():
             raise InputError(f"at must list values of {self.variable!r} within its range, {lowest:g} to {highest:g}.")
         estimate, cov = pool_combinations(self.result, terms(at))
-        table = pd.DataFrame({"estimate": estimate, "std_error": np.sqrt(np.diag(cov))}, pd.Index(at, name=self.variable))
+        table = pd.DataFrame(
+            {"estimate": estimate, "std_error": np.sqrt(np.diag(cov))}, pd.Index(at, name=self.variable)
+        )
         uniform = critical_value(cov, level, self.result.provenance["settings"]["seed"])
         for prefix, critical in (("", ndtri((1 + level) / 2)), ("uniform_", uniform)):
             table[f"{prefix}lower"] = table.estimate - critical * table.std_error

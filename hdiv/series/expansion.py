@@ -48,9 +48,7 @@ def _select(data: pd.DataFrame, columns: str | Sequence[str] | None) -> list[str
         return list(data.columns)
     selected = []
     for pattern in [columns] if isinstance(columns, str) else columns:
-        found = (
-            [pattern] if pattern in data.columns else [c for c in data if fnmatchcase(str(c), str(pattern))]
-        )
+        found = [pattern] if pattern in data.columns else [c for c in data if fnmatchcase(str(c), str(pattern))]
         if not found:
             raise InputError(f"No column matches {pattern!r}.{suggest(str(pattern), map(str, data.columns))}")
         selected += found

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
+from hdiv.report.plots import LIGHT, Plot
 from hdiv.simulate.cells import Cell
 
 _FIGURE_1 = {f"table1/p100-rho0.5-alpha{alpha}": f"ρ = 0.5, α₁ = {alpha}" for alpha in (0.25, 0.5, 0.75)}
@@ -14,7 +14,7 @@ _FIGURE_2 = {f"table4/p{p}-q{p}": f"p = q = {p}" for p in (100, 150, 200)}
 _BINS = 24
 
 
-def histograms(replications: pd.DataFrame, cells: Sequence[Cell]) -> dict[str, Figure]:
+def histograms(replications: pd.DataFrame, cells: Sequence[Cell]) -> dict[str, Plot]:
     """The paper's Figure 1 shows t statistics, and its Figure 2 estimates. Own designs follow the first."""
     names = {cell.name for cell in cells}
     own = {cell.name: cell.name.replace("$", r"\$") for cell in cells if cell.group == "own"}
@@ -25,9 +25,9 @@ def histograms(replications: pd.DataFrame, cells: Sequence[Cell]) -> dict[str, F
     return figures
 
 
-def _grid(replications: pd.DataFrame, titles: dict[str, str], studentised: bool) -> Figure:
+def _grid(replications: pd.DataFrame, titles: dict[str, str], studentised: bool) -> Plot:
     methods = replications.method.unique()
-    figure = Figure(figsize=(0.6 + 3 * len(titles), 0.4 + 2.3 * len(methods)), dpi=110, layout="constrained")
+    figure = Plot(figsize=(0.6 + 3 * len(titles), 0.4 + 2.3 * len(methods)), dpi=110, layout="constrained")
     grid = figure.subplots(len(methods), len(titles), sharex="row", sharey="row", squeeze=False)
     for axes, method in zip(grid, methods, strict=True):
         draws = replications[(replications.method == method) & replications.design.isin(titles)]
@@ -43,7 +43,8 @@ def _grid(replications: pd.DataFrame, titles: dict[str, str], studentised: bool)
                 ax.axvline(draws.truth.iloc[0], color="black", linewidth=1)
         axes[0].set_ylabel("Density")
     figure.supxlabel(
-        "(estimate − truth) / std. error, with N(0, 1)" if studentised else "Estimate, with the truth", fontsize=10
+        "(estimate − truth) / std. error, with N(0, 1)" if studentised else "Estimate, with the truth",
+        fontsize=10,
     )
     return figure
 
@@ -56,7 +57,15 @@ def _edges(values: pd.Series) -> np.ndarray:
 
 def _bars(ax: Axes, values: pd.Series, edges: np.ndarray) -> None:
     counts = np.histogram(values[np.isfinite(values)], edges)[0]
-    ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color="#8fb4d6")
+    ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=LIGHT)
     ax.spines[["top", "right"]].set_visible(False)
     if hidden := len(values) - counts.sum():
-        ax.text(0.99, 0.97, f"{hidden} of {len(values)}\nnot shown", transform=ax.transAxes, ha="right", va="top", fontsize=7)
+        ax.text(
+            0.99,
+            0.97,
+            f"{hidden} of {len(values)}\nnot shown",
+            transform=ax.transAxes,
+            ha="right",
+            va="top",
+            fontsize=7,
+        )

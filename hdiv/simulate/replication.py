@@ -84,9 +84,7 @@ def draw_sample(cell: Cell, seed: int, number: int) -> Draw:
     return Draw(y, D, W, E, beta)
 
 
-def _fit_and_score(
-    cell: Cell, draw: Draw, method: str, seed: int, store: Store | None, shared: Store | None
-) -> Row:
+def _fit_and_score(cell: Cell, draw: Draw, method: str, seed: int, store: Store | None, shared: Store | None) -> Row:
     spec = cell.spec(method, seed)
     names = [f"x{j}" for j in range(len(draw.beta))]
     try:

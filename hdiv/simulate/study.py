@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hdiv.errors import InputError
+from hdiv.files import write_files
 from hdiv.pipeline.runner import Progress
 from hdiv.pipeline.store import open_store
 from hdiv.pipeline.threads import single_threaded_blas, thread_count, thread_map
@@ -20,7 +21,7 @@ from hdiv.simulate.replication import Row, replicate
 from hdiv.simulate.summary import summarise
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from hdiv.report.plots import Plot
 
 FORMAT = 1
 
@@ -48,7 +49,7 @@ class Simulation:
         """A row for each design and method: coverage, length and bias, with Monte Carlo errors."""
         return summarise(self.replications, self.plan.cells)
 
-    def figures(self) -> dict[str, "Figure"]:
+    def figures(self) -> dict[str, "Plot"]:
         """By name: the paper's two histogram figures where their cells were run, and those of own designs."""
         from hdiv.simulate.figures import histograms
 
@@ -63,17 +64,22 @@ class Simulation:
         """Plain values that JSON can hold. What is missing or infinite is None."""
         table = self.table.replace([float("inf")], float("nan"))
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
-        return {"format": FORMAT, "reps": self.plan.reps, "seed": self.plan.seed, "fits": self.fits, "table": rows}
+        return {
+            "format": FORMAT,
+            "reps": self.plan.reps,
+            "seed": self.plan.seed,
+            "fits": self.fits,
+            "table": rows,
+        }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write table.csv, table.md, replications.parquet and the figures."""
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        self.table.to_csv(folder / "table.csv", index=False, float_format="%.5g")
-        (folder / "table.md").write_text(self.to_markdown(), encoding="utf-8")
-        self.replications.to_parquet(folder / "replications.parquet")
-        for name, figure in self.figures().items():
-            figure.savefig(folder / f"{name}.png")
+        files: dict[str, str | bytes] = {
+            "table.csv": self.table.to_csv(index=False, float_format="%.5g"),
+            "table.md": self.to_markdown(),
+            "replications.parquet": self.replications.to_parquet(),
+        }
+        write_files(Path(folder), files | {f"{name}.png": f._repr_png_() for name, f in self.figures().items()})
 
     def __repr__(self) -> str:
         return self.to_markdown()

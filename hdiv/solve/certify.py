@@ -41,7 +41,8 @@ def settle(gram: Floats, cross: Floats, penalty: float, weights: Floats, b: Floa
             sign, overlap = np.sign(excess[entering]), gram[entering][active]
             direction = cholesky_solve(factor, overlap)
             curvature = max(
-                gram[entering, entering] - (direction * overlap).sum(), NO_CURVATURE * gram[entering, entering]
+                gram[entering, entering] - (direction * overlap).sum(),
+                NO_CURVATURE * gram[entering, entering],
             )
             moved = _move(b, active, -sign * direction, abs(excess[entering]) / curvature, penalty, weights)
             b[entering] = sign * moved
@@ -52,9 +53,7 @@ def settle(gram: Floats, cross: Floats, penalty: float, weights: Floats, b: Floa
 
 
 @kernel
-def _violations(
-    gram: Floats, excess: Floats, penalty: float, weights: Floats, b: Floats
-) -> tuple[float, float, int]:
+def _violations(gram: Floats, excess: Floats, penalty: float, weights: Floats, b: Floats) -> tuple[float, float, int]:
     """The worst among active and among inactive columns. Takes the subgradient off `excess`."""
     inside, outside, entering = 0.0, 0.0, -1
     for c in range(len(b)):

@@ -63,10 +63,20 @@ class Regressors:
         return left_out_residuals(lambda rows: self.times(basis, rows), len(basis), residuals, labels)
 
     def plug_in(
-        self, outcome: Floats, cross: Floats, also: Bools | None = None, skip: int = -1, strictness: float = _LENIENT
+        self,
+        outcome: Floats,
+        cross: Floats,
+        given: Ints | None = None,
+        skip: int = -1,
+        strictness: float = _LENIENT,
     ) -> Ints:
-        """The kept columns, those in `also`, and those that the Lasso selects given them."""
-        free = self.kept if also is None else self.kept | also
+        """The kept columns, those `given`, and those that the Lasso adds to them.
+
+        Given columns are not shrunk. What shrinkage leaves of a large coefficient would attract columns that
+        correlate with it by chance, and those bias the estimate.
+        """
+        free = self.kept.copy()
+        free[[] if given is None else given] = True
         if free.all():
             return np.flatnonzero(np.arange(len(free)) != skip)
         from hdiv.methods.refit.selection import plug_in

@@ -60,8 +60,8 @@ class SecondStage(Regressors):
 
     def node_columns(self, j: int) -> Ints:
         """The columns that predict regressor j's instrument."""
-        also = np.r_[np.zeros(self.m, bool), self.first_stage.controls[j]] if j < self.m else None
-        return self.plug_in(self.column(j), self.gram[j], also, skip=j)
+        given = self.m + np.flatnonzero(self.first_stage.controls[j]) if j < self.m else None
+        return self.plug_in(self.column(j), self.gram[j], given, skip=j)
 
     def inverse_rows(self, nodes: Ints, columns: list[Ints]) -> Floats:
         """For each node, the row of `iv_inverse` on that node and its columns."""
@@ -98,7 +98,7 @@ def iv_lasso(y: Floats, X: Floats, keep: Bools, clusters: Ints, gram: Gram, firs
             support = model.pruned_path(outcome)
             # Taking out the first-stage error leaves the structural error as the only noise.
             outcome = y - model.unexplained @ model.refit(cross, support)[: model.m]
-        support = np.union1d(support, model.plug_in(outcome, model.cross(outcome)))
+        support = model.plug_in(outcome, model.cross(outcome), given=support)
     return IVLasso(model.refit(cross, support), support)
 
 

@@ -15,6 +15,8 @@ from hdiv.solve.lasso import STUCK, solve, whole
 
 LARGEST_SHARE = 0.8
 """No model takes more columns than this share of the rows."""
+_ROWS_PER_FALSE_CONFOUNDER = 60
+"""Each costs about four rows' worth of information, so intervals grow by about 3%."""
 
 
 class Candidates(NamedTuple):
@@ -130,7 +132,11 @@ def _pruned(
                 weakest, loss = i, b[i] ** 2 / max(inverse[i, i], 1e-300)
         if weakest < 0 or loss > cutoffs[k] * rest / (n - k - 1):
             break
-        row, pivot, coefficient = inverse[weakest, :k].copy(), max(inverse[weakest, weakest], 1e-300), b[weakest]
+        row, pivot, coefficient = (
+            inverse[weakest, :k].copy(),
+            max(inverse[weakest, weakest], 1e-300),
+            b[weakest],
+        )
         for i in range(k):
             share = row[i] / pivot
             b[i] -= share * coefficient
@@ -147,27 +153,19 @@ def _pruned(
 
 @kernel
 def with_confounders(gram: Floats, crosses: Floats, totals: Floats, given: Ints, skip: int, n: int) -> Ints:
-    """`given`, and columns that matter jointly for two variables, though for neither enough to be selected.
-
-    An omitted column's bias is the product of its two t statistics. The rule uses the sum of their squares,
-    which for an irrelevant column is χ² with 2 degrees of freedom.
-    """
+    """`given`, and columns that matter jointly for two variables, though for neither enough to be selected."""
     p = len(gram)
     most = min(max(int(LARGEST_SHARE * n), len(given)), len(given) + 50, p)
     rows, chosen, rank = np.empty((most, p)), list(given), 0
-    crosses, totals, left, floors = crosses.copy(), totals.copy(), np.diag(gram).copy(), SPANNED_BELOW * totals
+    crosses, totals, left, floors = (
+        crosses.copy(),
+        totals.copy(),
+        np.diag(gram).copy(),
+        SPANNED_BELOW * totals,
+    )
     for step in range(most):
         if step == len(chosen):
-            best, evidence = -1, 2 * np.log(2 * p)
-            for c in range(p):
-                if c != skip and left[c] > 1e-6 * gram[c, c]:
-                    joint = 0.0
-                    for v in range(2):
-                        explained = crosses[v, c] ** 2 / left[c]
-                        # The likelihood ratio, which unlike t² keeps its distribution when few rows are left.
-                        joint -= (n - rank - 2) * np.log1p(-min(explained / max(totals[v], floors[v]), 1 - 1e-12))
-                    if joint > evidence:
-                        best, evidence = c, joint
+            best = _likeliest_confounder(gram, crosses, np.maximum(totals, floors), left, skip, n - rank - 2)
             if best < 0:
                 break
             chosen.append(best)
@@ -188,3 +186,23 @@ def with_confounders(gram: Floats, crosses: Floats, totals: Floats, given: Ints,
             crosses[v] -= along * row
         rank += 1
     return np.array(chosen)
+
+
+@kernel
+def _likeliest_confounder(gram: Floats, crosses: Floats, totals: Floats, left: Floats, skip: int, dof: int) -> int:
+    """The column whose two t statistics stand out most, by their sum of squares or their product. Or -1.
+
+    An omitted column's bias is proportional to that product. Its cutoff admits one irrelevant column for
+    every `_ROWS_PER_FALSE_CONFOUNDER` rows, from the tail P(|t₁t₂| > c) ≈ √(2/πc)·exp(-c).
+    """
+    p, cutoff = len(gram), 3.0
+    for _ in range(5):
+        cutoff = max(np.log(np.sqrt(2 / np.pi / cutoff) * _ROWS_PER_FALSE_CONFOUNDER * p / max(dof, 1)), 1.5)
+    best, most, joint_cutoff = -1, 1.0, 2 * np.log(2 * p)
+    for c in range(p):
+        if c != skip and left[c] > 1e-6 * gram[c, c]:
+            first, second = crosses[0, c] ** 2 / left[c] / totals[0], crosses[1, c] ** 2 / left[c] / totals[1]
+            evidence = dof * max((first + second) / joint_cutoff, np.sqrt(first * second) / cutoff)
+            if evidence > most:
+                best, most = c, evidence
+    return best

@@ -1,0 +1,162 @@
+"""The commands that run Prefect flows."""
+
+import os
+import runpy
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from hdiv.errors import InputError, suggest
+from hdiv.flows.cli import options as o
+
+
+def run(
+    study: o.StudyFile,
+    dask: o.Dask = None,
+    splits: Annotated[int | None, Option(help="In place of the file's.")] = None,
+    seed: Annotated[int | None, Option(help="In place of the file's.")] = None,
+    method: Annotated[str | None, Option(help="In place of the file's.")] = None,
+    n_jobs: Annotated[int | None, Option(help="In place of the file's.")] = None,
+    cache: Annotated[str | None, Option(help="In place of the file's.")] = None,
+    out: Annotated[str | None, Option(help="In place of the file's.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Run a study file as a Prefect flow. The same command resumes it."""
+    given = {
+        "dask": dask,
+        "splits": splits,
+        "seed": seed,
+        "method": method,
+        "n_jobs": n_jobs,
+        "cache": cache,
+        "out": out,
+    }
+    overrides = {name: value for name, value in given.items() if value is not None}
+    from hdiv.flows.study_file import read_study
+
+    plan = read_study(study, overrides)  # a mistake in the file should not wait for a server
+    _set_up_console()
+    from hdiv.flows.study import run_study
+    from hdiv.report.output import Output
+
+    found = run_study(str(study.absolute()), overrides)
+    is_single = "" in plan.specifications
+    outputs = {name: Output(found if is_single else found[name], s.requests) for name, s in plan.specifications.items()}
+    print(f"Saved the results and report.html in {plan.out}", file=sys.stderr)
+    if json:
+        documents = {name: output.document for name, output in outputs.items()}
+        o.print_json(documents[""] if is_single else {"format": 1, "specifications": documents})
+    elif is_single:
+        print(outputs[""].text())
+    else:
+        print("\n\n".join([str(found), *(block.text() for block in found.notes())]))
+        for name, output in outputs.items():
+            print("".join(f"\n{name}: {block.text()}\n" for block in output.blocks()), end="")
+
+
+def demo(
+    splits: o.Splits = 200,
+    seed: o.Seed = 0,
+    published: Annotated[bool, Option("--published", help="Repeat the error in the paper's instruments.")] = False,
+    dask: o.Dask = None,
+    n_jobs: o.Jobs = -1,
+    cache: o.Cache = o.DEFAULT_CACHE,
+    out: o.Out = Path("artifacts/demo"),
+    json: o.Json = False,
+) -> None:
+    """Run the paper's study of car demand as a Prefect flow."""
+    _set_up_console()
+    from hdiv.cars.application import PAPER
+    from hdiv.flows.demo import TITLE, run_demo
+    from hdiv.report.document import document
+    from hdiv.spec import Spec
+
+    Spec.of(outcome="y", splits=splits, seed=seed)
+    study = run_demo(splits, seed, published, str(out), cache, dask, n_jobs)
+    print(f"Saved report.html, the plots, the results and the elasticities in {out}", file=sys.stderr)
+    if json:
+        o.print_json(document(study.results[PAPER]) | {"table": study.table().to_dict("index")})
+    else:
+        print("\n\n".join([TITLE, *(block.text() for block in study.blocks())]))
+
+
+def simulate(
+    designs: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[DESIGNS]...",
+            help="paper (the default), table1 to table5, added, calibration, a design's name, or FILE.py:FUNCTION.",
+        ),
+    ] = None,
+    reps: Annotated[int, Option(help="Replications.")] = 1000,
+    methods: Annotated[list[str] | None, Option("--methods", "--method", help="By default paper and refit.")] = None,
+    splits: Annotated[int | None, Option(help="By default 1 for the paper's designs, and 15 for others.")] = None,
+    targets: Annotated[str | None, Option(help="first, or all to judge every coefficient.")] = None,
+    seed: o.Seed = 2026,
+    dask: o.Dask = None,
+    n_jobs: o.Jobs = -1,
+    cache: o.Cache = o.DEFAULT_CACHE,
+    out: o.Out = Path("artifacts/simulation"),
+    json: o.Json = False,
+) -> None:
+    """Run a Monte Carlo study as a Prefect flow. The same command resumes it."""
+    from hdiv.simulate.plan import DEFAULT_METHODS, Plan
+
+    wanted = [_own_design(name) if ".py:" in name else name for name in o.listed(designs) or ["paper"]]
+    chosen = o.listed(methods) or list(DEFAULT_METHODS)
+    Plan.of(wanted, reps, chosen, splits, targets, seed)
+    _set_up_console()
+    from hdiv.flows.simulation import run_simulation
+
+    simulation = run_simulation(wanted, reps, chosen, splits, targets, seed, str(out), cache, dask, n_jobs)
+    print(f"Saved the tables and figures in {out}", file=sys.stderr)
+    if json:
+        o.print_json(simulation.to_dict())
+    else:
+        print(simulation.to_markdown())
+
+
+def schedule(
+    study: o.StudyFile,
+    cron: Annotated[str | None, Option(help="Such as '0 6 * * *'.")] = None,
+    interval: Annotated[str | None, Option(help="Seconds, or an amount such as 15m or 6h.")] = None,
+    timezone: Annotated[str | None, Option(help="For --cron. By default UTC.")] = None,
+    name: Annotated[str | None, Option(help="The deployment's name.")] = None,
+    port: Annotated[int | None, Option(help="For the server that hdiv starts. By default any free one.")] = None,
+) -> None:
+    """Run a study file on a schedule, until interrupted."""
+    every = None if interval is None else o.seconds("--interval", interval)
+    from hdiv.flows.schedule import serve_study
+
+    serve_study(study, cron, every, timezone, name, port, lambda text: print(text, flush=True))
+
+
+def _set_up_console() -> None:
+    """Our bar and our messages, in place of Prefect's line for each task and its tracebacks."""
+    import logging
+
+    import prefect.main  # noqa: F401  sets up Prefect's logging
+
+    from hdiv.report.progress import wants_progress
+
+    wants_progress.set(True)
+    if "PREFECT_LOGGING_LEVEL" not in os.environ:
+        for logger in (
+            logging.getLogger(),
+            *map(logging.getLogger, ("prefect", "prefect.flow_runs", "prefect.task_runs")),
+        ):
+            for handler in logger.handlers:
+                if isinstance(handler, logging.StreamHandler):
+                    handler.setLevel(logging.CRITICAL)
+
+
+def _own_design(name: str) -> Any:
+    path, _, function = name.rpartition(":")
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path!r}.")
+    defined = {key: value for key, value in runpy.run_path(path).items() if callable(value)}
+    if function not in defined:
+        raise InputError(f"{path} defines no function {function!r}.{suggest(function, defined)}")
+    return defined[function]

@@ -1,0 +1,78 @@
+"""The commands that look after what runs have stored."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+from hdiv.errors import InputError
+from hdiv.flows.cli import options as o
+
+cache = Typer(no_args_is_help=True, help="Inspect or prune the cache.", rich_markup_mode=None)
+
+
+def history(
+    study: Annotated[Path, Argument(metavar="STUDY.toml|OUT", help="A study file, or its out folder.")],
+    json: o.Json = False,
+) -> None:
+    """Show how a study's estimates moved over its runs."""
+    from hdiv.flows.study_file import read_study
+    from hdiv.report.history import history_table, read_history
+
+    runs = read_history(study if study.is_dir() else read_study(study).out)
+    if json:
+        o.print_json({"format": 1, "runs": runs})
+    else:
+        print(history_table(runs).text())
+
+
+@cache.command()
+def info(cache: o.Cache = o.DEFAULT_CACHE, json: o.Json = False) -> None:
+    """Count the cache's entries and bytes, by stage."""
+    from hdiv.pipeline.housekeeping import entries
+    from hdiv.pipeline.store import store_at
+    from hdiv.report.blocks import Table
+
+    store, counts, sizes = store_at(cache), Counter[str](), Counter[str]()
+    for entry in entries(store):
+        counts[entry.stage] += not entry.is_partial
+        sizes[entry.stage] += entry.size
+    if json:
+        stages = {stage: {"entries": counts[stage], "bytes": sizes[stage]} for stage in sorted(sizes)}
+        totals = {"entries": counts.total(), "bytes": sizes.total()}
+        o.print_json({"format": 1, "cache": store.location, **totals, "stages": stages})
+        return
+    rows = [[stage, f"{counts[stage]:,}", _megabytes(sizes[stage])] for stage in sorted(sizes)]
+    total = [["Total", f"{counts.total():,}", _megabytes(sizes.total())]]
+    print(f"{store.location}\n{Table(['Stage', 'Entries', 'Size'], rows, total).text()}")
+
+
+@cache.command()
+def prune(
+    older_than: Annotated[
+        str | None, Option(metavar="AGE", help="Remove what was last used before, such as 30d.")
+    ] = None,
+    max_size: Annotated[
+        str | None, Option(metavar="SIZE", help="Remove the least recently used beyond, such as 2GB.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only say what would go.")] = False,
+    cache: o.Cache = o.DEFAULT_CACHE,
+) -> None:
+    """Remove entries, by age or size. Saved results and other files are never touched."""
+    from hdiv.pipeline import housekeeping
+    from hdiv.pipeline.store import store_at
+
+    if older_than is None and max_size is None:
+        raise InputError("Say what to remove: --older-than 30d, --max-size 2GB, or --max-size 0 for everything.")
+    if older_than is not None and older_than.replace(".", "").isdigit() and float(older_than) > 0:
+        raise InputError(f"--older-than needs a unit, such as {older_than}d for days.")
+    age = None if older_than is None else o.seconds("--older-than", older_than)
+    limit = None if max_size is None else o.size("--max-size", max_size)
+    removed = housekeeping.prune(store_at(cache), age, limit, dry_run)
+    size = _megabytes(sum(entry.size for entry in removed))
+    print(f"{'Would remove' if dry_run else 'Removed'} {len(removed):,} entries ({size}).")
+
+
+def _megabytes(size: int) -> str:
+    return f"{size / 1e6:,.1f} MB"

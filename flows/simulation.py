@@ -1,0 +1,56 @@
+"""The flow that runs a Monte Carlo study."""
+
+from pathlib import Path
+from typing import Any
+
+from prefect.artifacts import create_markdown_artifact
+
+from hdiv.files import check_folder
+from hdiv.flows.dispatch import batches, counting
+from hdiv.flows.server import served_flow
+from hdiv.flows.workers import workers
+from hdiv.pipeline.store import store_at
+from hdiv.simulate.cells import PUBLISHED_REPS
+from hdiv.simulate.panel import RECORD_SEED
+from hdiv.simulate.plan import DEFAULT_METHODS, Plan
+from hdiv.simulate.study import Simulation
+from hdiv.tasks.references import Local, code_version, registered
+from hdiv.tasks.replications import replications
+
+_BATCHES_PER_WORKER = 10
+
+
+@served_flow("hdiv-simulation")
+def run_simulation(
+    designs: Any = "paper",
+    reps: int = PUBLISHED_REPS,
+    methods: list[str] | None = None,
+    splits: int | None = None,
+    targets: str | None = None,
+    seed: int = RECORD_SEED,
+    out: str | None = None,
+    cache: str = "artifacts/cache",
+    dask: str | None = None,
+    n_jobs: int = -1,
+) -> Any:
+    """`hdiv.simulate.monte_carlo` as a flow that resumes. With `out`, the tables and figures are written there."""
+    plan, store = Plan.of(designs, reps, methods or DEFAULT_METHODS, splits, targets, seed), store_at(cache)
+    if out is not None:
+        check_folder("out", Path(out))
+    rows = []
+    with (
+        workers(dask, n_jobs, store) as pool,
+        counting("replications", plan.reps) as advance,
+        registered(Local(advance=advance)) as token,
+    ):
+        common = {"token": token, "version": code_version(), "plan": lambda: plan, "cache": store.location}
+        parts = batches(range(plan.reps), _BATCHES_PER_WORKER * pool.count)
+        futures = [pool.runner.submit(replications, common | {"numbers": numbers}) for numbers in parts]
+        for future, numbers in zip(futures, parts, strict=True):
+            rows += future.result()
+            advance(len(numbers) if pool.are_remote else 0)
+    simulation = Simulation.of(plan, rows)
+    if out is not None:
+        simulation.save(out)
+    create_markdown_artifact(simulation.to_markdown(), key="hdiv-simulation")
+    return simulation
