@@ -52,10 +52,7 @@ def run_analysis(analysis: Analysis, workers: Workers, label: str = "") -> Resul
         local.job, slots = job, analysis.threads(workers.count)
         if job.is_wide(plan):
             local.spread, slots = thread_map(slots), 1
-    with (
-        counting(f"{label or analysis.spec.method}: stages × splits", total) as advance,
-        registered(local) as token,
-    ):
+    with counting(f"{label or analysis.spec.method}: stages × splits", total) as advance, registered(local) as token:
         local.advance = advance
         for future, steps in _submit(job, plan, workers, slots, {"token": token, "reference": reference}):
             future.result()

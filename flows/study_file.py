@@ -52,7 +52,7 @@ def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
         raise InputError(f"overrides must be a dict of study keys, not {overrides!r}.")
     top = _checked(top, path.name, path.parent, _STUDY_TYPES)
     forced = _checked(overrides or {}, "the overrides", Path.cwd(), _STUDY_TYPES)
-    whole, specifications = top | forced, {}
+    whole, specifications = top | forced, dict[str, Specification]()
     for name, table in tables.items():
         where = f"[specifications.{name}] of {path.name}" if name else path.name
         taken = [other.lower() for other in ("history", *specifications)]

@@ -34,10 +34,7 @@ class Analysis:
         return build_job(self.spec.method, inputs, self.spec.seed, self.spec.splits, self.store)
 
     def run(
-        self,
-        n_jobs: int | None = -1,
-        progress: Progress | None = None,
-        plan: dict[str, list[int]] | None = None,
+        self, n_jobs: int | None = -1, progress: Progress | None = None, plan: dict[str, list[int]] | None = None
     ) -> Result:
         """Compute what the store lacks, and pool. A flow passes the `plan` that its tasks have carried out."""
         remaining = self.job.plan() if plan is None else {name: [] for name in plan}

@@ -1,10 +1,10 @@
 """Names for the array types in annotations."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
 
 # NumPy's stubs lose the element type in most arithmetic, so these document it rather than enforce it.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
-Bools = NDArray[Any]
+Bools: TypeAlias = Any  # the stubs take any(axis=...) for a possible scalar

@@ -46,10 +46,7 @@ class Tuning:
             _check_flag("tuning.cross_fit", self.cross_fit)
 
 
-_TUNING_READ_BY = {
-    "paper": {field.name for field in fields(Tuning)} - {"cross_fit"},
-    "refit": {"folds", "cross_fit"},
-}
+_TUNING_READ_BY = {"paper": {field.name for field in fields(Tuning)} - {"cross_fit"}, "refit": {"folds", "cross_fit"}}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,11 +25,7 @@ def iv_frame():
 
     def build(n=300, controls=8, instruments=6, seed=0, strength=1.0):
         rng = np.random.default_rng(seed)
-        W, E, u = (
-            rng.standard_normal((n, controls)),
-            rng.standard_normal((n, instruments)),
-            rng.standard_normal(n),
-        )
+        W, E, u = (rng.standard_normal((n, controls)), rng.standard_normal((n, instruments)), rng.standard_normal(n))
         d = strength * 0.7 * E[:, :3].sum(1) + 0.5 * W[:, 0] + 0.6 * u + 0.8 * rng.standard_normal(n)
         columns = {"y": d + W[:, 0] - W[:, 1] + u, "d": d}
         columns |= {f"x_{j}": W[:, j] for j in range(controls)} | {f"z_{j}": E[:, j] for j in range(instruments)}

@@ -18,14 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (
-    fitting.fit,
-    fitting.series,
-    pipeline.run,
-    pipeline.demo,
-    pipeline.simulate,
-    pipeline.schedule,
-):
+for command in (fitting.fit, fitting.series, pipeline.run, pipeline.demo, pipeline.simulate, pipeline.schedule):
     app.command()(command)
 app.command()(upkeep.history)
 app.add_typer(upkeep.cache, name="cache")

@@ -100,25 +100,14 @@ def series(
 
     stored = None if no_cache else cache
     found = fit_series(
-        data,
-        basis=basis,
-        terms=terms,
-        instrument_terms=instrument_terms,
-        n_jobs=n_jobs,
-        cache=stored,
-        **settings,
+        data, basis=basis, terms=terms, instrument_terms=instrument_terms, n_jobs=n_jobs, cache=stored, **settings
     )
     tables = {"curve": found.curve(None, level), "derivative": found.derivative(None, level)}
     if out is not None:
         files: dict[str, str | bytes] = {f"{name}.csv": t.rename_axis("at").to_csv() for name, t in tables.items()}
         write_files(out, files | {"curve.png": found.plot(level)._repr_png_()})
     if json:
-        head = {
-            "format": FORMAT,
-            "method": method,
-            "terms": found.terms,
-            "warnings": list(map(asdict, found.warnings)),
-        }
+        head = {"format": FORMAT, "method": method, "terms": found.terms, "warnings": list(map(asdict, found.warnings))}
         o.print_json(head | {name: t.rename_axis("at").reset_index().to_dict("list") for name, t in tables.items()})
     else:
         print(found.summary(level))

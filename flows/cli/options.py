@@ -61,11 +61,7 @@ def fit_settings(given: dict[str, Any]) -> dict[str, Any]:
     for key, value in _pairs("--read", given["read"]):
         read[key] = [*read.get(key, []), value] if key in ("missing", "categorical") else value
     tuning = {key: _literal(value) for key, value in _pairs("--tuning", listed(given["tuning"]))}
-    return settings | {
-        "targets": "all" if targets == ["all"] else targets or None,
-        "read": read,
-        "tuning": tuning,
-    }
+    return settings | {"targets": "all" if targets == ["all"] else targets or None, "read": read, "tuning": tuning}
 
 
 def seconds(flag: str, text: str) -> float:

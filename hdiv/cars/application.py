@@ -41,10 +41,7 @@ class CarStudy:
                 # The paper's small-sample factor counts the instruments, where HC1 counts the regressors.
                 spare = result.nobs - 1 - len(result.controls)
                 std_error *= np.sqrt((spare - 1) / (spare - len(result.instruments)))
-            margin, inelastic = (
-                ndtri(0.975) * std_error,
-                own_price_elasticities(result, self.cars).inelastic.sum(),
-            )
+            margin, inelastic = (ndtri(0.975) * std_error, own_price_elasticities(result, self.cars).inelastic.sum())
             rows[name] = (estimate, estimate - margin, estimate + margin, inelastic)
         return pd.DataFrame(rows.values(), list(rows), ["estimate", "lower", "upper", "inelastic"])
 
@@ -81,15 +78,7 @@ class CarStudy:
         ]
         return [
             Table(
-                [
-                    "Price coefficient",
-                    "hdiv",
-                    "95% interval",
-                    "Inelastic",
-                    "Published",
-                    "95% interval",
-                    "Inelastic",
-                ],
+                ["Price coefficient", "hdiv", "95% interval", "Inelastic", "Published", "95% interval", "Inelastic"],
                 ours,
             ),
             Table(["Median own-price elasticity", "Estimate", "Lower 95%", "Upper 95%"], medians),
@@ -105,12 +94,10 @@ class CarStudy:
             else "Ours are correct. The published 2SLS rows rest on an error in them, which --published repeats."
         )
         splits = f"We pool all {paper.splits} splits. The paper kept those that gave few inelastic products."
-        warnings = [*paper.warnings, *self.clustered[REFIT].warnings]
-        return [
-            ("instruments", instruments),
-            ("splits", splits),
-            *{w.code: w.message for w in warnings[::-1]}.items(),
-        ]
+        notes = {"instruments": instruments, "splits": splits} | {w.code: w.message for w in paper.warnings}
+        for warning in self.clustered[REFIT].warnings:
+            notes.setdefault(warning.code, f"When clustered by firm: {warning.message}")
+        return list(notes.items())
 
 
 def car_study(

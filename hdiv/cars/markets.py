@@ -23,10 +23,7 @@ def blp_instruments(
     and `z_rival_*` over the other firms' products.
     """
     table = open_table(data)
-    names, patterns = (
-        table_names(table),
-        [characteristics] if isinstance(characteristics, str) else characteristics,
-    )
+    names, patterns = (table_names(table), [characteristics] if isinstance(characteristics, str) else characteristics)
     groups = [names.one(market, "market"), names.one(firm, "firm")]
     columns, labels = read_columns(table, names.select(patterns, "characteristics", groups), groups)
     for name, column in {**labels, **columns}.items():

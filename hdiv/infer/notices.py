@@ -20,7 +20,7 @@ SPLIT_NOISE = 0.15
 _SPANNED = "the other regressors leave it no variation that the instruments predict"
 _CAUSES = {
     "paper": "the threshold leaves it, or an endogenous regressor that it moves with, no instrument, or τ² is 0. "
-    "Try method='refit' or a lower tuning.threshold",
+    "Try method='refit' or a lower tuning.threshold"
 }
 
 

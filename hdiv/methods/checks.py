@@ -130,18 +130,15 @@ class _Moments:
 
     def anderson_rubin(self, transform: Floats, adjusted: list[Floats]) -> ScoreMoments:
         k, sums = transform.shape[1], transform.T @ self.sums()
-        V = sum(part.T @ part for part in self._units(lambda net: net @ transform, adjusted))
+        V = np.asarray(sum(part.T @ part for part in self._units(lambda net: net @ transform, adjusted)))
         return ScoreMoments(
-            sums[None, :, 0],
-            sums[None, :, 1],
-            V[None, :k, :k],
-            (V[:k, k:] + V[k:, :k])[None],
-            V[None, k:, k:],
+            sums[None, :, 0], sums[None, :, 1], V[None, :k, :k], (V[:k, k:] + V[k:, :k])[None], V[None, k:, k:]
         )
 
     def sup_score(self, usable: Bools, adjusted: list[Floats]) -> ScoreMoments:
         sums, halves = self.sums()[usable], self._units(lambda net: net[:, usable], adjusted)
-        V = sum(np.einsum("iak,ibk->abk", h, h) for h in (p.reshape(len(p), 2, -1) for p in halves))[..., None, None]
+        pairs = (part.reshape(len(part), 2, -1) for part in halves)
+        V = np.asarray(sum(np.einsum("iak,ibk->abk", pair, pair) for pair in pairs))[..., None, None]
         return ScoreMoments(sums[:, :1], sums[:, 1:], V[0, 0], 2 * V[0, 1], V[1, 1])
 
     def overidentification(self, transform: Floats, cov: str, effective_rows: int) -> float:

@@ -10,14 +10,7 @@ from hdiv.solve.rank import generalised_inverse, ill_posedness
 
 
 def least_squares(
-    y: Floats,
-    X: Floats,
-    Z: Floats,
-    targets: Ints,
-    n_controls: int,
-    cov: str,
-    clusters: Ints,
-    absorbed_dof: int,
+    y: Floats, X: Floats, Z: Floats, targets: Ints, n_controls: int, cov: str, clusters: Ints, absorbed_dof: int
 ) -> SplitEstimate:
     """2SLS, or with no excluded instruments OLS."""
     (n, k), p, is_iv = X.shape, n_controls, Z.shape[1] > n_controls

@@ -61,7 +61,7 @@ def decode(key: str, entry: bytes) -> dict[str, np.ndarray] | None:
 
 def flatten(record: Any) -> dict[str, np.ndarray]:
     """A record's fields as arrays. A dict's items become "field.item"."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for field in fields(record):
         value = getattr(record, field.name)
         if isinstance(value, dict):

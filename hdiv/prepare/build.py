@@ -52,13 +52,7 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Spec) -> Sample:
     keep = _select(terms["controls"], spec.keep, "keep", "control")
     n = len(rows.numbers)
     affordable_threads(
-        Shape(
-            n,
-            len(terms["endogenous"]),
-            len(terms["controls"]),
-            len(terms["instruments"]),
-            len(named or default),
-        ),
+        Shape(n, len(terms["endogenous"]), len(terms["controls"]), len(terms["instruments"]), len(named or default)),
         spec,
     )
 
@@ -83,10 +77,7 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Spec) -> Sample:
     targets = named or [term.name for term in default if term.name not in dropped or term.name in unidentified]
     _check_some_target(targets, unidentified, dropped)
     endogenous, controls, instruments = (tuple(names[j] for j in screening.live(role)) for role in ROLES[1:])
-    x, scales = (
-        screening.live("endogenous", "controls"),
-        scaling.scales if spec.standardize else np.ones(len(names)),
-    )
+    x, scales = (screening.live("endogenous", "controls"), scaling.scales if spec.standardize else np.ones(len(names)))
     return Sample(
         y=matrix[:, 0],
         columns=matrix[:, 1 : len(live) if endogenous else 1 + len(controls)],

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from hdiv.read.delimited import decode
 from hdiv.read.options import setting
 from hdiv.read.table import Table
 
-Column = Floats | pd.Categorical
+Column: TypeAlias = Floats | pd.Categorical
 """NaN marks a missing value."""
 
 
@@ -88,7 +88,7 @@ def _parse(cells: Sequence[Any], codes: Ints, name: str, table: Table) -> Floats
 
 
 def _with_other_cells(values: Floats, cells: Sequence[Any]) -> Floats:
-    for i in np.flatnonzero(np.isnan(values)):
+    for i in np.flatnonzero(np.isnan(values)).tolist():
         if isinstance(cell := cells[i], Real | Decimal | np.bool_):
             values[i] = float(cell)
         elif isinstance(cell, str):
@@ -98,7 +98,7 @@ def _with_other_cells(values: Floats, cells: Sequence[Any]) -> Floats:
 
 def _check_is_text(cells: Sequence[Any], words: Bools, parsed: Bools, codes: Ints, name: str) -> None:
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
-    strays = np.flatnonzero(words)
+    strays = np.flatnonzero(words).tolist()
     dummies = f"If the column holds categories, pass {setting('categorical', name)}."
     if counts[parsed].sum() >= counts[words].sum() or parsed.sum() > words.sum():
         raise InputError(

@@ -76,13 +76,7 @@ def _exact_text(kind: pa.DataType) -> pd.ArrowDtype | None:
 
 
 def _read(
-    stream: IO[bytes],
-    width: int,
-    positions: Sequence[int],
-    as_text: set[int],
-    head: _Head,
-    decimal: str,
-    source: str,
+    stream: IO[bytes], width: int, positions: Sequence[int], as_text: set[int], head: _Head, decimal: str, source: str
 ) -> list[pa.ChunkedArray]:
     ragged: list[pyarrow.csv.InvalidRow] = []
 

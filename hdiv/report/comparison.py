@@ -67,11 +67,7 @@ class Comparison(Mapping[str, Result]):
     def notes(self) -> list[Facts]:
         """Each result's warnings."""
         return [
-            Facts(
-                f"Warnings for {name}",
-                [(notice.code, notice.message) for notice in result.warnings],
-                alert=True,
-            )
+            Facts(f"Warnings for {name}", [(notice.code, notice.message) for notice in result.warnings], alert=True)
             for name, result in self.items()
             if result.warnings
         ]

@@ -15,17 +15,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 PLAIN_FIELDS = (
-    *(
-        "method",
-        "nobs",
-        "outcome",
-        "endogenous",
-        "controls",
-        "instruments",
-        "n_missing",
-        "missing",
-        "dropped",
-    ),
+    *("method", "nobs", "outcome", "endogenous", "controls", "instruments", "n_missing", "missing", "dropped"),
     *("n_clusters", "absorbed", "stages", "diagnostic_stages", "provenance"),
 )
 

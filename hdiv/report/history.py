@@ -32,10 +32,7 @@ def read_history(out: Path) -> list[dict[str, Any]]:
         except (json.JSONDecodeError, KeyError) as error:
             raise InputError(f"{str(path)!r} is damaged. Delete its folder.") from error
         runs.append(
-            {
-                "specification": "" if path.parents[2] == out else path.parents[2].name,
-                "folder": str(path.parent),
-            }
+            {"specification": "" if path.parents[2] == out else path.parents[2].name, "folder": str(path.parent)}
             | {name: saved["provenance"][name] for name in ("created", "data_hash")}
             | {name: saved[name] for name in ("method", "nobs", "coefficients")}
         )
@@ -62,7 +59,5 @@ def history_table(runs: list[dict[str, Any]]) -> Table:
     cut = any(len(run["coefficients"]) > _MOST_COEFFICIENTS for run in runs)
     note = f"The first {_MOST_COEFFICIENTS} coefficients of each run. --json gives all." if cut else ""
     return Table(
-        ["Run (UTC)", "Data", "Rows", "Method", "Coefficient", "Estimate", "Std. error", "Change"],
-        rows,
-        note=note,
+        ["Run (UTC)", "Data", "Rows", "Method", "Coefficient", "Estimate", "Std. error", "Change"], rows, note=note
     )

@@ -86,12 +86,7 @@ class Output:
             for name, lower, upper, p_value in table.dropna().itertuples():
                 write = numbers.formatter((upper - lower) / 6)
                 rows.append([name, write(lower), write(upper), numbers.p_value(p_value)])
-            header = [
-                f"Simultaneous {numbers.percent(self.requests.level)}",
-                "Lower",
-                "Upper",
-                "Romano-Wolf p",
-            ]
+            header = [f"Simultaneous {numbers.percent(self.requests.level)}", "Lower", "Upper", "Romano-Wolf p"]
             blocks.append(Table(header, rows))
         return blocks
 

@@ -13,8 +13,10 @@ from hdiv.report.plots import Plot, plot
 from hdiv.result import Result
 
 _PAGE_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 54em; margin: 2em auto; padding: 0 1em; }
-h1 { font-size: 1.5em; overflow-wrap: anywhere; } h2 { font-size: 1.2em; margin: 1.8em 0 .4em; border-bottom: 1px solid #ddd; }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white; }
+body { max-width: 54em; margin: 2em auto; padding: 0 1em; }
+h1 { font-size: 1.5em; overflow-wrap: anywhere; }
+h2 { font-size: 1.2em; margin: 1.8em 0 .4em; border-bottom: 1px solid #ddd; }
 img { display: block; max-width: 100%; margin: 1em 0; } summary { cursor: pointer; margin: .4em 0; }
 """
 
@@ -32,7 +34,8 @@ def image(figure: Plot, description: str) -> str:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         data = b64encode(figure._repr_png_()).decode()
-    return f'<img alt="{for_html(description)}" width="{figure.get_figwidth() * 100:.0f}" src="data:image/png;base64,{data}">'
+    width = round(figure.get_figwidth() * 100)
+    return f'<img alt="{for_html(description)}" width="{width}" src="data:image/png;base64,{data}">'
 
 
 def report(
@@ -58,7 +61,7 @@ def report(
 
 
 def comparison_page(title: str, comparison: Comparison) -> str:
-    parts = [block.html() for block in (comparison.table(), *comparison.notes())]
+    parts = [comparison.table().html(), *(block.html() for block in comparison.notes())]
     return page(title, [*parts, '<p class="note">Each specification has its own report, in its own folder.</p>'])
 
 

@@ -89,8 +89,4 @@ def _cv(result: "Result", level: float) -> Plot:
     return figure
 
 
-KINDS: dict[str, Callable[["Result", float], Plot]] = {
-    "coefficients": _coefficients,
-    "splits": _splits,
-    "cv": _cv,
-}
+KINDS: dict[str, Callable[["Result", float], Plot]] = {"coefficients": _coefficients, "splits": _splits, "cv": _cv}

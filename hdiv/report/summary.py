@@ -44,7 +44,7 @@ def summarise(result: "Result", level: float = 0.95) -> Summary:
         Facts("Dropped columns", list(result.dropped.items())),
         Facts("Warnings", [(notice.code, notice.message) for notice in result.warnings], alert=True),
     ]
-    blocks = (Facts("", facts.model(result)), table, *(block for block in after if block.items))
+    blocks: list[Table | Facts] = [Facts("", facts.model(result)), table, *(block for block in after if block.items)]
     return Summary(facts.title(result), blocks)
 
 

@@ -26,17 +26,11 @@ class SeriesResult:
     """`result` is the fit of the terms' coefficients, and `steps` the p-value at each number of terms tried."""
 
     def __init__(
-        self,
-        result: Result,
-        basis: Basis,
-        variable: str,
-        x: Floats,
-        steps: dict[int, float],
-        is_settled: bool = True,
+        self, result: Result, basis: Basis, variable: str, x: Floats, steps: dict[int, float], is_settled: bool = True
     ) -> None:
         self.result, self.variable, self.terms, self.steps = result, variable, basis.terms, steps
         self._basis, self._range = basis, (x.min(), x.max())
-        self._grid = np.linspace(*np.quantile(x, [0.05, 0.95]), num=100)
+        self._grid = np.linspace(np.quantile(x, 0.05), np.quantile(x, 0.95), 100)
         self.warnings = list(result.warnings)
         if not is_settled:
             message = f"The last terms that the data allow still matter, so {self.terms} may leave bias in the bands."
@@ -61,12 +55,7 @@ class SeriesResult:
         labels = (f"Effect on {for_matplotlib(self.result.outcome)}, less its mean", "Derivative")
         for ax, table, label in zip(axes, (self.curve(None, level), self.derivative(None, level)), labels, strict=True):
             ax.fill_between(
-                table.index,
-                table.uniform_lower,
-                table.uniform_upper,
-                color=LIGHT,
-                alpha=0.4,
-                label="Uniform band",
+                table.index, table.uniform_lower, table.uniform_upper, color=LIGHT, alpha=0.4, label="Uniform band"
             )
             ax.fill_between(table.index, table.lower, table.upper, color=LIGHT, label="Pointwise band")
             ax.plot(table.estimate, color=DARK, label="Estimate")
@@ -74,8 +63,7 @@ class SeriesResult:
             ax.set(xlabel=for_matplotlib(self.variable), ylabel=label)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
         figure.suptitle(
-            f"{self.terms} {self._basis.kind} terms, {numbers.percent(level)} bands ({self.result.method})",
-            fontsize=10,
+            f"{self.terms} {self._basis.kind} terms, {numbers.percent(level)} bands ({self.result.method})", fontsize=10
         )
         return figure
 
@@ -87,10 +75,7 @@ class SeriesResult:
             rows.append([numbers.short(x)])
             for point in (g, slope):
                 write = numbers.formatter(point.std_error)
-                rows[-1] += [
-                    write(point.estimate),
-                    f"[{write(point.uniform_lower)}, {write(point.uniform_upper)}]",
-                ]
+                rows[-1] += [write(point.estimate), f"[{write(point.uniform_lower)}, {write(point.uniform_upper)}]"]
         band = f"Uniform {numbers.percent(level)} band"
         how = "chosen from the data" if self.steps else "as given"
         described = [

@@ -43,8 +43,7 @@ def _grid(replications: pd.DataFrame, titles: dict[str, str], studentised: bool)
                 ax.axvline(draws.truth.iloc[0], color="black", linewidth=1)
         axes[0].set_ylabel("Density")
     figure.supxlabel(
-        "(estimate − truth) / std. error, with N(0, 1)" if studentised else "Estimate, with the truth",
-        fontsize=10,
+        "(estimate − truth) / std. error, with N(0, 1)" if studentised else "Estimate, with the truth", fontsize=10
     )
     return figure
 

@@ -64,13 +64,7 @@ class Simulation:
         """Plain values that JSON can hold. What is missing or infinite is None."""
         table = self.table.replace([float("inf")], float("nan"))
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
-        return {
-            "format": FORMAT,
-            "reps": self.plan.reps,
-            "seed": self.plan.seed,
-            "fits": self.fits,
-            "table": rows,
-        }
+        return {"format": FORMAT, "reps": self.plan.reps, "seed": self.plan.seed, "fits": self.fits, "table": rows}
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write table.csv, table.md, replications.parquet and the figures."""

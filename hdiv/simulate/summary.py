@@ -27,7 +27,7 @@ def summarise(replications: pd.DataFrame, cells: Sequence[Cell]) -> pd.DataFrame
 
 
 def _figures(draws: pd.DataFrame) -> dict[str, float]:
-    figures = {}
+    figures: dict[str, float] = {}
     averaged = {
         "coverage": draws.covered.astype(float),
         "coverage_nonzero": draws.covered_nonzero,

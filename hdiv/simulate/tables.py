@@ -46,7 +46,8 @@ def markdown(simulation: "Simulation") -> str:
         parts += [f"### {_TITLES[group]}", cells[0].note, _padded(lines)]
     parts.append(
         f"{plan.reps} replications from seed {plan.seed}, with Monte Carlo errors in brackets. Bias is the absolute "
-        "mean error,\nand length the median of the 95% intervals. A missing interval counts as a miss of infinite length."
+        "mean error,\nand length the median of the 95% intervals. A missing interval counts as a miss of infinite "
+        "length."
     )
     if "differs_in" in table:
         parts.append(f"A * marks a figure more than {AGREES_WITHIN} Monte Carlo errors from the published one.")

@@ -36,5 +36,6 @@ def triangular_factor(*parts: Floats) -> Floats:
     columns = sum(part.shape[1] for part in parts)
     factor = np.empty((0, columns))
     for block in row_blocks(len(parts[0]), columns):
-        factor = np.linalg.qr(np.vstack([factor, np.hstack([part[block] for part in parts])]), mode="r")
+        stacked = np.vstack([factor, np.hstack([part[block] for part in parts])])
+        factor = np.asarray(np.linalg.qr(stacked, mode="r"))
     return factor

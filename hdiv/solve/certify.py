@@ -41,8 +41,7 @@ def settle(gram: Floats, cross: Floats, penalty: float, weights: Floats, b: Floa
             sign, overlap = np.sign(excess[entering]), gram[entering][active]
             direction = cholesky_solve(factor, overlap)
             curvature = max(
-                gram[entering, entering] - (direction * overlap).sum(),
-                NO_CURVATURE * gram[entering, entering],
+                gram[entering, entering] - (direction * overlap).sum(), NO_CURVATURE * gram[entering, entering]
             )
             moved = _move(b, active, -sign * direction, abs(excess[entering]) / curvature, penalty, weights)
             b[entering] = sign * moved

@@ -63,12 +63,7 @@ class Regressors:
         return left_out_residuals(lambda rows: self.times(basis, rows), len(basis), residuals, labels)
 
     def plug_in(
-        self,
-        outcome: Floats,
-        cross: Floats,
-        given: Ints | None = None,
-        skip: int = -1,
-        strictness: float = _LENIENT,
+        self, outcome: Floats, cross: Floats, given: Ints | None = None, skip: int = -1, strictness: float = _LENIENT
     ) -> Ints:
         """The kept columns, those `given`, and those that the Lasso adds to them.
 

@@ -132,11 +132,7 @@ def _pruned(
                 weakest, loss = i, b[i] ** 2 / max(inverse[i, i], 1e-300)
         if weakest < 0 or loss > cutoffs[k] * rest / (n - k - 1):
             break
-        row, pivot, coefficient = (
-            inverse[weakest, :k].copy(),
-            max(inverse[weakest, weakest], 1e-300),
-            b[weakest],
-        )
+        row, pivot, coefficient = (inverse[weakest, :k].copy(), max(inverse[weakest, weakest], 1e-300), b[weakest])
         for i in range(k):
             share = row[i] / pivot
             b[i] -= share * coefficient
@@ -157,12 +153,7 @@ def with_confounders(gram: Floats, crosses: Floats, totals: Floats, given: Ints,
     p = len(gram)
     most = min(max(int(LARGEST_SHARE * n), len(given)), len(given) + 50, p)
     rows, chosen, rank = np.empty((most, p)), list(given), 0
-    crosses, totals, left, floors = (
-        crosses.copy(),
-        totals.copy(),
-        np.diag(gram).copy(),
-        SPANNED_BELOW * totals,
-    )
+    crosses, totals, left, floors = (crosses.copy(), totals.copy(), np.diag(gram).copy(), SPANNED_BELOW * totals)
     for step in range(most):
         if step == len(chosen):
             best = _likeliest_confounder(gram, crosses, np.maximum(totals, floors), left, skip, n - rank - 2)

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint bench record
+
+demo: $(VENV)/has-product
+	$(BIN)/hdiv demo
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# mypy cannot follow flows/ and tasks/ to their place under hdiv, so it checks a copy laid out as installed.
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	rm -rf build/typed && mkdir -p build/typed && cp -R hdiv build/typed && cp -R flows tasks build/typed/hdiv
+	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache hdiv
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.operations
+	$(BIN)/python -m benchmarks.pages
+
+record: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.record
+	$(BIN)/python -m benchmarks.inference
+	$(BIN)/python -m benchmarks.doubleml_coverage
+	$(BIN)/python -m benchmarks.pages
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hdiv needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-product: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
