@@ -92,7 +92,7 @@ def _read(
         return pyarrow.csv.read_csv(
             stream,
             pyarrow.csv.ReadOptions(column_names=list(map(str, range(width))), block_size=max(2**22, 4096 * width)),
-            pyarrow.csv.ParseOptions(head.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged),
+            pyarrow.csv.ParseOptions(delimiter=head.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged),
             pyarrow.csv.ConvertOptions(
                 include_columns=list(map(str, positions)),
                 column_types={str(position): pa.binary() for position in as_text},

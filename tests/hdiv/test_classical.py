@@ -1,0 +1,76 @@
+"""OLS and 2SLS against stored R values, linearmodels and pyfixest."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pyfixest
+import pytest
+from linearmodels import IV2SLS
+
+import hdiv
+from hdiv import cars
+
+FORMULA = "y ~ x_0 + x_1 + [d ~ z_0 + z_1 + z_2]"
+
+
+def test_every_reference_case(shared_data):
+    for name, case in json.loads((shared_data / "reference.json").read_text())["cases"].items():
+        roles = {role: case[role] for role in ("outcome", "endogenous", "controls", "instruments")}
+        data = shared_data / case["file"]
+        if "prepare" in case:
+            data, roles = cars.baseline_data(published_error=True), cars.data.ROLES
+        for method, stored in (("ols", case["ols"]), ("2sls", case["tsls"])):
+            settings = {"se_hc1": {}, "se_cluster_cr1": {"cluster": "firm"}, "se_classical": {"cov": "classical"}}
+            for key in (key for key in settings if key in stored):
+                result = hdiv.fit(data, **roles, method=method, **settings[key])
+                found = result.params.iloc[0], result.std_errors.iloc[0]
+                assert found == pytest.approx((stored["estimate"], stored[key]), rel=1e-6), (name, method, key)
+        assert result.diagnostics.first_stage_f.iloc[0] == pytest.approx(case["first_stage"]["F"], rel=1e-6), name
+        assert len(result.dropped) == len(case["redundant_columns"]), name
+        if (test := result.diagnostics.overidentification) is not None:
+            assert (test.statistic, test.df) == pytest.approx((case["overid"]["sargan"], case["overid"]["df"])), name
+            hansen = hdiv.fit(data, **roles, method="2sls").diagnostics.overidentification
+            assert hansen.statistic == pytest.approx(case["overid"]["hansen_j"], rel=1e-5), name
+
+
+@pytest.fixture(scope="module")
+def panel(iv_frame):
+    rng = np.random.default_rng(5)
+    frame = iv_frame(600).assign(unit=rng.integers(60, size=600), year=rng.integers(12, size=600))
+    frame = frame.assign(state=frame.unit // 3, w=rng.uniform(0.2, 3, 600), plant=rng.integers(400, size=600))
+    return frame.assign(y=frame.y + np.sin(frame.unit) * frame.z_0 + np.cos(frame.year) * frame.z_1)
+
+
+@pytest.mark.filterwarnings("ignore:.*singleton")
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("cluster", [[], ["state"], ["state", "year"]])
+@pytest.mark.parametrize("absorb", [[], ["unit"], ["unit", "year"], ["plant"]])
+def test_2sls_matches_pyfixest(panel, weights, cluster, absorb):
+    ours = hdiv.fit(panel, FORMULA, method="2sls", targets="all", weights=weights, cluster=cluster, absorb=absorb)
+    formula = " | ".join(filter(None, ["y ~ x_0 + x_1", " + ".join(absorb), "d ~ z_0 + z_1 + z_2"]))
+    vcov = {"CRV1": "+".join(cluster)} if cluster else "hetero"
+    theirs = pyfixest.feols(formula, panel, vcov, weights=weights, demeaner=pyfixest.MapDemeaner(fixef_tol=1e-11))
+    assert ours.nobs == theirs._N
+    np.testing.assert_allclose(ours.params, theirs.coef()[ours.params.index], rtol=1e-6)
+    np.testing.assert_allclose(ours.std_errors, theirs.se()[ours.params.index], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("cov", "kind"), [("robust", "robust"), ("classical", "unadjusted")])
+def test_two_endogenous_regressors_match_linearmodels(panel, cov, kind):
+    formula = "y ~ 1 + x_0 + C(year) + [d + x_2 ~ z_0 + z_1 + z_2 + z_3]"
+    ours = hdiv.fit(panel, formula, method="2sls", targets="all", cov=cov, weights="w")
+    theirs = IV2SLS.from_formula(formula, panel, weights=panel.w).fit(cov_type=kind, debiased=True)
+    names = ours.params.index
+    np.testing.assert_allclose(ours.params, theirs.params[names], rtol=1e-8)
+    np.testing.assert_allclose(ours.cov, theirs.cov.loc[names, names], rtol=1e-7)
+    assert ours.diagnostics.first_stage_f.index.tolist() == ["d", "x_2"]
+
+
+@pytest.mark.parametrize("method", ["2sls", "refit"])
+def test_absorbing_equals_dummies_and_lists_what_it_absorbs(panel, method):
+    frame = panel.assign(size=np.sqrt(panel.year))
+    absorbed = hdiv.fit(frame, FORMULA + " + size", method=method, absorb="year")
+    dummies = hdiv.fit(frame, FORMULA + " + C(year)", method=method)
+    pd.testing.assert_series_equal(absorbed.params, dummies.params, rtol=1e-8)
+    assert absorbed.dropped == {"size": "absorbed by the fixed effects"}
