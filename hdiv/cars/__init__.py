@@ -1,5 +1,5 @@
 """The paper's application: logit demand for cars."""
 
-from hdiv.cars.data import baseline_data, car_data, products
+from hdiv.cars.data import ROLES, baseline_data, car_data, products
 
-__all__ = ["baseline_data", "car_data", "products"]
+__all__ = ["ROLES", "baseline_data", "car_data", "products"]

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, get_type_hints
 
 Inputs = Mapping[str, Any]
@@ -39,11 +39,11 @@ class Stage:
     is_random: Callable[[Inputs], bool] = lambda inputs: False
     pieces: Pieces | None = None
 
-    @property
+    @cached_property
     def record(self) -> type:
         return get_type_hints(self.run)["return"]
 
-    @property
+    @cached_property
     def reads(self) -> tuple[str, ...]:
         names = parameters(self.run) + (parameters(self.pieces.prepare) if self.pieces else ())
         return tuple(sorted(set(names) - {RNG, PIECES}))

@@ -80,6 +80,16 @@ def coefficients(path: Path, out: Floats) -> None:
 
 
 @kernel
+def active_inverse(path: Path) -> Floats:
+    """The inverse of the active block of G, in the order of `Path.active`."""
+    root = np.empty((size(path), size(path)))
+    for i in range(len(root)):
+        for m in range(len(root)):
+            root[i, m] = path.rows[i, path.active[m]]
+    return root.T @ root
+
+
+@kernel
 def load_row(problem: Problem, j: int, out: Floats) -> None:
     gram, held, shift = problem.gram, problem.held, problem.shift
     for c in range(len(out)):

@@ -19,7 +19,7 @@ def test_every_reference_case(shared_data):
         roles = {role: case[role] for role in ("outcome", "endogenous", "controls", "instruments")}
         data = shared_data / case["file"]
         if "prepare" in case:
-            data, roles = cars.baseline_data(published_error=True), cars.data.ROLES
+            data, roles = cars.baseline_data(published_error=True), cars.ROLES
         for method, stored in (("ols", case["ols"]), ("2sls", case["tsls"])):
             settings = {"se_hc1": {}, "se_cluster_cr1": {"cluster": "firm"}, "se_classical": {"cov": "classical"}}
             for key in (key for key in settings if key in stored):

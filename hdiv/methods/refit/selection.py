@@ -8,9 +8,9 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import ConvergenceError
 from hdiv.solve import EXCLUDED, SPANNED_BELOW
-from hdiv.solve.cholesky import cholesky, cholesky_solve, least_squares
+from hdiv.solve.cholesky import least_squares
 from hdiv.solve.compiled import kernel
-from hdiv.solve.homotopy import advance, new_path, size, start
+from hdiv.solve.homotopy import active_inverse, advance, new_path, size, start
 from hdiv.solve.lasso import STUCK, solve, whole
 
 LARGEST_SHARE = 0.8
@@ -105,7 +105,7 @@ def pruned_path(gram: Floats, cross: Floats, total: float, free: Bools, n: int, 
         if size(path) == last_size:
             continue
         last_size = size(path)
-        support, rest = _pruned(gram, cross, total, free, path.active[:last_size].copy(), n, cutoffs)
+        support, rest = _pruned(active_inverse(path), cross, total, free, path.active[:last_size].copy(), n, cutoffs)
         choices, k = p - free.sum(), (~free[support]).sum()
         subsets = math.lgamma(choices + 1) - math.lgamma(k + 1) - math.lgamma(choices - k + 1)
         score = (n - 1) * np.log(rest) + k * np.log(n) + 2 * subsets
@@ -116,14 +116,10 @@ def pruned_path(gram: Floats, cross: Floats, total: float, free: Bools, n: int, 
 
 @kernel
 def _pruned(
-    gram: Floats, cross: Floats, total: float, free: Bools, support: Ints, n: int, cutoffs: Floats
+    inverse: Floats, cross: Floats, total: float, free: Bools, support: Ints, n: int, cutoffs: Floats
 ) -> tuple[Ints, float]:
     """Remove the least significant column until all are significant. Also returns the mean squared residual."""
-    k, factor = len(support), cholesky(gram, support, True)
-    inverse = np.eye(k)
-    for i in range(k):
-        inverse[i] = cholesky_solve(factor, inverse[i])
-    b = cholesky_solve(factor, cross[support])
+    k, b = len(support), (inverse * cross[support]).sum(axis=1)
     rest = max(total - (b * cross[support]).sum(), SPANNED_BELOW * total)
     while k > 0:
         weakest, loss = -1, np.inf
@@ -134,10 +130,10 @@ def _pruned(
             break
         row, pivot, coefficient = (inverse[weakest, :k].copy(), max(inverse[weakest, weakest], 1e-300), b[weakest])
         for i in range(k):
-            share = row[i] / pivot
+            share, target = row[i] / pivot, inverse[i]
             b[i] -= share * coefficient
             for m in range(k):
-                inverse[i, m] -= share * row[m]
+                target[m] -= share * row[m]
         k, rest = k - 1, rest + loss
         support[weakest], b[weakest] = support[k], b[k]
         for i in range(k + 1):

@@ -1,0 +1,106 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from linearmodels import IV2SLS
+from scipy.stats import norm
+
+import hdiv
+from hdiv import InputError
+from hdiv.infer.pooling import pool, pool_with_cov
+from hdiv.infer.simultaneous import critical_value, romano_wolf
+
+ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+
+
+@pytest.fixture(scope="module")
+def frame(iv_frame):
+    return iv_frame(200, 30)
+
+
+@pytest.fixture(scope="module")
+def result(frame):
+    return hdiv.fit(frame, **ROLES, targets=["d", "x_0", "x_1"], splits=5)
+
+
+def test_pooling_is_by_the_median(result):
+    estimates, errors = result.split_estimates, result.split_std_errors
+    assert estimates["d"].nunique() == 5
+    np.testing.assert_allclose(result.params, estimates.median())
+    np.testing.assert_allclose(result.std_errors**2, (errors**2 + (estimates - estimates.median()) ** 2).median())
+    np.testing.assert_allclose(result.pvalues, 2 * norm.sf(abs(result.params / result.std_errors)))
+    np.testing.assert_allclose(result.conf_int(0.9).upper, result.params + norm.ppf(0.95) * result.std_errors)
+
+
+def test_failed_splits_widen_the_interval_and_half_of_them_end_it():
+    estimates = np.array([[1, 1, 1], [2, 2, np.nan], [3, 3, np.nan], [4, np.nan, 4]])
+    estimate, std_error = pool(estimates, np.ones((4, 3)))
+    np.testing.assert_allclose(estimate, [2.5, 2, np.nan])
+    np.testing.assert_allclose(std_error**2, [2.25, 2, np.nan])
+
+
+@given(st.integers(0, 10**6), st.integers(1, 6))
+def test_the_pooled_covariance_is_positive_semidefinite(seed, splits):
+    rng = np.random.default_rng(seed)
+    roots = rng.standard_normal((splits, 4, 2)) * rng.lognormal(0, 2, (splits, 4, 1))
+    cov = pool_with_cov(rng.standard_normal((splits, 4)), roots @ roots.mT)[1]
+    assert np.linalg.eigvalsh(cov)[0] > -1e-12 * cov.max()
+
+
+@pytest.mark.parametrize("form", [{"d": 1, "x_0": -2}, [1, -2, 0], "d - 2*x_0", "d = 2 x_0", "(2*d - 4*x_0)/2 = 0"])
+def test_a_combination_is_formed_in_each_split(result, form):
+    a = np.array([1, -2, 0])
+    by_split, variances = result.split_estimates @ a, result._split_covs @ a @ a
+    found = result.lincom(form)
+    assert found.estimate == pytest.approx(by_split.median())
+    assert found.std_error**2 == pytest.approx(np.median(variances + (by_split - by_split.median()) ** 2))
+    assert result.wald_test(form).p_value == pytest.approx(found.p_value)
+
+
+@pytest.mark.parametrize("method", ["refit", "paper"])
+def test_a_combination_may_name_other_coefficients(frame, method):
+    narrow, full = (hdiv.fit(frame, **ROLES, method=method, splits=3, targets=t) for t in (None, "all"))
+    assert narrow.lincom("d + x_7").upper == pytest.approx(full.lincom("d + x_7").upper)
+    assert not full.lincom("d + x_7").warnings
+    assert full.lincom(np.ones(31)).warnings[0].code == "diffuse_combination"
+
+
+def test_wald_matches_linearmodels(frame):
+    formula = "y ~ 1 + x_0 + x_1 + [d ~ z_0 + z_1]"
+    ours = hdiv.fit(frame, formula, method="2sls").wald_test("d = 1, x_0 + x_1 = 0.1")
+    theirs = IV2SLS.from_formula(formula, frame).fit(debiased=True).wald_test(formula="d = 1, x_0 + x_1 = 0.1")
+    assert (ours.statistic, ours.df, ours.p_value) == pytest.approx((theirs.stat, 2, theirs.pval))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("dd = 0", "No coefficient is named 'dd'.*Did you mean 'd'"),
+        ("d = 0, x_0 = 0, d + x_0 = 1", "rank-deficient: number 3, 'd \\+ x_0 = 1'"),
+        ("d * x_0 = 0", "not linear"),
+        ("d - d", "no coefficient a weight"),
+    ],
+)
+def test_a_bad_restriction_is_named(result, text, message):
+    with pytest.raises(InputError, match=message):
+        result.wald_test(text)
+
+
+def test_the_critical_value_matches_a_multiplier_bootstrap_of_scores():
+    rng = np.random.default_rng(0)
+    scores = rng.standard_normal((80, 200)) + 1.5 * rng.standard_normal((80, 1))
+    largest = np.abs(rng.standard_normal((40_000, 80)) @ scores / np.linalg.norm(scores, axis=0)).max(axis=1)
+    assert critical_value(scores.T @ scores, 0.95, 0) == pytest.approx(np.quantile(largest, 0.95), abs=0.04)
+
+
+def test_romano_wolf_is_sidaks_step_down_for_independent_estimates():
+    t = np.array([1.0, -2.6, 2.2, np.nan])
+    expected = 1 - (1 - 2 * norm.sf(np.abs(t))) ** np.array([1, 3, 2, 1])
+    np.testing.assert_allclose(romano_wolf(t, np.eye(4), 0), expected, atol=0.006)
+
+
+def test_simultaneous_intervals_are_wider_and_repeatable(result):
+    joint = result.conf_int(simultaneous=True)
+    assert (joint.upper > result.conf_int().upper).all()
+    pd.testing.assert_frame_equal(joint, result.conf_int(simultaneous=True))

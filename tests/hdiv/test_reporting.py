@@ -1,0 +1,82 @@
+import io
+import json
+from html.parser import HTMLParser
+
+import maketables
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdiv
+from hdiv.report.page import report
+
+ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+NAME = "=<b>50% $a_b$ & c|d</b>"
+
+
+@pytest.fixture(scope="module")
+def results(iv_frame):
+    frame = iv_frame().rename(columns={"d": NAME})
+    methods = ("refit", "paper", "2sls")
+    return {method: hdiv.fit(frame, **ROLES | {"endogenous": NAME}, method=method, splits=3) for method in methods}
+
+
+@pytest.mark.parametrize("method", ["refit", "paper", "2sls"])
+def test_a_saved_result_comes_back_whole(results, tmp_path, method):
+    result = results[method]
+    result.save(tmp_path)
+    loaded = hdiv.load(tmp_path)
+    assert str(loaded.summary()) == str(result.summary())
+    assert (loaded.provenance, loaded.weak_iv_set()) == (result.provenance, result.weak_iv_set())
+    pd.testing.assert_frame_equal(loaded.split_estimates, result.split_estimates, check_exact=True)
+    assert pd.read_parquet(tmp_path / "splits.parquet").estimate.median() == result.params[NAME]
+    with pytest.raises(hdiv.InputError, match="holds no data"):
+        loaded.lincom("x_0")
+
+
+def test_an_unidentified_coefficient_is_null_in_json(iv_frame, tmp_path):
+    frame = iv_frame().assign(d2=lambda f: f.x_3 + f.x_4)
+    hdiv.fit(frame, **ROLES | {"endogenous": ["d", "d2"]}).save(tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text())["coefficients"]["d2"]["std_error"] is None
+    assert np.isnan(hdiv.load(tmp_path).params["d2"])
+
+
+def test_a_damaged_or_newer_result_is_refused(results, tmp_path):
+    results["2sls"].save(tmp_path)
+    (tmp_path / "splits.parquet").write_bytes((tmp_path / "splits.parquet").read_bytes()[:-20])
+    with pytest.raises(hdiv.InputError, match="damaged"):
+        hdiv.load(tmp_path)
+    (tmp_path / "result.json").write_text('{"format": 99}')
+    with pytest.raises(hdiv.InputError, match="Upgrade"):
+        hdiv.load(tmp_path)
+
+
+def test_names_stay_text_in_tables(results):
+    table = hdiv.compare(results)
+    assert r"=\textless{}b\textgreater{}50\% \$a\_b\$ \& c\textbar{}d" in table.to_latex()
+    assert r"=&lt;b&gt;50% \$a_b\$ &amp; c\|d" in table.to_markdown()
+    rows = pd.read_csv(io.StringIO(table.to_csv()))
+    assert rows.coefficient.tolist() == ["'" + NAME] * 3
+    np.testing.assert_allclose(rows.estimate, [result.params[NAME] for result in results.values()], rtol=1e-14)
+
+
+def test_the_report_is_self_contained_and_escapes_names(results):
+    tags, parser = [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed(report(results["paper"], {"2sls": results["2sls"]}, 0.95))
+    assert not {"b", "script", "link"} & {tag for tag, _ in tags}
+    assert [attributes["src"][:14] for _, attributes in tags if "src" in attributes] == ["data:image/png"] * 3
+
+
+def test_the_summary_gives_the_numbers_and_diagnostics(results):
+    result = results["refit"]
+    for text in (f"{result.params[NAME]:.4f}", "method: refit", "First-stage F", "Omega", "Instruments selected"):
+        assert text in result.summary()
+        assert text in result._repr_html_()
+
+
+def test_maketables_takes_results(iv_frame):
+    result = hdiv.fit(iv_frame(), **ROLES, splits=2)
+    table = maketables.ETable([result]).make(type="tex")
+    assert f"{result.params['d']:.3f}" in table
+    assert "refit" in table

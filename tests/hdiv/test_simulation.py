@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import hdiv
+from hdiv.methods.paper import theta
+from hdiv.simulate import monte_carlo
+from hdiv.simulate.cells import PANEL_CELLS, PAPER_CELLS
+from hdiv.simulate.draw import replication_rng
+from hdiv.simulate.replication import draw_sample
+
+
+def own_design(rng):
+    z, w, u = rng.standard_normal((3, 80))
+    d = z + u
+    return 2 * d + u, d, w, z, [2, 0]
+
+
+def test_all_the_papers_cells_are_there():
+    assert sum(cell.published is not None for cell in PAPER_CELLS) == 32
+
+
+@pytest.mark.parametrize("cell", PAPER_CELLS[::3] + PANEL_CELLS, ids=lambda cell: cell.name)
+def test_a_designs_instruments_are_valid(cell):
+    draws = [draw_sample(cell, 1, number) for number in range(20)]
+    errors = np.concatenate([d.y - np.c_[d.endogenous, d.controls] @ d.beta for d in draws])
+    scores = np.vstack([np.c_[d.instruments, d.controls] for d in draws]) * errors[:, None]
+    assert np.abs(scores.sum(0) / np.linalg.norm(scores, axis=0)).max() < 4.5
+
+
+def test_the_table_follows_from_fits_done_by_hand(tmp_path):
+    simulation = monte_carlo(own_design, reps=30, methods="2sls", seed=3, cache=tmp_path)
+    frames = (np.transpose(own_design(replication_rng(3, number))[:4]) for number in range(30))
+    fits = [hdiv.fit(pd.DataFrame(f, columns=list("ydwz")), "y ~ w + [d ~ z]", method="2sls") for f in frames]
+    lower, upper = np.array([fit.conf_int().loc["d"] for fit in fits]).T
+    row = simulation.table.iloc[0]
+    assert row.coverage == np.mean((lower < 2) & (upper > 2))
+    assert (row.length, row.bias) == pytest.approx((np.median(upper - lower), np.mean(upper + lower) / 2 - 2))
+    extended = monte_carlo(own_design, reps=35, methods="2sls", seed=3, cache=tmp_path)
+    assert extended.fits == {"computed": 5, "cached": 30}
+
+
+def test_cells_with_the_same_z_share_theta(monkeypatch, tmp_path):
+    solve, sizes = theta.Nodewise.inverse_rows, []
+
+    def counted(self, nodes):
+        sizes.append(self.divisor)
+        return solve(self, nodes)
+
+    monkeypatch.setattr(theta.Nodewise, "inverse_rows", counted)
+    monte_carlo("table1/p100-rho0.5-*", reps=1, methods="paper").save(tmp_path)
+    assert sorted(sizes) == [1, 1, 1, 100]
+    assert "0.946" in (tmp_path / "table.md").read_text(encoding="utf-8")
+    assert (tmp_path / "figure1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_bad_design_is_named():
+    with pytest.raises(hdiv.InputError, match="Did you mean 'table1'"):
+        monte_carlo("tabel1")
+    with pytest.raises(hdiv.InputError, match="beta needs"):
+        monte_carlo(lambda rng: (*own_design(rng)[:4], [1]), reps=1)
