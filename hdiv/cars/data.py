@@ -19,7 +19,7 @@ _SCALES = {"hpwt": 1, "air": 1, "mpd": 7, "space": 2, "trend": 19}
 def products() -> pd.DataFrame:
     """One row for each car model and year. LICENSE.txt in this folder gives the credit."""
     with files("hdiv.cars").joinpath("blp_products.csv").open("rb") as file:
-        return pd.read_csv(file, float_precision="round_trip")
+        return pd.read_csv(file, engine="pyarrow")
 
 
 def car_data(*, published_error: bool = False) -> pd.DataFrame:

@@ -1,0 +1,58 @@
+import subprocess
+import sys
+
+import pytest
+
+import hdiv
+
+ROLES = ["--outcome", "y", "--endogenous", "d", "--controls", "x_0,x_1", "--controls", "x_2", "--instruments", "z_*"]
+
+
+def test_help_imports_nothing_heavy():
+    shown = subprocess.run([sys.executable, "-X", "importtime", "-m", "hdiv", "--help"], capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in shown.stderr.splitlines()}
+    assert "simulate" in shown.stdout
+    assert "typer" in imported
+    assert not {"prefect", "numba", "pandas"} & imported
+
+
+def test_the_statistics_never_import_prefect(user):
+    code = "import hdiv, sys; hdiv.fit('data.csv', 'y ~ [d ~ z_0]').summary(); sys.exit('prefect' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=user.folder).returncode == 0
+
+
+def test_fit_prints_json_saves_and_caches(user):
+    extras = ["--splits", 3, "--lincom", "d - x_0", "--wald", "d = 1, x_0 = 1", "--simultaneous", "--out", "out"]
+    printed = user.json("fit", "data.csv", *ROLES, *extras)
+    roles = {"outcome": "y", "endogenous": "d", "controls": "x_[012]", "instruments": "z_*"}
+    result = hdiv.fit(user.folder / "data.csv", **roles, splits=3)
+    assert (printed["format"], printed["method"], printed["nobs"]) == (1, "refit", 300)
+    assert printed["coefficients"]["d"]["lower"] == result.conf_int().lower["d"]
+    assert printed["lincom"][0]["estimate"] == result.lincom("d - x_0").estimate
+    assert printed["wald"][0]["p_value"] == result.wald_test("d = 1, x_0 = 1").p_value
+    assert hdiv.load(user.folder / "out").params["d"] == result.params["d"]
+    assert "Comparison with OLS and 2SLS" in (user.folder / "out" / "report.html").read_text(encoding="utf-8")
+    assert user.json("fit", "data.csv", *ROLES, "--splits", 5)["stages"]["covariance"] == {"computed": 2, "cached": 3}
+    assert user.json("cache", "info")["stages"]["first_stage"]["entries"] == 5
+    user.run("cache", "prune", "--max-size", 0)
+    assert not user.entries("*")
+
+
+def test_series_writes_its_curve(user):
+    printed = user.json("series", "data.csv", "--formula", "y ~ x_0 + [d ~ z_0 + z_1]", "--terms", 2, "--out", "out")
+    assert (printed["terms"], len(printed["curve"]["uniform_lower"])) == (2, 100)
+    assert (user.folder / "out" / "curve.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "dta.csv", *ROLES], "Did you mean 'data.csv'"),
+        (["fit", "data.csv", *ROLES, "--level", 95], "such as 0.95"),
+        (["fit", "data.csv", *ROLES, "--out", "data.csv"], "must be a folder"),
+        (["run", "none.toml"], "Cannot read the study file"),
+        (["cache", "prune"], "--older-than"),
+    ],
+)
+def test_bad_input_exits_with_2(user, arguments, message):
+    assert message in user.run(*arguments, status=2)

@@ -1,0 +1,83 @@
+"""Kills, full disks, shared stores and schedules, with real processes."""
+
+import json
+import resource
+import signal
+
+import pandas as pd
+import psutil
+import pytest
+
+import hdiv
+
+ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+
+
+def unbroken(user, splits):
+    return hdiv.fit(user.folder / "data.csv", **ROLES, method="paper", splits=splits).params["d"]
+
+
+def have_ended(processes):
+    def has_ended(process):
+        try:
+            return process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(has_ended, processes))
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
+def test_a_stopped_run_leaves_no_server_and_resumes(user, prefect_url, stop):
+    process = user.start("run", user.study('method = "paper"\nsplits = 300'))
+    user.wait_until(lambda: len(user.entries("theta")) >= 5 or process.poll() is not None)
+    children = psutil.Process(process.pid).children(recursive=True)
+    process.send_signal(stop)
+    assert "Traceback" not in process.communicate(timeout=60)[1]
+    assert children
+    user.wait_until(lambda: have_ended(children), 30)
+    assert not (user.folder / "out").exists()
+    done = len(user.entries("theta"))
+    user.environment["PREFECT_API_URL"] = prefect_url
+    resumed = user.json("run", "study.toml")
+    assert resumed["stages"]["theta"] == {"computed": 300 - done, "cached": done}
+    assert resumed["coefficients"]["d"]["estimate"] == unbroken(user, 300)
+
+
+def test_a_full_disk_keeps_the_last_results(user):
+    command = ["fit", "data.csv", "--formula", "y ~ x_0 + [d ~ z_0]", "--out", "out"]
+    user.run(*command)
+    before = {path: path.read_bytes() for path in (user.folder / "out").iterdir()}
+
+    def small_files_only():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, 15_000))
+
+    assert "Free some space" in user.run(*command, "--cov", "classical", status=1, preexec_fn=small_files_only)
+    assert {path: path.read_bytes() for path in (user.folder / "out").iterdir()} == before
+
+
+def test_two_runs_share_a_store(served):
+    study = served.study('method = "paper"\nsplits = 100')
+    runs = [served.start("run", study, "--json") for _ in range(2)]
+    estimates = [json.loads(run.communicate(timeout=300)[0])["coefficients"]["d"]["estimate"] for run in runs]
+    assert estimates == [unbroken(served, 100)] * 2
+    assert len(served.entries("theta")) == 100
+
+
+def test_a_schedule_fires_and_reads_the_data_afresh(user):
+    def runs():
+        return len(list(user.folder.glob("out/history/*/result.json")))
+
+    with (user.folder / "log").open("w") as log:
+        process = user.start("schedule", user.study('method = "2sls"'), "--interval", 3, stdout=log, stderr=log)
+    user.wait_until(runs)
+    pd.read_csv(user.folder / "data.csv").head(250).to_csv(user.folder / "new.csv", index=False)
+    (user.folder / "new.csv").replace(user.folder / "data.csv")
+    user.wait_until(lambda: runs() > 1 and hdiv.load(user.folder / "out").nobs == 250)
+    children = psutil.Process(process.pid).children(recursive=True)
+    process.send_signal(signal.SIGINT)
+    process.wait(90)
+    user.wait_until(lambda: have_ended(children), 60)
+    assert "Prefect UI: http://127.0.0.1:" in (user.folder / "log").read_text()
+    history = user.json("history", "study.toml")["runs"]
+    assert (history[0]["nobs"], history[-1]["nobs"]) == (300, 250)
