@@ -7,9 +7,12 @@ from typing import Any
 from numba import njit
 
 
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """Cached on disk, with the GIL released. Sums may be reordered, but NaN and infinity keep their meaning."""
+def kernel(function: Callable[..., Any] | None = None, allocates: bool = True, **options: Any) -> Any:
+    """Cached on disk, with the GIL released. Sums may be reordered, but NaN and infinity keep their meaning.
+
+    A kernel that allocates nothing needs no reference counts, whose atomic updates would slow its inner loops.
+    """
     if function is None:
-        return partial(kernel, **options)
+        return partial(kernel, allocates=allocates, **options)
     fastmath = {"reassoc", "contract", "nsz"}
-    return njit(function, cache=True, nogil=True, fastmath=fastmath, error_model="numpy", **options)
+    return njit(function, cache=True, nogil=True, fastmath=fastmath, error_model="numpy", _nrt=allocates, **options)

@@ -67,12 +67,12 @@ def new_path(columns: int, held_rows: int, most_active: int) -> Path:
     )
 
 
-@kernel
+@kernel(allocates=False)
 def size(path: Path) -> int:
     return path.counters[_SIZE]
 
 
-@kernel
+@kernel(allocates=False)
 def coefficients(path: Path, out: Floats) -> None:
     out[:] = 0.0
     for i in range(size(path)):
@@ -89,7 +89,7 @@ def active_inverse(path: Path) -> Floats:
     return root.T @ root
 
 
-@kernel
+@kernel(allocates=False)
 def load_row(problem: Problem, j: int, out: Floats) -> None:
     gram, held, shift = problem.gram, problem.held, problem.shift
     for c in range(len(out)):
@@ -101,7 +101,7 @@ def load_row(problem: Problem, j: int, out: Floats) -> None:
         out[c] += shift[c] * shift[j] - overlap
 
 
-@kernel
+@kernel(allocates=False)
 def start(path: Path, problem: Problem, cross: Floats, outcome: int) -> float:
     """Fit the unpenalised columns, and return the λ at which the first other column enters.
 
@@ -134,7 +134,7 @@ def start(path: Path, problem: Problem, cross: Floats, outcome: int) -> float:
     return top
 
 
-@kernel
+@kernel(allocates=False)
 def advance(path: Path, problem: Problem, penalties: Floats, losses: Floats) -> bool:
     """Move down through `penalties`, noting the held-out sum of squares at each. False if it got stuck."""
     value, slope, counters = path.value, path.slope, path.counters
@@ -187,7 +187,7 @@ def _next_knot(path: Path, weights: Floats, step: float) -> tuple[float, int]:
     return step, column
 
 
-@kernel
+@kernel(allocates=False)
 def _enter(path: Path, problem: Problem, j: int, sign: float) -> bool:
     """Make column j active, unless the active ones span it."""
     rows, overlap, k, columns = path.rows, path.scratch, size(path), len(path.status)
@@ -220,7 +220,7 @@ def _enter(path: Path, problem: Problem, j: int, sign: float) -> bool:
     return True
 
 
-@kernel
+@kernel(allocates=False)
 def _leave(path: Path, problem: Problem, j: int, reconsider_spanned: bool) -> None:
     """A Householder reflection gathers M's column j in the last row, which is then discarded."""
     rows, unit, active, k = path.rows, path.scratch, path.active, size(path) - 1
