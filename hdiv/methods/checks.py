@@ -53,7 +53,8 @@ def strength(
         fitted = first_stage(columns, n_endogenous, constant, groups, 5, cross_fit, partial_out, rng)
         model = SecondStage(X, gram, fitted, keep, clusters)
         nodes = np.union1d(np.flatnonzero(model.kept[: model.m]), targets[targets < model.m])
-        found.append(model.strength(nodes, model.inverse_rows(nodes, [model.node_columns(j) for j in nodes])))
+        rows = np.array([model.inverse_row(j, model.node_columns(j))[0] for j in nodes])
+        found.append(model.strength(nodes, rows))
     return Strength(np.median(found, axis=0) * (n - absorbed_dof) / (n - 1))
 
 

@@ -144,15 +144,18 @@ def _explained(problem: Problem, path: Path, node: int) -> float:
 
 @kernel
 def _is_past_minimum(losses: Floats, total: Floats, sizes: Floats) -> bool:
-    """Many more columns are in than at the best point, it is clearly worse, and it still rises.
+    """The loss still rises, and has doubled, or is clearly worse with many more columns than at the best point.
 
     Clearly means that the folds agree, or, where one fold's loss swamps the others', by a quarter.
     """
     best, last = _first_minimum(total), len(total) - 1
-    if sizes[last] < 1.5 * sizes[best] + 25 or total[last] < total[best:].max():
+    if total[last] < total[best:].max():
         return False
+    if total[last] > 2 * total[best] and last >= best + 10:
+        return True
     rises = losses[:, last] - losses[:, best]
-    return rises.mean() > 2 * rises.std() / np.sqrt(len(rises) - 1) or total[last] > 1.25 * total[best]
+    is_clear = rises.mean() > 2 * rises.std() / np.sqrt(len(rises) - 1) or total[last] > 1.25 * total[best]
+    return is_clear and sizes[last] >= 1.5 * sizes[best] + 25
 
 
 @kernel

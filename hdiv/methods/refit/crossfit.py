@@ -4,7 +4,7 @@ import numpy as np
 
 from hdiv.arrays import Floats
 from hdiv.errors import ConvergenceError
-from hdiv.solve.cholesky import least_squares
+from hdiv.solve.cholesky import cholesky_solve, least_squares
 from hdiv.solve.compiled import kernel
 from hdiv.solve.crossval import set_up
 from hdiv.solve.folds import FoldMoments
@@ -15,7 +15,7 @@ _LASSO_LEVELS = np.geomspace(1, 0.08, 12)
 """Of σ√(2 log q / n)."""
 _REFITTED_LEVELS = 3
 _PATIENCE = 2
-_RIDGES = (1e-3, 0.1, 3.0)
+_RIDGES = (3.0, 0.1, 1e-3)
 _WIDEST_RIDGE = 1000
 
 
@@ -25,28 +25,38 @@ def best_predictors(moments: FoldMoments, m: int) -> tuple[Floats, Floats, Float
     The Lassos suit a few strong instruments, and the ridges many modest ones.
     """
     best, fits, curve = _best_lassos(moments, m)
+    last_fits = np.full(m, -np.inf)
     for ridge in _RIDGES if moments.grams.shape[1] - m <= _WIDEST_RIDGE else (np.inf,):
-        candidate = _ridge(moments, m, ridge)
-        predictions, actual = candidate @ moments.held, moments.held[:, :m]
-        squares = np.einsum("fkr,fkr->k", predictions, predictions) * np.einsum("fkr,fkr->k", actual, actual)
-        fit = np.einsum("fkr,fkr->k", predictions, actual) / np.sqrt(np.where(squares > 0, squares, np.inf))
-        better = (fit > fits) & (squares > 0)
-        best[better], fits[better] = candidate.transpose(1, 0, 2)[better], fit[better]
+        candidate, ridge_fits = _ridge(moments, m, ridge)
+        better = ridge_fits > fits
+        best[better], fits[better] = candidate[better], ridge_fits[better]
+        # Less shrinkage is tried only while it helps.
+        if ridge_fits.sum() < last_fits.sum():
+            break
+        last_fits = ridge_fits
     return best, fits, curve
 
 
-def _ridge(moments: FoldMoments, m: int, ridge: float) -> Floats:
-    found = np.zeros((len(moments.held), m, moments.grams.shape[1]))
-    for out, gram, weights in zip(found, moments.grams[1:], moments.weights[1:], strict=True):
-        used = np.flatnonzero(weights >= 0)
-        scale = np.sqrt(gram[used, used])
-        solution = gram[used, :m] / scale[:, None]
-        if ridge < np.inf:
-            unit = gram[used][:, used] / np.outer(scale, scale)
-            np.fill_diagonal(unit, 1 + ridge)
-            solution = np.linalg.solve(unit, solution)
-        out[:, used] = solution.T / scale
-    return found
+@kernel
+def _ridge(moments: FoldMoments, m: int, ridge: float) -> tuple[Floats, Floats]:
+    folds, columns, _ = moments.held.shape
+    found, fits = np.zeros((m, folds, columns)), np.empty(m)
+    for f in range(folds):
+        gram, used = moments.grams[f + 1], np.flatnonzero(moments.weights[f + 1] >= 0)
+        width = len(used) if ridge < np.inf else 0
+        inflated = np.empty((width, width))
+        for i in range(width):
+            for j in range(width):
+                inflated[i, j] = gram[used[i], used[j]]
+            inflated[i, i] *= 1 + ridge
+        factor = np.ascontiguousarray(np.linalg.cholesky(inflated)) if width else inflated
+        for k in range(m):
+            cross = gram[k][used]
+            for i, value in enumerate(cholesky_solve(factor, cross) if width else cross / np.diag(gram)[used]):
+                found[k, f, used[i]] = value
+    for k in range(m):
+        fits[k] = _correlation(moments.held, k, found[k])
+    return found, fits
 
 
 @kernel

@@ -9,13 +9,13 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.infer.sandwich import left_out_residuals
 from hdiv.solve.blocks import take_rows
-from hdiv.solve.rank import independent, whitener
+from hdiv.solve.rank import independent, submatrix, whitener
 
 if TYPE_CHECKING:
     from hdiv.methods.refit.selection import Candidates
 
 ROWS_PER_KEPT_COLUMN = 10
-_LENIENT = 0.75
+_LENIENT = 0.9
 """Of the plug-in penalty. A needless control costs a little precision, and a missed one costs coverage."""
 
 
@@ -49,11 +49,11 @@ class Regressors:
         return self.fitted[:, j] if j < self.m else self.W[:, j - self.m]
 
     def independent(self, columns: Ints) -> Ints:
-        return columns[independent(self.gram[np.ix_(columns, columns)])]
+        return columns[independent(submatrix(self.gram, columns))]
 
     def basis(self, columns: Ints) -> Floats:
         """Coefficients of an orthonormal basis of some columns' span, with mean square 1."""
-        transform = whitener(self.gram[np.ix_(columns, columns)])
+        transform = whitener(submatrix(self.gram, columns))
         coefficients = np.zeros((len(self.gram), transform.shape[1]))
         coefficients[columns] = transform
         return coefficients

@@ -9,7 +9,10 @@ from hdiv.infer.sandwich import clustered, groupings, meat, unit_scores
 from hdiv.methods.records import SplitEstimate
 from hdiv.methods.refit.first_stage import FirstStage, Gram
 from hdiv.methods.refit.regressors import Regressors
-from hdiv.solve.rank import generalised_inverse, ill_posedness
+from hdiv.solve.rank import generalised_inverse, ill_posedness, submatrix
+
+_CHANCE_ODDS = 4
+"""A column that only just passes as a confounder is then taken to be chance, at odds of two to one."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class ThetaM:
     """The targets, then any other endogenous regressors whose first-stage strength is reported."""
     rows: Floats
     """Zeros where a node is not identified."""
+    noise: Floats
+    """For each node, the share that selection adds to its variance."""
     used: Bools
 
 
@@ -40,18 +45,16 @@ class SecondStage(Regressors):
         super().__init__(first_stage.fitted, X[:, m:], gram.controls(m, len(keep)), keep, clusters)
         self.first_stage, self.unexplained = first_stage, X[:, :m] - first_stage.fitted
         self._gap = self.cross(self.unexplained)
+        self._last: tuple[Ints, Floats, Bools] = (np.empty(0), np.empty(0), np.empty(0))
 
     def iv_inverse(self, columns: Ints) -> tuple[Floats, Bools]:
-        """The inverse of fittedᵀX/n on some columns, and which of them the others do not span."""
-        # Controls first, so that where a fitted regressor adds nothing to them it is the one left out.
-        order = np.argsort(columns < self.m, kind="stable")
-        inverse, determined = generalised_inverse(self.gram[np.ix_(columns[order], columns[order])])
-        back = np.argsort(order)
-        inverse, endogenous = inverse[np.ix_(back, back)], np.flatnonzero(columns < self.m)
+        """The inverse of fittedᵀX/n on some columns in rising order, and which of them the others do not span."""
+        # Reversed, so that where a fitted regressor adds nothing to the controls it is the one left out.
+        inverse, determined = generalised_inverse(submatrix(self.gram, columns[::-1]))
+        inverse, count = np.ascontiguousarray(inverse[::-1, ::-1]), np.searchsorted(columns, self.m)
         # Woodbury's identity, since fittedᵀX differs from the Gram matrix only in the endogenous columns.
-        shift = inverse @ self._gap[np.ix_(columns, columns[endogenous])]
-        core = np.eye(len(endogenous)) + shift[endogenous]
-        return inverse - shift @ np.linalg.solve(core, inverse[endogenous]), determined[back]
+        shift = inverse @ self._gap[columns[:, None], columns[:count]]
+        return inverse - shift @ np.linalg.solve(np.eye(count) + shift[:count], inverse[:count]), determined[::-1]
 
     def refit(self, cross: Floats, support: Ints) -> Floats:
         coefficients = np.zeros(len(self.gram))
@@ -63,15 +66,14 @@ class SecondStage(Regressors):
         given = self.m + np.flatnonzero(self.first_stage.controls[j]) if j < self.m else None
         return self.plug_in(self.column(j), self.gram[j], given, skip=j)
 
-    def inverse_rows(self, nodes: Ints, columns: list[Ints]) -> Floats:
-        """For each node, the row of `iv_inverse` on that node and its columns."""
-        rows, last = np.zeros((len(nodes), len(self.gram))), np.empty(0)
-        for row, j, others in zip(rows, nodes, columns, strict=True):
-            if not np.array_equal(model := np.union1d(others, j), last):
-                (inverse, determined), last = self.iv_inverse(model), model
-            position = np.searchsorted(model, j)
-            row[model] = inverse[position] * (determined[position] and len(model) < self.n - 2)
-        return rows
+    def inverse_row(self, j: int, others: Ints) -> tuple[Floats, Ints, Floats]:
+        """Regressor j's row of `iv_inverse` on itself and `others`, then those columns and the whole inverse."""
+        row, model = np.zeros(len(self.gram)), np.union1d(others, j)
+        if not np.array_equal(model, self._last[0]):
+            self._last = (model, *self.iv_inverse(model))
+        (_, inverse, determined), position = self._last, np.searchsorted(model, j)
+        row[model] = inverse[position] * (determined[position] and len(model) < self.n - 2)
+        return row, model, inverse
 
     def strength(self, nodes: Ints, rows: Floats) -> Floats:
         """Sanderson and Windmeijer's (2016) conditional F, in robust form, for the endogenous among the nodes."""
@@ -115,19 +117,32 @@ def theta_m(
     model = SecondStage(X, gram, first_stage, keep, clusters)
     nodes = np.r_[targets, np.setdiff1d(np.flatnonzero(model.kept[: model.m]), targets)]
     residuals = y - X @ iv_lasso.coefficients
-    cross, total = model.cross(residuals), residuals @ residuals / model.n
-    columns = [
-        model.with_confounders(
-            np.setdiff1d(np.r_[iv_lasso.support, model.node_columns(j)], j),
-            np.vstack([model.gram[j], cross]),
-            np.array([model.gram[j, j], total]),
-            skip=j,
-        )
-        for j in nodes
-    ]
-    rows = model.inverse_rows(nodes, columns)
+    n = len(y)
+    cross, total = model.cross(residuals), max(residuals @ residuals / n, 1e-100)
+    rows, noise = np.zeros((len(nodes), X.shape[1])), np.zeros(len(nodes))
+    for i, j in enumerate(nodes):
+        own = model.node_columns(j)
+        given = np.union1d(iv_lasso.support, own)
+        crosses, totals = np.array([model.gram[j], cross]), np.array([model.gram[j, j], total])
+        rows[i], columns, inverse = model.inverse_row(j, model.with_confounders(given[given != j], crosses, totals, j))
+        if rows[i, j] > 0 and (by_outcome := ~np.isin(columns, own) & (columns != j)).any():
+            dof = n - len(columns) - 1
+            estimates, variances = iv_lasso.coefficients[columns] + inverse @ cross[columns], inverse.diagonal()
+            squares = np.array([estimates**2 / total, rows[i, columns] ** 2 / rows[i, j]]) * dof
+            by_outcome &= variances > 0
+            noise[i] = _selection_noise(*squares[:, by_outcome] / variances[by_outcome], X.shape[1]) / dof
     used = np.isin(np.arange(X.shape[1]), iv_lasso.support) | rows[nodes < model.m].any(axis=0)
-    return ThetaM(nodes, rows, used)
+    return ThetaM(nodes, rows, noise, used)
+
+
+def _selection_noise(outcome_t2: Floats, node_t2: Floats, candidates: int) -> float:
+    """A column chosen for its fit to the outcome moves the estimate by the product of its two t statistics over √n.
+
+    That is a correction if the column matters, and noise that the sandwich cannot see if it does not. So each
+    counts by the probability that chance alone put it among so many candidates.
+    """
+    odds_of_chance = _CHANCE_ODDS * candidates * np.exp(-(outcome_t2 + node_t2) / 2)
+    return float((odds_of_chance / (1 + odds_of_chance)) @ (outcome_t2 * node_t2))
 
 
 def desparsify(
@@ -161,14 +176,16 @@ def covariance(
         return meat(lambda block: model.times(rows.T, block) * left_out[block] / n, n, X.shape[1], labels)
 
     inflation, used = (n - 1) / (n - absorbed_dof), model.independent(np.flatnonzero(theta_m.used))
+    matrix = clustered(one_way, clusters, at_least_one_way=True) * inflation
+    widening = np.sqrt(1 + theta_m.noise[: len(rows)])
     return SplitEstimate(
         estimate=desparsify.estimate,
-        cov=clustered(one_way, clusters, at_least_one_way=True) * inflation,
+        cov=matrix * np.outer(widening, widening),
         identified=rows.any(axis=1),
         lasso=iv_lasso.coefficients,
         used_controls=theta_m.used[model.m :],
         used_instruments=first_stage.used_instruments,
-        omega=ill_posedness(model.gram[np.ix_(used, used)]) if model.m and len(used) else np.nan,
+        omega=ill_posedness(submatrix(model.gram, used)) if model.m and len(used) else np.nan,
         strength=model.strength(theta_m.nodes, theta_m.rows) / inflation,
         curves={"First-stage penalty": first_stage.curve} if first_stage.curve.size else {},
     )

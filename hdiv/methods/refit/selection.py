@@ -15,8 +15,6 @@ from hdiv.solve.lasso import STUCK, solve, whole
 
 LARGEST_SHARE = 0.8
 """No model takes more columns than this share of the rows."""
-_ROWS_PER_FALSE_CONFOUNDER = 60
-"""Each costs about four rows' worth of information, so intervals grow by about 3%."""
 
 
 class Candidates(NamedTuple):
@@ -96,7 +94,9 @@ def pruned_path(gram: Floats, cross: Floats, total: float, free: Bools, n: int, 
     problem = whole(gram, np.where(scale > 0, np.where(free, 0.0, scale), EXCLUDED))
     path = new_path(p, 0, min(p, len(cutoffs)))
     top = start(path, problem, cross, -1)
-    best, best_score, last_size = np.empty(0, np.int64), np.inf, -1
+    best, best_score, best_rest, last_size = np.empty(0, np.int64), np.inf, total, -1
+    can_fit_all = p <= min(LARGEST_SHARE * n, 500)
+    least_rest = total - (least_squares(gram, cross, np.arange(p)) * cross).sum() if can_fit_all else 0.0
     for g in range(31):
         if g > 0 and not advance(path, problem, np.full(1, 0.8 * top * 800.0 ** ((1 - g) / 29)), np.empty(1)):
             raise ConvergenceError(STUCK)
@@ -110,8 +110,16 @@ def pruned_path(gram: Floats, cross: Floats, total: float, free: Bools, n: int, 
         subsets = math.lgamma(choices + 1) - math.lgamma(k + 1) - math.lgamma(choices - k + 1)
         score = (n - 1) * np.log(rest) + k * np.log(n) + 2 * subsets
         if score < best_score:
-            best, best_score = support, score
-    return best
+            best, best_score, best_rest = support, score, rest
+        if can_fit_all and last_size > 2 * len(best) + 10 and _fits_as_well_as_all(best_rest, len(best), least_rest, p, n):
+            break
+    return np.sort(best)
+
+
+@kernel
+def _fits_as_well_as_all(rest: float, k: int, least_rest: float, p: int, n: int) -> bool:
+    """The F statistic of all the other columns is within two standard deviations of 1."""
+    return (rest - least_rest) / (p - k) < least_rest / (n - p - 1) * (1 + 2 * np.sqrt(2 / (p - k) + 2 / (n - p - 1)))
 
 
 @kernel
@@ -177,19 +185,11 @@ def with_confounders(gram: Floats, crosses: Floats, totals: Floats, given: Ints,
 
 @kernel
 def _likeliest_confounder(gram: Floats, crosses: Floats, totals: Floats, left: Floats, skip: int, dof: int) -> int:
-    """The column whose two t statistics stand out most, by their sum of squares or their product. Or -1.
-
-    An omitted column's bias is proportional to that product. Its cutoff admits one irrelevant column for
-    every `_ROWS_PER_FALSE_CONFOUNDER` rows, from the tail P(|t₁t₂| > c) ≈ √(2/πc)·exp(-c).
-    """
-    p, cutoff = len(gram), 3.0
-    for _ in range(5):
-        cutoff = max(np.log(np.sqrt(2 / np.pi / cutoff) * _ROWS_PER_FALSE_CONFOUNDER * p / max(dof, 1)), 1.5)
-    best, most, joint_cutoff = -1, 1.0, 2 * np.log(2 * p)
-    for c in range(p):
+    """The column whose two squared t statistics have the largest sum, if chance seldom gives one so large. Or -1."""
+    best, most = -1, 2 * np.log(2 * len(gram))
+    for c in range(len(gram)):
         if c != skip and left[c] > 1e-6 * gram[c, c]:
-            first, second = crosses[0, c] ** 2 / left[c] / totals[0], crosses[1, c] ** 2 / left[c] / totals[1]
-            evidence = dof * max((first + second) / joint_cutoff, np.sqrt(first * second) / cutoff)
+            evidence = dof * (crosses[0, c] ** 2 / totals[0] + crosses[1, c] ** 2 / totals[1]) / left[c]
             if evidence > most:
                 best, most = c, evidence
     return best
