@@ -2,7 +2,6 @@
 
 import argparse
 import warnings
-from pathlib import Path
 
 import doubleml
 import numpy as np
@@ -11,10 +10,11 @@ from sklearn.linear_model import LassoCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from benchmarks.common import PUBLISHED
 from hdiv.simulate.draw import Draw, replication_rng
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 
-OUT = Path(__file__).parents[1] / "artifacts" / "published" / "calibration_doubleml.csv"
+OUT = PUBLISHED / "calibration_doubleml.csv"
 
 
 def interval(draw: Draw, replication: int) -> tuple[float, float]:

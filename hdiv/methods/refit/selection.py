@@ -111,7 +111,11 @@ def pruned_path(gram: Floats, cross: Floats, total: float, free: Bools, n: int, 
         score = (n - 1) * np.log(rest) + k * np.log(n) + 2 * subsets
         if score < best_score:
             best, best_score, best_rest = support, score, rest
-        if can_fit_all and last_size > 2 * len(best) + 10 and _fits_as_well_as_all(best_rest, len(best), least_rest, p, n):
+        if (
+            can_fit_all
+            and last_size > 2 * len(best) + 10
+            and _fits_as_well_as_all(best_rest, len(best), least_rest, p, n)
+        ):
             break
     return np.sort(best)
 
