@@ -118,7 +118,7 @@ def _fit_and_score(cell: Cell, draw: Draw, method: str, seed: int, store: Store 
 def _cached_fit(job: Job, store: Store | None) -> tuple[Fit, bool]:
     last = job.outputs[0]
     # The last stage's keys cover the data, the settings, the seed and the version of every stage.
-    key = digest([STAGE, _VERSION, [job.key(last, split) for split in job.splits_of(last)]])
+    key = digest([STAGE, _VERSION, [job.key(last, split) for split in job.splits_of(last)]]) if store else ""
     if store is not None and (arrays := store.get(STAGE, key)) is not None:
         return codec.restore(Fit, arrays), True
     splits = run_job(job, job.plan())[last]

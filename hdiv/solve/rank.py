@@ -7,7 +7,7 @@ from hdiv.solve import SPANNED_BELOW
 
 
 def submatrix(square: Floats, columns: Ints) -> Floats:
-    return square[columns[:, None], columns]
+    return square.take(len(square) * columns[:, None] + columns)
 
 
 def _unit_diagonal(gram: Floats) -> tuple[Floats, Floats]:

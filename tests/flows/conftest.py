@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -37,6 +38,8 @@ class User:
 
     def start(self, *arguments, module="hdiv", **options):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "env": self.environment} | options
+        # A background job inherits an ignored SIGINT, and a user at a terminal does not.
+        options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
         command = [sys.executable, "-m", module, *map(str, arguments)]
         self.started.append(subprocess.Popen(command, cwd=self.folder, encoding="utf-8", **options))
         return self.started[-1]

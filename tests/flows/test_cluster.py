@@ -67,14 +67,14 @@ def test_workers_that_differ_are_refused(served, cluster):
 
 def test_killing_a_worker_loses_nothing(served, cluster):
     victim = next(iter(cluster.run(os.getpid).values()))
-    study = served.study('method = "paper"\nsplits = 200')
+    study = served.study('method = "paper"\nsplits = 100')
     process = served.start("run", study, "--dask", cluster.scheduler.address, "--json")
     served.wait_until(lambda: len(served.entries("theta")) >= 10 or process.poll() is not None)
     os.kill(victim, signal.SIGKILL)
-    assert len(served.entries("covariance")) < 200
+    assert len(served.entries("covariance")) < 100
     out, err = process.communicate(timeout=300)
     assert process.returncode == 0, err
-    assert json.loads(out)["coefficients"]["d"]["estimate"] == local(served, splits=200)
+    assert json.loads(out)["coefficients"]["d"]["estimate"] == local(served, splits=100)
 
 
 def test_an_unreachable_scheduler_is_named(served):

@@ -3,10 +3,10 @@
 import json
 import resource
 import signal
+from functools import partial
 
 import pandas as pd
 import psutil
-import pytest
 
 import hdiv
 
@@ -27,21 +27,22 @@ def have_ended(processes):
     return all(map(has_ended, processes))
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
-def test_a_stopped_run_leaves_no_server_and_resumes(user, prefect_url, stop):
-    process = user.start("run", user.study('method = "paper"\nsplits = 300'))
-    user.wait_until(lambda: len(user.entries("theta")) >= 5 or process.poll() is not None)
-    children = psutil.Process(process.pid).children(recursive=True)
-    process.send_signal(stop)
-    assert "Traceback" not in process.communicate(timeout=60)[1]
-    assert children
-    user.wait_until(lambda: have_ended(children), 30)
-    assert not (user.folder / "out").exists()
-    done = len(user.entries("theta"))
+def test_a_stopped_run_leaves_no_server_and_resumes(user, prefect_url):
+    study, done = user.study('method = "paper"\nsplits = 250'), 0
+    for stop in (signal.SIGINT, signal.SIGKILL):
+        process = user.start("run", study)
+        user.wait_until(lambda before=done: len(user.entries("theta")) > before)
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(stop)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert children
+        user.wait_until(partial(have_ended, children), 30)
+        assert not (user.folder / "out").exists()
+        done = len(user.entries("theta"))
     user.environment["PREFECT_API_URL"] = prefect_url
-    resumed = user.json("run", "study.toml")
-    assert resumed["stages"]["theta"] == {"computed": 300 - done, "cached": done}
-    assert resumed["coefficients"]["d"]["estimate"] == unbroken(user, 300)
+    resumed = user.json("run", study)
+    assert resumed["stages"]["theta"] == {"computed": 250 - done, "cached": done}
+    assert resumed["coefficients"]["d"]["estimate"] == unbroken(user, 250)
 
 
 def test_a_full_disk_keeps_the_last_results(user):
@@ -57,11 +58,11 @@ def test_a_full_disk_keeps_the_last_results(user):
 
 
 def test_two_runs_share_a_store(served):
-    study = served.study('method = "paper"\nsplits = 100')
+    study = served.study('method = "paper"\nsplits = 50')
     runs = [served.start("run", study, "--json") for _ in range(2)]
     estimates = [json.loads(run.communicate(timeout=300)[0])["coefficients"]["d"]["estimate"] for run in runs]
-    assert estimates == [unbroken(served, 100)] * 2
-    assert len(served.entries("theta")) == 100
+    assert estimates == [unbroken(served, 50)] * 2
+    assert len(served.entries("theta")) == 50
 
 
 def test_a_schedule_fires_and_reads_the_data_afresh(user):

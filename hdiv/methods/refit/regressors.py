@@ -33,7 +33,8 @@ class Regressors:
         self.gram[self.m :, self.m :] = control_gram
         self.gram[:, : self.m] = self.cross(fitted)
         self.gram[: self.m, self.m :] = self.gram[self.m :, : self.m].T
-        self.kept: Bools = np.r_[np.full(self.m, few(self.m, self.n) or self.m <= 2), keep | few(len(keep), self.n)]
+        endogenous = np.full(self.m, few(self.m, self.n) or self.m <= 2)
+        self.kept: Bools = np.concatenate([endogenous, keep | few(len(keep), self.n)])
 
     def cross(self, values: Floats) -> Floats:
         return np.concatenate([self.fitted.T @ values, self.W.T @ values]) / self.n

@@ -67,8 +67,8 @@ class SecondStage(Regressors):
         return self.plug_in(self.column(j), self.gram[j], given, skip=j)
 
     def inverse_row(self, j: int, others: Ints) -> tuple[Floats, Ints, Floats]:
-        """Regressor j's row of `iv_inverse` on itself and `others`, then those columns and the whole inverse."""
-        row, model = np.zeros(len(self.gram)), np.union1d(others, j)
+        """Regressor j's row of `iv_inverse` on itself and some `others`, then those columns and the whole inverse."""
+        row, model = np.zeros(len(self.gram)), np.sort(np.append(others, j))
         if not np.array_equal(model, self._last[0]):
             self._last = (model, *self.iv_inverse(model))
         (_, inverse, determined), position = self._last, np.searchsorted(model, j)
@@ -115,24 +115,25 @@ def theta_m(
     iv_lasso: IVLasso,
 ) -> ThetaM:
     model = SecondStage(X, gram, first_stage, keep, clusters)
-    nodes = np.r_[targets, np.setdiff1d(np.flatnonzero(model.kept[: model.m]), targets)]
+    nodes = np.array([*targets, *(j for j in range(model.m) if model.kept[j] and j not in targets)], np.int64)
     residuals = y - X @ iv_lasso.coefficients
     n = len(y)
     cross, total = model.cross(residuals), max(residuals @ residuals / n, 1e-100)
     rows, noise = np.zeros((len(nodes), X.shape[1])), np.zeros(len(nodes))
+    in_support = np.isin(np.arange(X.shape[1]), iv_lasso.support)
     for i, j in enumerate(nodes):
-        own = model.node_columns(j)
-        given = np.union1d(iv_lasso.support, own)
+        own = np.zeros(X.shape[1], bool)
+        own[model.node_columns(j)] = True
+        given = np.flatnonzero(own | in_support)
         crosses, totals = np.array([model.gram[j], cross]), np.array([model.gram[j, j], total])
         rows[i], columns, inverse = model.inverse_row(j, model.with_confounders(given[given != j], crosses, totals, j))
-        if rows[i, j] > 0 and (by_outcome := ~np.isin(columns, own) & (columns != j)).any():
+        if rows[i, j] > 0 and (by_outcome := ~own[columns] & (columns != j)).any():
             dof = n - len(columns) - 1
             estimates, variances = iv_lasso.coefficients[columns] + inverse @ cross[columns], inverse.diagonal()
             squares = np.array([estimates**2 / total, rows[i, columns] ** 2 / rows[i, j]]) * dof
             by_outcome &= variances > 0
             noise[i] = _selection_noise(*squares[:, by_outcome] / variances[by_outcome], X.shape[1]) / dof
-    used = np.isin(np.arange(X.shape[1]), iv_lasso.support) | rows[nodes < model.m].any(axis=0)
-    return ThetaM(nodes, rows, noise, used)
+    return ThetaM(nodes, rows, noise, in_support | rows[nodes < model.m].any(axis=0))
 
 
 def _selection_noise(outcome_t2: Floats, node_t2: Floats, candidates: int) -> float:
@@ -149,7 +150,7 @@ def desparsify(
     y: Floats, X: Floats, targets: Ints, first_stage: FirstStage, iv_lasso: IVLasso, theta_m: ThetaM
 ) -> Desparsified:
     residuals, fitted = y - X @ iv_lasso.coefficients, first_stage.fitted
-    cross = np.r_[residuals @ fitted, residuals @ X[:, fitted.shape[1] :]] / len(y)
+    cross = np.append(residuals @ fitted, residuals @ X[:, fitted.shape[1] :]) / len(y)
     return Desparsified(iv_lasso.coefficients[targets] + theta_m.rows[: len(targets)] @ cross)
 
 
