@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,7 @@ def interpret(series: pd.Series, name: str, table: Table) -> Column:
 
 
 def _distinct(series: pd.Series, table: Table) -> tuple[Ints, list[Any]]:
-    """Each row's place among the distinct values, which are stripped, and None where they mean missing."""
+    """Each row's place among the distinct values, with their spaces made plain, and None where they mean missing."""
     try:
         categorical = isinstance(series.dtype, pd.CategoricalDtype)
         codes, values = (series.cat.codes.to_numpy(), series.cat.categories) if categorical else pd.factorize(series)
@@ -62,7 +63,7 @@ def _distinct(series: pd.Series, table: Table) -> tuple[Ints, list[Any]]:
     missing, cells = {*numbers.MISSING, *table.options.missing}, []
     for value in values.tolist():
         if isinstance(value, str | bytes):
-            value = (decode(value) if isinstance(value, bytes) else value).strip()
+            value = " ".join((decode(value) if isinstance(value, bytes) else value).split())
             # After a delimiter and a space, quotes are not taken off when the file is read.
             value = value[1:-1].strip() if len(value) > 1 and value[0] == value[-1] == '"' else value
         cells.append(None if str(value) in missing else value)
@@ -121,7 +122,7 @@ def _cell(name: str, codes: Ints, which: Any, cells: Sequence[Any]) -> str:
 
 
 def _label(value: Any) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else normalize("NFC", str(value))
 
 
 def _natural(label: str) -> tuple[int, float, str]:

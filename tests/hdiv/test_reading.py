@@ -130,6 +130,10 @@ def test_a_stray_word_far_down_a_file_is_named(tmp_path):
     assert read(path, missing="oops").a.isna().sum() == 1
 
 
+def test_text_that_looks_the_same_is_one_category():
+    assert read(pd.DataFrame({"a": ["é b", "e\u0301 b", "é\xa0b", " é  b"]})).a.nunique() == 1
+
+
 def test_labels_that_differ_only_as_text_stay_apart(frame, tmp_path):
     frame.assign(g=["1", "01", "1.0", "2"] * 15).to_csv(path := tmp_path / "a.csv")
     assert hdiv.fit(path, **ROLES, cluster="g").n_clusters == {"g": 4}
