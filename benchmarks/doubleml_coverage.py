@@ -11,6 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.common import PUBLISHED
+from benchmarks.record import ONE_INSTRUMENT
 from hdiv.simulate.draw import Draw, replication_rng
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 
@@ -34,12 +35,10 @@ def main() -> None:
     warnings.simplefilter("ignore")
     rows = pd.read_csv(OUT).to_dict("records") if options.resume else []
     done = {row["design"] for row in rows}
-    for name, design in PANEL.items():
-        if name in done or design(replication_rng(RECORD_SEED, 0)).instruments.shape[1] != 1:
-            continue
+    for name in (name for name in ONE_INSTRUMENT if name not in done):
         covered, lengths = [], []
         for replication in range(reps):
-            draw = design(replication_rng(RECORD_SEED, replication))
+            draw = PANEL[name](replication_rng(RECORD_SEED, replication))
             lower, upper = interval(draw, replication)
             covered.append(lower <= draw.beta[0] <= upper)
             lengths.append(upper - lower)

@@ -7,11 +7,16 @@ import pandas as pd
 
 from benchmarks.common import CACHE, PUBLISHED
 from hdiv.simulate import monte_carlo
+from hdiv.simulate.draw import replication_rng
 from hdiv.simulate.panel import PANEL
 
-FEWER_REPS, REPS = 200, 1000
-SLOW_DESIGNS = ["all_endogenous"]
-"""Those on which one fit of `refit` takes over a second."""
+FEWER_REPS = 200
+REFIT_REPS = (
+    dict.fromkeys(PANEL, 1000)
+    | dict.fromkeys(["judges", "heavy_tails", "polynomial", "modest_instruments"], 400)
+    | {"all_endogenous": FEWER_REPS}
+)
+ONE_INSTRUMENT = [name for name, design in PANEL.items() if design(replication_rng(0, 0)).instruments.shape[1] == 1]
 CONTROL_DESIGNS = ["sparse", "wide", "all_endogenous"]
 
 
@@ -26,10 +31,10 @@ def main() -> None:
         pd.concat(tables).dropna(axis=1, how="all").to_csv(PUBLISHED / f"{name}.csv", index=False, float_format="%.4g")
 
     if not parts or "refit" in parts:
-        quick = run([name for name in PANEL if name not in SLOW_DESIGNS], reps=REPS, methods="refit")
-        keep("calibration_refit", quick.table, run(SLOW_DESIGNS, reps=FEWER_REPS, methods="refit").table)
+        keep("calibration_refit", *(run(name, reps=reps, methods="refit").table for name, reps in REFIT_REPS.items()))
     if not parts or "paper" in parts:
-        keep("calibration_paper", run("calibration", reps=FEWER_REPS, methods="paper", splits=1).table)
+        designs = [*ONE_INSTRUMENT, "many_instruments", "small"]
+        keep("calibration_paper", run(designs, reps=FEWER_REPS, methods="paper", splits=1).table)
     if not parts or "controls" in parts:
         keep(
             "calibration_controls",
