@@ -6,7 +6,7 @@ from functools import partial
 import pandas as pd
 
 from benchmarks.common import CACHE, PUBLISHED
-from hdiv.simulate import monte_carlo
+from hdiv.simulate import Simulation, monte_carlo
 from hdiv.simulate.draw import replication_rng
 from hdiv.simulate.panel import PANEL
 
@@ -41,7 +41,9 @@ def main() -> None:
             run(CONTROL_DESIGNS, reps=FEWER_REPS, methods="refit", splits=1, targets="all").table,
         )
     if not parts or "tables" in parts:
-        simulation = run("paper", reps=FEWER_REPS)
+        paper = run("paper", reps=FEWER_REPS, methods="paper")
+        refit = run("paper", reps=FEWER_REPS, methods="refit", targets="fifth")
+        simulation = Simulation(paper.plan, pd.concat([paper.replications, refit.replications], ignore_index=True), {})
         keep("paper_tables", simulation.table)
         (PUBLISHED / "paper_tables.md").write_text(simulation.to_markdown(), encoding="utf-8")
         for name, figure in simulation.figures().items():

@@ -93,7 +93,7 @@ def simulate(
     reps: Annotated[int, Option(help="Replications.")] = 1000,
     methods: Annotated[list[str] | None, Option("--methods", "--method", help="By default paper and refit.")] = None,
     splits: Annotated[int | None, Option(help="By default 1 for the paper's designs, and 15 for others.")] = None,
-    targets: Annotated[str | None, Option(help="first, or all to judge every coefficient.")] = None,
+    targets: Annotated[str | None, Option(help="The coefficients to judge: first, all, or a rotating fifth.")] = None,
     seed: o.Seed = 2026,
     dask: o.Dask = None,
     n_jobs: o.Jobs = -1,

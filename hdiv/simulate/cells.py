@@ -34,7 +34,7 @@ class Cell:
     group: str = "own"
     judged: int = 0
     """The position in `beta` of the coefficient whose bias, coverage and interval length are reported."""
-    all_targets: bool = True
+    targets: str = "all"
     splits: int = 15
     paper_settings: Mapping[str, Any] = field(default_factory=dict)
     """How `method="paper"` departs from its defaults."""
@@ -139,7 +139,7 @@ def _paper_cells() -> Iterable[Cell]:
 
 
 PAPER_CELLS = tuple(_paper_cells())
-PANEL_CELLS = tuple(Cell(name, design, "calibration", all_targets=False) for name, design in PANEL.items())
+PANEL_CELLS = tuple(Cell(name, design, "calibration", targets="first") for name, design in PANEL.items())
 
 
 def select_cells(wanted: Any) -> tuple[Cell, ...]:

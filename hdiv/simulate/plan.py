@@ -34,9 +34,9 @@ class Plan:
         if splits is not None:
             cells = tuple(replace(cell, splits=whole_number("splits", splits, least=1)) for cell in cells)
         if targets is not None:
-            if targets not in ("all", "first"):
-                raise InputError(f"In a simulation, targets must be 'all' or 'first', not {targets!r}.")
-            cells = tuple(replace(cell, all_targets=targets == "all") for cell in cells)
+            if targets not in ("all", "fifth", "first"):
+                raise InputError(f"In a simulation, targets must be 'all', 'fifth' or 'first', not {targets!r}.")
+            cells = tuple(replace(cell, targets=targets) for cell in cells)
         methods = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
         if not methods:
             raise InputError("methods is empty. Name at least one, such as 'refit'.")

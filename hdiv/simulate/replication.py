@@ -54,9 +54,10 @@ def replicate(plan: Plan, number: int, store: Store | None) -> list[Row]:
     for group in same_z.values():
         shared = MemoryStore() if len(group) > 1 else None
         for cell, draw in group:
+            averaged = _averaged(cell, len(draw.beta), number)
             for method in plan.methods:
                 row: Row = {"design": cell.name, "method": method, "replication": number}
-                rows.append(row | _fit_and_score(cell, draw, method, seed, store, shared))
+                rows.append(row | _fit_and_score(cell, draw, averaged, method, seed, store, shared))
     return rows
 
 
@@ -84,17 +85,26 @@ def draw_sample(cell: Cell, seed: int, number: int) -> Draw:
     return Draw(y, D, W, E, beta)
 
 
-def _fit_and_score(cell: Cell, draw: Draw, method: str, seed: int, store: Store | None, shared: Store | None) -> Row:
+def _averaged(cell: Cell, count: int, number: int) -> Bools:
+    """The coefficients over which this replication averages coverage."""
+    averaged = np.arange(count) % 5 == number % 5 if cell.targets == "fifth" else np.full(count, cell.targets == "all")
+    averaged[cell.judged] &= cell.follows_paper
+    return averaged
+
+
+def _fit_and_score(
+    cell: Cell, draw: Draw, averaged: Bools, method: str, seed: int, store: Store | None, shared: Store | None
+) -> Row:
     spec = cell.spec(method, seed)
     names = [f"x{j}" for j in range(len(draw.beta))]
     try:
         sample = sample_from_arrays(*draw[:4], spec, names + [f"z{j}" for j in range(draw.instruments.shape[1])])
-        if not cell.all_targets:
-            sample = replace(sample, targets=(names[cell.judged],))
+        wanted = {names[j] for j in (cell.judged, *np.flatnonzero(averaged))}
+        sample = replace(sample, targets=tuple(name for name in sample.targets if name in wanted))
         job = build_job(method, stage_inputs(sample, spec), seed, spec.splits, shared, diagnostics=False)
         fit, cached = _cached_fit(job, store)
     except (InputError, ConvergenceError) as error:
-        return _score(cell, draw.beta, *np.full((3, len(names)), np.nan)) | {
+        return _score(cell, averaged, draw.beta, *np.full((3, len(names)), np.nan)) | {
             "identified": False,
             "cached": False,
             "error": str(error),
@@ -106,6 +116,7 @@ def _fit_and_score(cell: Cell, draw: Draw, method: str, seed: int, store: Store 
     )
     score = _score(
         cell,
+        averaged,
         draw.beta,
         _in_units(sample, names, targets, estimate),
         _in_units(sample, names, targets, std_error),
@@ -145,11 +156,9 @@ def _in_units(sample: Sample, names: list[str], known: list[str], values: Floats
     return np.array([by_name.get(name, np.nan) for name in names])
 
 
-def _score(cell: Cell, beta: Floats, estimate: Floats, std_error: Floats, lasso: Floats) -> Row:
+def _score(cell: Cell, averaged: Bools, beta: Floats, estimate: Floats, std_error: Floats, lasso: Floats) -> Row:
     # No interval, or one of length 0, covers nothing.
     covered = np.abs(estimate - beta) < CRITICAL_VALUE * std_error
-    averaged = np.full(len(beta), cell.all_targets)
-    averaged[cell.judged] &= cell.follows_paper
 
     def share(among: Bools) -> float:
         return float(covered[among].mean()) if among.any() else np.nan

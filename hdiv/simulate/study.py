@@ -101,7 +101,8 @@ def monte_carlo(
         methods: Any of those that `hdiv.fit` takes.
         splits: By default 1 for the paper's designs, as in the paper, and 15 for others, as in `hdiv.fit`.
         targets: "first" judges the first coefficient alone, and "all" also averages coverage over the others.
-            By default "all", but for the calibration panel.
+            "fifth" takes a different fifth of them in each replication, which is faster. By default "all", but for
+            the calibration panel.
         seed: Fixes every sample and fold.
         n_jobs: Threads; -1 for all cores. The numbers do not depend on it.
         cache: A folder or an fsspec URL that keeps each fit, so that a study resumes and can be extended.

@@ -54,6 +54,16 @@ def test_cells_with_the_same_z_share_theta(monkeypatch, tmp_path):
     assert (tmp_path / "figure1.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_rotating_fifth_of_the_targets_scores_as_those_targets_do():
+    def design(rng):
+        W, u = rng.standard_normal((60, 10)), rng.standard_normal(60)
+        return u + W[:, 5], None, W, None, np.eye(10)[1]  # so the intervals of 1 and 5 miss
+
+    found = monte_carlo(design, reps=5, methods="ols", targets="fifth").replications
+    assert found.covered_nonzero.notna().tolist() == [False, True, False, False, False]
+    assert (found.covered_nonzero[1], found.covered_zero[0]) == (0, 0)
+
+
 def test_a_bad_design_is_named():
     with pytest.raises(hdiv.InputError, match="Did you mean 'table1'"):
         monte_carlo("tabel1")
