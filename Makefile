@@ -1,6 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# pip takes many minutes to find a boto3 that suits both moto and s3fs.
+INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
+# uv leaves bytecode to the first import, and without it every start of Prefect takes twice as long.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench record
 
@@ -27,14 +31,15 @@ record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.doubleml_coverage
 	$(BIN)/python -m benchmarks.pages
 
-$(BIN)/python:
+$(BIN)/uv:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hdiv needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet uv
 
-$(VENV)/has-product: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+$(VENV)/has-product: pyproject.toml | $(BIN)/uv
+	$(INSTALL) .
 	touch $@
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+$(VENV)/has-%: pyproject.toml | $(BIN)/uv
+	$(INSTALL) '.[$*]'
 	touch $@
