@@ -6,13 +6,17 @@ INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 # uv leaves bytecode to the first import, and without it every start of Prefect takes twice as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench record
+.PHONY: demo test kernels lint bench record
 
 demo: $(VENV)/has-product
 	$(BIN)/hdiv demo
 
-test: $(VENV)/has-test
+test: $(VENV)/has-test kernels
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Compiled once here, and not in each process that the tests start.
+kernels: $(VENV)/has-test
+	$(BIN)/python -c "from hdiv.simulate import monte_carlo; monte_carlo('overidentified', reps=1, splits=1)"
 
 # mypy cannot follow flows/ and tasks/ to their place under hdiv, so it checks a copy laid out as installed.
 lint: $(VENV)/has-test

@@ -6,6 +6,7 @@ from functools import partial
 import pandas as pd
 
 from benchmarks.common import CACHE, PUBLISHED
+from benchmarks.pages import LIMITS
 from hdiv.simulate import Simulation, monte_carlo
 from hdiv.simulate.draw import replication_rng
 from hdiv.simulate.panel import PANEL
@@ -33,7 +34,7 @@ def main() -> None:
     if not parts or "refit" in parts:
         keep("calibration_refit", *(run(name, reps=reps, methods="refit").table for name, reps in REFIT_REPS.items()))
     if not parts or "paper" in parts:
-        designs = [*ONE_INSTRUMENT, "many_instruments", "small"]
+        designs = [name for name in PANEL if name in LIMITS and name in [*ONE_INSTRUMENT, "small"]]
         keep("calibration_paper", run(designs, reps=FEWER_REPS, methods="paper", splits=1).table)
     if not parts or "controls" in parts:
         keep(

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+os.environ["DO_NOT_TRACK"] = "1"  # Prefect reads this when it is imported
+
 settings.register_profile("hdiv", derandomize=True, deadline=None, database=None)
 settings.load_profile("hdiv")
 

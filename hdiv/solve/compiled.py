@@ -14,5 +14,5 @@ def kernel(function: Callable[..., Any] | None = None, allocates: bool = True, *
     """
     if function is None:
         return partial(kernel, allocates=allocates, **options)
-    fastmath = {"reassoc", "contract", "nsz"}
-    return njit(function, cache=True, nogil=True, fastmath=fastmath, error_model="numpy", _nrt=allocates, **options)
+    options |= {"fastmath": {"reassoc", "contract", "nsz"}, "_nrt": allocates}
+    return njit(function, cache=True, nogil=True, error_model="numpy", **options)

@@ -6,6 +6,7 @@ import sys
 import time
 
 import pytest
+from prefect.settings import temporary_settings
 
 from hdiv.flows.server import own_server
 
@@ -20,20 +21,23 @@ instruments = ["z_*"]
 
 
 @pytest.fixture(scope="session")
-def prefect_url(tmp_path_factory):
-    from prefect.settings import temporary_settings
+def prefect_home(tmp_path_factory):
+    return tmp_path_factory.mktemp("prefect")
 
-    with temporary_settings({"PREFECT_HOME": tmp_path_factory.mktemp("prefect")}), own_server() as url:
+
+@pytest.fixture(scope="session")
+def prefect_url(prefect_home):
+    with temporary_settings({"PREFECT_HOME": prefect_home}), own_server() as url:
         yield url
 
 
 class User:
     """Runs the real command in a folder of its own, with none of the developer's Prefect or cloud settings."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, prefect_home):
         self.folder = folder
         self.environment = {k: v for k, v in os.environ.items() if not k.startswith(("PREFECT_", "AWS_"))}
-        self.environment |= {"PREFECT_HOME": str(folder / "prefect"), "PYTHONUTF8": "1"}
+        self.environment |= {"PREFECT_HOME": str(prefect_home), "PYTHONUTF8": "1"}
         self.started = []
 
     def start(self, *arguments, module="hdiv", **options):
@@ -69,9 +73,9 @@ class User:
 
 
 @pytest.fixture
-def user(tmp_path, iv_frame):
+def user(tmp_path, iv_frame, prefect_home):
     iv_frame().to_csv(tmp_path / "data.csv", index=False)
-    yield (user := User(tmp_path))
+    yield (user := User(tmp_path, prefect_home))
     for process in user.started:
         process.kill()
         process.wait()
@@ -80,8 +84,6 @@ def user(tmp_path, iv_frame):
 @pytest.fixture
 def served(user, prefect_url):
     """A user with a Prefect server, which this process uses too."""
-    from prefect.settings import temporary_settings
-
     user.environment["PREFECT_API_URL"] = prefect_url
     with temporary_settings({"PREFECT_API_URL": prefect_url}):
         yield user

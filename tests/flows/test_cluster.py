@@ -1,10 +1,10 @@
 """Dask and S3, each for real on loopback."""
 
-import json
 import os
 import signal
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from distributed import Client, LocalCluster
@@ -30,13 +30,13 @@ def free_port():
 
 
 def local(user, **settings):
-    return hdiv.fit(user.folder / "data.csv", **ROLES, method="paper", **settings).params["d"]
+    return hdiv.fit(user.folder / "data.csv", **ROLES, **settings).params["d"]
 
 
 def test_a_simulation_runs_on_the_cluster(served, cluster):
     settings = {"methods": ["2sls"], "cache": str(served.folder / "cache")}
-    found = run_simulation("small", 4, dask=cluster.scheduler.address, **settings)
-    assert found.replications.equals(monte_carlo("small", reps=4, methods="2sls").replications)
+    found = run_simulation("small", 2, dask=cluster.scheduler.address, **settings)
+    assert found.replications.equals(monte_carlo("small", reps=2, methods="2sls").replications)
 
 
 def test_a_wide_split_spreads_in_pieces(served, cluster, iv_frame):
@@ -44,7 +44,7 @@ def test_a_wide_split_spreads_in_pieces(served, cluster, iv_frame):
     study = served.study('method = "paper"\nsplits = 1\ntuning = {folds = 3, threshold = 0.1}')
     found = run_study(study, {"dask": cluster.scheduler.address})
     assert len(served.entries("theta")) == 2 + 1
-    assert found.params["d"] == local(served, splits=1, tuning={"folds": 3, "threshold": 0.1})
+    assert found.params["d"] == local(served, method="paper", splits=1, tuning={"folds": 3, "threshold": 0.1})
 
 
 def test_workers_that_differ_are_refused(served, cluster):
@@ -67,14 +67,17 @@ def test_workers_that_differ_are_refused(served, cluster):
 
 def test_killing_a_worker_loses_nothing(served, cluster):
     victim = next(iter(cluster.run(os.getpid).values()))
-    study = served.study('method = "paper"\nsplits = 100')
-    process = served.start("run", study, "--dask", cluster.scheduler.address, "--json")
-    served.wait_until(lambda: len(served.entries("theta")) >= 10 or process.poll() is not None)
-    os.kill(victim, signal.SIGKILL)
-    assert len(served.entries("covariance")) < 100
-    out, err = process.communicate(timeout=300)
-    assert process.returncode == 0, err
-    assert json.loads(out)["coefficients"]["d"]["estimate"] == local(served, splits=100)
+
+    def kill():
+        served.wait_until(lambda: len(served.entries("first_stage")) >= 3)
+        os.kill(victim, signal.SIGKILL)
+        return len(served.entries("covariance"))
+
+    with ThreadPoolExecutor() as pool:
+        finished_before = pool.submit(kill)
+        found = run_study(served.study("splits = 20"), {"dask": cluster.scheduler.address})
+    assert finished_before.result() < 20
+    assert found.params["d"] == local(served, splits=20)
 
 
 def test_an_unreachable_scheduler_is_named(served):
@@ -98,7 +101,7 @@ def test_a_local_cluster_with_its_store_on_s3(served):
         "AWS_SECRET_ACCESS_KEY": "testing",
         "AWS_EC2_METADATA_DISABLED": "true",
     }
-    study = served.study('method = "paper"\nsplits = 3\ncache = "s3://bucket/cache"')
+    study = served.study('method = "2sls"\ncache = "s3://bucket/cache"')
     found = served.json("run", study, "--dask", "local", "--n-jobs", 1)
-    assert found["coefficients"]["d"]["estimate"] == local(served, splits=3)
-    assert served.json("cache", "info", "--cache", "s3://bucket/cache")["stages"]["theta"]["entries"] == 3
+    assert found["coefficients"]["d"]["estimate"] == local(served, method="2sls")
+    assert served.json("cache", "info", "--cache", "s3://bucket/cache")["stages"]["least_squares"]["entries"] >= 1

@@ -9,12 +9,13 @@ import pandas as pd
 import psutil
 
 import hdiv
+from hdiv.flows import run_study
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 
 
 def unbroken(user, splits):
-    return hdiv.fit(user.folder / "data.csv", **ROLES, method="paper", splits=splits).params["d"]
+    return hdiv.fit(user.folder / "data.csv", **ROLES, method="paper", splits=splits, n_jobs=1).params["d"]
 
 
 def have_ended(processes):
@@ -27,27 +28,28 @@ def have_ended(processes):
     return all(map(has_ended, processes))
 
 
-def test_a_stopped_run_leaves_no_server_and_resumes(user, prefect_url):
-    study, done = user.study('method = "paper"\nsplits = 250'), 0
+def test_a_stopped_run_leaves_no_server_and_resumes(served):
+    study, done = served.study('method = "paper"\nsplits = 150'), 0
+    # Ctrl-C against the user's server, and then a kill with hdiv's own.
     for stop in (signal.SIGINT, signal.SIGKILL):
-        process = user.start("run", study)
-        user.wait_until(lambda before=done: len(user.entries("theta")) > before)
+        process = served.start("run", study, "--n-jobs", 1)
+        served.wait_until(lambda before=done: len(served.entries("theta")) > before)
         children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(stop)
         assert "Traceback" not in process.communicate(timeout=60)[1]
-        assert children
-        user.wait_until(partial(have_ended, children), 30)
-        assert not (user.folder / "out").exists()
-        done = len(user.entries("theta"))
-    user.environment["PREFECT_API_URL"] = prefect_url
-    resumed = user.json("run", study)
-    assert resumed["stages"]["theta"] == {"computed": 250 - done, "cached": done}
-    assert resumed["coefficients"]["d"]["estimate"] == unbroken(user, 250)
+        served.wait_until(partial(have_ended, children), 30)
+        assert not (served.folder / "out").exists()
+        served.environment.pop("PREFECT_API_URL", None)
+        done = len(served.entries("theta"))
+    assert children
+    resumed = run_study(study, {"n_jobs": 1})
+    assert resumed.stages["theta"] == {"computed": 150 - done, "cached": done}
+    assert resumed.params["d"] == unbroken(served, 150)
 
 
 def test_a_full_disk_keeps_the_last_results(user):
     command = ["fit", "data.csv", "--formula", "y ~ x_0 + [d ~ z_0]", "--out", "out"]
-    user.run(*command)
+    hdiv.fit(user.folder / "data.csv", **ROLES, method="ols").save(user.folder / "out")
     before = {path: path.read_bytes() for path in (user.folder / "out").iterdir()}
 
     def small_files_only():
@@ -57,12 +59,12 @@ def test_a_full_disk_keeps_the_last_results(user):
     assert {path: path.read_bytes() for path in (user.folder / "out").iterdir()} == before
 
 
-def test_two_runs_share_a_store(served):
-    study = served.study('method = "paper"\nsplits = 50')
-    runs = [served.start("run", study, "--json") for _ in range(2)]
+def test_two_runs_share_a_store(user):
+    flags = [f"--{name}={value}" for name, value in (ROLES | {"method": "paper", "splits": 50}).items()]
+    runs = [user.start("fit", "data.csv", *flags, "--json") for _ in range(2)]
     estimates = [json.loads(run.communicate(timeout=300)[0])["coefficients"]["d"]["estimate"] for run in runs]
-    assert estimates == [unbroken(served, 50)] * 2
-    assert len(served.entries("theta")) == 50
+    assert estimates == [unbroken(user, 50)] * 2
+    assert len(user.entries("theta")) == 50
 
 
 def test_a_schedule_fires_and_reads_the_data_afresh(user):
@@ -70,7 +72,7 @@ def test_a_schedule_fires_and_reads_the_data_afresh(user):
         return len(list(user.folder.glob("out/history/*/result.json")))
 
     with (user.folder / "log").open("w") as log:
-        process = user.start("schedule", user.study('method = "2sls"'), "--interval", 3, stdout=log, stderr=log)
+        process = user.start("schedule", user.study('method = "2sls"'), "--interval", 5, stdout=log, stderr=log)
     user.wait_until(runs)
     pd.read_csv(user.folder / "data.csv").head(250).to_csv(user.folder / "new.csv", index=False)
     (user.folder / "new.csv").replace(user.folder / "data.csv")

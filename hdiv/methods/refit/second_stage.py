@@ -51,7 +51,7 @@ class SecondStage(Regressors):
         """The inverse of fittedᵀX/n on some columns in rising order, and which of them the others do not span."""
         # Reversed, so that where a fitted regressor adds nothing to the controls it is the one left out.
         inverse, determined = generalised_inverse(submatrix(self.gram, columns[::-1]))
-        inverse, count = np.ascontiguousarray(inverse[::-1, ::-1]), np.searchsorted(columns, self.m)
+        inverse, count = np.ascontiguousarray(inverse[::-1, ::-1]), int(np.searchsorted(columns, self.m))
         # Woodbury's identity, since fittedᵀX differs from the Gram matrix only in the endogenous columns.
         shift = inverse @ self._gap[columns[:, None], columns[:count]]
         return inverse - shift @ np.linalg.solve(np.eye(count) + shift[:count], inverse[:count]), determined[::-1]
@@ -132,7 +132,8 @@ def theta_m(
             estimates, variances = iv_lasso.coefficients[columns] + inverse @ cross[columns], inverse.diagonal()
             squares = np.array([estimates**2 / total, rows[i, columns] ** 2 / rows[i, j]]) * dof
             by_outcome &= variances > 0
-            noise[i] = _selection_noise(*squares[:, by_outcome] / variances[by_outcome], X.shape[1]) / dof
+            outcome_t2, node_t2 = squares[:, by_outcome] / variances[by_outcome]
+            noise[i] = _selection_noise(outcome_t2, node_t2, X.shape[1]) / dof
     return ThetaM(nodes, rows, noise, in_support | rows[nodes < model.m].any(axis=0))
 
 
