@@ -40,7 +40,8 @@ _ALWAYS = {
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_READ_BATCH_SIZE": "100",
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "100",
-    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "0.25",
+    # Prefect rounds this down to whole seconds, and at 0 it spins on a core.
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
     "PREFECT__SERVER_FINAL": "1",
 }
 _FOR_ONE_RUN = {
@@ -150,7 +151,7 @@ def _flush() -> None:
 
     EventsWorker.drain_all(timeout=5)
     APILogWorker.drain_all(timeout=5)
-    time.sleep(0.8)
+    time.sleep(1.5)
 
 
 def _stop(server: subprocess.Popen[bytes]) -> None:
