@@ -78,10 +78,9 @@ def growth() -> str:
 
 def section(name: str) -> str:
     makers = {"calibration": calibration, "controls": controls, "growth": growth}
-    if name == "paper_tables":
-        return re.sub(
-            r" {2,}|(?<=---)-+", lambda m: " " * (m[0][0] == " "), (PUBLISHED / f"{name}.md").read_text("utf-8")
-        )
+    if name in ("paper_tables", "cars"):
+        padded = (PUBLISHED / f"{name}.md").read_text("utf-8")
+        return re.sub("-{4,}", "---", re.sub(" +", " ", padded))
     return makers[name]() if name in makers else figures(name)
 
 

@@ -1,4 +1,4 @@
-"""The simulation record: the calibration panel and the paper's tables. It resumes from artifacts/cache."""
+"""The record: the calibration panel, the paper's tables and its car study. It resumes from artifacts/cache."""
 
 import argparse
 from functools import partial
@@ -7,6 +7,10 @@ import pandas as pd
 
 from benchmarks.common import CACHE, PUBLISHED
 from benchmarks.pages import LIMITS
+from hdiv.analysis import Analysis
+from hdiv.cars.application import PAPER, car_study
+from hdiv.pipeline.store import store_at
+from hdiv.report.blocks import Table
 from hdiv.simulate import Simulation, monte_carlo
 from hdiv.simulate.draw import replication_rng
 from hdiv.simulate.panel import PANEL
@@ -23,7 +27,7 @@ CONTROL_DESIGNS = ["sparse", "wide", "all_endogenous"]
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="any of refit, paper, controls, tables")
+    parser.add_argument("parts", nargs="*", help="any of refit, paper, controls, tables, cars")
     parser.add_argument("--n-jobs", type=int, default=-1)
     options = parser.parse_args()
     run, parts = partial(monte_carlo, cache=CACHE, n_jobs=options.n_jobs), options.parts
@@ -49,6 +53,11 @@ def main() -> None:
         (PUBLISHED / "paper_tables.md").write_text(simulation.to_markdown(), encoding="utf-8")
         for name, figure in simulation.figures().items():
             figure.savefig(PUBLISHED / f"{name}.png", dpi=90)
+    if not parts or "cars" in parts:
+        study = car_study(Analysis.run, store_at(CACHE), splits=200, seed=0, published_error=False)
+        tables = [block.markdown() for block in study.blocks() if isinstance(block, Table)]
+        (PUBLISHED / "cars.md").write_text("\n".join(tables), encoding="utf-8")
+        study.results[PAPER].plot("splits").savefig(PUBLISHED / "cars.png", dpi=90)
 
 
 if __name__ == "__main__":
