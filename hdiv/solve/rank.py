@@ -5,6 +5,8 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve import SPANNED_BELOW
 
+_ROUNDING = 1e-14
+
 
 def submatrix(square: Floats, columns: Ints) -> Floats:
     return square.take(len(square) * columns[:, None] + columns)
@@ -16,42 +18,49 @@ def _unit_diagonal(gram: Floats) -> tuple[Floats, Floats]:
     return gram / (scale * scale[:, None]), scale
 
 
-def _factor_if_regular(unit: Floats) -> Floats | None:
+def _inverse_if_regular(unit: Floats) -> Floats | None:
+    from scipy.linalg.lapack import dtrtri
+
     try:
         factor = np.linalg.cholesky(unit)
     except np.linalg.LinAlgError:
         return None
-    return factor if (factor.diagonal() ** 2 > SPANNED_BELOW).all() else None
+    if not (factor.diagonal() ** 2 > SPANNED_BELOW).all():
+        return None
+    inverse = dtrtri(factor.T)[0] if len(factor) else factor
+    return inverse if (np.einsum("ij,ij->j", inverse, inverse) * _ROUNDING < 1).all() else None
 
 
-def _inverse_transposed(factor: Floats) -> Floats:
-    from scipy.linalg.lapack import dtrtri
-
-    return dtrtri(factor.T)[0] if len(factor) else factor
+def _eliminate(unit: Floats) -> tuple[Ints, Floats]:
+    """The columns that earlier ones do not span, and the inverse transposed Cholesky factor of their block."""
+    rows, inverse, kept = np.empty_like(unit), np.zeros_like(unit), list[int]()
+    for j in range(len(unit)):
+        k = len(kept)
+        row = unit[j] - rows[:k, j] @ rows[:k]
+        if row[j] <= SPANNED_BELOW:
+            continue
+        residual = np.r_[-rows[:k, j] @ inverse[:k, :k], 1]
+        # After nearly collinear columns, rounding alone can leave a spanned one a pivot above the limit.
+        if row[j] > _ROUNDING * (residual @ residual):
+            rows[k], inverse[k, : k + 1] = row / np.sqrt(row[j]), residual / np.sqrt(row[j])
+            kept.append(j)
+    return np.array(kept, np.int64), inverse[: len(kept), : len(kept)].T
 
 
 def independent(gram: Floats) -> Ints:
     """The columns that earlier ones do not span."""
     unit, _ = _unit_diagonal(gram)
-    if _factor_if_regular(unit) is not None:
-        return np.arange(len(gram))
-    rows, kept = np.empty_like(unit), list[int]()
-    for j in range(len(unit)):
-        row = unit[j] - rows[: len(kept), j] @ rows[: len(kept)]
-        if row[j] > SPANNED_BELOW:
-            rows[len(kept)] = row / np.sqrt(row[j])
-            kept.append(j)
-    return np.array(kept, np.int64)
+    return np.arange(len(gram)) if _inverse_if_regular(unit) is not None else _eliminate(unit)[0]
 
 
 def whitener(gram: Floats) -> Floats:
     """T such that the columns times T are an orthonormal basis of their span. TTᵀ is a generalised inverse."""
     unit, scale = _unit_diagonal(gram)
-    if (factor := _factor_if_regular(unit)) is not None:
-        return _inverse_transposed(factor) / scale[:, None]
-    kept = independent(gram)
+    if (inverse := _inverse_if_regular(unit)) is not None:
+        return inverse / scale[:, None]
+    kept, inverse = _eliminate(unit)
     transform = np.zeros((len(gram), len(kept)))
-    transform[kept] = _inverse_transposed(np.linalg.cholesky(submatrix(unit, kept))) / scale[kept, None]
+    transform[kept] = inverse / scale[kept, None]
     return transform
 
 
