@@ -1,7 +1,6 @@
-# One split of the paper's recipe on cv.glmnet, as its authors ran it. Prints its CPU seconds.
-# Rscript baseline.R FILE.csv ENDOGENOUS [NODES [theta]], for a file with columns y, x_* and z_*.
+# One split of the paper's recipe on cv.glmnet, as its authors ran it. Prints its CPU seconds, and Θ̂'s.
+# Rscript baseline.R FILE.csv ENDOGENOUS [NODES], for a file with columns y, x_* and z_*.
 # With NODES, so many evenly spaced nodes of each matrix are timed, and their time is scaled up.
-# With "theta", the stages after the first are left out.
 suppressMessages(library(glmnet))
 args <- commandArgs(TRUE)
 data <- read.csv(args[1])
@@ -43,14 +42,16 @@ threshold <- function() {
 }
 
 theta <- nodewise(Z, n, TRUE)
-if (length(args) < 4) {
-  M <- timed(threshold())
-  # A sample of rows is no matrix to go on with, so hdiv's estimate of the same matrix stands in.
-  if (nrow(theta) < ncol(Z)) theta <- as.matrix(read.csv(paste0(args[1], ".theta"), header = FALSE))
+theta_seconds <- total
+# At thousands of columns this search alone takes many minutes. Leaving it out favours the baseline.
+if (ncol(Z) < 1000 || !is.finite(sampled)) M <- timed(threshold())
+if (is.finite(sampled)) {
+  # A sample of rows is no matrix to go on with, so hdiv's estimate of the same system stands in.
+  system <- matrix(readBin(paste0(args[1], ".system"), "double", ncol(Z) * (ncol(X) + 1)), ncol(Z), byrow = TRUE)
+} else {
   e <- eigen((theta + t(theta)) / 2, symmetric = TRUE)
-  root <- e$vectors %*% (sqrt(pmax(e$values, 0)) * t(e$vectors))
-  A <- root %*% M
-  theta_m <- nodewise(A, 1, FALSE)
-  beta <- timed(lasso(A, root %*% crossprod(Z, y) / n, draw(nrow(A)), FALSE))
+  system <- e$vectors %*% (sqrt(pmax(e$values, 0)) * t(e$vectors)) %*% cbind(crossprod(Z, y) / n, M)
 }
-cat(total, "\n")
+theta_m <- nodewise(system[, -1], 1, FALSE)
+beta <- timed(lasso(system[, -1], system[, 1], draw(ncol(Z)), FALSE))
+cat(total, theta_seconds, "\n")

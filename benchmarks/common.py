@@ -35,7 +35,7 @@ def main(table: str, measurements: Mapping[str, Callable[[], Iterator[Figure]]])
     path, order = PUBLISHED / f"{table}.csv", {name: i for i, name in enumerate(measurements)}
     for name in parser.parse_args().names or measurements:
         rows = [{"name": name} | figure._asdict() for figure in measurements[name]()]
-        print(*rows or [f"{name}: skipped"], sep="\n", flush=True)
+        print(f"{name}:", *rows, sep="\n", flush=True)
         with FileLock(ROOT / "artifacts" / "benchmarks.lock"):
             old = pd.read_csv(path, dtype=str).to_dict("records") if path.exists() else []
             kept = [row for row in old if row["name"] in order and (row["name"] != name or not rows)]
@@ -78,7 +78,9 @@ def python(*arguments: Any, folder: Path | None = None, **environment: str) -> R
         process = psutil.Popen(command, cwd=folder, stdout=output, env=os.environ | ONE_THREAD | environment)
         while process.poll() is None:
             try:
-                peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children(recursive=True)]))
+                # A child that has not yet become another program only mirrors its parent's memory.
+                children = [p for p in process.children(recursive=True) if p.cmdline() != command]
+                peak = max(peak, sum(p.memory_info().rss for p in [process, *children]))
                 process.wait(0.05)
             except (psutil.NoSuchProcess, psutil.TimeoutExpired):
                 continue

@@ -41,7 +41,7 @@ def timed(solve, pieces):
 penalty = numpy.median(job.pieces("theta", 0, [10], spread=timed)[0].penalties)
 piece = time.process_time() - times[1]
 hdiv.fit("data.parquet", **{roles}, method="paper", splits=1, n_jobs=1, tuning=dict(theta_penalty=penalty))
-print(time.process_time() - times[0] + (job.piece_count("theta") - 1) * piece)
+print(time.process_time() - times[0] + (job.piece_count("theta") - 1) * piece, penalty)
 """
 
 
@@ -75,17 +75,20 @@ def fit_apart(frame: pd.DataFrame, method: str, splits: int) -> tuple[float, flo
     return cpu, run.peak_gb, run.peak_gb - before
 
 
-def baseline(frame: pd.DataFrame, nodes: int | None = None, theta_only: bool = False) -> float:
+def baseline(frame: pd.DataFrame, nodes: int | None = None, **tuning: float) -> tuple[float, float]:
+    """glmnet's CPU seconds for one split, and for its Θ̂ alone."""
     with scratch() as folder:
-        if nodes and not theta_only:
-            analysis = Analysis.from_data(frame, Spec.of(**ROLES, method="paper"))
-            sample, root = analysis.sample, analysis.job.record("theta", 0).root
-            frame, order = frame.drop(columns=list(sample.dropped)), np.roll(range(len(root)), -len(sample.controls))
-            np.savetxt(folder / "data.csv.theta", (root @ root)[order][:, order], delimiter=",")
+        if nodes:
+            analysis = Analysis.from_data(frame, Spec.of(**ROLES, method="paper", tuning=tuning))
+            sample, job = analysis.sample, analysis.job
+            moments = np.c_[sample.y @ sample.Z / sample.nobs, job.record("cross_moment", 0).matrix]
+            (job.record("theta", 0).root @ moments).tofile(folder / "data.csv.system")
+            frame = frame.drop(columns=list(sample.dropped))
         frame.to_csv(folder / "data.csv", index=False)
-        options = [str(nodes)] * bool(nodes) + ["theta"] * theta_only
-        command = ["Rscript", str(Path(__file__).with_name("baseline.R")), str(folder / "data.csv"), "d", *options]
-        return float(subprocess.check_output(command, env=os.environ | ONE_THREAD))
+        command = ["Rscript", str(Path(__file__).with_name("baseline.R")), str(folder / "data.csv"), "d"]
+        printed = subprocess.check_output(command + [str(nodes)] * bool(nodes), env=os.environ | ONE_THREAD)
+    total, theta = map(float, printed.split())
+    return total, theta
 
 
 def faster(work: str, theirs: float, ours: float, target: float) -> Figure:
@@ -108,7 +111,7 @@ def gram_seconds(frame: pd.DataFrame) -> float:
 
 def paper_on_cars() -> Iterator[Figure]:
     ours = cpu_seconds(fit(cars(), method="paper", splits=200)) / 200
-    yield faster("`paper` on the car data, per split over 200, against glmnet", baseline(cars()), ours, 150)
+    yield faster("`paper` on the car data, per split over 200, against glmnet", baseline(cars())[0], ours, 150)
 
 
 def paper_on_hard_cases() -> Iterator[Figure]:
@@ -117,7 +120,7 @@ def paper_on_hard_cases() -> Iterator[Figure]:
         cases["the eminent-domain data"] = pd.read_csv(path)
     for name, frame in cases.items():
         ours = cpu_seconds(fit(frame, method="paper", splits=1))
-        yield faster(f"`paper`, one split of {name}, against glmnet", baseline(frame, 20), ours, 50)
+        yield faster(f"`paper`, one split of {name}, against glmnet", baseline(frame, 20)[0], ours, 50)
 
 
 def refit_on_cars() -> Iterator[Figure]:
@@ -142,8 +145,10 @@ def wide_paper() -> Iterator[Figure]:
     with scratch() as folder:
         frame.to_parquet(folder / "data.parquet")
         run = python("-c", TIMED_WIDE_FIT.format(roles=ROLES), folder=folder)
-    theirs = baseline(frame, 3, theta_only=True)
-    yield faster("`paper`, 1,000 × 5,000, against glmnet's Θ̂ alone", theirs, float(run.output), 60)
+    ours, penalty = map(float, run.output.split())
+    theirs, theta = baseline(frame, 3, theta_penalty=penalty)
+    figure = faster("`paper`, 1,000 × 5,000, against glmnet", theirs, ours, 60)
+    yield figure._replace(detail=f"{figure.detail}; {theta / ours:.0f}× against its Θ̂ alone")
     yield Figure("`paper`, 1,000 × 5,000: peak memory", f"{run.peak_gb:.2f} GB", "< 4 GB", run.peak_gb < 4)
 
 
