@@ -163,11 +163,12 @@ def tall() -> Iterator[Figure]:
 
 
 def threads() -> Iterator[Figure]:
-    for name, frame, splits in (
-        ("200 `paper` splits", cars(), 200),
-        ("one split of 300 × 1,500", simulated(300, 1500), 1),
+    for name, frame, splits, pairs in (
+        ("200 `paper` splits", cars(), 200, 7),
+        ("one split of 300 × 1,500", simulated(300, 1500), 1, 1),
     ):
-        one, two = (seconds(fit(frame, count, method="paper", splits=splits)) for count in (1, 2))
+        fits = [fit(frame, count, method="paper", splits=splits) for count in (1, 2)]
+        one, two = np.median([[seconds(work) for work in fits] for _ in range(pairs)], axis=0)
         yield faster(f"Two threads against one: {name}", one, two, 1.8)
 
 

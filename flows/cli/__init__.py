@@ -1,6 +1,8 @@
 """The command line. Commands import what they need when they run, so that `--help` answers at once."""
 
+import atexit
 import errno
+import gc
 import os
 import sys
 from typing import Annotated
@@ -41,6 +43,9 @@ def main() -> None:
     """Bad input exits with 2, and a fault of the machine with 1. Neither prints a traceback."""
     # BLAS would start threads that we never use.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the libraries' objects for cycles, during imports and at exit, takes a fifth of a short run.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
