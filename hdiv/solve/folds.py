@@ -78,9 +78,10 @@ def fold_moments(
     if on_demand:
         return FoldMoments(total[None], weights, held, shifts, n)
     grams = np.empty((len(sizes) + 1, p, p))
-    grams[0] = total
+    grams[0], signs = total, np.append(np.full(held.shape[2], -1.0), 1)
     for gram, part, shift in zip(grams[1:], held, shifts, strict=True):
-        np.matmul(np.c_[part, shift], np.c_[-part, shift].T, out=gram)
+        both = np.concatenate([part, shift[:, None]], axis=1)
+        np.matmul(both, (both * signs).T, out=gram)
         gram += total
     return FoldMoments(grams, weights, held, np.empty((len(sizes), 0)), n)
 
