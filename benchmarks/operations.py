@@ -68,7 +68,7 @@ def dask_workers() -> Iterator[Figure]:
             return seconds(lambda: run_study(str(study), settings))
 
         per_split = seconds(lambda: hdiv.fit(cars(), **ROLES, method="paper", splits=20, n_jobs=1), 3) / 20
-        splits = int(110 / per_split)
+        splits = int(140 / per_split)
         yield faster(f"Two Dask workers against one, {splits:,} car splits", timed(1, splits), timed(2, splits), 1.6)
 
 
