@@ -11,11 +11,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.common import PUBLISHED
-from benchmarks.record import ONE_INSTRUMENT
 from hdiv.simulate.draw import Draw, replication_rng
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 
 OUT = PUBLISHED / "calibration_doubleml.csv"
+ONE_INSTRUMENT = [name for name, design in PANEL.items() if design(replication_rng(0, 0)).instruments.shape[1] == 1]
 
 
 def interval(draw: Draw, replication: int) -> tuple[float, float]:

@@ -6,13 +6,11 @@ from functools import partial
 import pandas as pd
 
 from benchmarks.common import CACHE, PUBLISHED
-from benchmarks.pages import LIMITS
 from hdiv.analysis import Analysis
 from hdiv.cars.application import PAPER, car_study
 from hdiv.pipeline.store import store_at
 from hdiv.report.blocks import Table
 from hdiv.simulate import Simulation, monte_carlo
-from hdiv.simulate.draw import replication_rng
 from hdiv.simulate.panel import PANEL
 
 FEWER_REPS = 200
@@ -21,7 +19,6 @@ REFIT_REPS = (
     | dict.fromkeys(["judges", "heavy_tails", "polynomial", "modest_instruments"], 400)
     | {"all_endogenous": FEWER_REPS}
 )
-ONE_INSTRUMENT = [name for name, design in PANEL.items() if design(replication_rng(0, 0)).instruments.shape[1] == 1]
 CONTROL_DESIGNS = ["sparse", "wide", "all_endogenous"]
 
 
@@ -38,8 +35,7 @@ def main() -> None:
     if not parts or "refit" in parts:
         keep("calibration_refit", *(run(name, reps=reps, methods="refit").table for name, reps in REFIT_REPS.items()))
     if not parts or "paper" in parts:
-        designs = [name for name in PANEL if name in LIMITS and name in [*ONE_INSTRUMENT, "small"]]
-        keep("calibration_paper", run(designs, reps=FEWER_REPS, methods="paper", splits=1).table)
+        keep("calibration_paper", run("calibration", reps=FEWER_REPS, methods="paper", splits=1).table)
     if not parts or "controls" in parts:
         keep(
             "calibration_controls",

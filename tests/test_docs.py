@@ -12,11 +12,11 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/simulations.md"])
 def test_the_python_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})
-    assert "method: refit" in capsys.readouterr().out
+    assert re.search(r"(method:|\|) refit", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/pipelines.md"])
