@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import time
 
 import pandas as pd
@@ -126,3 +128,17 @@ def test_pruning_goes_by_age_or_size_and_spares_other_files(fit, tmp_path):
     housekeeping.prune(store, max_size=0)
     left = {path.name for path in tmp_path.rglob("*") if path.is_file()}
     assert left == {"notes.arrow", "result.json", "splits.parquet"}
+
+
+def test_rounding_does_not_depend_on_which_kernels_were_loaded_first():
+    script = """
+import sys
+from hdiv.analysis import Analysis
+from hdiv.cars import ROLES, car_data
+from hdiv.spec import Spec
+job = Analysis.from_data(car_data(), Spec.of(**ROLES, method="paper")).job
+job.record(sys.argv[1], 0)
+print(job.record("theta", 0).root.tobytes().hex())
+"""
+    printed = {subprocess.check_output([sys.executable, "-c", script, first]) for first in ("theta", "strength")}
+    assert len(printed) == 1
