@@ -16,4 +16,5 @@ def kernel(function: Callable[..., Any] | None = None, allocates: bool = True, *
     """
     if function is None:
         return partial(kernel, allocates=allocates, **options)
-    return njit(function, cache=True, nogil=True, error_model="numpy", _nrt=allocates, **options)
+    options["_nrt"] = allocates
+    return njit(function, cache=True, nogil=True, error_model="numpy", **options)
