@@ -6,7 +6,7 @@ INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 # uv leaves bytecode to the first import, and without it every start of Prefect takes twice as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test kernels lint bench record
+.PHONY: demo test kernels bytecode lint bench record
 
 demo: $(VENV)/has-product
 	$(BIN)/hdiv demo
@@ -17,6 +17,10 @@ test: $(VENV)/has-test kernels
 # Compiled once here, and not in each process that the tests start.
 kernels: $(VENV)/has-test
 	$(BIN)/python -c "from hdiv.simulate import monte_carlo; monte_carlo('overidentified', reps=1, splits=1)"
+
+# Work for the core that compiling leaves idle.
+bytecode: $(VENV)/has-test
+	$(BIN)/python -c "import distributed, linearmodels, matplotlib.figure, moto.s3, prefect.server.api.server, pyfixest"
 
 # mypy cannot follow flows/ and tasks/ to their place under hdiv, so it checks a copy laid out as installed.
 lint: $(VENV)/has-test
