@@ -165,7 +165,7 @@ def tall() -> Iterator[Figure]:
 def threads() -> Iterator[Figure]:
     for name, frame, splits, pairs in (
         ("200 `paper` splits", cars(), 200, 9),
-        ("one split of 300 × 1,500", simulated(300, 1500), 1, 1),
+        ("one split of 300 × 1,500", simulated(300, 1500), 1, 5),
     ):
         fits = [fit(frame, count, method="paper", splits=splits) for count in (1, 2)]
         one, two = np.median([[seconds(work) for work in fits] for _ in range(pairs)], axis=0)
