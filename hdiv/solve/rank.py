@@ -6,6 +6,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve import SPANNED_BELOW
 
 _ROUNDING = 1e-14
+"""How far rounding can move a pivot, per unit of the squared coefficients that gave it."""
 
 
 def submatrix(square: Floats, columns: Ints) -> Floats:
