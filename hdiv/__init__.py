@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from hdiv.series.fit import fit_series
     from hdiv.spec import Tuning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceError",
