@@ -22,7 +22,19 @@ from hdiv.read.table import Table, clean_name, find_header
 _CELLS_AT_ONCE = 2**23
 
 
-def open_table(data: Any, read: Mapping[str, Any] | None = None) -> Table:
+class Source:
+    """Data that were opened once, for many fits."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+
+
+def open_source(data: Any) -> Source:
+    return data if isinstance(data, Source) else Source(data)
+
+
+def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float = float("inf")) -> Table:
+    data = open_source(data).data
     options = ReadOptions.of(read)
     if isinstance(data, str | os.PathLike):
         return _open_file(Path(data).expanduser(), options)

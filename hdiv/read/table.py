@@ -2,11 +2,11 @@
 
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from hdiv.errors import InputError
+from hdiv.errors import InputError, Notice
 from hdiv.read.numbers import MISSING, is_number
 from hdiv.read.options import ReadOptions, setting
 
@@ -28,6 +28,8 @@ class Table:
     """Whether a row with no value in it is layout, and not an observation."""
     index_levels: int = 0
     """How many of the last names are levels of a pandas index, which globs pass over."""
+    notices: list[Notice] = field(default_factory=list)
+    """Warnings about the file and the columns that have been read so far."""
 
 
 def clean_name(name: object) -> str:
