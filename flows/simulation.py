@@ -43,7 +43,7 @@ def run_simulation(
         counting("replications", plan.reps) as advance,
         registered(Local(advance=advance)) as token,
     ):
-        common = {"token": token, "version": code_version(), "plan": lambda: plan, "cache": store.location}
+        common = {"token": token, "version": code_version(), "plan": lambda: plan, "cache": store.url}
         parts = batches(range(plan.reps), _BATCHES_PER_WORKER * pool.count)
         futures = [pool.runner.submit(replications, common | {"numbers": numbers}) for numbers in parts]
         for future, numbers in zip(futures, parts, strict=True):

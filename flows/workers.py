@@ -102,7 +102,7 @@ def _checked_threads(client: Any, store: FileStore) -> int:
     store.put("probe", key, {"mark": np.zeros(1)})
     try:
         answers = client.run(
-            probe, store.location, key, get_current_settings().api.url, code_version(), on_error="return"
+            probe, store.url, key, get_current_settings().api.url, code_version(), on_error="return"
         )
     finally:
         store.remove("probe", key)

@@ -78,7 +78,7 @@ def publish(job: Job, method: str, store: FileStore) -> str:
             store.put(_INPUTS, job.input_digest(name), {"array": array})
     reference = {
         "version": code_version(),
-        "store": store.location,
+        "store": store.url,
         "method": method,
         "seed": job.seed,
         "splits": job.splits,

@@ -34,7 +34,7 @@ def info(cache: o.Cache = o.DEFAULT_CACHE, json: o.Json = False) -> None:
     from hdiv.pipeline.store import store_at
     from hdiv.report.blocks import Table
 
-    store, counts, sizes = store_at(cache), Counter[str](), Counter[str]()
+    store, counts, sizes = store_at(cache, create=False), Counter[str](), Counter[str]()
     for entry in entries(store):
         counts[entry.stage] += not entry.is_partial
         sizes[entry.stage] += entry.size
@@ -69,7 +69,7 @@ def prune(
         raise InputError(f"--older-than needs a unit, such as {older_than}d for days.")
     age = None if older_than is None else o.seconds("--older-than", older_than)
     limit = None if max_size is None else o.size("--max-size", max_size)
-    removed = housekeeping.prune(store_at(cache), age, limit, dry_run)
+    removed = housekeeping.prune(store_at(cache, create=False), age, limit, dry_run)
     size = _megabytes(sum(entry.size for entry in removed))
     print(f"{'Would remove' if dry_run else 'Removed'} {len(removed):,} entries ({size}).")
 

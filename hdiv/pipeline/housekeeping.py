@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from hdiv.pipeline import codec
 from hdiv.pipeline.store import FileStore
 
-_STAGE = re.compile(r"[a-z_]+")
+_STAGE = re.compile(r"\w+")
 _ENTRY = re.compile(r"[0-9a-f]{64}\.arrow(\.[0-9a-f]{32}\.tmp)?")
 _ABANDONED_AFTER = 3600
 """Seconds. A younger temporary file may belong to a run that is still writing it."""
@@ -27,7 +27,11 @@ class Entry(NamedTuple):
 
 
 def entries(store: FileStore) -> list[Entry]:
-    filesystem, now = store.filesystem, time.time()
+    return store.call(lambda filesystem: _entries(filesystem, store.root))
+
+
+def _entries(filesystem: Any, root: str) -> list[Entry]:
+    now = time.time()
     filesystem.invalidate_cache()
 
     def children(path: str, kind: str, pattern: re.Pattern[str]) -> list[dict[str, Any]]:
@@ -42,7 +46,7 @@ def entries(store: FileStore) -> list[Entry]:
 
     return [
         Entry(file["name"], _name(stage), file["size"], now - modified(file))
-        for version in children(store.root, "directory", re.compile(f"v{codec.FORMAT}"))
+        for version in children(root, "directory", re.compile(f"v{codec.FORMAT}"))
         for stage in children(version["name"], "directory", _STAGE)
         for file in children(stage["name"], "file", _ENTRY)
     ]
@@ -52,17 +56,22 @@ def prune(
     store: FileStore, older_than: float | None = None, max_size: float | None = None, dry_run: bool = False
 ) -> list[Entry]:
     """Remove what is older than so many seconds, then the least recently used until so many bytes remain."""
-    removed, kept = [], 0
+    removed = []
+    kept = 0
     for entry in sorted(entries(store), key=lambda entry: entry.age):
         kept += 0 if entry.is_partial else entry.size
         is_stale = (older_than is not None and entry.age > older_than) or (max_size is not None and kept > max_size)
         if entry.age > _ABANDONED_AFTER if entry.is_partial else is_stale:
             removed.append(entry)
-    filesystem = store.filesystem
-    for entry in () if dry_run else removed:
+    if not dry_run:
+        store.call(lambda filesystem: _remove(filesystem, removed))
+    return removed
+
+
+def _remove(filesystem: Any, doomed: list[Entry]) -> None:
+    for entry in doomed:
         with suppress(FileNotFoundError):
             filesystem.rm_file(entry.path)
-    return removed
 
 
 def _name(info: dict[str, Any]) -> str:

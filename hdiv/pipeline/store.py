@@ -1,16 +1,28 @@
 """The content-addressed store: one checksummed file for each stage and split."""
 
+import errno
+import logging
 import os
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
+from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from hdiv.errors import InputError
 from hdiv.files import check_folder, replacing
 from hdiv.pipeline import codec
+from hdiv.pipeline.keys import digest
+from hdiv.pipeline.passwords import masked, scrubbed
+
+PROBE = "probe"
+"""The stage under which we try a store out."""
+
+T = TypeVar("T")
 
 
 class Store(Protocol):
@@ -40,10 +52,15 @@ class MemoryStore:
 
 
 class FileStore:
-    """A folder of entries."""
+    """A folder of entries. One that we may read and not write serves what it has, and keeps nothing new."""
 
-    def __init__(self, location: str) -> None:
-        self.location = self.root = location
+    def __init__(self, url: str) -> None:
+        self.url = url
+        """What `store_at` takes. It may hold a password, so it is only ever handed to workers."""
+        self.location = masked(url)
+        """What may be printed."""
+        self.root = url
+        self._is_read_only = False
 
     def has(self, stage: str, key: str) -> bool:
         return codec.is_intact(key, self._read(self._path(stage, key)))
@@ -52,18 +69,47 @@ class FileStore:
         return codec.decode(key, self._read(self._path(stage, key)))
 
     def put(self, stage: str, key: str, arrays: codec.Arrays) -> None:
-        with replacing(Path(self._path(stage, key))) as (partial,), partial.open("wb") as file:
-            codec.write(file, key, arrays)
+        if self._is_read_only:
+            return
+        try:
+            self._write(self._path(stage, key), key, arrays)
+        except OSError as error:
+            if not _is_refusal(error):
+                raise
+            if not self.has_entries():
+                raise InputError(f"Cannot write to the cache {self.location!r}. Choose another cache.") from None
+            self._is_read_only = True
+            logging.getLogger("hdiv").warning(
+                f"The cache {self.location!r} is read-only, so what it lacks is computed and not kept."
+            )
 
     def remove(self, stage: str, key: str) -> None:
         with suppress(FileNotFoundError):
-            self.filesystem.rm_file(self._path(stage, key))
+            self.call(lambda filesystem: filesystem.rm_file(self._path(stage, key)))
+
+    def put_probe(self) -> str | None:
+        """Write an entry for the stage `PROBE`, and return its key, or None if the store is read-only."""
+        key = digest(uuid.uuid4().hex)
+        self.put(PROBE, key, {"mark": np.zeros(1)})
+        return None if self._is_read_only else key
+
+    def is_writable(self) -> bool:
+        if key := self.put_probe():
+            self.remove(PROBE, key)
+        return key is not None
+
+    def has_entries(self) -> bool:
+        return os.path.isdir(self.entries_folder)
 
     @property
-    def filesystem(self) -> Any:
+    def entries_folder(self) -> str:
+        return f"{self.root}/v{codec.FORMAT}"
+
+    def call(self, action: Callable[[Any], T]) -> T:
+        """Apply `action` to the store's fsspec filesystem."""
         import fsspec
 
-        return fsspec.url_to_fs(self.location)[0]
+        return action(fsspec.filesystem("file"))
 
     def _read(self, path: str) -> bytes:
         try:
@@ -74,57 +120,102 @@ class FileStore:
             os.utime(path)  # pruning goes by last use
         return entry
 
+    def _write(self, path: str, key: str, arrays: codec.Arrays) -> None:
+        with replacing(Path(path)) as (partial,), partial.open("wb") as file:
+            codec.write(file, key, arrays)
+
     def _path(self, stage: str, key: str) -> str:
-        return f"{self.root}/v{codec.FORMAT}/{stage}/{key}.arrow"
+        return f"{self.entries_folder}/{stage}/{key}.arrow"
 
 
 class RemoteStore(FileStore):
     """Entries at an fsspec URL. An object store shows an upload whole or not at all, and checksums guard the rest."""
 
-    def __init__(self, location: str) -> None:
+    def __init__(self, url: str, create: bool = True) -> None:
+        super().__init__(url)
+        try:
+            self.call(lambda filesystem: self._open(filesystem, create))
+        except OSError as error:
+            needs_extra = url.startswith("s3") and find_spec("s3fs") is None
+            cure = "Install hdiv[s3]." if needs_extra else "Check its URL and credentials."
+            raise InputError(f"{error} {cure}") from None
+
+    def has_entries(self) -> bool:
+        return self.call(lambda filesystem: filesystem.exists(self.entries_folder))
+
+    def call(self, action: Callable[[Any], T]) -> T:
+        """Each backend has exceptions of its own, and may quote the URL. They become `OSError`s with no password."""
         import fsspec
 
-        self.location = location
         try:
-            filesystem, root = fsspec.url_to_fs(location)
-            self.root = root.rstrip("/")
-            filesystem.makedirs(self.root, exist_ok=True)
-            self._read(self._path("probe", "0" * 64))
-        except Exception as error:  # each backend has its own exceptions
-            extra = " Install hdiv[s3]." if isinstance(error, ImportError) and location.startswith("s3") else ""
-            raise InputError(
-                f"Cannot use the cache {location!r}: {error}.{extra} Check its URL and credentials."
-            ) from error
+            return action(fsspec.url_to_fs(self.url)[0])
+        except Exception as error:
+            is_missing = isinstance(error, FileNotFoundError)
+            kind = FileNotFoundError if is_missing else PermissionError if _is_refusal(error) else OSError
+            said = scrubbed(str(error) or type(error).__name__, self.url).splitlines()[0].rstrip(".")
+        # Outside the handler, so that the backend's exception is not chained to ours.
+        raise kind(f"Cannot use the cache {self.location!r}: {said}.")
 
-    def put(self, stage: str, key: str, arrays: codec.Arrays) -> None:
-        entry, path, filesystem = BytesIO(), self._path(stage, key), self.filesystem
-        codec.write(entry, key, arrays)
-        try:
-            filesystem.pipe_file(path, entry.getvalue())
-        except FileNotFoundError:  # this kind of store has real folders
-            filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
-            filesystem.pipe_file(path, entry.getvalue())
+    def _open(self, filesystem: Any, create: bool) -> None:
+        import fsspec
+
+        self.root = fsspec.url_to_fs(self.url)[1].rstrip("/")
+        self._read_from(filesystem, self._path(PROBE, "0" * 64))
+        if filesystem.exists(self.root):
+            return
+        if create:
+            filesystem.makedirs(self.root, exist_ok=True)
+            return
+        # An object store has no empty folders, so only a missing bucket shows that the URL is wrong.
+        bucket = self.root[0] + self.root[1:].partition("/")[0]
+        if not filesystem.exists(bucket):
+            raise FileNotFoundError(f"there is no bucket or folder {bucket!r}")
 
     def _read(self, path: str) -> bytes:
+        return self.call(lambda filesystem: self._read_from(filesystem, path))
+
+    @staticmethod
+    def _read_from(filesystem: Any, path: str) -> bytes:
         with suppress(FileNotFoundError):
-            return self.filesystem.cat_file(path)
+            return filesystem.cat_file(path)
         return b""
+
+    def _write(self, path: str, key: str, arrays: codec.Arrays) -> None:
+        entry = BytesIO()
+        codec.write(entry, key, arrays)
+
+        def upload(filesystem: Any) -> None:
+            try:
+                filesystem.pipe_file(path, entry.getvalue())
+            except FileNotFoundError:  # this kind of store has real folders
+                filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+                filesystem.pipe_file(path, entry.getvalue())
+
+        self.call(upload)
 
 
 def is_url(cache: str | os.PathLike[str]) -> bool:
     return "://" in str(cache)
 
 
-def store_at(cache: str | os.PathLike[str]) -> FileStore:
+def store_at(cache: str | os.PathLike[str], create: bool = True) -> FileStore:
+    """The store in a folder or at an fsspec URL. With `create=False` it is only looked at, and no bucket is made."""
     if not isinstance(cache, str | os.PathLike):
-        raise InputError(f"cache must be a folder or an fsspec URL, not {cache!r}.")
+        raise InputError(f"cache must be a folder or an fsspec URL, not {masked(repr(cache))}.")
     location = os.fspath(cache).removeprefix("file://")
     if is_url(location):
-        return RemoteStore(location)
-    check_folder("cache", folder := Path(location).expanduser().absolute())
-    return FileStore(str(folder))
+        return RemoteStore(location, create)
+    folder = Path(location).expanduser().absolute()
+    store = FileStore(str(folder))
+    if not store.has_entries():
+        check_folder("cache", folder)
+    return store
 
 
 def open_store(cache: str | os.PathLike[str] | None) -> FileStore | None:
     """The store that a `cache` argument names."""
     return None if cache is None else store_at(cache)
+
+
+def _is_refusal(error: Exception) -> bool:
+    return isinstance(error, PermissionError) or getattr(error, "errno", None) == errno.EROFS
