@@ -11,10 +11,10 @@ from hdiv.flows.dispatch import publish_table, run_analysis
 from hdiv.flows.server import served_flow
 from hdiv.flows.study_file import Study, read_study
 from hdiv.flows.workers import workers
+from hdiv.output import Output
 from hdiv.pipeline.store import store_at
 from hdiv.report.comparison import Comparison
 from hdiv.report.history import dated_copies
-from hdiv.report.output import Output
 
 
 @served_flow("hdiv-study")

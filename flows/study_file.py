@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from hdiv.errors import InputError, suggest
+from hdiv.output import Requests
 from hdiv.pipeline.store import is_url
 from hdiv.pipeline.threads import thread_count
 from hdiv.read.options import ReadOptions
-from hdiv.report.output import Requests
 from hdiv.spec import Spec
 
 _ROLES = ("outcome", "endogenous", "controls", "instruments")

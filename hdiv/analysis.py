@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from hdiv.infer.assemble import assemble
-from hdiv.methods.graphs import build_job, stage_inputs
+from hdiv.assemble import assemble
+from hdiv.methods.jobs import build_job, stage_inputs
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.runner import Progress, run_job
 from hdiv.pipeline.store import Store
 from hdiv.pipeline.threads import thread_count
 from hdiv.prepare.build import build_sample
-from hdiv.prepare.memory import Shape, affordable_threads
+from hdiv.prepare.memory import affordable_threads
+from hdiv.prepare.request import Shape
 from hdiv.prepare.sample import Sample
 from hdiv.result import Result
 from hdiv.spec import Spec
@@ -30,7 +31,7 @@ class Analysis:
 
     @cached_property
     def job(self) -> Job:
-        inputs = stage_inputs(self.sample, self.spec)
+        inputs = stage_inputs(self.sample, self.spec.estimator, self.spec.own_tuning, self.spec.cov)
         return build_job(self.spec.method, inputs, self.spec.seed, self.spec.splits, self.store)
 
     def run(

@@ -14,9 +14,9 @@ from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice
 from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
 from hdiv.infer.pooling import pool_with_cov
-from hdiv.methods.records import ScoreMoments
+from hdiv.infer.weak_iv import ScoreMoments
 from hdiv.report.hooks import MaketablesHooks
-from hdiv.spec import check_level
+from hdiv.validation import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +52,10 @@ class Result(MaketablesHooks):
     diagnostic_stages: dict[str, dict[str, int]]
 
     _split_covs: Floats
+    _split_dofs: Floats
+    """Splits by targets: the degrees of freedom of t, or inf for the normal distribution."""
+    _selects: bool
+    """Whether the method can leave columns out."""
     _score_moments: ScoreMoments | None
     _retarget: Callable[[Sequence[str]], "Result"] | None = field(default=None)
     """Fits again with other targets. It holds the data, so saving and pickling leave it out."""

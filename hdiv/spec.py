@@ -3,12 +3,17 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields
-from numbers import Integral, Real
-from typing import Any, Literal
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
 
 from hdiv.errors import InputError, suggest
+from hdiv.methods.registry import METHODS, method_named
+from hdiv.validation import whole_number
 
-METHODS = ("refit", "paper", "2sls", "ols")
+if TYPE_CHECKING:
+    from hdiv.methods.method import Method
+    from hdiv.prepare.request import Needs
+
 COVARIANCES = ("robust", "classical")
 
 
@@ -30,6 +35,8 @@ class Tuning:
     """Cross-validate one penalty for all the nodewise regressions of a matrix."""
     cross_fit: bool | None = None
     """Whether `refit` cross-fits its first stage. By default it does, unless instruments are few."""
+    controls: str | None = None
+    """Whether `refit` should "keep", "select" or "balance" its controls. By default, "auto", it decides."""
 
     def __post_init__(self) -> None:
         if self.folds is not None:
@@ -44,9 +51,6 @@ class Tuning:
         _check_flag("tuning.shared_node_penalty", self.shared_node_penalty)
         if self.cross_fit is not None:
             _check_flag("tuning.cross_fit", self.cross_fit)
-
-
-_TUNING_READ_BY = {"paper": {field.name for field in fields(Tuning)} - {"cross_fit"}, "refit": {"folds", "cross_fit"}}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +98,7 @@ class Spec:
             if not isinstance(getattr(self, name), str | None):
                 kind = "text" if name == "formula" else "the name of one column"
                 raise InputError(f"{name} must be {kind}, not {type(getattr(self, name)).__name__}.")
-        _check_choice("method", self.method, METHODS)
+        _check_choice("method", self.method, tuple(METHODS))
         _check_choice("cov", self.cov, COVARIANCES)
         _check_flag("standardize", self.standardize)
         if not isinstance(self.read, Mapping):
@@ -119,28 +123,27 @@ class Spec:
             raise InputError(f"tuning must be a hdiv.Tuning or a dict, not {self.tuning!r}.")
         default = asdict(Tuning())
         for name, value in asdict(self.tuning).items():
-            if value is not default[name] and name not in _TUNING_READ_BY.get(self.method, ()):
+            if value is not default[name] and name not in self.estimator.tuning_keys:
                 raise InputError(
                     f"tuning.{name} has no effect on method={self.method!r}. Remove it, or change the method."
                 )
 
+    @property
+    def estimator(self) -> "Method":
+        return method_named(self.method)
+
+    @property
+    def own_tuning(self) -> Any:
+        """The method's own tuning, with its defaults filled in."""
+        return self.estimator.tuned(asdict(self.tuning))
+
+    @property
+    def needs(self) -> "Needs":
+        return self.estimator.needs(self.own_tuning, self.splits)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON can hold and `Spec.of` takes back."""
         return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """`value` as an int, or an error that names the setting."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def check_level(level: Any) -> float:
-    """A confidence level strictly between 0 and 1."""
-    if isinstance(level, bool) or not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must lie between 0 and 1, such as 0.95 for 95%, not {level!r}.")
-    return float(level)
 
 
 def _names(setting: str, value: Any) -> tuple[str, ...]:

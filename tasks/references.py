@@ -13,7 +13,7 @@ import numpy as np
 
 import hdiv
 from hdiv.errors import InputError
-from hdiv.methods.graphs import VIEWS, build_job, stage_versions
+from hdiv.methods.jobs import VIEWS, build_job, stage_versions
 from hdiv.pipeline.job import Job, Spread
 from hdiv.pipeline.keys import digest
 from hdiv.pipeline.store import FileStore, store_at

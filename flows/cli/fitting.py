@@ -44,8 +44,8 @@ def fit(
     settings = o.fit_settings(locals())
     from hdiv.analysis import Analysis
     from hdiv.files import check_folder, write_files
+    from hdiv.output import Output, Requests
     from hdiv.pipeline.store import open_store
-    from hdiv.report.output import Output, Requests
     from hdiv.report.progress import progress_bar
     from hdiv.spec import Spec
 

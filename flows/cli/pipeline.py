@@ -39,7 +39,7 @@ def run(
     plan = read_study(study, overrides)  # a mistake in the file should not wait for a server
     _set_up_console()
     from hdiv.flows.study import run_study
-    from hdiv.report.output import Output
+    from hdiv.output import Output
 
     found = run_study(str(study.absolute()), overrides)
     is_single = "" in plan.specifications

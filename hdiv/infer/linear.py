@@ -13,7 +13,7 @@ from hdiv.errors import InputError, Notice, listing, suggest
 from hdiv.infer.diagnostics import ChiSquareTest
 from hdiv.infer.equations import Equation, parse
 from hdiv.infer.pooling import pool_with_cov
-from hdiv.spec import check_level
+from hdiv.validation import check_level
 
 if TYPE_CHECKING:
     from hdiv.result import Result
@@ -210,7 +210,7 @@ def _first_dependent(gram: Floats) -> int | None:
 
 
 def _spread_notices(result: "Result", equations: list[Equation], R: Floats) -> list[Notice]:
-    if result.method in ("ols", "2sls"):
+    if not result._selects:
         return []
     weighted = _in_standard_errors(result, R)
     return [

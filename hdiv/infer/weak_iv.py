@@ -1,12 +1,28 @@
 """Confidence sets that hold their level however weak the instruments, by inverting a score test."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy.special import chdtri
 
 from hdiv.arrays import Floats
-from hdiv.methods.records import ScoreMoments
+
+
+@dataclass(frozen=True)
+class ScoreMoments:
+    """Enough to test any value b of the one endogenous coefficient, with no rows of the data.
+
+    Instruments come in blocks. A block's summed score is outcome - b · endogenous, with covariance
+    cov_outcome - b · cov_cross + b² · cov_endogenous. One block gives the Anderson-Rubin test, and blocks
+    of one instrument each give the sup-score test.
+    """
+
+    outcome: Floats
+    endogenous: Floats
+    cov_outcome: Floats
+    cov_cross: Floats
+    cov_endogenous: Floats
 
 
 def confidence_set(moments: ScoreMoments, level: float) -> list[tuple[float, float]]:

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.infer.sandwich import clustered, groupings, meat, unit_scores
-from hdiv.methods.records import ScoreMoments
+from hdiv.infer.weak_iv import ScoreMoments
+from hdiv.methods.refit import first_stage as first
 from hdiv.methods.refit.first_stage import Gram, NetColumns, PartialOut, controls_alone, first_stage
 from hdiv.methods.refit.regressors import Regressors, few
 from hdiv.methods.refit.second_stage import SecondStage
+from hdiv.pipeline.stage import Stage
 from hdiv.solve import SPANNED_BELOW
 from hdiv.solve.blocks import row_blocks
 from hdiv.solve.rank import independent, whitener
+from hdiv.solve.sandwich import clustered, groupings, meat, unit_scores
 
 MOST_FOR_ANDERSON_RUBIN = 10
 
@@ -168,3 +170,7 @@ class _Moments:
                 return np.hstack([part * residuals[block, :1], part * residuals[block, 1:]])
 
             yield from unit_scores(scores, *self.net.shape, labels)
+
+
+CONTROLS = (Stage("gram", first.gram, 1), Stage("partial_out", first.partial_out, 1))
+INSTRUMENT_TESTS = Stage("instrument_tests", instrument_tests, 1)

@@ -1,12 +1,19 @@
 """OLS and 2SLS, from a QR decomposition. The sample holds no control or instrument that earlier ones span."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
-from hdiv.infer.sandwich import cluster_factor, clustered, groupings, meat, unit_scores
+from hdiv.errors import Notice
+from hdiv.methods import checks
+from hdiv.methods.method import Fitted, Method
 from hdiv.methods.records import SplitEstimate
+from hdiv.methods.refit.regressors import few
+from hdiv.pipeline.stage import Stage
 from hdiv.solve.blocks import triangular_factor
 from hdiv.solve.rank import generalised_inverse, ill_posedness
+from hdiv.solve.sandwich import cluster_factor, clustered, groupings, meat, unit_scores
 
 
 def least_squares(
@@ -74,3 +81,23 @@ def _strength(
             units = unit_scores(lambda b, k=k: Z[b] @ excluded * noise[b, k, None], n, len(excluded), labels)  # type: ignore[misc]
             variances[k] = max(variances[k], sum(float((part**2).sum()) for part in units) / count)
     return 1 / diagonal / (count - m + 1) / np.maximum(variances * n / dof, 1e-300)
+
+
+def _many_instruments(fitted: Fitted) -> Iterator[Notice]:
+    count, rows = len(fitted.sample.instruments), fitted.sample.nobs
+    if count > 3 and not few(count, rows):
+        yield Notice(
+            "many_instruments",
+            f"With {count} instruments for {rows} rows, 2SLS is biased towards OLS. Use method='refit'.",
+        )
+
+
+_STAGES = (Stage("least_squares", least_squares, 1),)
+TWO_STAGE = Method(
+    name="2sls",
+    title="Two-stage least squares",
+    stages=_STAGES,
+    checks=(*checks.CONTROLS, checks.INSTRUMENT_TESTS),
+    warnings=_many_instruments,
+)
+ORDINARY = Method(name="ols", title="Ordinary least squares", stages=_STAGES, uses_instruments=False)

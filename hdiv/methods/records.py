@@ -23,19 +23,3 @@ class SplitEstimate:
     """The first-stage F of each endogenous regressor, or NaN where this method's stages do not give it."""
     curves: dict[str, Floats] = field(default_factory=dict)
     """Cross-validation curves by what they chose: the grid in row 0, the loss in row 1."""
-
-
-@dataclass(frozen=True)
-class ScoreMoments:
-    """Enough to test any value b of the one endogenous coefficient, with no rows of the data.
-
-    Instruments come in blocks. A block's summed score is outcome - b · endogenous, with covariance
-    cov_outcome - b · cov_cross + b² · cov_endogenous. One block gives the Anderson-Rubin test, and blocks
-    of one instrument each give the sup-score test.
-    """
-
-    outcome: Floats
-    endogenous: Floats
-    cov_outcome: Floats
-    cov_cross: Floats
-    cov_endogenous: Floats

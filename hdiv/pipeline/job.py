@@ -34,6 +34,7 @@ class Job:
         store: Store | None,
         digests: dict[str, str] | None = None,
     ) -> None:
+        _check_names(stages, inputs)
         self.stages = {stage.name: stage for stage in stages}
         self.outputs, self.inputs, self.seed, self.splits, self.store = outputs, inputs, seed, splits, store
         self.digests = {} if digests is None else digests
@@ -162,3 +163,14 @@ class Job:
     def _save(self, stage: str, split: int, record: Any, piece: int | None = None) -> None:
         if self.store is not None:
             self.store.put(stage, self._entry_key(stage, split, piece), codec.flatten(record))
+
+
+def _check_names(stages: Sequence[Stage], inputs: Inputs) -> None:
+    """Each name that a stage reads must mean one thing: an input, or one earlier stage."""
+    known = set(inputs)
+    for stage in stages:
+        if stage.name in known:
+            raise ValueError(f"The stage {stage.name!r} has the name of an input or of another stage. Rename it.")
+        if unknown := sorted(set(stage.reads) - known):
+            raise ValueError(f"The stage {stage.name!r} reads {unknown[0]!r}, which is no input and no earlier stage.")
+        known.add(stage.name)

@@ -1,6 +1,7 @@
 """A stage: a pure function whose parameter names say all that it reads."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -9,6 +10,7 @@ from typing import Any, get_type_hints
 Inputs = Mapping[str, Any]
 """Arrays and JSON-like settings by name."""
 
+NAME = re.compile(r"[a-z][a-z0-9_]*")
 RNG = "rng"
 PIECES = "pieces"
 
@@ -38,6 +40,19 @@ class Stage:
     """Raise it whenever the stage's numbers or record change, also through a function that it calls."""
     is_random: Callable[[Inputs], bool] = lambda inputs: False
     pieces: Pieces | None = None
+    applies: Callable[[Inputs], bool] = lambda inputs: True
+    """A method can list alternatives under one name, of which one applies to any inputs."""
+
+    def __post_init__(self) -> None:
+        if not NAME.fullmatch(self.name) or self.name in (RNG, PIECES):
+            raise ValueError(f"{self.name!r} cannot name a stage. Use lower-case letters, digits and underscores.")
+        for function in (self.run, *([self.pieces.prepare] if self.pieces else [])):
+            # A key holds a function's name, so two functions of one name with other constants would share an entry.
+            if not inspect.isfunction(function) or not function.__qualname__.isidentifier() or function.__closure__:
+                raise TypeError(
+                    f"The stage {self.name!r} needs a plain function at the top of a module, not {function!r}. "
+                    "Pass its constants as inputs, which its key covers."
+                )
 
     @cached_property
     def record(self) -> type:

@@ -10,24 +10,24 @@ from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.prepare.effects import degrees_of_freedom
-from hdiv.prepare.memory import Shape, affordable_threads
-from hdiv.prepare.model import least_rows, read_model
+from hdiv.prepare.memory import affordable_threads
+from hdiv.prepare.model import read_model
 from hdiv.prepare.names import Names
+from hdiv.prepare.request import Request, Shape
 from hdiv.prepare.rows import UsedRows, check_enough
 from hdiv.prepare.sample import Sample
 from hdiv.prepare.scaling import standardise
 from hdiv.prepare.screening import Screening
 from hdiv.prepare.terms import ROLES, Term
-from hdiv.spec import Spec
 
 Terms = Mapping[str, Sequence[Term]]
 
 
-def build_sample(data: Any, spec: Spec) -> Sample:
+def build_sample(data: Any, spec: Request) -> Sample:
     return sample_from_terms(*read_model(data, spec), spec)
 
 
-def sample_from_arrays(y: Floats, D: Floats, W: Floats, E: Floats, spec: Spec, names: Sequence[str]) -> Sample:
+def sample_from_arrays(y: Floats, D: Floats, W: Floats, E: Floats, spec: Request, names: Sequence[str]) -> Sample:
     """`names` are those of the columns of D, W and E."""
     labels: Iterator[str] = iter([spec.outcome or "y", *names])
     terms = {
@@ -35,17 +35,17 @@ def sample_from_arrays(y: Floats, D: Floats, W: Floats, E: Floats, spec: Spec, n
         for role, block in zip(ROLES, (y[:, None], D, W, E), strict=True)
     }
     rows = UsedRows(np.arange(len(y)))
-    check_enough(rows, least_rows(spec), spec.method)
+    check_enough(rows, spec.needs.least_rows, spec.needs.label)
     return sample_from_terms(terms, rows, spec)
 
 
-def sample_from_terms(terms: Terms, rows: UsedRows, spec: Spec) -> Sample:
+def sample_from_terms(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     regressors = [*terms["endogenous"], *terms["controls"]]
     if not regressors:
         raise InputError("The model has no regressor. Name some in endogenous or controls.")
     idle = {}
-    if spec.method == "ols" or not terms["endogenous"]:
-        idle = {term.name: "nothing is endogenous" for term in terms["instruments"] if spec.method != "ols"}
+    if not spec.needs.uses_instruments or not terms["endogenous"]:
+        idle = {term.name: "nothing is endogenous" for term in terms["instruments"] if spec.needs.uses_instruments}
         terms = {**terms, "instruments": []}
     named = _select(regressors, spec.targets, "targets", "regressor") if isinstance(spec.targets, tuple) else []
     default = regressors if spec.targets == "all" else terms["endogenous"] or regressors
@@ -64,7 +64,7 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Spec) -> Sample:
     effects, clusters = list(rows.effects.values()), list(rows.clusters.values())
     with single_threaded_blas():
         scaling = standardise(matrix, names, rows)
-        screening = Screening(matrix, names, roles, scaling, spec.method)
+        screening = Screening(matrix, names, roles, scaling, spec.needs)
         screening.run({*named, *keep}, degrees_of_freedom(effects))
 
     live = screening.live(*ROLES)

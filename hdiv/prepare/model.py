@@ -7,26 +7,21 @@ import numpy as np
 import pandas as pd
 
 from hdiv.errors import InputError
-from hdiv.prepare.memory import Shape, affordable_threads
+from hdiv.prepare.memory import affordable_threads
 from hdiv.prepare.names import Names, check_roles_are_apart
+from hdiv.prepare.request import Request, Shape
 from hdiv.prepare.rows import UsedRows, check_enough, choose_rows
-from hdiv.prepare.screening import CLASSICAL
 from hdiv.prepare.terms import ROLES, Term, column_terms
 from hdiv.read.cells import Column, as_labels, interpret
 from hdiv.read.source import open_table
 from hdiv.read.table import Table
-from hdiv.spec import Spec
-
-
-def least_rows(spec: Spec) -> int:
-    return 5 if spec.method in CLASSICAL else 10
 
 
 def table_names(table: Table) -> Names:
     return Names(table.names, not_globbed=table.names[len(table.names) - table.index_levels :])
 
 
-def read_model(data: Any, spec: Spec) -> tuple[dict[str, list[Term]], UsedRows]:
+def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRows]:
     table = open_table(data, spec.read)
     names = table_names(table)
     cluster, absorb = names.select(spec.cluster, "cluster"), names.select(spec.absorb, "absorb")
@@ -46,7 +41,7 @@ def read_model(data: Any, spec: Spec) -> tuple[dict[str, list[Term]], UsedRows]:
         raise InputError(f"The formula {spec.formula!r} names no column.")
     columns, labels = read_columns(table, [*wanted, *weights], [*cluster, *absorb])
     rows = choose_rows(columns, labels, cluster, absorb, weights[0] if weights else None, table.has_blank_rows)
-    check_enough(rows, least_rows(spec), spec.method)
+    check_enough(rows, spec.needs.least_rows, spec.needs.label)
     for name, column in columns.items():
         column = column[rows.numbers] if len(rows.numbers) < len(column) else column
         columns[name] = column.remove_unused_categories() if isinstance(column, pd.Categorical) else column
@@ -78,7 +73,7 @@ def read_columns(
     return columns, labels
 
 
-def _roles(names: Names, spec: Spec, reserved: list[str]) -> dict[str, list[str]]:
+def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[str]]:
     patterns = {role: getattr(spec, role) for role in ROLES[1:]}
     outcome = names.one(spec.outcome or "", "outcome")
     outright = {names.exact(pattern) for typed in patterns.values() for pattern in typed}
@@ -88,7 +83,7 @@ def _roles(names: Names, spec: Spec, reserved: list[str]) -> dict[str, list[str]
         roles[role] = names.select(typed, role, {name for name in taken if name})
     check_roles_are_apart(roles)
     # OLS uses no instruments, so a gap in one should not cost it a row.
-    return roles | {"instruments": []} if spec.method == "ols" else roles
+    return roles | {"instruments": []} if not spec.needs.uses_instruments else roles
 
 
 def _check_no_total_row(columns: dict[str, Column], rows: UsedRows) -> None:

@@ -79,7 +79,7 @@ def check_enough(rows: UsedRows, least: int, method: str) -> None:
         counts = ", ".join(f"{name!r} in {rows.missing[name]:,}" for name in worst)
         causes = [f"Values are missing for {counts}."] * bool(worst) + [notice.message for notice in rows.notices]
         raise InputError(
-            " ".join([f"method={method!r} needs at least {least} complete rows, and has {len(rows.numbers)}.", *causes])
+            " ".join([f"{method} needs at least {least} complete rows, and has {len(rows.numbers)}.", *causes])
         )
     for name, codes in rows.clusters.items():
         if codes.max() == 0:

@@ -6,18 +6,17 @@ from itertools import islice
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing
 from hdiv.prepare.redundancy import ControlSpan, copies, spanned_by_earlier
+from hdiv.prepare.request import Needs
 from hdiv.prepare.scaling import Scaling
-
-CLASSICAL = ("ols", "2sls")
 
 
 class Screening:
     """The matrix is [outcome, endogenous, controls, instruments], and `roles` gives each column's."""
 
     def __init__(
-        self, matrix: Floats, names: Sequence[str], roles: Sequence[str], scaling: Scaling, method: str
+        self, matrix: Floats, names: Sequence[str], roles: Sequence[str], scaling: Scaling, needs: Needs
     ) -> None:
-        self.matrix, self.names, self.roles, self.scaling, self.method = matrix, names, roles, scaling, method
+        self.matrix, self.names, self.roles, self.scaling, self.needs = matrix, names, roles, scaling, needs
         self.dropped: dict[int, str] = {}
         self.unidentified: dict[int, str] = {}
 
@@ -31,7 +30,7 @@ class Screening:
         for j, reason in self.scaling.flat.items():
             self._drop(j, reason)
         self._drop_copies(preferred)
-        if self.method in CLASSICAL:
+        if self.needs.full_rank:
             order = self.live("controls", "instruments")
             for j in spanned_by_earlier(self.matrix, order, self.scaling.tolerances):
                 self._drop(j, "spanned by earlier columns")
@@ -43,7 +42,7 @@ class Screening:
             if (spanning := span.spanning(self.matrix[:, j])) is not None:
                 self._drop(j, f"spanned by the controls {listing(self.names[first + c] for c in spanning)}")
                 self.unidentified |= {int(first + c): f"it helps to span {self.names[j]!r}" for c in spanning}
-        if self.method != "ols":
+        if self.needs.uses_instruments:
             self._check_order_condition(span)
 
     def _drop(self, j: int, reason: str) -> None:
@@ -69,8 +68,8 @@ class Screening:
         used = absorbed_rank + max(len(self.live("controls", role)) for role in ("endogenous", "instruments"))
         if used >= n:
             raise InputError(
-                f"method={self.method!r} needs more rows than columns, and these columns fit all {n} rows exactly. "
-                "Use method='refit', or fewer columns."
+                f"{self.needs.label} needs more rows than columns, and these columns fit all {n} rows exactly. "
+                f"Use {self.needs.roomier}, or fewer columns."
             )
 
     def _check_order_condition(self, span: ControlSpan) -> None:

@@ -11,7 +11,7 @@ from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_spreadsheet
 from hdiv.report.tables import NOT_IDENTIFIED, STATISTICS, coefficients
 from hdiv.result import Result
-from hdiv.spec import check_level
+from hdiv.validation import check_level
 
 
 class Comparison(Mapping[str, Result]):

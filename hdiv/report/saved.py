@@ -16,7 +16,8 @@ import pyarrow.parquet as pq
 from hdiv.errors import InputError, Notice
 from hdiv.files import write_files
 from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
-from hdiv.methods.records import ScoreMoments
+from hdiv.infer.weak_iv import ScoreMoments
+from hdiv.methods.registry import method_named
 from hdiv.report.document import FORMAT, PLAIN_FIELDS, document, to_json
 from hdiv.result import Result
 
@@ -88,5 +89,7 @@ def _restore(summary: dict[str, Any], table: pa.Table) -> Result:
             table["estimate"].to_numpy().reshape(splits, -1), pd.RangeIndex(splits, name="split"), targets
         ),
         _split_covs=table["cov"].combine_chunks().flatten().to_numpy().reshape(splits, len(targets), -1),
+        _split_dofs=np.full((splits, len(targets)), np.inf),
+        _selects=method_named(summary["method"]).selects,
         _score_moments=moments and ScoreMoments(**{name: np.array(values) for name, values in moments.items()}),
     )

@@ -16,7 +16,7 @@ from hdiv.report.blocks import Facts, Table
 from hdiv.report.summary import Summary
 from hdiv.result import Result
 from hdiv.series.bases import Basis
-from hdiv.spec import check_level
+from hdiv.validation import check_level
 
 if TYPE_CHECKING:
     from hdiv.report.plots import Plot

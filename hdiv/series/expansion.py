@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing, suggest
-from hdiv.spec import whole_number
+from hdiv.validation import whole_number
 
 
 def expand(

@@ -19,7 +19,8 @@ from hdiv.prepare.terms import Term
 from hdiv.result import Result
 from hdiv.series.bases import LADDERS, LEAST_TERMS, Basis
 from hdiv.series.curve import SeriesResult
-from hdiv.spec import Spec, whole_number
+from hdiv.spec import Spec
+from hdiv.validation import whole_number
 
 _ENOUGH_ABOVE = 0.1
 """The p-value above which the terms added in a step count as adding nothing."""

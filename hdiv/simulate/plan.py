@@ -7,7 +7,7 @@ from typing import Any
 from hdiv.errors import InputError
 from hdiv.simulate.cells import PUBLISHED_REPS, Cell, select_cells
 from hdiv.simulate.panel import RECORD_SEED
-from hdiv.spec import whole_number
+from hdiv.validation import whole_number
 
 DEFAULT_METHODS = ("paper", "refit")
 

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from hdiv.arrays import Bools, Floats
 from hdiv.errors import ConvergenceError, InputError
 from hdiv.infer.pooling import pool
-from hdiv.methods.graphs import build_job, stage_inputs
+from hdiv.methods.jobs import build_job, stage_inputs
 from hdiv.pipeline import codec
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.keys import digest
@@ -101,7 +101,14 @@ def _fit_and_score(
         sample = sample_from_arrays(*draw[:4], spec, names + [f"z{j}" for j in range(draw.instruments.shape[1])])
         wanted = {names[j] for j in (cell.judged, *np.flatnonzero(averaged))}
         sample = replace(sample, targets=tuple(name for name in sample.targets if name in wanted))
-        job = build_job(method, stage_inputs(sample, spec), seed, spec.splits, shared, diagnostics=False)
+        job = build_job(
+            method,
+            stage_inputs(sample, spec.estimator, spec.own_tuning, spec.cov),
+            seed,
+            spec.splits,
+            shared,
+            diagnostics=False,
+        )
         fit, cached = _cached_fit(job, store)
     except (InputError, ConvergenceError) as error:
         return _score(cell, averaged, draw.beta, *np.full((3, len(names)), np.nan)) | {

@@ -12,8 +12,9 @@ import pandas as pd
 import pytest
 
 from hdiv.analysis import Analysis
+from hdiv.methods.registry import METHODS
 from hdiv.pipeline import codec
-from hdiv.spec import METHODS, Spec
+from hdiv.spec import Spec
 
 FOLDER = Path(__file__).parent
 RECORD = "python tests/pins/test_pins.py"

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.infer.sandwich import cluster_factor, clustered, meat
 from hdiv.methods.paper.cross_moment import CrossMoment
 from hdiv.methods.paper.nodewise import NO_CURVE, Nodewise
 from hdiv.methods.paper.theta import Theta
 from hdiv.methods.records import SplitEstimate
 from hdiv.solve.rank import generalised_inverse, ill_posedness
+from hdiv.solve.sandwich import cluster_factor, clustered, meat
 
 
 @dataclass(frozen=True)

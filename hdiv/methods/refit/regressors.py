@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.infer.sandwich import left_out_residuals
 from hdiv.solve.blocks import take_rows
 from hdiv.solve.rank import independent, submatrix, whitener
+from hdiv.solve.sandwich import left_out_residuals
 
 if TYPE_CHECKING:
     from hdiv.methods.refit.selection import Candidates

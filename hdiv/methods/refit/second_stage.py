@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.infer.sandwich import clustered, groupings, meat, unit_scores
 from hdiv.methods.records import SplitEstimate
 from hdiv.methods.refit.first_stage import FirstStage, Gram
 from hdiv.methods.refit.regressors import Regressors
 from hdiv.solve.rank import generalised_inverse, ill_posedness, submatrix
+from hdiv.solve.sandwich import clustered, groupings, meat, unit_scores
 
 _CHANCE_ODDS = 4
 """A column that only just passes as a confounder is then taken to be chance, at odds of two to one."""

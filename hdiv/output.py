@@ -14,7 +14,8 @@ from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.document import document
 from hdiv.result import Result
-from hdiv.spec import Tuning, check_level
+from hdiv.spec import Tuning
+from hdiv.validation import check_level
 
 REPORT = "report.html"
 

@@ -8,23 +8,14 @@ import pandas as pd
 from hdiv.arrays import Floats
 from hdiv.errors import Notice, listing
 from hdiv.infer.diagnostics import Diagnostics
-from hdiv.methods.paper.stages import too_few_moments
-from hdiv.methods.refit.regressors import few
 from hdiv.prepare.sample import Sample
-from hdiv.spec import Spec
 
 FEW_CLUSTERS = 30
 SPLIT_NOISE = 0.15
 """The most that another seed should typically move an estimate, in standard errors."""
 
-_SPANNED = "the other regressors leave it no variation that the instruments predict"
-_CAUSES = {
-    "paper": "the threshold leaves it, or an endogenous regressor that it moves with, no instrument, or τ² is 0. "
-    "Try method='refit' or a lower tuning.threshold"
-}
 
-
-def unidentified(sample: Sample, spec: Spec, split_estimates: pd.DataFrame, std_errors: Floats) -> list[Notice]:
+def unidentified(sample: Sample, cause: str, split_estimates: pd.DataFrame, std_errors: Floats) -> list[Notice]:
     found = [
         Notice("not_identified", f"{name!r} is not identified: {reason}.")
         for name, reason in sample.unidentified.items()
@@ -33,7 +24,6 @@ def unidentified(sample: Sample, spec: Spec, split_estimates: pd.DataFrame, std_
     splits, failures = len(split_estimates), split_estimates.isna().sum()
     table = pd.DataFrame({"failures": failures, "lost": np.isnan(std_errors)})
     table = table[(failures > 0) & ~table.index.isin(sample.unidentified)]
-    cause = _CAUSES.get(spec.method, f"{_SPANNED}. Remove the columns that repeat it, or add instruments")
     for (count, lost), group in table.groupby(["failures", "lost"], sort=False):
         where = f" in {count} of {splits} splits" if splits > 1 else ""
         subject = f"{listing(group.index, 50)} {'is' if len(group) == 1 else 'are each'} not identified{where}"
@@ -45,7 +35,7 @@ def unidentified(sample: Sample, spec: Spec, split_estimates: pd.DataFrame, std_
     return found
 
 
-def cautions(sample: Sample, spec: Spec, diagnostics: Diagnostics, splits: int) -> Iterator[Notice]:
+def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[Notice]:
     strength = diagnostics.first_stage_f
     if strength is not None and len(weak := strength[strength < diagnostics.weak_below]):
         cure = " Use weak_iv_set(), which stays valid." if len(sample.endogenous) == 1 else ""
@@ -54,12 +44,6 @@ def cautions(sample: Sample, spec: Spec, diagnostics: Diagnostics, splits: int) 
             f"The instruments are weak for {listing(weak.index)}: the first-stage F is "
             f"{'as low as ' if len(weak) > 1 else ''}{weak.min():.3g}, under {diagnostics.weak_below:g}. "
             f"The usual interval cannot be trusted.{cure}",
-        )
-    if spec.method == "2sls" and len(sample.instruments) > 3 and not few(len(sample.instruments), sample.nobs):
-        yield Notice(
-            "many_instruments",
-            f"With {len(sample.instruments)} instruments for {sample.nobs} rows, 2SLS is biased towards OLS. "
-            "Use method='refit'.",
         )
     if (test := diagnostics.overidentification) is not None and test.p_value < 0.01:
         yield Notice(
@@ -78,12 +62,3 @@ def cautions(sample: Sample, spec: Spec, diagnostics: Diagnostics, splits: int) 
             f"Another seed would move {spread.idxmax()!r} by about {1.25 * spread.max() / splits**0.5:.2f} "
             f"standard errors. Use splits={10 * int(np.ceil(needed / 10))} or more.",
         )
-    if spec.method == "paper":
-        yield Notice("may_undercover", "The paper's intervals can undercover badly: see docs/calibration.md.")
-        unset = spec.tuning.lasso_penalty is None or spec.tuning.theta_m_penalty is None
-        if unset and too_few_moments(q := sample.Z.shape[1], len(sample.regressors)):
-            yield Notice(
-                "no_penalty",
-                f"{q} moment rows are too few to cross-validate, so the IV Lasso and Θ̂ᴹ use no penalty unless "
-                "tuning sets one.",
-            )

@@ -14,16 +14,17 @@ from scipy.special import chdtrc
 import hdiv
 from hdiv.arrays import Floats
 from hdiv.errors import InputError
-from hdiv.infer import notices
 from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
 from hdiv.infer.pooling import pool
-from hdiv.infer.sandwich import positive_semidefinite
-from hdiv.methods.graphs import GRAPHS
-from hdiv.methods.records import ScoreMoments, SplitEstimate
+from hdiv.infer.weak_iv import ScoreMoments
+from hdiv.methods import notices
+from hdiv.methods.method import Fitted
+from hdiv.methods.records import SplitEstimate
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.keys import digest
 from hdiv.prepare.sample import Sample
 from hdiv.result import Result
+from hdiv.solve.sandwich import positive_semidefinite
 from hdiv.spec import Spec
 
 WEAK_BELOW = 10.0
@@ -43,11 +44,11 @@ def assemble(
     estimates, covs = _in_units(sample, job, splits)
     _, std_errors = pool(estimates, np.einsum("sii->si", covs))
     split_estimates = pd.DataFrame(estimates, pd.RangeIndex(len(splits), name="split"), list(sample.targets))
-    lost = notices.unidentified(sample, spec, split_estimates, std_errors)
+    lost = notices.unidentified(sample, spec.estimator.why_unidentified, split_estimates, std_errors)
     if np.isnan(std_errors).all():
         raise InputError(" ".join(notice.message for notice in lost))
     diagnostics = _diagnostics(sample, spec, job, records, split_estimates.std(ddof=0) / std_errors)
-    counts, own = job.counts(plan), {stage.name for stage in GRAPHS[spec.method]}
+    counts, own = job.counts(plan), {stage.name for stage in spec.estimator.stages}
     return Result(
         method=spec.method,
         outcome=sample.outcome,
@@ -60,7 +61,12 @@ def assemble(
         dropped=sample.dropped,
         n_clusters=sample.n_clusters,
         absorbed=sample.n_levels,
-        warnings=[*sample.notices, *lost, *notices.cautions(sample, spec, diagnostics, len(splits))],
+        warnings=[
+            *sample.notices,
+            *lost,
+            *notices.cautions(sample, diagnostics, len(splits)),
+            *spec.estimator.warnings(Fitted(sample, spec.own_tuning, job.inputs, diagnostics)),
+        ],
         diagnostics=diagnostics,
         split_estimates=split_estimates,
         provenance={
@@ -72,6 +78,8 @@ def assemble(
         stages={name: count for name, count in counts.items() if name in own},
         diagnostic_stages={name: count for name, count in counts.items() if name not in own},
         _split_covs=covs,
+        _split_dofs=np.full(estimates.shape, np.inf),
+        _selects=spec.estimator.selects,
         _score_moments=_score_moments(sample, records),
         _retarget=retarget,
     )
@@ -109,7 +117,7 @@ def _diagnostics(sample: Sample, spec: Spec, job: Job, records: dict[str, list[A
         selected_controls=shares([split.used_controls for split in splits], sample.controls),
         selected_instruments=shares([split.used_instruments for split in splits], sample.instruments),
         first_stage_f=pd.Series(np.median(strengths, axis=0), list(sample.endogenous)).dropna() if is_iv else None,
-        weak_below=WEAK_BELOW_CROSS_FITTED if job.inputs["cross_fit"] and spec.method != "2sls" else WEAK_BELOW,
+        weak_below=WEAK_BELOW_CROSS_FITTED if job.inputs.get("cross_fit") else WEAK_BELOW,
         omega=float(np.median([split.omega for split in splits])) if is_iv else None,
         overidentification=overidentification,
         split_spread=spread,

@@ -1,0 +1,78 @@
+"""How a method describes itself. Other code asks it, and never compares its name."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from hdiv.errors import Notice
+from hdiv.infer.diagnostics import Diagnostics
+from hdiv.methods.registry import DEFAULT
+from hdiv.pipeline.stage import Inputs, Stage
+from hdiv.prepare.request import Memory, Needs, Shape
+from hdiv.prepare.sample import Sample
+
+
+@dataclass(frozen=True)
+class NoTuning:
+    """The tuning of a method that has nothing to tune."""
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What a method's warnings may look at."""
+
+    sample: Sample
+    tuning: Any
+    inputs: Inputs
+    diagnostics: Diagnostics
+
+
+def least_squares_memory(shape: Shape, tuning: Any, splits: int) -> Memory:
+    """A few Gram matrices, and a few columns for each endogenous regressor."""
+    return Memory(3 * (shape.width - shape.coded) ** 2 + 3 * shape.targets**2, 16 * shape.rows * (1 + shape.endogenous))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """An estimator. The defaults suit an IV method that keeps every column and has nothing to tune."""
+
+    name: str
+    title: str
+    stages: tuple[Stage, ...]
+    """In order. The last one that applies returns a `SplitEstimate`."""
+    checks: tuple[Stage, ...] = ()
+    """Stages that test or describe the model. They run only where some regressor is endogenous."""
+    tuning: type = NoTuning
+    """A frozen dataclass of its tuning keys and their defaults."""
+    inputs: Callable[[Sample, Any], dict[str, Any]] = lambda sample, tuning: {}
+    """What its stages read beyond `hdiv.methods.jobs.stage_inputs`, from the sample and its tuning."""
+    selects: bool = False
+    """It can leave columns out, and so takes more of them than there are rows."""
+    uses_instruments: bool = True
+    memory: Callable[[Shape, Any, int], Memory] = least_squares_memory
+    """From the shape, its tuning and the number of splits."""
+    warnings: Callable[[Fitted], Iterable[Notice]] = lambda fitted: ()
+    why_unidentified: str = (
+        "the other regressors leave it no variation that the instruments predict. Remove the columns that repeat it, "
+        "or add instruments"
+    )
+    shows_omega: bool = False
+    """The paper's ω measures this method's ill-posedness. For other methods its size says little."""
+
+    @property
+    def tuning_keys(self) -> tuple[str, ...]:
+        return tuple(field.name for field in fields(self.tuning))
+
+    def tuned(self, given: Mapping[str, Any]) -> Any:
+        """Its own tuning, with a default wherever `given` has None."""
+        return self.tuning(**{key: given[key] for key in self.tuning_keys if given.get(key) is not None})
+
+    def needs(self, tuning: Any, splits: int) -> Needs:
+        return Needs(
+            label=f"method={self.name!r}",
+            least_rows=10 if self.selects else 5,
+            uses_instruments=self.uses_instruments,
+            full_rank=not self.selects,
+            memory=lambda shape: self.memory(shape, tuning, splits),
+            roomier="" if self.name == DEFAULT else f"method={DEFAULT!r}",
+        )

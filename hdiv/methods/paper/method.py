@@ -1,0 +1,98 @@
+"""`method="paper"`: its stages, tuning, memory and warnings."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from hdiv.errors import Notice
+from hdiv.methods import checks
+from hdiv.methods.method import Fitted, Method
+from hdiv.methods.paper import stages
+from hdiv.methods.paper.cross_moment import cross_moment
+from hdiv.methods.paper.nodewise import Rows
+from hdiv.methods.paper.theta import NODES_IN_A_PIECE, piece_count, theta, theta_rows
+from hdiv.methods.refit.first_stage import is_cross_fitted
+from hdiv.pipeline.stage import Inputs, Pieces, Stage
+from hdiv.prepare.request import Memory, Shape
+from hdiv.prepare.sample import Sample
+
+_ACTIVE_COLUMNS = 200
+"""About how many columns a wide Lasso path holds at once."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperTuning:
+    """The penalties and the threshold are the paper's λ, λᶿ, λᴹ and cₙ. None leaves one to cross-validation."""
+
+    folds: int = 10
+    lasso_penalty: float | None = None
+    theta_penalty: float | None = None
+    theta_m_penalty: float | None = None
+    threshold: float | None = None
+    shared_node_penalty: bool = False
+    """Cross-validate one penalty for all the nodewise regressions of a matrix."""
+
+
+def _unpenalised(sample: Sample, tuning: PaperTuning) -> list[str]:
+    """The penalties that are left to cross-validation, where the moment rows are too few for it."""
+    moments = len(sample.controls) + len(sample.instruments)
+    if not stages.too_few_moments(moments, len(sample.regressors)):
+        return []
+    return [key for key in ("lasso_penalty", "theta_m_penalty") if getattr(tuning, key) is None]
+
+
+def _inputs(sample: Sample, tuning: PaperTuning) -> dict[str, Any]:
+    cross_fit = is_cross_fitted(sample.nobs, len(sample.endogenous), len(sample.instruments))
+    return asdict(tuning) | dict.fromkeys(_unpenalised(sample, tuning), 0.0) | {"cross_fit": cross_fit}
+
+
+def _memory(shape: Shape, tuning: PaperTuning, splits: int) -> Memory:
+    moments = shape.controls + shape.instruments
+    regressors = shape.controls + shape.endogenous
+    shared = 3 * shape.width**2 + 3 * splits * shape.targets**2
+    fold_grams = (tuning.folds + 3) * max(moments, regressors) ** 2
+    split = 8 * shape.rows * (1 + shape.endogenous) + regressors**2 + fold_grams
+    if moments < 2 * NODES_IN_A_PIECE:
+        return Memory(shared, split)
+    # Threads then share one split.
+    return Memory(shared + split, (tuning.folds + 1) * _ACTIVE_COLUMNS * shape.width)
+
+
+def _warnings(fitted: Fitted) -> Iterator[Notice]:
+    yield Notice("may_undercover", "The paper's intervals can undercover badly: see docs/calibration.md.")
+    if _unpenalised(fitted.sample, fitted.tuning):
+        moments = len(fitted.sample.controls) + len(fitted.sample.instruments)
+        yield Notice(
+            "no_penalty",
+            f"{moments} moment rows are too few to cross-validate, so the IV Lasso and Θ̂ᴹ use no penalty unless "
+            "tuning sets one.",
+        )
+
+
+def _unless_fixed(setting: str) -> Callable[[Inputs], bool]:
+    return lambda inputs: inputs[setting] is None
+
+
+PAPER = Method(
+    name="paper",
+    title="Desparsified IV Lasso as published",
+    stages=(
+        Stage("theta", theta, 1, _unless_fixed("theta_penalty"), Pieces(piece_count, theta_rows, Rows)),
+        Stage("cross_moment", cross_moment, 1, _unless_fixed("threshold")),
+        Stage("theta_m", stages.theta_m, 1, _unless_fixed("theta_m_penalty")),
+        Stage("iv_lasso", stages.iv_lasso, 1, _unless_fixed("lasso_penalty")),
+        Stage("desparsify", stages.desparsify, 1),
+        Stage("covariance", stages.covariance, 1),
+    ),
+    checks=(*checks.CONTROLS, Stage("strength", checks.strength, 1), checks.INSTRUMENT_TESTS),
+    tuning=PaperTuning,
+    inputs=_inputs,
+    selects=True,
+    memory=_memory,
+    warnings=_warnings,
+    why_unidentified=(
+        "the threshold leaves it, or an endogenous regressor that it moves with, no instrument, or τ² is 0. "
+        "Try method='refit' or a lower tuning.threshold"
+    ),
+    shows_omega=True,
+)

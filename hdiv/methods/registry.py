@@ -1,0 +1,20 @@
+"""Every method, by name. Each loads on first use, so that `hdiv --help` answers at once."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hdiv.methods.method import Method
+
+METHODS = {
+    "refit": "hdiv.methods.refit.method:REFIT",
+    "paper": "hdiv.methods.paper.method:PAPER",
+    "2sls": "hdiv.methods.classical:TWO_STAGE",
+    "ols": "hdiv.methods.classical:ORDINARY",
+}
+DEFAULT = "refit"
+
+
+def method_named(name: str) -> "Method":
+    module, _, attribute = METHODS[name].partition(":")
+    return getattr(import_module(module), attribute)
