@@ -32,6 +32,7 @@ def fit(
     absorb: Names = None,
     weights: str | None = None,
     keep: Names = None,
+    where: str | None = None,
     read: Mapping[str, Any] | None = None,
     n_jobs: int | None = -1,
     cache: str | os.PathLike[str] | None = None,
@@ -54,6 +55,7 @@ def fit(
         absorb: Columns whose fixed effects are removed.
         weights: A column of analytic weights.
         keep: Controls that are never penalised.
+        where: A condition that picks rows, such as "age < 80 and region != 'west'".
         read: How to read an ambiguous file, such as {"decimal": ","}.
         n_jobs: Threads; -1 for all cores. The numbers do not depend on it.
         cache: A folder or an fsspec URL in which stages are kept for reuse. It can hold rows of the data.
@@ -79,6 +81,7 @@ def fit(
         absorb=absorb,
         weights=weights,
         keep=keep,
+        where=where,
         read=read,
     )
     analysis = Analysis.from_data(data, spec, open_store(cache))

@@ -2,16 +2,16 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice
+from hdiv.infer import student
 from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
 from hdiv.infer.pooling import pool_with_cov
 from hdiv.infer.weak_iv import ScoreMoments
@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
     from hdiv.infer.linear import LinearCombination
     from hdiv.report.summary import Summary
+
+LIVE = {"live": True}
+"""The metadata of a field that holds rows of the data. Saving and pickling leave it out, so it defaults to None."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,8 +60,8 @@ class Result(MaketablesHooks):
     _selects: bool
     """Whether the method can leave columns out."""
     _score_moments: ScoreMoments | None
-    _retarget: Callable[[Sequence[str]], "Result"] | None = field(default=None)
-    """Fits again with other targets. It holds the data, so saving and pickling leave it out."""
+    _retarget: Callable[[Sequence[str]], "Result"] | None = field(default=None, metadata=LIVE)
+    """Fits again with other targets."""
 
     @cached_property
     def _pooled(self) -> tuple[Floats, Floats]:
@@ -90,9 +93,25 @@ class Result(MaketablesHooks):
     def tstats(self) -> pd.Series:
         return self._by_target(self.params / self.std_errors, "tstat")
 
+    @cached_property
+    def _dof(self) -> Floats:
+        # A split that does not identify a target has no say in its degrees of freedom.
+        return (
+            pd.DataFrame(self._split_dofs)
+            .where(self.split_estimates.notna().to_numpy())
+            .median()
+            .fillna(np.inf)
+            .to_numpy()
+        )
+
+    @property
+    def dof(self) -> pd.Series:
+        """The degrees of freedom of each target's t distribution: the median over splits, and inf for the normal."""
+        return self._by_target(self._dof, "dof")
+
     @property
     def pvalues(self) -> pd.Series:
-        return self._by_target(2 * ndtr(-self.tstats.abs()), "p_value")
+        return self._by_target(student.p_value(self.tstats, self._dof), "p_value")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -104,9 +123,10 @@ class Result(MaketablesHooks):
         if simultaneous:
             from hdiv.infer.simultaneous import critical_value
 
-            critical = critical_value(self._pooled[1], level, self.provenance["settings"]["seed"])
+            normal = critical_value(self._pooled[1], level, self.provenance["settings"]["seed"])
+            critical = student.from_normal(normal, self._dof)
         else:
-            critical = ndtri((1 + level) / 2)
+            critical = student.quantile(level, self._dof)
         margin = critical * self.std_errors
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
@@ -115,7 +135,8 @@ class Result(MaketablesHooks):
         from hdiv.infer.simultaneous import romano_wolf
 
         seed = self.provenance["settings"]["seed"]
-        return self._by_target(romano_wolf(self.tstats.to_numpy(), self._pooled[1], seed), "p_value")
+        scores = student.to_normal(self.tstats, self._dof)
+        return self._by_target(romano_wolf(scores, self._pooled[1], seed), "p_value")
 
     def lincom(self, combination: Any, level: float = 0.95) -> "LinearCombination":
         """Inference on aᵀβ, from a dict, a vector over the targets, or text such as "d1 - d2 = 0"."""
@@ -166,7 +187,7 @@ class Result(MaketablesHooks):
         save(self, folder)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_retarget": None}
+        return self.__dict__ | {field.name: None for field in fields(self) if field.metadata == LIVE}
 
     def __repr__(self) -> str:
         return str(self.summary())

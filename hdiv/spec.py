@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from hdiv.errors import InputError, suggest
 from hdiv.methods.registry import METHODS, method_named
+from hdiv.read.options import plain_options
 from hdiv.validation import whole_number
 
 if TYPE_CHECKING:
@@ -73,6 +74,7 @@ class Spec:
     absorb: tuple[str, ...] = ()
     weights: str | None = None
     keep: tuple[str, ...] = ()
+    where: str | None = None
     read: Mapping[str, Any] = field(default_factory=dict)
     """How to read a file that is ambiguous, such as {"decimal": ","}."""
 
@@ -94,15 +96,16 @@ class Spec:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        for name in ("formula", "outcome", "weights"):
+        for name in ("formula", "outcome", "weights", "where"):
             if not isinstance(getattr(self, name), str | None):
-                kind = "text" if name == "formula" else "the name of one column"
+                kind = "text" if name in ("formula", "where") else "the name of one column"
                 raise InputError(f"{name} must be {kind}, not {type(getattr(self, name)).__name__}.")
         _check_choice("method", self.method, tuple(METHODS))
         _check_choice("cov", self.cov, COVARIANCES)
         _check_flag("standardize", self.standardize)
         if not isinstance(self.read, Mapping):
             raise InputError(f"read must be a dict such as {{'decimal': ','}}, not {self.read!r}.")
+        object.__setattr__(self, "read", plain_options(self.read))
         self._check_roles()
         self._check_tuning()
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from hdiv.errors import InputError
+from hdiv.read.options import LIST_OPTIONS
 
 DEFAULT_CACHE = "artifacts/cache"
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
@@ -30,6 +31,7 @@ Cluster = Annotated[list[str] | None, _names("One or two columns of cluster labe
 Absorb = Annotated[list[str] | None, _names("Columns whose fixed effects are removed.")]
 Keep = Annotated[list[str] | None, _names("Controls that are never penalised.")]
 Weights = Annotated[str | None, Option(metavar="NAME", help="A column of analytic weights.")]
+Where = Annotated[str | None, Option(metavar="CONDITION", help="Use only these rows, such as 'age < 80'.")]
 Method = Annotated[str, Option(help="refit, paper, 2sls or ols.")]
 Splits = Annotated[int, Option(help="Draws of the cross-validation folds to pool.")]
 Seed = Annotated[int, Option(help="Fixes every draw.")]
@@ -55,11 +57,11 @@ def listed(values: list[str] | None) -> list[str]:
 def fit_settings(given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `Spec.of`, from a command's parameters."""
     lists = ("endogenous", "controls", "instruments", "cluster", "absorb", "keep")
-    plain = ("formula", "outcome", "method", "splits", "seed", "standardize", "cov", "weights")
+    plain = ("formula", "outcome", "method", "splits", "seed", "standardize", "cov", "weights", "where")
     settings = {name: listed(given[name]) for name in lists} | {name: given[name] for name in plain}
     targets, read = listed(given.get("targets")), dict[str, Any]()
     for key, value in _pairs("--read", given["read"]):
-        read[key] = [*read.get(key, []), value] if key in ("missing", "categorical") else value
+        read[key] = [*read.get(key, []), value] if key in LIST_OPTIONS else value
     tuning = {key: _literal(value) for key, value in _pairs("--tuning", listed(given["tuning"]))}
     return settings | {"targets": "all" if targets == ["all"] else targets or None, "read": read, "tuning": tuning}
 

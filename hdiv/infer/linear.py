@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice, listing, suggest
+from hdiv.infer import student
 from hdiv.infer.diagnostics import ChiSquareTest
 from hdiv.infer.equations import Equation, parse
 from hdiv.infer.pooling import pool_with_cov
@@ -35,6 +35,7 @@ class LinearCombination:
     level: float
     value: float
     p_value: float
+    dof: float
     warnings: list[Notice]
 
     def __str__(self) -> str:
@@ -48,9 +49,15 @@ class LinearCombination:
 @dataclass(frozen=True)
 class WaldTest(ChiSquareTest):
     warnings: list[Notice] = field(default_factory=list)
+    dof: float = np.inf
+    """If finite, `p_value` refers statistic/df to F(df, dof). Otherwise it refers the statistic to χ²(df)."""
 
     def __str__(self) -> str:
-        return "\n".join([super().__str__(), *map(str, self.warnings)])
+        line = super().__str__()
+        if np.isfinite(self.dof):
+            distribution = f"F({self.df}, {round(self.dof, 1):g})"
+            line = f"{self.name}: {distribution} = {self.statistic / self.df:.4g}, p = {self.p_value:.3g}"
+        return "\n".join([line, *map(str, self.warnings)])
 
 
 def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCombination:
@@ -63,7 +70,8 @@ def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCom
     result, R = _as_matrix(result, equations)
     estimates, cov = pool_combinations(result, R)
     estimate, std_error = estimates[0] + equation.offset, np.sqrt(cov[0, 0])
-    margin = ndtri((1 + level) / 2) * std_error
+    dof = least_dof(result, R)
+    margin = student.quantile(level, dof) * std_error
     warnings = _spread_notices(result, equations, R)
     if np.isnan(estimate):
         warnings.append(Notice("not_identified", _why_unidentified(result, equation)))
@@ -75,13 +83,14 @@ def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCom
         upper=float(estimate + margin),
         level=level,
         value=equation.value,
-        p_value=float(2 * ndtr(-abs(estimate - equation.value) / std_error)),
+        p_value=float(student.p_value((estimate - equation.value) / std_error, dof)),
+        dof=dof,
         warnings=warnings,
     )
 
 
 def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTest:
-    """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against χ², where Rβ̂ and V are pooled as coefficients are."""
+    """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against χ² or F, where Rβ̂ and V are pooled as coefficients are."""
     equations = _with_values(_equations(result, restrictions), value)
     result, R = _as_matrix(result, equations)
     estimates, cov = pool_combinations(result, R)
@@ -105,8 +114,14 @@ def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTes
     t = (estimates - [equation.value - equation.offset for equation in equations]) / scale
     statistic = float(t @ np.linalg.solve(cov / np.outer(scale, scale), t))
     tested = ", ".join(map(str, equations)) if len(equations) <= 4 else f"{len(equations)} restrictions"
-    p_value = float(chdtrc(len(R), statistic))
-    return WaldTest(f"Wald test of {tested}", statistic, len(R), p_value, _spread_notices(result, equations, R))
+    dof = least_dof(result, R)
+    p_value = student.joint_p_value(statistic, len(R), dof)
+    return WaldTest(f"Wald test of {tested}", statistic, len(R), p_value, _spread_notices(result, equations, R), dof)
+
+
+def least_dof(result: "Result", R: Floats) -> float:
+    """The fewest degrees of freedom among the targets that Rβ uses."""
+    return float(result.dof[R.any(axis=0)].min())
 
 
 def pool_combinations(result: "Result", R: Floats) -> tuple[Floats, Floats]:

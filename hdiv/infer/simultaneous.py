@@ -2,6 +2,9 @@
 
 Given the data, a Gaussian multiplier bootstrap of the (cluster) scores is exactly N(0, cov). Drawing from
 that needs no rows, so it also serves saved results.
+
+Everything here is on the normal scale. `hdiv.infer.student` carries each estimate to and from its own t distribution,
+keeping its tail probability, so estimates may differ in their degrees of freedom.
 """
 
 from collections.abc import Iterator

@@ -2,18 +2,18 @@
 
 import json
 import math
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
+from hdiv.report.plain import plain
 from hdiv.report.tables import coefficients
 
 if TYPE_CHECKING:
     from hdiv.result import Result
 
 FORMAT = 1
+"""The version of the JSON. New keys do not raise it, since programs that read the old ones keep working."""
 PLAIN_FIELDS = (
     *("method", "nobs", "outcome", "endogenous", "controls", "instruments", "n_missing", "missing", "dropped"),
     *("n_clusters", "absorbed", "stages", "diagnostic_stages", "provenance"),
@@ -21,18 +21,15 @@ PLAIN_FIELDS = (
 
 
 def document(result: "Result", level: float = 0.95) -> dict[str, Any]:
-    found = result.diagnostics
-    diagnostics = {name: _plain(value) for name, value in vars(found).items()}
-    diagnostics["cv_curves"] = {name: curve.to_dict("list") for name, curve in found.cv_curves.items()}
-    diagnostics["overidentification"] = found.overidentification and asdict(found.overidentification)
     return {
         "format": FORMAT,
         "level": level,
         "splits": result.splits,
         "coefficients": coefficients(result, level).to_dict("index"),
-        "warnings": [asdict(notice) for notice in result.warnings],
+        "dof": plain(result.dof),
+        "warnings": plain(result.warnings),
         **{name: getattr(result, name) for name in PLAIN_FIELDS},
-        "diagnostics": diagnostics,
+        "diagnostics": plain(result.diagnostics),
         "weak_iv_set": None if result._score_moments is None else result.weak_iv_set(level),
     }
 
@@ -40,10 +37,6 @@ def document(result: "Result", level: float = 0.95) -> dict[str, Any]:
 def to_json(value: Any) -> str:
     """Strict JSON, in which NaN and infinities are null."""
     return json.dumps(_finite(value), indent=1, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    return value.to_dict() if isinstance(value, pd.Series) else value
 
 
 def _finite(value: Any) -> Any:

@@ -5,6 +5,7 @@ splits.parquet alone holds the whole result, so that loading never mixes the fil
 
 import json
 import os
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,18 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hdiv.errors import InputError, Notice
+from hdiv.errors import InputError
 from hdiv.files import write_files
-from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
-from hdiv.infer.weak_iv import ScoreMoments
 from hdiv.methods.registry import method_named
-from hdiv.report.document import FORMAT, PLAIN_FIELDS, document, to_json
-from hdiv.result import Result
+from hdiv.report.document import FORMAT, document, to_json
+from hdiv.report.plain import plain, restored
+from hdiv.result import LIVE, Result
 
-SUMMARY, SPLITS = "result.json", "splits.parquet"
+SUMMARY = "result.json"
+SPLITS = "splits.parquet"
+SPLITS_FORMAT = 2
+"""The version of splits.parquet. A reader of version 1 would ignore `dof`, and give intervals that are too short."""
+_IN_COLUMNS = ("split_estimates", "_split_covs", "_split_dofs")
 
 
 def save(result: Result, folder: str | os.PathLike[str]) -> None:
@@ -30,7 +34,7 @@ def save(result: Result, folder: str | os.PathLike[str]) -> None:
 
 def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | bytes]:
     splits, targets = result.split_estimates.shape
-    moments = result._score_moments and {name: a.tolist() for name, a in vars(result._score_moments).items()}
+    whole = {key: plain(getattr(result, field.name)) for key, field in _metadata_fields().items()}
     table = pa.table(
         {
             "split": np.repeat(np.arange(splits), targets),
@@ -38,8 +42,9 @@ def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | byt
             "estimate": result.split_estimates.to_numpy().ravel(),
             "std_error": result.split_std_errors.to_numpy().ravel(),
             "cov": pa.FixedSizeListArray.from_arrays(result._split_covs.ravel(), targets),
+            "dof": result._split_dofs.ravel(),
         },
-        metadata={"hdiv": json.dumps(summary | {"score_moments": moments})},
+        metadata={"hdiv": json.dumps(summary | whole | {"format": SPLITS_FORMAT})},
     )
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, write_page_checksum=True)
@@ -57,39 +62,38 @@ def load(folder: str | os.PathLike[str]) -> Result:
         if (folder / SUMMARY).exists():
             check_format(json.loads((folder / SUMMARY).read_bytes()), folder)
         table = pq.ParquetFile(pa.BufferReader((folder / SPLITS).read_bytes()), page_checksum_verification=True).read()
-        return _restore(check_format(json.loads(table.schema.metadata[b"hdiv"]), folder), table)
+        return _restore(check_format(json.loads(table.schema.metadata[b"hdiv"]), folder, SPLITS_FORMAT), table)
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"The result in {str(folder)!r} is damaged ({error}). Run the fit again.") from error
 
 
-def check_format(summary: dict[str, Any], folder: Path) -> dict[str, Any]:
-    if summary["format"] > FORMAT:
+def check_format(summary: dict[str, Any], folder: Path, newest: int = FORMAT) -> dict[str, Any]:
+    if summary["format"] > newest:
         raise InputError(
-            f"{str(folder)!r} is in format {summary['format']}, and this version reads up to {FORMAT}. Upgrade hdiv."
+            f"{str(folder)!r} is in format {summary['format']}, and this version reads up to {newest}. Upgrade hdiv."
         )
     return summary
 
 
+def _metadata_fields() -> dict[str, Field[Any]]:
+    """The fields of a result that the file's metadata hold, by their keys there."""
+    saved = (field for field in fields(Result) if field.metadata != LIVE and field.name not in _IN_COLUMNS)
+    return {field.name.lstrip("_"): field for field in saved}
+
+
 def _restore(summary: dict[str, Any], table: pa.Table) -> Result:
-    targets, splits, found = list(summary["coefficients"]), summary["splits"], summary["diagnostics"]
-    fields = {name: summary[name] for name in PLAIN_FIELDS}
-    fields |= {name: tuple(fields[name]) for name in ("endogenous", "controls", "instruments")}
-    by_name = ("selected_controls", "selected_instruments", "first_stage_f", "split_spread")
-    found |= {name: pd.Series(found[name], dtype=float) for name in by_name if found[name] is not None}
-    found["overidentification"] = found["overidentification"] and ChiSquareTest(**found["overidentification"])
-    found["cv_curves"] = {name: pd.DataFrame(curve) for name, curve in found["cv_curves"].items()}
-    moments = summary["score_moments"]
+    targets = list(summary["coefficients"])
+    shape = (summary["splits"], len(targets))
+    if summary["format"] == 1:
+        summary = summary | {"selects": method_named(summary["method"]).selects}
+        table = table.append_column("dof", [np.full(len(table), np.inf)])
+    stored = {key: field for key, field in _metadata_fields().items() if key in summary}
+    estimates = table["estimate"].to_numpy().reshape(shape)
     return Result(
-        **fields,
-        warnings=[Notice(**notice) for notice in summary["warnings"]],
-        diagnostics=Diagnostics(**found),
-        split_estimates=pd.DataFrame(
-            table["estimate"].to_numpy().reshape(splits, -1), pd.RangeIndex(splits, name="split"), targets
-        ),
-        _split_covs=table["cov"].combine_chunks().flatten().to_numpy().reshape(splits, len(targets), -1),
-        _split_dofs=np.full((splits, len(targets)), np.inf),
-        _selects=method_named(summary["method"]).selects,
-        _score_moments=moments and ScoreMoments(**{name: np.array(values) for name, values in moments.items()}),
+        **{field.name: restored(field.type, summary[key]) for key, field in stored.items()},
+        split_estimates=pd.DataFrame(estimates, pd.RangeIndex(len(estimates), name="split"), targets),
+        _split_covs=table["cov"].combine_chunks().flatten().to_numpy().reshape(*shape, len(targets)),
+        _split_dofs=table["dof"].to_numpy().reshape(shape),
     )

@@ -29,13 +29,17 @@ def tidy(result: "Result", level: float = 0.95) -> pd.DataFrame:
 
 
 def coefficient_table(result: "Result", level: float = 0.95) -> Table:
-    rows = []
-    for name, estimate, std_error, tstat, p_value, lower, upper in coefficients(result, level).itertuples():
-        if math.isnan(estimate):
-            rows.append([name, NOT_IDENTIFIED, "", "", "", "", ""])
-            continue
-        write = numbers.formatter(std_error)
-        test = [f"{tstat:.2f}" if abs(tstat) < 1e6 else f"{tstat:.2e}", numbers.p_value(p_value)]
-        rows.append([name, write(estimate), write(std_error), *test, write(lower), write(upper)])
+    """The summary's table. It has a column of degrees of freedom unless every target uses the normal."""
+    uses_t = bool((result.dof < math.inf).any())
     bounds = [f"{side} {numbers.percent(level)}" for side in ("Lower", "Upper")]
-    return Table(["", "Estimate", "Std. error", "z", "p-value", *bounds], rows)
+    header = ["", "Estimate", "Std. error", *(["t", "df"] if uses_t else ["z"]), "p-value", *bounds]
+    rows = []
+    for row in coefficients(result, level).assign(dof=result.dof).itertuples():
+        if math.isnan(row.estimate):
+            rows.append([row.Index, NOT_IDENTIFIED, *[""] * (len(header) - 2)])
+            continue
+        write = numbers.formatter(row.std_error)
+        tstat = f"{row.tstat:.2f}" if abs(row.tstat) < 1e6 else f"{row.tstat:.2e}"
+        test = [tstat, *([numbers.short(row.dof)] if uses_t else []), numbers.p_value(row.p_value)]
+        rows.append([row.Index, write(row.estimate), write(row.std_error), *test, write(row.lower), write(row.upper)])
+    return Table(header, rows)

@@ -1,10 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels import IV2SLS
-from scipy.stats import norm
+from scipy.stats import f, norm, t
 
 import hdiv
 from hdiv import InputError
@@ -95,12 +97,44 @@ def test_the_critical_value_matches_a_multiplier_bootstrap_of_scores():
 
 
 def test_romano_wolf_is_sidaks_step_down_for_independent_estimates():
-    t = np.array([1.0, -2.6, 2.2, np.nan])
-    expected = 1 - (1 - 2 * norm.sf(np.abs(t))) ** np.array([1, 3, 2, 1])
-    np.testing.assert_allclose(romano_wolf(t, np.eye(4), 0), expected, atol=0.006)
+    z = np.array([1.0, -2.6, 2.2, np.nan])
+    expected = 1 - (1 - 2 * norm.sf(np.abs(z))) ** np.array([1, 3, 2, 1])
+    np.testing.assert_allclose(romano_wolf(z, np.eye(4), 0), expected, atol=0.006)
 
 
 def test_simultaneous_intervals_are_wider_and_repeatable(result):
     joint = result.conf_int(simultaneous=True)
     assert (joint.upper > result.conf_int().upper).all()
     pd.testing.assert_frame_equal(joint, result.conf_int(simultaneous=True))
+
+
+@pytest.fixture(scope="module")
+def few(result):
+    """The same result, with 4, 9 and infinite degrees of freedom at the median."""
+    return replace(result, _split_dofs=np.array([[2, 3, 4, 8, 30], [9] * 5, [5, 5, np.inf, np.inf, np.inf]]).T)
+
+
+def test_intervals_and_p_values_use_each_targets_degrees_of_freedom(few):
+    assert few.dof.to_dict() == {"d": 4, "x_0": 9, "x_1": np.inf}
+    critical = [t.ppf(0.95, 4), t.ppf(0.95, 9), norm.ppf(0.95)]
+    np.testing.assert_allclose(few.conf_int(0.9).upper, few.params + critical * few.std_errors)
+    np.testing.assert_allclose(few.tidy()["Pr(>|t|)"], 2 * t.sf(few.tstats.abs(), [4, 9, np.inf]))
+
+
+def test_combinations_and_joint_tests_use_the_least_degrees_of_freedom(few, result):
+    found = few.lincom("x_0 + x_1")
+    assert found.dof == 9
+    assert found.upper == pytest.approx(found.estimate + t.ppf(0.975, 9) * found.std_error)
+    assert found.p_value == pytest.approx(few.wald_test("x_0 + x_1").p_value)
+    joint, normal = (r.wald_test("d = 1, x_0 = 1") for r in (few, result))
+    assert (joint.statistic, joint.df, joint.dof) == (normal.statistic, 2, 4)
+    assert joint.p_value == pytest.approx(f.sf(joint.statistic / 2, 2, 4))
+    assert "F(2, 4)" in str(joint)
+
+
+def test_simultaneous_inference_under_t_is_sidaks_for_independent_estimates(few):
+    estimates = pd.DataFrame([[3.0, 2.0, 1.0]] * 5, columns=few.params.index)
+    independent = replace(few, split_estimates=estimates, _split_covs=np.tile(np.eye(3), (5, 1, 1)))
+    critical = t.ppf((1 + 0.95 ** (1 / 3)) / 2, [4, 9, np.inf])
+    np.testing.assert_allclose(independent.conf_int(simultaneous=True).upper - [3, 2, 1], critical, rtol=0.02)
+    np.testing.assert_allclose(independent.romano_wolf(), 1 - (1 - independent.pvalues) ** [3, 2, 1], atol=0.008)

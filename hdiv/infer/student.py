@@ -1,0 +1,37 @@
+"""Student's t as the reference distribution. Infinite degrees of freedom give the normal, to the last digit."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
+
+from hdiv.arrays import Floats
+
+
+def quantile(level: float, dof: Any) -> Floats:
+    """The c for which P(|t| ≤ c) = level."""
+    below = (1 + level) / 2
+    return np.where(np.isfinite(dof), stdtrit(dof, below), ndtri(below))
+
+
+def p_value(tstat: Any, dof: Any) -> Floats:
+    """P(|t| > |tstat|)."""
+    left = -np.abs(tstat)
+    return 2 * np.where(np.isfinite(dof), stdtr(dof, left), ndtr(left))
+
+
+def from_normal(critical: float, dof: Any) -> Floats:
+    """The critical value of t that leaves the same tail as `critical` leaves under the normal."""
+    return np.where(np.isfinite(dof), -stdtrit(dof, ndtr(-critical)), critical)
+
+
+def to_normal(tstat: Any, dof: Any) -> Floats:
+    """The |z| whose p-value under the normal is that of `tstat` under t."""
+    return np.where(np.isfinite(dof), -ndtri(p_value(tstat, dof) / 2), np.abs(tstat))
+
+
+def joint_p_value(statistic: float, restrictions: int, dof: float) -> float:
+    """The p-value of a Wald statistic W: W/restrictions against F(restrictions, dof), or W against χ²."""
+    if np.isfinite(dof):
+        return float(fdtrc(restrictions, dof, statistic / restrictions))
+    return float(chdtrc(restrictions, statistic))
