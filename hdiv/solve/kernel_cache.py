@@ -1,0 +1,97 @@
+"""Where compiled kernels are kept between runs.
+
+numba's own cache watches only the file of the function that was called. That function holds a copy of every kernel
+that it calls, so after an upgrade it could go on running old code. Here the folder is named for all kernel sources.
+"""
+
+import hashlib
+import re
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any, ClassVar
+
+import numba
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, InTreeCacheLocator
+from numba.misc.appdirs import AppDirs
+
+_PACKAGE = Path(__file__).parents[1]
+_ALWAYS_SOURCES = (_PACKAGE / "solve" / "__init__.py", _PACKAGE / "solve" / "compiled.py")
+_DEFINES_A_KERNEL = re.compile(rb"\n@kernel\b")
+
+
+def kernel_sources() -> list[Path]:
+    """The files that define kernels, and those with the constants and options that are compiled into them."""
+    files = sorted(_PACKAGE.rglob("*.py"))
+    return [path for path in files if path in _ALWAYS_SOURCES or _DEFINES_A_KERNEL.search(path.read_bytes())]
+
+
+@cache
+def cache_folder() -> Path:
+    """The first that can be written of NUMBA_CACHE_DIR, the package's __pycache__ and the user's cache for numba.
+
+    If none can, it is the package's, which a read-only image may have filled when it was built.
+    """
+    digest = hashlib.sha256(numba.__version__.encode())
+    for path in kernel_sources():
+        digest.update(path.read_bytes())
+    name = f"hdiv-kernels-{digest.hexdigest()[:16]}"
+    in_package = _PACKAGE / "solve" / "__pycache__"
+    for parent in (numba.config.CACHE_DIR, in_package, AppDirs("numba", appauthor=False).user_cache_dir):  # type: ignore[attr-defined]
+        if parent and _can_write(Path(parent, name)):
+            return Path(parent, name).absolute()
+    return in_package / name
+
+
+def _can_write(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def _announce_once() -> None:
+    if _can_write(cache_folder()):
+        outlook = "Later runs will not need to."
+    else:
+        outlook = "To keep the result for later runs, set NUMBA_CACHE_DIR to a folder that can be written."
+    print(f"hdiv is compiling its solver, which takes some seconds. {outlook}", file=sys.stderr, flush=True)
+
+
+class _Locator(InTreeCacheLocator):
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func, py_file)
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder())
+
+    def get_source_stamp(self) -> str:
+        return cache_folder().name
+
+
+class _Entries(CompileResultCacheImpl):
+    _locator_classes: ClassVar = [_Locator]
+
+
+class KernelCache(FunctionCache):
+    """One kernel's entry in `cache_folder`. A folder that cannot be read or written only costs time."""
+
+    _impl_class = _Entries
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        compiled = None
+        with suppress(OSError):
+            compiled = super().load_overload(sig, target_context)
+        if compiled is None:
+            _announce_once()
+        return compiled
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
