@@ -1,5 +1,7 @@
 """Least squares on some columns of a Gram matrix, for use inside kernels."""
 
+import math
+
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
@@ -7,36 +9,44 @@ from hdiv.solve import SPANNED_BELOW
 from hdiv.solve.compiled import kernel
 
 NO_CURVATURE = 1e-15
+"""The least share of a column's sum of squares that a pivot keeps, so that it can be divided by."""
 
 
-@kernel
-def cholesky(gram: Floats, columns: Ints, skip_spanned: bool) -> Floats:
-    """A column that earlier ones span gets an infinite pivot, and so a coefficient of 0, or else a tiny pivot."""
-    factor = np.zeros((len(columns), len(columns)))
-    for i, j in enumerate(columns):
+@kernel(inner=True)
+def cholesky(gram: Floats, columns: Ints, spanned_below: float) -> Floats:
+    """The lower triangle of L, with LLᵀ = gram[columns, columns].
+
+    A column of which earlier ones leave at most the share `spanned_below` gets an infinite pivot, and so a
+    coefficient of 0.
+    """
+    factor = np.empty((len(columns), len(columns)))
+    for i in range(len(columns)):
+        j = columns[i]
         for m in range(i + 1):
             rest = gram[j, columns[m]]
             for r in range(m):
                 rest -= factor[i, r] * factor[m, r]
             if m < i:
                 factor[i, m] = rest / factor[m, m]
-            elif skip_spanned and rest <= SPANNED_BELOW * gram[j, j]:
-                factor[i, i] = np.inf
+            elif rest <= spanned_below * gram[j, j]:
+                factor[i, i] = math.inf
             else:
-                factor[i, i] = np.sqrt(max(rest, NO_CURVATURE * gram[j, j]))
+                factor[i, i] = math.sqrt(max(rest, NO_CURVATURE * gram[j, j]))
     return factor
 
 
-@kernel
-def cholesky_solve(factor: Floats, right: Floats) -> Floats:
-    x = right.copy()
+@kernel(inner=True)
+def solve_factored(factor: Floats, right: Floats, columns: Ints) -> Floats:
+    """The x with LLᵀx = right[columns]."""
+    x = np.empty(len(columns))
     for i in range(len(x)):
-        rest = x[i]
+        rest = right[columns[i]]
         for m in range(i):
             rest -= factor[i, m] * x[m]
         x[i] = rest / factor[i, i]
     for i in range(len(x) - 1, -1, -1):
-        solved = x[i] = x[i] / factor[i, i]
+        solved = x[i] / factor[i, i]
+        x[i] = solved
         for m in range(i):
             x[m] -= factor[i, m] * solved
     return x
@@ -44,4 +54,10 @@ def cholesky_solve(factor: Floats, right: Floats) -> Floats:
 
 @kernel
 def least_squares(gram: Floats, cross: Floats, columns: Ints) -> Floats:
-    return cholesky_solve(cholesky(gram, columns, True), cross[columns])
+    """The coefficients of `columns`, with 0 for each that earlier ones span."""
+    return solve_factored(cholesky(gram, columns, SPANNED_BELOW), cross, columns)
+
+
+@kernel
+def cholesky_solve(factor: Floats, right: Floats) -> Floats:
+    return solve_factored(factor, right, np.arange(len(right)))

@@ -6,16 +6,27 @@ from hdiv.arrays import Floats
 from hdiv.solve.compiled import kernel
 
 
-@kernel
 def threshold_losses(total: Floats, held: Floats, training_rows: int, held_rows: int, grid: Floats) -> Floats:
     """‖thresholded training mean - held-out mean‖, from sums of products. The grid rises evenly from 0."""
-    gains, loss, spacing = np.zeros(len(grid)), 0.0, max(grid[1], 1e-300)
+    changes = np.zeros(len(grid))
+    loss_of_zero = _bin_changes(total, held, training_rows, held_rows, max(grid[1], 1e-300), changes)
+    # A threshold keeps the entries of its own bin and of all those above.
+    changes[-1] += loss_of_zero
+    return np.sqrt(np.maximum(np.cumsum(changes[::-1])[::-1], 0.0))
+
+
+@kernel(allocates=False)
+def _bin_changes(
+    total: Floats, held: Floats, training_rows: int, held_rows: int, spacing: float, changes: Floats
+) -> float:
+    """Add to each entry's bin the change in squared loss from keeping it. Returns the loss of keeping none."""
+    last_bin = len(changes) - 1
+    loss = 0.0
     for j in range(total.shape[0]):
         for k in range(total.shape[1]):
-            training, validation = (total[j, k] - held[j, k]) / training_rows, held[j, k] / held_rows
-            loss += validation**2
-            gains[int(min(abs(training) / spacing, len(grid) - 1))] += training * (training - 2 * validation)
-    for g in range(len(grid) - 1, -1, -1):
-        loss += gains[g]
-        gains[g] = np.sqrt(max(loss, 0.0))
-    return gains
+            training = (total[j, k] - held[j, k]) / training_rows
+            validation = held[j, k] / held_rows
+            loss += validation * validation
+            place = abs(training) / spacing
+            changes[int(place) if place < last_bin else last_bin] += training * (training - 2 * validation)
+    return loss

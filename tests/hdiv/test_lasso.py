@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 from hdiv import ConvergenceError
-from hdiv.solve.crossval import cross_validated
+from hdiv.solve.crossval import cross_validated, shared_penalty
 from hdiv.solve.folds import draw_folds, fold_moments
 from hdiv.solve.lasso import lasso
 
@@ -87,6 +89,34 @@ def test_cross_validation_matches_refitting_each_fold(rows, columns, on_demand):
     scale = data[:, 1:].std(0)
     expected = sklearn_lasso(data[:, 1:] / scale, data[:, 0], fits.penalties[0]) / scale
     np.testing.assert_allclose(fits.coefficients[0, 1:], expected, atol=1e-7)
+
+
+def wide_data(kind, seed):
+    rng = np.random.default_rng(seed)
+    data = rng.standard_normal((60, 700))
+    if kind == "factors":
+        data += rng.standard_normal((60, 8)) @ rng.standard_normal((8, 700))
+    elif kind == "dummies":
+        data = np.tile(rng.random((60, 350)) < 0.05, 2) + np.eye(60)[:, np.arange(700) % 50]
+    elif kind == "hidden":
+        # Column 1 explains column 0 only once column 2 has entered, so no first look would pick it.
+        data[:, 2] = data[:, 0] + data[:, 1]
+    return data - data.mean(0)
+
+
+@settings(max_examples=12)
+@given(st.sampled_from(["plain", "factors", "dummies", "hidden"]), st.integers(0, 10**6), st.booleans())
+def test_screening_changes_no_curve(kind, seed, stop_early):
+    labels = draw_folds(np.random.default_rng(seed), 60, 4)
+    moments = fold_moments(wide_data(kind, seed), labels, np.arange(700) >= 698, np.ones(60))
+    nodes = np.array([0, 5, 699])
+    plain = cross_validated(moments, nodes, stop_early), shared_penalty(moments, nodes)
+    with mock.patch("hdiv.solve.crossval.SCREENED_FROM", 0):
+        screened = cross_validated(moments, nodes, stop_early), shared_penalty(moments, nodes)
+    np.testing.assert_array_equal(screened[0].penalties, plain[0].penalties)
+    np.testing.assert_array_equal(screened[0].coefficients, plain[0].coefficients)
+    np.testing.assert_allclose(screened[0].curve, plain[0].curve, rtol=1e-9)
+    np.testing.assert_allclose(screened[1][1], plain[1][1], rtol=1e-9)
 
 
 def test_folds_keep_groups_whole():
