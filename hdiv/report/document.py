@@ -16,7 +16,7 @@ FORMAT = 1
 """The version of the JSON. New keys do not raise it, since programs that read the old ones keep working."""
 PLAIN_FIELDS = (
     *("method", "nobs", "outcome", "endogenous", "controls", "instruments", "n_missing", "missing", "dropped"),
-    *("n_clusters", "absorbed", "stages", "diagnostic_stages", "provenance"),
+    *("n_clusters", "absorbed", "outcome_mean", "stages", "diagnostic_stages", "provenance"),
 )
 
 
