@@ -1,9 +1,12 @@
 """What a column holds: numbers or categories. A mixture is an error that names the cell."""
 
+import re
 from collections.abc import Sequence
+from datetime import datetime, time
 from decimal import Decimal
+from fnmatch import fnmatch
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 from unicodedata import normalize
 
 import numpy as np
@@ -14,111 +17,128 @@ from pandas.api import types
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import InputError
 from hdiv.read import numbers
-from hdiv.read.delimited import decode
+from hdiv.read.encoding import decode_all
+from hdiv.read.missing import USUAL_CODES, as_float, missing_labels, numbers_without_declared, without_declared
 from hdiv.read.options import setting
-from hdiv.read.table import Table
+from hdiv.read.table import Table, folded
 
 Column: TypeAlias = Floats | pd.Categorical
 """NaN marks a missing value."""
 
+# As a spreadsheet or a program prints an identifier that has passed through a float.
+_ROUNDED_TEXT = re.compile(r"[1-9](?:[.,][0-9]+)?[eE]\+[1-9][0-9]")
+
+
+class _Distinct(NamedTuple):
+    """A column as its distinct cells, so that each is looked at once."""
+
+    name: str
+    cells: list[Any]
+    """None where a cell is missing."""
+    codes: Ints
+    """Each row's place among the cells, or -1."""
+
+    def within(self, rows: Bools) -> "_Distinct":
+        codes = np.where(rows, self.codes, -1)
+        occurs = np.bincount(codes + 1, minlength=len(self.cells) + 1)[1:] > 0
+        cells = [cell if is_used else None for cell, is_used in zip(self.cells, occurs, strict=True)]
+        return _Distinct(self.name, cells, codes)
+
+    def where(self, cell: int) -> str:
+        row = int(np.argmax(self.codes == cell)) + 1
+        return f"Column {self.name!r} has {str(self.cells[cell])!r:.60} in data row {row}"
+
 
 def as_labels(series: pd.Series, table: Table) -> pd.Categorical:
     """Categories, in their own order if they have one, and else sorted with numbers by value."""
-    codes, values = _distinct(series, table)
-    texts = [None if value is None else _label(value) for value in values]
-    levels = list(dict.fromkeys(text for text in texts if text is not None))
-    if not isinstance(series.dtype, pd.CategoricalDtype):
-        levels.sort(key=_natural)
-    position = {level: i for i, level in enumerate(levels)}
-    return pd.Categorical.from_codes(np.array([position.get(t or "", -1) for t in texts] + [-1])[codes], levels)
+    column = _distinct(series, str(series.name), table)
+    _warn_if_rounded(column, series, table)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _labels(column, table, is_declared=True).set_ordered(series.cat.ordered)
+    # Programs may name the dummies of `read.categorical`, which have always spelt out the time.
+    if not any(fnmatch(folded(column.name), folded(pattern)) for pattern in table.options.categorical):
+        column = column._replace(cells=_without_midnight(column.cells))
+    return _labels(column, table, is_declared=False)
 
 
-def interpret(series: pd.Series, name: str, table: Table) -> Column:
+def interpret(series: pd.Series, name: str, table: Table, rows: Bools | None = None) -> Column:
+    """Numbers if the column holds numbers, however they are written, and else categories."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return as_labels(series, table)
-    if types.is_complex_dtype(series) or series.dtype.kind in "mM":
+    if types.is_complex_dtype(series):
         raise InputError(f"Column {name!r} holds {series.dtype} values. Convert them to real numbers.")
+    if series.dtype.kind in "mM":
+        raise InputError(
+            f"Column {name!r} holds {series.dtype} values. Convert them to real numbers, or for a dummy for each, "
+            f"write C({name}) in a formula or pass {setting('categorical', name)}."
+        )
     if types.is_numeric_dtype(series):
-        values = series.to_numpy(float, na_value=np.nan)
-    else:
-        codes, cells = _distinct(series, table)
-        parsed = _parse(cells, codes, name, table)
-        words = np.isnan(parsed) & np.array([cell is not None for cell in cells], bool)
-        if words.any():
-            _check_is_text(cells, words, ~np.isnan(parsed), codes, name)
-            return as_labels(series, table)
-        values = np.r_[parsed, np.nan][codes]
-    if codes_for_missing := [float(cell) for cell in table.options.missing if _natural(cell)[0] == 0]:
-        values = np.where(np.isin(values, codes_for_missing), np.nan, values)
-    return values
+        values = series.to_numpy() if series.dtype == np.float64 else series.to_numpy(float, na_value=np.nan)
+        return numbers_without_declared(values, table, np.float32 if _is_single(series) else float)
+    written = _distinct(series, name, table)
+    if rows is not None:
+        written = written.within(rows)
+    column = written._replace(cells=[None if _is_code(cell) else cell for cell in written.cells])
+    parsed = _parse(column, table)
+    is_word = np.isnan(parsed) & np.array([cell is not None for cell in column.cells], bool)
+    if is_word.any():
+        _check_is_text(column, is_word, ~np.isnan(parsed))
+    elif not np.isnan(parsed).all():
+        return numbers_without_declared(np.r_[parsed, np.nan][column.codes], table)
+    labels = _labels(written, table, is_declared=False)
+    return labels if len(labels.categories) else np.full(len(labels), np.nan)
 
 
-def _distinct(series: pd.Series, table: Table) -> tuple[Ints, list[Any]]:
-    """Each row's place among the distinct values, with their spaces made plain, and None where they mean missing."""
+def _is_code(cell: Any) -> bool:
+    return isinstance(cell, str) and cell in USUAL_CODES
+
+
+def _is_single(series: pd.Series) -> bool:
+    return series.dtype.kind == "f" and series.dtype.itemsize == 4
+
+
+def _distinct(series: pd.Series, name: str, table: Table) -> _Distinct:
     try:
-        categorical = isinstance(series.dtype, pd.CategoricalDtype)
-        codes, values = (series.cat.codes.to_numpy(), series.cat.categories) if categorical else pd.factorize(series)
-    except TypeError:
-        raise InputError(f"Column {series.name!r} holds lists or other containers. Give one value a cell.") from None
-    missing, cells = {*numbers.MISSING, *table.options.missing}, []
-    for value in values.tolist():
-        if isinstance(value, str | bytes):
-            value = " ".join((decode(value) if isinstance(value, bytes) else value).split())
-            # After a delimiter and a space, quotes are not taken off when the file is read.
-            value = value[1:-1].strip() if len(value) > 1 and value[0] == value[-1] == '"' else value
-        cells.append(None if str(value) in missing else value)
-    return codes, cells
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            codes, values = series.cat.codes.to_numpy(), series.cat.categories
+        else:
+            codes, values = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"Column {name!r} holds lists or other containers. Give one value a cell.") from None
+    # pandas would convert Arrow's cells one by one.
+    cells = pa.array(values.array).to_pylist() if isinstance(values.dtype, pd.ArrowDtype) else values.tolist()
+    texts = iter(decode_all([cell for cell in cells if isinstance(cell, bytes)]))
+    cells = [_tidied(next(texts) if isinstance(cell, bytes) else cell) for cell in cells]
+    return _Distinct(name, without_declared(cells, table), codes)
 
 
-def _parse(cells: Sequence[Any], codes: Ints, name: str, table: Table) -> Floats:
-    text = pa.array([cell if isinstance(cell, str) else None for cell in cells], pa.large_string())
-    point, comma = numbers.parse(text, "."), numbers.parse(text, ",")
-    read_by_point, read_by_comma = int((~np.isnan(point)).sum()), int((~np.isnan(comma)).sum())
-    decimal = table.options.decimal
-    if decimal is None and read_by_point != read_by_comma:
-        decimal = "." if read_by_point > read_by_comma else ","
-    decimal = decimal or table.decimal
-    if decimal is None and len(unclear := np.flatnonzero((point != comma) & ~np.isnan(point + comma))):
-        if "." in cells[unclear[0]] and not table.has_blank_rows:
-            return _with_other_cells(point, cells)  # text in a program's own table is written its way
-        raise InputError(
-            f"{_cell(name, codes, unclear, cells)}, which could be {point[unclear[0]]:g} or {comma[unclear[0]]:g}. "
-            f"Name the decimal mark: {setting('decimal', ',')}, or '.'."
-        )
-    return _with_other_cells(comma if decimal == "," else point, cells)
+def _tidied(cell: Any) -> Any:
+    """Text with its spaces made plain, and None for a null."""
+    if not isinstance(cell, str):
+        return None if pd.isna(cell) is True else cell
+    text = " ".join(cell.split())
+    # After a delimiter and a space, quotes are not taken off when the file is read.
+    return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
-def _with_other_cells(values: Floats, cells: Sequence[Any]) -> Floats:
-    for i in np.flatnonzero(np.isnan(values)).tolist():
-        if isinstance(cell := cells[i], Real | Decimal | np.bool_):
-            values[i] = float(cell)
-        elif isinstance(cell, str):
-            values[i] = numbers.TRUTH.get(cell.lower(), np.nan)
-    return values
+def _labels(column: _Distinct, table: Table, is_declared: bool) -> pd.Categorical:
+    texts = [None if cell is None else _label(cell) for cell in column.cells]
+    levels = list(dict.fromkeys(text for text in texts if text is not None))
+    gaps = missing_labels(set(levels), column.name, table, is_declared)
+    levels = [level for level in levels if level not in gaps]
+    if not is_declared:
+        levels.sort(key=_natural)
+    position: dict[str | None, int] = {level: i for i, level in enumerate(levels)}
+    recoded = np.array([position.get(text, -1) for text in texts] + [-1], np.int32)
+    return pd.Categorical.from_codes(recoded[column.codes], levels)
 
 
-def _check_is_text(cells: Sequence[Any], words: Bools, parsed: Bools, codes: Ints, name: str) -> None:
-    counts = np.bincount(codes[codes >= 0], minlength=len(cells))
-    strays = np.flatnonzero(words).tolist()
-    dummies = f"If the column holds categories, pass {setting('categorical', name)}."
-    if counts[parsed].sum() >= counts[words].sum() or parsed.sum() > words.sum():
-        raise InputError(
-            f"{_cell(name, codes, strays, cells)} among numbers. Correct it, or if it marks a missing value, pass "
-            f"{setting('missing', str(cells[strays[0]]))}. {dummies}"
-        )
-    dressed = [i for i in strays if not isinstance(cells[i], str) or numbers.DRESSED_NUMBER.fullmatch(cells[i])]
-    if 2 * len(dressed) > len(strays):
-        raise InputError(f"{_cell(name, codes, dressed, cells)}. Write it as a plain number. {dummies}")
-    if len(strays) > max(20, counts.sum() / 3):
-        raise InputError(
-            f"{_cell(name, codes, strays, cells)}, and {len(strays):,} different texts in {counts.sum():,} rows. "
-            f"Leave it out, or write it as plain numbers. {dummies}"
-        )
-
-
-def _cell(name: str, codes: Ints, which: Any, cells: Sequence[Any]) -> str:
-    row = int(np.argmax(codes == which[0])) + 1
-    return f"Column {name!r} has {str(cells[which[0]])!r:.60} in data row {row}"
+def _without_midnight(cells: list[Any]) -> list[Any]:
+    """Dates as 2020-01-31, unless some cell has a time of day."""
+    moments = [cell for cell in cells if isinstance(cell, datetime)]
+    if not moments or any(moment.time() != time() or moment.tzinfo for moment in moments):
+        return cells
+    return [cell.date() if isinstance(cell, datetime) else cell for cell in cells]
 
 
 def _label(value: Any) -> str:
@@ -126,7 +146,81 @@ def _label(value: Any) -> str:
 
 
 def _natural(label: str) -> tuple[int, float, str]:
-    try:
-        return 0, float(label), label
-    except ValueError:
-        return 1, 0.0, label
+    number = as_float(label)
+    return (1, 0.0, label) if number is None else (0, number, label)
+
+
+def _warn_if_rounded(column: _Distinct, series: pd.Series, table: Table) -> None:
+    """Identifiers that were merged before hdiv saw them cannot be told apart again, but they can be noticed."""
+    exact_below = 2**24 if _is_single(series) else 2**53
+    for i, cell in enumerate(column.cells):
+        is_too_long = isinstance(cell, float) and exact_below <= abs(cell) < np.inf
+        if is_too_long or (isinstance(cell, str) and _ROUNDED_TEXT.fullmatch(cell)):
+            table.warn(
+                "rounded_labels",
+                f"{column.where(i)}, a number too long to be stored exactly, so different labels may have become "
+                "one. Store them as text or as 64-bit integers.",
+            )
+            return
+
+
+def _parse(column: _Distinct, table: Table) -> Floats:
+    """The cells' values, and NaN for a word."""
+    text = pa.array([cell if isinstance(cell, str) else None for cell in column.cells], pa.large_string())
+    readings = {mark: numbers.parse(text, mark) for mark in table.options.decimal or ".,"}
+    values = readings[table.options.decimal or _decimal_mark(column, readings["."], readings[","], table)]
+    for i in np.flatnonzero(np.isnan(values)).tolist():
+        if isinstance(cell := column.cells[i], Real | Decimal | np.bool_):
+            values[i] = float(cell)
+        elif isinstance(cell, str):
+            values[i] = numbers.TRUTH.get(cell.lower(), np.nan)
+    return values
+
+
+def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: Table) -> str:
+    """The mark that makes numbers of more of the column's cells. Other columns are asked only at a tie."""
+    by_point = np.count_nonzero(~np.isnan(point))
+    by_comma = np.count_nonzero(~np.isnan(comma))
+    if by_point != by_comma:
+        return "." if by_point > by_comma else ","
+    unclear = np.flatnonzero((point != comma) & ~np.isnan(point) & ~np.isnan(comma))
+    if not len(unclear):
+        return table.decimals.used or "."
+    first = unclear[0]
+    written = "." if "." in column.cells[first] else ","
+    if written == "." and table.kind == "typed":
+        return "."  # text in a program's own table is written its way
+    mark = table.decimals.mark_for(written)
+    if mark is None:
+        raise InputError(
+            f"{column.where(first)}, which could be {point[first]:g} or {comma[first]:g}. "
+            f"Name the decimal mark: {setting('decimal', ',')}, or '.'."
+        )
+    if written == "." and mark == "," and not table.decimals.used:
+        table.warn(
+            "ambiguous_decimal",
+            f"{column.where(first)}, which was read as {comma[first]:g} because unused columns have decimal commas. "
+            f"If that is right, pass {setting('decimal', ',')}, and if not, '.'.",
+        )
+    return mark
+
+
+def _check_is_text(column: _Distinct, is_word: Bools, is_number: Bools) -> None:
+    """Refuse a column with words in it that is more likely numbers gone wrong than categories."""
+    cells = column.cells
+    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(cells))
+    words: Sequence[int] = np.flatnonzero(is_word).tolist()
+    dummies = f"If the column holds categories, pass {setting('categorical', column.name)}."
+    if counts[is_number].sum() >= counts[is_word].sum() or is_number.sum() > is_word.sum():
+        raise InputError(
+            f"{column.where(words[0])} among numbers. Correct it, or if it marks a missing value, pass "
+            f"{setting('missing', str(cells[words[0]])[:60])}. {dummies}"
+        )
+    dressed = [i for i in words if not isinstance(cells[i], str) or numbers.DRESSED_NUMBER.fullmatch(cells[i])]
+    if 2 * len(dressed) > len(words):
+        raise InputError(f"{column.where(dressed[0])}. Write it as a plain number. {dummies}")
+    if len(words) > max(20, counts.sum() / 3):
+        raise InputError(
+            f"{column.where(words[0])}, and {len(words):,} different texts in {counts.sum():,} rows. "
+            f"Leave it out, or write it as plain numbers. {dummies}"
+        )

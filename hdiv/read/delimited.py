@@ -1,193 +1,214 @@
-"""CSV and its relatives. The first lines settle the dialect, and pyarrow reads the rest."""
+"""CSV and its relatives. pyarrow parses a block at a time, so only the columns that are used pile up in memory."""
 
-import bz2
 import codecs
-import csv
-import lzma
-import zipfile
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from io import BytesIO
-from itertools import islice
-from pathlib import Path
-from typing import IO, NamedTuple
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
 from hdiv.errors import InputError
-from hdiv.read.numbers import MISSING, decimal_mark, is_number
+from hdiv.read.dialect import Dialect, find_dialect, single_spaced
+from hdiv.read.encoding import WIDE, encodings_of
+from hdiv.read.file import File, check_fits
+from hdiv.read.lines import Sieve
+from hdiv.read.numbers import MISSING, is_number
 from hdiv.read.options import ReadOptions, setting
-from hdiv.read.table import Table, clean_name, find_header
+from hdiv.read.packed import Unpacked
+from hdiv.read.table import Table
 
-_HEAD_BYTES, _HEAD_ROWS, _HEAD_CELLS = 2**22, 100, 20_000
-Opener = Callable[[], IO[bytes]]
+LONGEST_ROW = 2**22
+"""In bytes. A file with very many columns may have 4 kB for each."""
 
-
-class _Head(NamedTuple):
-    delimiter: str
-    grid: list[list[str]]
-    ends: list[int]
-    """The byte at which each row ends."""
-
-
-def decode(cell: bytes) -> str:
-    try:
-        return cell.decode()
-    except UnicodeDecodeError:
-        return cell.decode("cp1252", "replace")
+_BLOCK = 2**24
+_BLOCKS_HELD = 8
+"""The copies of a block that exist while it is cut, parsed and converted."""
+_BYTES_PER_CELL = 16
+"""A column, and its copy in the model's matrix."""
+_TEXT = pa.dictionary(pa.int32(), pa.binary())
+_MARKUP = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)\b", re.IGNORECASE)
 
 
-def open_delimited(path: Path, options: ReadOptions) -> Table:
-    source, opener = repr(str(path)), _as_bytes(_decompressed(path), options.encoding)
-    with opener() as stream:
-        start = stream.read(_HEAD_BYTES)
-    if b"\0" in start:
-        raise InputError(f"{source} is not CSV, TSV, Parquet, Feather, Stata or Excel. Save it as one of those.")
-    lines = start.splitlines(keepends=True)[: -1 if len(start) == _HEAD_BYTES else None]
-    head = max((_split(lines, d) for d in options.delimiter or ",;\t| "), key=_plausibility)
-    header = find_header(head.grid, options, source)
-    names, body = head.grid[header], [row for row in head.grid[header + 1 :] if any(row)]
-    if not body:
-        raise InputError(f"{source} has names but no rows of data.")
-    width = _usual_width(body)
-    if width == len(names) + 1:
-        names = _with_unnamed_column(names, [row for row in body if len(row) == width], source)
-    names = names[:width] if not any(names[width:]) else names
-    decimal = options.decimal or decimal_mark(cell for row in body for cell in row)
-    # Where semicolons divide the cells, 1.234 may well be a thousand and more.
-    native = decimal or ("." if head.delimiter != ";" else None)
-
-    def fetch(positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
-        as_text = labels if native else set(positions)
-        with opener() as stream:
-            stream.read(head.ends[header])
-            columns = _read(stream, len(names), positions, as_text, head, native or ".", source)
-        while columns:
-            yield columns.pop(0).to_pandas(types_mapper=_exact_text)
-
-    rows = path.stat().st_size * len(head.grid) // head.ends[-1]
-    return Table(list(map(clean_name, names)), rows, fetch, options, decimal, has_blank_rows=True)
-
-
-def _exact_text(kind: pa.DataType) -> pd.ArrowDtype | None:
-    return pd.ArrowDtype(kind) if pa.types.is_string(kind) or pa.types.is_binary(kind) else None
-
-
-def _read(
-    stream: IO[bytes], width: int, positions: Sequence[int], as_text: set[int], head: _Head, decimal: str, source: str
-) -> list[pa.ChunkedArray]:
-    ragged: list[pyarrow.csv.InvalidRow] = []
-
-    def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
-        text = row.text.strip(f' \t"\x1a{head.delimiter}')
-        is_note = row.actual_columns == 1 and text[:1].isalpha() and " " in text and ";" not in text
-        if not text or text.startswith("#") or is_note:
-            return "skip"
-        ragged.append(row)
-        return "error"
-
-    try:
-        return pyarrow.csv.read_csv(
-            stream,
-            pyarrow.csv.ReadOptions(column_names=list(map(str, range(width))), block_size=max(2**22, 4096 * width)),
-            pyarrow.csv.ParseOptions(delimiter=head.delimiter, newlines_in_values=True, invalid_row_handler=on_ragged),
-            pyarrow.csv.ConvertOptions(
-                include_columns=list(map(str, positions)),
-                column_types={str(position): pa.binary() for position in as_text},
-                null_values=list(MISSING),
-                decimal_point=decimal,
-            ),
-        ).columns
-    except pa.ArrowInvalid as error:
-        if not ragged:
-            raise InputError(f"Cannot read {source}: {error}. Check its quotes, or save it again.") from None
+def open_delimited(file: File, options: ReadOptions, memory: float) -> Table:
+    with file.reading() as handle:
+        stream = Unpacked(file, handle)
+        raw = stream.read(LONGEST_ROW)
+        size = stream.measure()
+    encoding = options.encoding or _wide_encoding(raw)
+    is_whole = len(raw) < LONGEST_ROW
+    start = _Transcoder(encoding, file.name).to_utf8(raw, is_whole)
+    if b"\0" in start or _MARKUP.match(start):
         raise InputError(
-            f"In {source}, the row that starts {ragged[0].text[:60]!r} has {ragged[0].actual_columns} cells, and "
-            f"the header {width}. Mend that row, or if {head.delimiter!r} is not the delimiter, pass it as "
-            f"{setting('delimiter', ';')}."
-        ) from None
+            f"{file.name} is not CSV, TSV, Parquet, Feather, a workbook, or a file of Stata, SPSS, SAS or R. Save it "
+            "as one of those."
+        )
+    end = len(start) if is_whole else _end_of_lines(start)
+    if start and not end:
+        raise _too_long(file.name, LONGEST_ROW)
+    dialect = find_dialect(start[:end].splitlines(keepends=True), options, file.name)
+    line_ends = max(start.count(b"\n", dialect.start), start.count(b"\r", dialect.start), 1)
+    rows = line_ends * max(size, len(raw)) // len(raw)
+    text = _TextFile(file, dialect, encoding)
+    buffers = _BLOCKS_HELD * min(size, text.block)
+    return Table(dialect.names, rows, text.read, "text", dialect.head, dialect.delimiter, reading_bytes=buffers)
 
 
-def _split(lines: list[bytes], delimiter: str) -> _Head:
-    consumed, grid, ends, cells = 0, [], [], 0
-
-    def feed() -> Iterator[str]:
-        nonlocal consumed
-        for line in lines:
-            consumed += len(line)
-            yield decode(line).lstrip("\ufeff")
-
-    try:
-        for row in islice(csv.reader(feed(), delimiter=delimiter, skipinitialspace=delimiter != " "), _HEAD_ROWS):
-            grid.append([cell.strip() for cell in row])
-            ends.append(consumed)
-            if (cells := cells + len(row)) > _HEAD_CELLS and len(grid) > 12:
-                break
-    except csv.Error:  # the wrong delimiter can make one enormous cell
-        pass
-    return _Head(delimiter, grid, ends)
+def _wide_encoding(start: bytes) -> str | None:
+    """UTF-16 or UTF-32, in which a line end holds a zero byte. Other text is decoded after it is cut into cells."""
+    if b"\0" not in start:
+        return None
+    sample = start[: 2**16]
+    # In the wrong byte order, a line end is some other character.
+    return next((name for name in encodings_of(sample, WIDE) if re.search("[\r\n]", sample.decode(name))), None)
 
 
-def _usual_width(rows: list[list[str]]) -> int:
-    return Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
+class _Transcoder:
+    def __init__(self, encoding: str | None, source: str) -> None:
+        self._decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+        self._complaint = f"{source} is not in {encoding}. Pass, say, {setting('encoding', 'cp1252')}."
 
-
-def _plausibility(head: _Head) -> tuple[bool, float]:
-    """The right delimiter gives rows of one width, with many cells that are numbers."""
-    rows = [row for row in head.grid if any(row)][-20:]
-    if not rows or (width := _usual_width(rows)) < 2:
-        return False, 0.0
-    regular = [row[:200] for row in rows if len(row) == width]
-    share = sum(is_number(cell) or cell in MISSING for row in regular for cell in row) / min(width, 200) / len(rows)
-    has_names = any(len(row) >= width - 1 and any(cell[:1].isalpha() for cell in row) for row in head.grid)
-    return has_names and head.delimiter != " ", share + 1e-3 * len(regular)
-
-
-def _with_unnamed_column(names: list[str], body: list[list[str]], source: str) -> list[str]:
-    if not any(row[-1] for row in body):
-        return [*names, ""]
-    first = [row[0] for row in body]
-    # R's write.table gives its row names, which are distinct, no header.
-    if len(set(first)) == len(first) and all(cell.isdigit() or not is_number(cell) for cell in first):
-        return ["", *names]
-    raise InputError(f"{source} has {len(names)} names for {len(names) + 1} columns. Name each column.")
-
-
-def _decompressed(path: Path) -> Opener:
-    with path.open("rb") as file:
-        magic = file.read(6)
-    if magic.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            files = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
-        if len(files) != 1:
-            raise InputError(f"{str(path)!r} holds {len(files)} files. Unpack it, and name the one to read.")
-        return lambda: zipfile.ZipFile(path).open(files[0])
-    if magic.startswith(b"\xfd7zXZ"):
-        return lambda: lzma.open(path)
-    if magic.startswith(b"BZh") and magic[4:] == b"1A":
-        return lambda: bz2.open(path)
-    codec = "gzip" if magic.startswith(b"\x1f\x8b") else "zstd" if magic.startswith(b"\x28\xb5\x2f\xfd") else None
-    return lambda: pa.input_stream(str(path), compression=codec)
-
-
-def _as_bytes(opener: Opener, encoding: str | None) -> Opener:
-    """Text in UTF-8 or Windows-1252, in which delimiters are single bytes."""
-    with opener() as stream:
-        start = stream.read(4)
-    if encoding is None:
-        if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-            encoding = "utf-32"
-        elif start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-            encoding = "utf-16"
-        elif start.count(0) == 2 and start[0::2].count(0) != 1:
-            encoding = "utf-16-le" if start[0] else "utf-16-be"
-        else:
-            return opener
-    with opener() as stream:
+    def to_utf8(self, block: bytes, is_last: bool) -> bytes:
         try:
-            content = stream.read().decode(encoding).encode()
+            return self._decoder.decode(block, is_last).encode() if self._decoder else block
         except UnicodeError:
-            raise InputError(f"The file is not in {encoding}. Pass, say, {setting('encoding', 'cp1252')}.") from None
-    return lambda: BytesIO(content)
+            raise InputError(self._complaint) from None
+
+
+class _Numbers:
+    """A column that grows in one allocation. Joining pieces at the end would hold it twice."""
+
+    def __init__(self, expected: int) -> None:
+        self.values = np.empty(expected + expected // 16)
+
+    def put(self, at: int, piece: pa.ChunkedArray) -> None:
+        if at + len(piece) > len(self.values):
+            self.values.resize((at + len(piece)) * 9 // 8, refcheck=False)
+        for chunk in piece.chunks:
+            floats = chunk if chunk.type == pa.float64() else chunk.cast(pa.float64(), safe=False)
+            self.values[at : at + len(chunk)] = floats.to_numpy(zero_copy_only=False)
+            at += len(chunk)
+
+    def finish(self, rows: int) -> pd.Series:
+        self.values.resize(rows, refcheck=False)
+        return pd.Series(self.values, copy=False)
+
+
+class _TextFile:
+    def __init__(self, file: File, dialect: Dialect, encoding: str | None) -> None:
+        self._file = file
+        self._dialect = dialect
+        self._encoding = encoding
+        self._longest = max(LONGEST_ROW, 4096 * len(dialect.names))
+        self.block = max(_BLOCK, self._longest)
+
+    def read(self, table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+        wanted = set(positions) - table.fetched_labels.keys()
+        has_points = table.decimals.mark_for(".") == "."
+        decimal = table.options.decimal or table.decimals.used or ("." if has_points else None)
+        as_text = {j for j in wanted if j in labels or not self._looks_numeric(j, table)}
+        columns = self._read_columns(table, wanted, as_text, decimal) if wanted else {}
+        # A word far down turns a column into text, and what was already parsed as numbers has lost its spelling.
+        if late := wanted - columns.keys():
+            columns |= self._read_columns(table, late, late, decimal)
+        pa.default_memory_pool().release_unused()
+        table.fetched_labels |= {j: columns[j] for j in wanted & labels}
+        columns |= table.fetched_labels
+        last_use = {j: i for i, j in enumerate(positions)}
+        for i, j in enumerate(positions):
+            yield columns.pop(j) if i == last_use[j] else columns[j]
+
+    def _looks_numeric(self, j: int, table: Table) -> bool:
+        codes = {*MISSING, *table.options.missing}
+        return all(row[j] in codes or is_number(row[j]) for row in self._dialect.head[:10])
+
+    def _read_columns(
+        self, table: Table, wanted: set[int], as_text: set[int], decimal: str | None
+    ) -> dict[int, pd.Series]:
+        """One pass. It leaves out the columns that are not `as_text` and turn out to hold more than plain numbers."""
+        check_fits(self._file.name, _BYTES_PER_CELL * table.rows * len(wanted), table.memory)
+        texts: dict[int, list[pa.Array]] = {j: [] for j in as_text}
+        numbers = {j: _Numbers(table.rows) for j in wanted - as_text}
+        # With the decimal mark in doubt, only whole numbers can be taken as parsed.
+        parsed_types = {pa.null(), pa.bool_(), pa.int64(), *([pa.float64()] if decimal else [])}
+        conversion = pyarrow.csv.ConvertOptions(
+            include_columns=list(map(str, wanted)),
+            column_types={str(j): _TEXT for j in as_text},
+            null_values=[*MISSING, *table.options.missing],
+            decimal_point=decimal or ".",
+        )
+        sieve = Sieve(self._dialect, table.options.comment, self._file.name)
+        rows = 0
+        text_bytes = 0
+        for block, share_read in self._parsed_blocks(sieve, conversion):
+            for j, piece in zip(wanted, block.columns, strict=True):
+                if j in texts:
+                    texts[j] += piece.chunks
+                    text_bytes += piece.nbytes
+                elif j in numbers and piece.type in parsed_types:
+                    numbers[j].put(rows, piece)
+                else:
+                    numbers.pop(j, None)
+            rows += len(block)
+            # The start of a file may be unlike the rest, so the estimate is renewed as the rows come in.
+            check_fits(self._file.name, (_BYTES_PER_CELL * rows * len(wanted) + text_bytes) / share_read, table.memory)
+        sieve.report(table, rows)
+        columns = {j: column.finish(rows) for j, column in numbers.items()}
+        for j, chunks in texts.items():
+            columns[j] = pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(chunks, _TEXT)))
+        return columns
+
+    def _parsed_blocks(self, sieve: Sieve, conversion: pyarrow.csv.ConvertOptions) -> Iterator[tuple[pa.Table, float]]:
+        """Yields rows, and the share of the file that has been read."""
+        parse = partial(self._parse, conversion)
+        open_row = b""
+        with self._file.reading() as handle:
+            stream = Unpacked(self._file, handle)
+            for lines, is_last in self._whole_lines(stream):
+                text = open_row + (sieve.without_foot(lines) if is_last else lines)
+                if sieve.is_plain(text):
+                    try:
+                        yield parse(text, has_line_breaks=False), stream.share_read
+                        continue
+                    except pa.ArrowInvalid:
+                        pass  # the sieve skips the line that is at fault, or names it
+                rows, open_row = sieve.sift(text, is_last)
+                if len(open_row) > self._longest:
+                    raise sieve.unclosed(open_row)
+                if rows:
+                    yield parse(rows, has_line_breaks=True), stream.share_read
+
+    def _whole_lines(self, stream: Unpacked) -> Iterator[tuple[bytes, bool]]:
+        """Yields the text under the header in blocks that end where a line does, and whether each is the last."""
+        transcoder = _Transcoder(self._encoding, self._file.name)
+        to_skip = self._dialect.start
+        rest = b""
+        ahead = stream.read(self.block)
+        while block := ahead:
+            ahead = stream.read(self.block)
+            text = rest + transcoder.to_utf8(block, not ahead)[to_skip:]
+            to_skip = 0
+            end = _end_of_lines(text) if ahead else len(text)
+            rest = text[end:]
+            if len(rest) > self._longest:
+                raise _too_long(self._file.name, self._longest)
+            yield single_spaced(text[:end]) if self._dialect.is_aligned else text[:end], not ahead
+
+    def _parse(self, conversion: pyarrow.csv.ConvertOptions, text: bytes, has_line_breaks: bool) -> pa.Table:
+        names = list(map(str, range(len(self._dialect.names))))
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(text),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=self._longest),
+            pyarrow.csv.ParseOptions(delimiter=self._dialect.delimiter, newlines_in_values=has_line_breaks),
+            conversion,
+        )
+
+
+def _end_of_lines(text: bytes) -> int:
+    return (text.rfind(b"\n") + 1) or (text.rfind(b"\r") + 1)
+
+
+def _too_long(source: str, limit: int) -> InputError:
+    return InputError(f"{source} has a line of over {limit // 2**20} MB. Check its line ends, or save it as Parquet.")

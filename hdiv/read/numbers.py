@@ -1,7 +1,6 @@
 """Numbers and missing values, as people write them."""
 
 import re
-from collections.abc import Iterable
 from string import ascii_lowercase
 
 import numpy as np
@@ -31,23 +30,22 @@ def _pattern(decimal: str) -> str:
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _COMPILED = {decimal: re.compile(pattern) for decimal, pattern in _PATTERNS.items()}
 DRESSED_NUMBER = re.compile(
-    r"[-+−]?[(<>≤≥$€£¥]?\s*[-+−]?\d[\d.,' \xa0]*(?:[eE][-+]?\d+)?\s*[-)%$€£¥*]*|\d+([-/])\d+\1\d+.*"
+    r"[-+−]?[(<>≤≥$€£¥]?\s*[-+−]?\d[\d.,' \xa0]*(?:[eE][-+]?\d+)?\s*[-)%$€£¥*]*"
+    r"|\d+([-/])\d+\1\d+.*|\d\d:\d\d(?::\d\d)?"
 )
-"""A number with a currency, a percent sign or brackets, or a date."""
+"""A number with a currency, a percent sign or brackets, or a date or time."""
 
 
 def is_number(cell: str) -> bool:
     return any(pattern.match(cell) for pattern in _COMPILED.values())
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that some cells need and none rules out. "1,234" alone could be either."""
-    needed = set()
-    for cell in cells:
-        if "." in cell or "," in cell:
-            readings = [decimal for decimal, pattern in _COMPILED.items() if pattern.match(cell)]
-            needed |= set(readings) if len(readings) == 1 else set()
-    return needed.pop() if len(needed) == 1 else None
+def needed_mark(cell: str) -> str | None:
+    """The decimal mark without which the cell is no number. "1,234" could have either."""
+    if "." not in cell and "," not in cell:
+        return None
+    readings = [decimal for decimal, pattern in _COMPILED.items() if pattern.match(cell)]
+    return readings[0] if len(readings) == 1 else None
 
 
 def parse(cells: pa.Array, decimal: str) -> Floats:

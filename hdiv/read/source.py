@@ -1,158 +1,159 @@
 """Any supported source of data as a `Table`. A file's content decides its format, and not its name."""
 
+import math
 import os
-import struct
-import warnings
+import re
+import threading
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from lzma import LZMAError
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from hdiv.errors import InputError, listing, suggest
-from hdiv.read.numbers import decimal_mark, is_number
-from hdiv.read.options import ReadOptions, setting
-from hdiv.read.table import Table, clean_name, find_header
+from hdiv.errors import InputError, suggest
+from hdiv.read import statistical
+from hdiv.read.file import Cursor, File, check_fits
+from hdiv.read.frames import from_arrow, from_frame, open_feather
+from hdiv.read.options import ReadOptions
+from hdiv.read.packed import ZIP, Unpacked
+from hdiv.read.table import Table
 
-_CELLS_AT_ONCE = 2**23
+KEPT_BYTES = 2**28
+"""`open_source` keeps a file or folder up to this size in memory."""
+
+_MAGIC_BYTES = 1024
+_STEP = 2**24
+
+Opener = Callable[[File, ReadOptions, float], Table]
+"""Takes a file, the options, and the bytes of memory that reading may take."""
 
 
 class Source:
-    """Data that were opened once, for many fits."""
+    """One version of some data. Any number of fits can take it as their `data`, each with its own read options."""
 
-    def __init__(self, data: Any) -> None:
-        self.data = data
+    def __init__(self, data: Any, kept_bytes: int) -> None:
+        self._lock = threading.Lock()
+        self._tables: dict[ReadOptions, Table] = {}
+        self._open: Callable[[ReadOptions, float], Table]
+        if isinstance(data, str | os.PathLike):
+            self._open = _hold(Path(data).expanduser(), kept_bytes)
+        else:
+            table = _in_memory(data)
+            self._open = lambda options, memory: table
+
+    def table(self, options: ReadOptions, memory: float) -> Table:
+        layout = replace(options, decimal=None, missing=(), not_missing=(), categorical=())
+        with self._lock:
+            if layout not in self._tables:
+                self._tables[layout] = self._open(layout, memory)
+        table = self._tables[layout]
+        return replace(table, options=options, memory=memory, notices=list(table.notices), fetched_labels={})
 
 
 def open_source(data: Any) -> Source:
-    return data if isinstance(data, Source) else Source(data)
+    """Open data once for many fits, so that all of them see the same version.
+
+    A file or folder of up to `KEPT_BYTES` is kept in memory, and no later change has any effect. A larger file is held
+    open, so it may be replaced or deleted. Rewriting it in place, or changing a larger folder's files, is an
+    `InputError` in the fits that follow.
+    """
+    return data if isinstance(data, Source) else Source(data, KEPT_BYTES)
 
 
-def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float = float("inf")) -> Table:
-    data = open_source(data).data
+def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float = math.inf) -> Table:
+    """The names in `data`, and a way to fetch its columns. What would take over `memory` bytes to read is refused."""
     options = ReadOptions.of(read)
-    if isinstance(data, str | os.PathLike):
-        return _open_file(Path(data).expanduser(), options)
+    source = data if isinstance(data, Source) else Source(data, kept_bytes=0)
+    return source.table(options, memory)
+
+
+def _in_memory(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
-        return _from_frame(data, options)
+        return from_frame(data.copy(deep=False))
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
-        table = pa.table(data.to_arrow() if hasattr(data, "to_arrow") else data)
-        return _from_arrow(table.column_names, len(table), table.select, options)
+        return from_arrow(pa.table(data.to_arrow() if hasattr(data, "to_arrow") else data))
     raise InputError(f"data must be a pandas, Arrow or polars table, or a file's path, not {type(data).__name__}.")
 
 
-def _open_file(path: Path, options: ReadOptions) -> Table:
-    if not path.exists():
-        nearby = os.listdir(path.parent) if path.parent.is_dir() else []
+def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], Table]:
+    if not os.path.exists(path):
+        nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
         raise InputError(f"There is no file {str(path)!r}.{suggest(path.name, nearby)}")
-    with _reading(path):
-        table = _reader(path)(path, options)
+    if path.is_file():
+        return partial(_open_file, File(path, "content" if path.stat().st_size <= kept_bytes else "handle"))
+    if not path.is_dir():
+        raise InputError(f"{str(path)!r} is a pipe or a device. Save the data as a file, and name that.")
+    from hdiv.read.parquet import folder_files, open_folder
 
-    def fetch(positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
-        with _reading(path):
-            yield from table.fetch(positions, labels)
-
-    return replace(table, fetch=fetch)
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except ImportError as error:
-        raise InputError(f"Cannot read {str(path)!r}: {error} Or save it as .xlsx or CSV.") from error
-    except (OSError, ValueError, EOFError, KeyError, struct.error, zipfile.BadZipFile, LZMAError) as error:
-        raise InputError(f"Cannot read {str(path)!r}: {error}. If it is damaged, save it again.") from error
+    paths, others = folder_files(path)
+    is_small = sum(member.stat().st_size for member in paths) <= kept_bytes
+    files = [File(member, "content" if is_small else "name") for member in paths]
+    return lambda options, memory: open_folder(path, files, others)
 
 
-def _reader(path: Path) -> Callable[[Path, ReadOptions], Table]:
-    if path.is_dir():
-        if not any(path.rglob("*.parquet")):
-            raise InputError(f"{str(path)!r} is a folder with no Parquet files. Name a data file.")
-        return _open_parquet
-    with path.open("rb") as file:
-        magic = file.read(16)
-    if magic.startswith(b"PAR1\x15"):
-        return _open_parquet
-    if magic.startswith((b"ARROW1", b"FEA1")):
-        return _open_feather
-    if magic.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in magic):
-        return _open_stata
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        return _open_excel
-    if magic.startswith(b"PK\x03\x04"):
-        with zipfile.ZipFile(path) as archive:
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                return _open_excel
+def _open_file(file: File, options: ReadOptions, memory: float) -> Table:
+    opener = _binary_format(file.start(_MAGIC_BYTES), file.path) or _zipped_workbook(file)
+    if opener is not None:
+        return opener(file, options, memory)
+    with file.reading() as handle:
+        stream = Unpacked(file, handle)
+        opener = _binary_format(stream.read(_MAGIC_BYTES), file.path) if stream.is_packed else None
+    if opener is not None:
+        return opener(_unpacked(file, memory), options, memory)
     from hdiv.read.delimited import open_delimited
 
-    return open_delimited
+    return open_delimited(file, options, memory)
 
 
-def _from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+def _binary_format(start: bytes, path: Path) -> Opener | None:
+    if start.startswith(b"PAR1\x15"):
+        from hdiv.read.parquet import open_parquet
 
-    def fetch(positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
-        for j in positions:
-            in_index = j - frame.shape[1]
-            yield (frame.iloc[:, j] if in_index < 0 else pd.Series(frame.index.get_level_values(levels[in_index])))
-
-    names = [clean_name(name) for name in [*frame.columns, *levels]]
-    return Table(names, len(frame), fetch, options, options.decimal, index_levels=len(levels))
-
-
-def _from_arrow(names: list[str], rows: int, select: Callable[[list[int]], pa.Table], options: ReadOptions) -> Table:
-    def fetch(positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
-        step = max(_CELLS_AT_ONCE // max(rows, 1), 1)
-        for first in range(0, len(positions), step):
-            batch = list(positions[first : first + step])
-            for j, column in zip(batch, select(batch).columns, strict=True):
-                # Floats would merge long identifiers, where some are missing.
-                yield column.to_pandas(integer_object_nulls=j in labels)
-        pa.default_memory_pool().release_unused()
-
-    return Table(list(map(clean_name, names)), rows, fetch, options, options.decimal)
-
-
-def _open_parquet(path: Path, options: ReadOptions) -> Table:
-    from pyarrow import dataset
-
-    files = dataset.dataset(path, format="parquet", partitioning="hive")
-    names = files.schema.names
-    return _from_arrow(names, files.count_rows(), lambda batch: files.to_table([names[j] for j in batch]), options)
+        return open_parquet
+    if start.startswith((b"ARROW1", b"FEA1")):
+        return open_feather
+    if start.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in start[:16]):
+        return statistical.open_stata
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return _open_workbook
+    if start.startswith((b"$FL2@(#)", b"$FL3@(#)")):
+        return partial(statistical.open_readstat, "read_sav")
+    if b"SPSS PORT FILE" in start[:200] and b"SPSSPORT" in start:
+        return partial(statistical.open_readstat, "read_por")
+    if start.startswith(bytes(12) + b"\xc2\xea\x81\x60"):
+        return partial(statistical.open_readstat, "read_sas7bdat")
+    if start.startswith(b"HEADER RECORD*******LIB"):
+        return partial(statistical.open_readstat, "read_xport")
+    if re.match(rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", start):
+        return statistical.open_r
+    return None
 
 
-def _open_feather(path: Path, options: ReadOptions) -> Table:
-    from pyarrow import feather
-
-    table = feather.read_table(path, memory_map=True)
-    return _from_arrow(table.column_names, len(table), table.select, options)
-
-
-def _open_stata(path: Path, options: ReadOptions) -> Table:
-    # A labelled column keeps its numbers, and all 27 missing codes become NaN.
-    return _from_frame(pd.read_stata(path, convert_categoricals=False, convert_dates=False), options)
+def _zipped_workbook(file: File) -> Opener | None:
+    if file.start(len(ZIP)) != ZIP:
+        return None
+    with file.reading() as handle:
+        members = zipfile.ZipFile(Cursor(handle, file.size)).namelist()
+    return _open_workbook if {"[Content_Types].xml", "mimetype"} & set(members) else None
 
 
-def _open_excel(path: Path, options: ReadOptions) -> Table:
-    with warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore", UserWarning)  # about styles that openpyxl lacks
-        sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    grids = {name: sheet.head(100).map(lambda c: str(c).strip()).to_numpy().tolist() for name, sheet in sheets.items()}
-    tables = [name for name, grid in grids.items() if sum(sum(map(is_number, row)) >= 2 for row in grid) >= 5]
-    if options.sheet is not None and options.sheet not in sheets:
-        raise InputError(f"There is no sheet {options.sheet!r}. The sheets are {listing(sheets)}.")
-    if options.sheet is None and len(tables) > 1:
-        raise InputError(f"The sheets {listing(tables)} all hold data. Choose one: {setting('sheet', tables[0])}.")
-    name = options.sheet or (tables or list(sheets))[0]
-    header = find_header(grids[name], options, f"Sheet {name!r} of {str(path)!r}")
-    body = sheets[name].iloc[header + 1 :].set_axis(grids[name][header], axis=1)
-    decimal = options.decimal or decimal_mark(c for c in body.head(100).to_numpy().ravel() if isinstance(c, str))
-    return replace(_from_frame(body, options), decimal=decimal, has_blank_rows=True)
+def _open_workbook(file: File, options: ReadOptions, memory: float) -> Table:
+    from hdiv.read.workbook import open_workbook
+
+    return open_workbook(file, options, memory)
+
+
+def _unpacked(file: File, memory: float) -> File:
+    """A compressed file of a binary format, as R's usually are, unpacked in memory."""
+    with file.reading() as handle:
+        check_fits(file.name, statistical.COPIES * Unpacked(file, handle).measure(), memory)
+        stream = Unpacked(file, handle)
+        blocks: list[bytes] = []
+        while block := stream.read(_STEP):
+            check_fits(file.name, statistical.COPIES * len(blocks) * _STEP / stream.share_read, memory)
+            blocks.append(block)
+    return File(file.path, "content", b"".join(blocks))

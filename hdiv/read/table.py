@@ -1,35 +1,68 @@
 """A source of data, whatever its format: names first, and then only the columns that are used."""
 
+import math
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import pandas as pd
 
 from hdiv.errors import InputError, Notice
+from hdiv.read.decimals import DecimalEvidence
 from hdiv.read.numbers import MISSING, is_number
 from hdiv.read.options import ReadOptions, setting
 
-Fetch = Callable[[Sequence[int], set[int]], Iterator[pd.Series]]
-"""Yields the columns at some positions. Those in the set are labels, whose text must survive as written."""
+HEAD_ROWS = 100
+"""How many rows are looked at to find the names and the way that numbers are written."""
+
+Reader = Callable[["Table", Sequence[int], set[int]], Iterator[pd.Series]]
+Grid = Sequence[Sequence[str]]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
+    """One fit's view of a source. `open_table` makes it."""
+
     names: list[str]
     """An unnamed column, such as R's index, has the name ""."""
     rows: int
     """An estimate, for a text file."""
-    fetch: Fetch
-    options: ReadOptions
-    decimal: str | None = None
-    """The decimal mark that the file as a whole suggests."""
-    has_blank_rows: bool = False
-    """Whether a row with no value in it is layout, and not an observation."""
+    reader: Reader
+    kind: Literal["typed", "workbook", "text"] = "typed"
+    head: Grid = ()
+    """The text in the first rows of a workbook or text file."""
+    delimiter: str | None = None
     index_levels: int = 0
     """How many of the last names are levels of a pandas index, which globs pass over."""
+    by_column: bool = False
+    """Whether a fetch holds one column at a time, and fetching a column again is cheap."""
+    reading_bytes: int = 0
+    """The memory that reading takes, besides 8 bytes for each cell that is fetched."""
     notices: list[Notice] = field(default_factory=list)
     """Warnings about the file and the columns that have been read so far."""
+    options: ReadOptions = field(default_factory=ReadOptions)
+    memory: float = math.inf
+    """The bytes that reading may take."""
+    decimals: DecimalEvidence = field(default_factory=DecimalEvidence)
+    """What the columns of the latest fetch, and the others, say about the decimal mark."""
+    fetched_labels: dict[int, pd.Series] = field(default_factory=dict)
+    """A text file's columns of labels, which are small, so that asking again costs no second pass."""
+
+    @property
+    def has_blank_rows(self) -> bool:
+        """Whether a row with no value in it is layout, and not an observation."""
+        return self.kind != "typed"
+
+    def fetch(self, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+        """Yields the columns at some positions. Those in the set are labels, whose text must survive as written."""
+        self.decimals = DecimalEvidence.of(self.head, set(positions) - labels, self.delimiter)
+        for j, series in zip(positions, self.reader(self, positions, labels), strict=True):
+            yield pd.Series(series, name=self.names[j], copy=False)
+
+    def warn(self, code: str, message: str) -> None:
+        if (notice := Notice(code, message)) not in self.notices:
+            self.notices.append(notice)
 
 
 def clean_name(name: object) -> str:
@@ -42,7 +75,7 @@ def folded(name: str) -> str:
     return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
 
 
-def find_header(grid: Sequence[Sequence[str]], options: ReadOptions, source: str) -> int:
+def find_header(grid: Grid, options: ReadOptions, source: str) -> int:
     """The fullest row above the first row of data. Titles and notes are sparser than the names."""
     if options.header is not None:
         if options.header > len(grid):
@@ -51,16 +84,16 @@ def find_header(grid: Sequence[Sequence[str]], options: ReadOptions, source: str
     filled = [sum(map(bool, row)) for row in grid]
     if not any(filled):
         raise InputError(f"{source} is empty. It needs a row of names and then rows of data.")
-    numeric = [sum(is_number(cell) for cell in row) for row in grid]
     later = sorted(count for count in filled[len(filled) // 2 :] if count) or [max(filled)]
     full = 0.7 * later[len(later) // 2]
-    data = next((i for i, count in enumerate(filled) if count >= full and numeric[i]), len(grid))
-    above = max(range(data), key=filled.__getitem__, default=None)
+    with_numbers = (i for i, row in enumerate(grid) if filled[i] >= full and any(map(is_number, row)))
+    first_data = next(with_numbers, len(grid))
+    above = max(range(first_data), key=filled.__getitem__, default=None)
     if above is not None and filled[above] >= min(full, max(filled)):
         return above
-    if all(is_number(cell) or cell in MISSING for cell in grid[data]):
+    if all(is_number(cell) or cell in MISSING for cell in grid[first_data]):
         raise InputError(
-            f"{source} has no row of names: row {data + 1} holds numbers. Add one, or if those are the names, "
-            f"pass {setting('header', str(data + 1))}."
+            f"{source} has no row of names: row {first_data + 1} holds numbers. Add one, or if those are the names, "
+            f"pass {setting('header', str(first_data + 1))}."
         )
-    return data
+    return first_data

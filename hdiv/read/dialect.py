@@ -1,0 +1,163 @@
+"""What the first lines of a text file say about its layout: the delimiter, the names, and where the rows begin."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hdiv.errors import InputError
+from hdiv.read.encoding import decode
+from hdiv.read.numbers import MISSING, is_number
+from hdiv.read.options import ReadOptions
+from hdiv.read.table import HEAD_ROWS, clean_name, find_header
+
+HASH = r"#(?!N/A|NA\b|[A-Z/0]+[!?])"
+"""A # that may begin a comment, and is not one of Excel's errors, such as #N/A or #DIV/0!."""
+
+_DELIMITERS = ",;\t| "
+_MOST_LINES = 2_000
+_MOST_CELLS = 20_000
+_QUOTED_OR_GAP = re.compile(rb'("[^"\r\n]*")|[ \t]+')
+
+Rows = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    is_aligned: bool
+    """Whether any run of spaces or tabs divides two cells."""
+    names: list[str]
+    head: Rows
+    """The first rows of data."""
+    start: int
+    """The byte at which the data begin."""
+
+
+class _Split(NamedTuple):
+    """The first lines, cut at one delimiter."""
+
+    delimiter: str
+    is_aligned: bool
+    grid: Rows
+    ends: list[int]
+    """How many lines have been used at the end of each row."""
+
+
+def find_dialect(lines: list[bytes], options: ReadOptions, source: str) -> Dialect:
+    header_row = options.header or 0
+    lines = lines[: _MOST_LINES + header_row]
+    delimiters = options.delimiter or _DELIMITERS
+    candidates = [(delimiter, False) for delimiter in delimiters] + [(" ", True)] * (" " in delimiters)
+    splits = [_split(lines, *candidate, HEAD_ROWS + header_row) for candidate in candidates]
+    split = max(splits, key=_plausibility)
+    header = _find_header(split.grid, options, source)
+    names = split.grid[header]
+    body = _without_comments(split.grid[header + 1 :])
+    if not body and not any(line.strip(b' \t\r\n",;|') for line in lines[split.ends[-1] :]):
+        raise InputError(f"{source} has names but no rows of data.")
+    width = _usual_width(body or [names])
+    if names[:1] == ["#"] and len(names) == width + 1:  # numpy.savetxt writes "# y d z"
+        names = names[1:]
+    if width == len(names) + 1:
+        names = _with_unnamed_column(names, [row for row in body if len(row) == width], source)
+    if not any(names[width:]):
+        names = names[:width]
+    head = [row for row in body if len(row) == len(names)]
+    start = sum(map(len, lines[: split.ends[header]]))
+    return Dialect(split.delimiter, split.is_aligned, list(map(clean_name, names)), head, start)
+
+
+def single_spaced(text: bytes) -> bytes:
+    """Aligned columns, with one space between cells and none at the ends of a line."""
+    if b'"' not in text:
+        return b"".join(b" ".join(line.split()) + b"\n" for line in text.splitlines())
+    squeezed = _QUOTED_OR_GAP.sub(lambda match: match[1] or b" ", text)
+    return b"".join(line.strip() + b"\n" for line in squeezed.splitlines())
+
+
+def _split(lines: list[bytes], delimiter: str, is_aligned: bool, most_rows: int) -> _Split:
+    def feed() -> Iterator[str]:
+        for line in lines:
+            yield decode(single_spaced(line) if is_aligned else line).lstrip("\ufeff")
+
+    split = _Split(delimiter, is_aligned, [], [])
+    reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=delimiter != " ")
+    rows = 0
+    cells = 0
+    try:
+        for row in reader:
+            split.grid.append([cell.strip() for cell in row])
+            split.ends.append(reader.line_num)
+            rows += not _is_comment(row)
+            cells += len(row)
+            if rows >= most_rows or (cells > _MOST_CELLS and len(split.grid) > most_rows - HEAD_ROWS + 12):
+                break
+    except csv.Error:  # the wrong delimiter, or an unclosed quote, can make one enormous cell
+        pass
+    return split
+
+
+def _is_comment(row: list[str]) -> bool:
+    return bool(row and re.match(HASH, row[0]))
+
+
+def _without_comments(grid: Rows) -> Rows:
+    """The rows that hold something. Where nearly all begin with #, that is how the first column's labels look."""
+    rows = [row for row in grid if any(row)]
+    plain = [row for row in rows if not _is_comment(row)]
+    return plain if len(plain) > 1 else rows
+
+
+def _usual_width(rows: Rows) -> int:
+    return Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
+
+
+def _plausibility(split: _Split) -> tuple[bool, bool, float]:
+    """The right delimiter gives names and rows of one width, with many cells that are numbers."""
+    rows = _without_comments(split.grid)
+    last = rows[-20:]
+    if not rows or (width := _usual_width(last)) < 2:
+        return False, False, 0.0
+    regular = [row[:200] for row in last if len(row) == width]
+    # Runs of spaces make empty cells when they are cut at each space.
+    gaps = set(MISSING) - ({""} if split.delimiter == " " else set())
+    numbers = sum(is_number(cell) or cell in gaps for row in regular for cell in row)
+    share = numbers / min(width, 200) / len(last)
+    has_names = any(len(row) >= width - 1 and any(cell[:1].isalpha() for cell in row) for row in split.grid)
+    is_rectangle = all(len(row) == width for row in rows)
+    # Labels and titles hold spaces too, so those divide cells only if no other mark does.
+    is_marked = has_names and split.delimiter != " " and not (split.delimiter == "\t" and _is_padded(rows))
+    return is_marked, is_rectangle and has_names, share + 1e-3 * len(regular)
+
+
+def _is_padded(rows: Rows) -> bool:
+    """Whether tabs are repeated to line the columns up, so that rows differ only in their empty cells."""
+    return len({sum(map(bool, row)) for row in rows}) == 1 and len(set(map(len, rows))) > 1
+
+
+def _find_header(grid: Rows, options: ReadOptions, source: str) -> int:
+    """A line that begins with # holds the names only if no other line does."""
+    plain = [[] if _is_comment(row) else row for row in grid]
+    rows = [row for row in plain if any(row)]
+    if options.header is not None or len(rows) < 2 or plain == grid:
+        return find_header(grid, options, source)
+    width = _usual_width(rows)
+    first = next(i for i, row in enumerate(plain) if any(row) and len(row) >= width - 1)
+    commented = [i for i in range(first) if _is_comment(grid[i]) and len(grid[i]) in (width, width + 1)]
+    if commented and any(map(is_number, plain[first])):
+        # Rows that were commented out may lie between the names and the data.
+        return next((i for i in reversed(commented) if not any(map(is_number, grid[i]))), commented[0])
+    return find_header(plain, options, source)
+
+
+def _with_unnamed_column(names: list[str], body: Rows, source: str) -> list[str]:
+    if not any(row[-1] for row in body):
+        return [*names, ""]
+    first = [row[0] for row in body]
+    # R's write.table gives its row names, which are distinct, no header.
+    if len(set(first)) == len(first) and all(cell.isdigit() or not is_number(cell) for cell in first):
+        return ["", *names]
+    raise InputError(f"{source} has {len(names)} names for {len(names) + 1} columns. Name each column.")

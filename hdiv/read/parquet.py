@@ -1,0 +1,127 @@
+"""Parquet files and folders, read a column at a time. Names and the count of rows come from the footers."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from urllib.parse import unquote
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from hdiv.errors import InputError, listing
+from hdiv.read.file import File
+from hdiv.read.frames import in_batches, to_series
+from hdiv.read.options import ReadOptions
+from hdiv.read.table import Table
+
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_OTHER_DATA = {".csv", ".tsv", ".dta", ".feather", ".arrow", ".xlsx", ".xls", ".sav", ".sas7bdat", ".rds", ".gz"}
+
+
+class _Part:
+    """One file of a data set."""
+
+    def __init__(self, file: File, partition: dict[str, str]) -> None:
+        self.file = file
+        self.partition = partition
+        with file.reading() as handle:
+            reader = _reader(handle)
+            self.metadata = reader.metadata
+            self.names: list[str] = reader.schema_arrow.names
+        self._positions = {name: j for j, name in enumerate(self.names)}
+        self._held = reader if file.is_held else None
+
+    def read(self, names: Sequence[str]) -> list[pa.ChunkedArray]:
+        with self.file.reading() as handle:
+            reader = self._held or _reader(handle, self.metadata)
+            return [
+                reader.read_column(self._positions[name]) if name in self._positions else self._constant(name)
+                for name in names
+            ]
+
+    def _constant(self, name: str) -> pa.ChunkedArray:
+        """The value in the file's path, as in year=2020/, or nulls for a column that this file lacks."""
+        value = self.partition.get(name, _HIVE_NULL)
+        return pa.chunked_array([pa.repeat(None if value == _HIVE_NULL else value, self.metadata.num_rows)])
+
+
+def open_parquet(file: File, options: ReadOptions, memory: float) -> Table:
+    part = _Part(file, {})
+    return _table([part], part.names)
+
+
+def folder_files(folder: Path) -> tuple[list[Path], list[Path]]:
+    """A folder's Parquet files, in the order of their rows, and its files that look like other data."""
+    parquet = []
+    others = []
+    for path in sorted(folder.rglob("*"), key=str):
+        # Writers begin their logs, checksums and unfinished files with . or _.
+        if not path.is_file() or any(part.startswith((".", "_")) for part in path.relative_to(folder).parts):
+            continue
+        if path.suffix.lower() == ".parquet" or File(path, "name").start(4) == b"PAR1":
+            parquet.append(path)
+        elif path.suffix.lower() in _OTHER_DATA:
+            others.append(path)
+    if not parquet:
+        raise InputError(f"{str(folder)!r} is a folder with no Parquet files. Name a data file.")
+    return parquet, others
+
+
+def open_folder(folder: Path, files: Sequence[File], others: Sequence[Path]) -> Table:
+    parts = [_Part(file, _partition(file.path.relative_to(folder))) for file in files]
+    stored = [name for part in parts for name in part.names]
+    in_paths = [name for part in parts for name in part.partition]
+    table = _table(parts, list(dict.fromkeys(stored + in_paths)))
+    if others:
+        names = listing(str(path.relative_to(folder)) for path in others)
+        table.warn("skipped_rows", f"Only the Parquet files in {str(folder)!r} were read, and not {names}.")
+    return table
+
+
+def _table(parts: Sequence[_Part], names: list[str]) -> Table:
+    def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
+        by_part = [part.read([names[j] for j in batch]) for part in parts]
+        for j in batch:
+            yield _joined([columns.pop(0) for columns in by_part], j in labels)
+
+    return in_batches(names, sum(part.metadata.num_rows for part in parts), select)
+
+
+def _reader(handle: pa.NativeFile, metadata: pq.FileMetaData | None = None) -> pq.ParquetReader:
+    # Unlike a dataset's scanner, this starts no threads and reads nothing ahead.
+    reader = pq.ParquetReader()
+    reader.open(handle, metadata=metadata, pre_buffer=False)
+    return reader
+
+
+def _partition(path: Path) -> dict[str, str]:
+    pairs = (segment.partition("=") for segment in path.parent.parts)
+    return {unquote(key): unquote(value) for key, equals, value in pairs if equals}
+
+
+def _joined(pieces: list[pa.ChunkedArray], is_label: bool) -> pd.Series:
+    """One column from those of the files, which may differ in type."""
+    kinds = {piece.type for piece in pieces if piece.null_count < len(piece)} or {pieces[0].type}
+    kind = _common_type(kinds, is_label)
+    if kind is None:
+        return pd.concat([to_series(piece, is_label=True).astype(object) for piece in pieces], ignore_index=True)
+    chunks = []
+    for piece in pieces:
+        if piece.null_count == len(piece):
+            chunks.append(pa.nulls(len(piece), kind))
+        else:
+            chunks += (piece if piece.type == kind else piece.cast(kind, safe=False)).chunks
+    return to_series(pa.chunked_array(chunks, kind), is_label)
+
+
+def _common_type(kinds: set[pa.DataType], is_label: bool) -> pa.DataType | None:
+    """A type that loses nothing of any of these, if there is one."""
+    if len(kinds) == 1:
+        return next(iter(kinds))
+    if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
+        are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds)
+        return pa.float64() if are_numbers and not is_label else None
+    try:
+        return pa.unify_schemas([pa.schema({"": kind}) for kind in kinds], promote_options="permissive").types[0]
+    except (pa.ArrowTypeError, pa.ArrowInvalid):
+        return None
