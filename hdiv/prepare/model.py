@@ -1,76 +1,121 @@
 """From a table and a specification to named terms on complete rows."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from hdiv.errors import InputError
+from hdiv.prepare.available import available_bytes
+from hdiv.prepare.columns import Columns, Form
+from hdiv.prepare.formula.where import Where, picking
+from hdiv.prepare.labels import on_rows, similar_labels
 from hdiv.prepare.memory import affordable_threads
-from hdiv.prepare.names import Names, check_roles_are_apart
+from hdiv.prepare.names import Names, check_roles_are_apart, table_names
 from hdiv.prepare.request import Request, Shape
 from hdiv.prepare.rows import UsedRows, check_enough, choose_rows
 from hdiv.prepare.terms import ROLES, Term, column_terms
-from hdiv.read.cells import Column, as_labels, interpret
+from hdiv.prepare.totals import check_no_totals
+from hdiv.read.cells import Column
 from hdiv.read.source import open_table
 from hdiv.read.table import Table
 
+if TYPE_CHECKING:
+    from hdiv.prepare.formula.parsed import ParsedFormula
 
-def table_names(table: Table) -> Names:
-    return Names(table.names, not_globbed=table.names[len(table.names) - table.index_levels :])
+
+class Model:
+    """A specification's names, tied to a table's columns. No row is read."""
+
+    def __init__(self, table: Table, spec: Request) -> None:
+        names = table_names(table)
+        names.select(table.options.categorical, "read.categorical")
+        self.cluster = names.crossings(spec.cluster, "cluster")
+        if len(self.cluster) > 2:
+            raise InputError(f"cluster takes one or two columns, not {len(self.cluster)}.")
+        self.absorb = names.crossings(spec.absorb, "absorb")
+        self.weights = names.one(spec.weights, "weights") if spec.weights else None
+        self.where = Where(spec.where, names) if spec.where else None  # type: ignore[attr-defined]
+        labels = [name for parts in (*self.cluster.values(), *self.absorb.values()) for name in parts]
+        weights = [self.weights] if self.weights else []
+        self.formula: ParsedFormula | None = None
+        self.roles: dict[str, list[str]] = {}
+        if spec.formula is None:
+            self.roles = _roles(names, spec, [*labels, *weights])
+            self.uses = [(name, Form.VALUES) for role in self.roles.values() for name in role]
+            self.shape = Shape(table.rows, *(len(self.roles[role]) for role in ROLES[1:]))
+        else:
+            from hdiv.prepare.formula import parsed  # formulaic is slow to import
+
+            self.formula = parsed.ParsedFormula(spec.formula, names, spec.needs.uses_instruments)
+            self.uses = self.formula.uses
+            self.shape = Shape(table.rows, *map(self.formula.count, ROLES[1:]))
+        if not self.uses:
+            raise InputError(f"The formula {spec.formula!r} names no column.")
+        self.uses += [(name, Form.VALUES) for name in weights]
+        self.uses += [(name, Form.LABELS) for name in labels]
 
 
 def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRows]:
-    table = open_table(data, spec.read)
-    names = table_names(table)
-    cluster, absorb = names.select(spec.cluster, "cluster"), names.select(spec.absorb, "absorb")
-    if len(cluster) > 2:
-        raise InputError(f"cluster takes one or two columns, not {len(cluster)}.")
-    weights = [names.one(spec.weights, "weights")] if spec.weights else []
-    if spec.formula is None:
-        formula, roles = None, _roles(names, spec, [*cluster, *absorb, *weights])
-        wanted = [name for role in roles.values() for name in role]
-        affordable_threads(Shape(table.rows, *(len(roles[role]) for role in ROLES[1:])), spec)
-    else:
-        from hdiv.prepare.formula import ParsedFormula
-
-        formula = ParsedFormula(spec.formula, names)
-        wanted = list(formula.columns.values())
-    if not wanted:
-        raise InputError(f"The formula {spec.formula!r} names no column.")
-    columns, labels = read_columns(table, [*wanted, *weights], [*cluster, *absorb])
-    rows = choose_rows(columns, labels, cluster, absorb, weights[0] if weights else None, table.has_blank_rows)
+    """Each role's terms, and the rows that they are formed on."""
+    table = _open(data, spec.read)
+    model = Model(table, spec)
+    if model.where is None:
+        affordable_threads(model.shape, spec)
+    picked = None if model.where is None else model.where.pick(table)
+    if picked is not None:
+        affordable_threads(model.shape._replace(rows=int(picked.rows.sum())), spec)
+    columns = Columns(table, model.uses, None if picked is None else picked.rows)
+    rows = choose_rows(columns, model.cluster, model.absorb, model.weights, picked, table.has_blank_rows)
     check_enough(rows, spec.needs.least_rows, spec.needs.label)
-    for name, column in columns.items():
-        column = column[rows.numbers] if len(rows.numbers) < len(column) else column
-        columns[name] = column.remove_unused_categories() if isinstance(column, pd.Categorical) else column
+    columns.keep(rows.numbers)
     if table.has_blank_rows:
-        _check_no_total_row(columns, rows)
-    if formula is None:
-        terms = {role: [term for name in roles[role] for term in column_terms(name, columns)] for role in ROLES}
+        check_no_totals([columns.whole(name) for name in columns.numeric_names()], rows.numbers)
+    notices = [*rows.notices, *similar_labels(columns.categoricals())]
+    if model.formula is None:
+        terms = {role: [term for name in model.roles[role] for term in column_terms(name, columns)] for role in ROLES}
     else:
-        terms = formula.terms(columns, len(rows.numbers))
+        found = model.formula.terms(columns)
+        terms = found.by_role
+        notices += found.notices
+        rows = replace(rows, lost_terms=found.lost)
     if len(terms["outcome"]) != 1:
         raise InputError(f"The outcome must be one column of numbers, and gives {len(terms['outcome'])} columns.")
-    check_roles_are_apart({role: [term.name for term in found] for role, found in terms.items()})
-    return terms, rows
+    check_roles_are_apart({role: [term.name for term in members] for role, members in terms.items()})
+    return terms, replace(rows, notices=tuple(dict.fromkeys([*table.notices, *notices])))
+
+
+def check_columns(data: Any, spec: Request) -> list[str]:
+    """Check every name in a specification without reading a row, and list the columns that it uses."""
+    model = Model(_open(data, spec.read), spec)
+    uses = [*model.uses, *(model.where.uses if model.where else ())]
+    return list(dict.fromkeys(name for name, _ in uses))
+
+
+def levels_of(
+    data: Any, column: str, read: Mapping[str, Any] | None = None, where: str | None = None
+) -> dict[str, str]:
+    """Each label that a column has in the rows that `where` picks, with the `where` that picks just its rows."""
+    table = _open(data, read)
+    names = table_names(table)
+    column = names.one(column, "by")
+    labels = read_columns(table, [], [column])[1][column]
+    rows = Where(where, names).pick(table).rows if where else slice(None)
+    return {label: picking(column, label, where) for label in on_rows(labels, rows).categories.tolist()}
 
 
 def read_columns(
     table: Table, variables: Sequence[str], labelled: Sequence[str] = ()
 ) -> tuple[dict[str, Column], dict[str, pd.Categorical]]:
-    """Variables as numbers or categories, and labels as categories. A column may be both."""
-    categorical = set(table_names(table).select(table.options.categorical, "read.categorical"))
-    wanted, position = list(dict.fromkeys([*variables, *labelled])), {n: j for j, n in enumerate(table.names)}
-    as_written = {position[name] for name in wanted if name in categorical or name in labelled}
-    columns, labels, is_variable = dict[str, Column](), {}, set(variables)
-    for name, series in zip(wanted, table.fetch([position[name] for name in wanted], as_written), strict=True):
-        if position[name] in as_written:
-            labels[name] = as_labels(series, table)
-        if name in is_variable:
-            columns[name] = labels[name] if name in categorical else interpret(series.rename(name), name, table)
-    return columns, labels
+    """Variables as numbers or categories, and labels as categories, in all rows. A column may be both."""
+    uses = [(name, Form.VALUES) for name in variables] + [(name, Form.LABELS) for name in labelled]
+    columns = Columns(table, uses)
+    return {name: columns.get(name) for name in variables}, {name: columns.get(name, Form.LABELS) for name in labelled}
+
+
+def _open(data: Any, read: Mapping[str, Any] | None) -> Table:
+    return open_table(data, read, memory=available_bytes())
 
 
 def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[str]]:
@@ -82,11 +127,5 @@ def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[s
         taken = (outright - {names.exact(pattern) for pattern in typed}) | {outcome, *reserved}
         roles[role] = names.select(typed, role, {name for name in taken if name})
     check_roles_are_apart(roles)
-    # OLS uses no instruments, so a gap in one should not cost it a row.
-    return roles | {"instruments": []} if not spec.needs.uses_instruments else roles
-
-
-def _check_no_total_row(columns: dict[str, Column], rows: UsedRows) -> None:
-    numeric = [column for column in columns.values() if not isinstance(column, pd.Categorical)]
-    if len(numeric) > 1 and all(c[-1] and np.isclose(c[-1], c[:-1].sum(), rtol=1e-3, atol=0) for c in numeric):
-        raise InputError(f"Data row {rows.numbers[-1] + 1} holds the totals of the rows above it. Delete it.")
+    # A gap in an instrument should not cost a row to a method that uses none.
+    return roles if spec.needs.uses_instruments else roles | {"instruments": []}

@@ -1,17 +1,24 @@
 """From names and globs as users type them to the columns that they mean."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 from itertools import combinations
 
 from hdiv.errors import InputError, listing, suggest
-from hdiv.read.table import folded
+from hdiv.read.table import Table, folded
+
+_CROSS = re.compile(r"[:^](?=[^`]*(?:`[^`]*`[^`]*)*$)")
+"""A ^ or : that is not within backticks."""
 
 
 class Names:
+    """The names of a table's columns, or of a model's terms."""
+
     def __init__(self, names: Sequence[str], kind: str = "column", not_globbed: Collection[str] = ()) -> None:
-        self.counts, self.kind = Counter(name for name in names if name), kind
+        self.counts = Counter(name for name in names if name)
+        self.kind = kind
         self._globbed = [name for name in self.counts if name not in not_globbed]
         self._by_folded: dict[str, list[str]] = defaultdict(list)
         for name in self.counts:
@@ -43,6 +50,20 @@ class Names:
                 raise self._unknown(f"No {self.kind} matches {pattern!r}, in {role}.", pattern.strip("*"))
         return list(dict.fromkeys(selected))
 
+    def crossings(self, patterns: Sequence[str], role: str) -> dict[str, list[str]]:
+        """As `select`, with the columns of each name: `a^b` and `a:b` stand for the combinations of a and b."""
+        found: dict[frozenset[str], tuple[str, list[str]]] = {}
+        for pattern in patterns:
+            symbol = _CROSS.search(pattern)
+            if symbol is None or self.exact(pattern) is not None or self._glob(pattern.strip()):
+                named = {name: [name] for name in self.select([pattern], role)}
+            else:
+                parts = [self.one(part.strip().strip("`"), role) for part in _CROSS.split(pattern)]
+                named = {symbol[0].join(parts): parts}
+            for name, parts in named.items():
+                found.setdefault(frozenset(parts), (name, parts))
+        return dict(found.values())
+
     def _glob(self, pattern: str) -> list[str]:
         for form in (pattern, pattern.replace("[", "[[]")):
             if found := [name for name in self._globbed if fnmatchcase(name, form)]:
@@ -57,6 +78,10 @@ class Names:
     def _unknown(self, message: str, typed: str) -> InputError:
         known = f" The {self.kind}s are {listing(self.counts)}." if self.counts else ""
         return InputError(message + (suggest(typed, self.counts) or known))
+
+
+def table_names(table: Table) -> Names:
+    return Names(table.names, not_globbed=table.names[len(table.names) - table.index_levels :])
 
 
 def check_roles_are_apart(roles: Mapping[str, Sequence[str]]) -> None:

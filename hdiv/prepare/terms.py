@@ -6,10 +6,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hdiv.arrays import Floats, Ints
-from hdiv.read.cells import Column
+from hdiv.prepare.columns import Columns
 
 ROLES = ("outcome", "endogenous", "controls", "instruments")
 
@@ -54,11 +53,11 @@ def constant_term(name: str, rows: int) -> Term:
     return Term(name, name, partial(np.ones, rows))
 
 
-def column_terms(name: str, columns: dict[str, Column]) -> list[Term]:
+def column_terms(name: str, columns: Columns) -> list[Term]:
     """The column itself, or a dummy for each category but the first. A column is given up once it is used."""
-    column = columns[name]
-    if not isinstance(column, pd.Categorical):
-        return [Term(name, name, partial(columns.pop, name))]
+    if not columns.is_categorical(name):
+        return [Term(name, name, partial(columns.take, name))]
+    column = columns.get(name)
     if len(column.categories) == 1:
         return [constant_term(name, len(column))]
     coding = Coding(column.codes)

@@ -1,0 +1,173 @@
+"""The data's columns that a model reads, on the rows that it uses."""
+
+from collections.abc import Iterable, Sequence
+from enum import Enum, auto
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdiv.arrays import Bools, Floats, Ints
+from hdiv.errors import InputError
+from hdiv.prepare.available import available_bytes
+from hdiv.prepare.labels import EXACT_INTEGERS, named_by_value, on_rows
+from hdiv.prepare.names import table_names
+from hdiv.read.cells import Column
+from hdiv.read.columns import iter_columns
+from hdiv.read.table import Table
+
+_SHARE_TO_HOLD = 1 / 3
+"""Columns that would take more of the memory than this are read again for each use, if their source allows it."""
+
+
+class Form(Enum):
+    VALUES = auto()
+    """Numbers, or categories if the column is text."""
+    LABELS = auto()
+    """Categories, as they are written."""
+    CATEGORIES = auto()
+    """The levels of C(x): labels, with numbers named by their value."""
+    EITHER = auto()
+    """Numbers if the column can be read as such without loss, and else labels."""
+
+
+class Gaps:
+    """Counts missing values a column at a time, among the rows in `picked`."""
+
+    def __init__(self, picked: Bools | None) -> None:
+        self._picked = True if picked is None else picked
+        self.counts: dict[str, int] = {}
+        self.lacks_any: Bools = np.False_
+        self.has_any: Bools = np.False_
+
+    def add(self, name: str, gap: Bools) -> None:
+        if not gap.any():
+            self.has_any = np.True_
+            return
+        self.lacks_any = self.lacks_any | gap
+        self.has_any = self.has_any | ~gap
+        if count := np.count_nonzero(gap & self._picked):
+            self.counts[name] = max(int(count), self.counts.get(name, 0))
+
+
+class Columns:
+    """Reads every column once to find its gaps. Call `keep` with the complete rows before asking for values."""
+
+    def __init__(self, table: Table, uses: Sequence[tuple[str, Form]], picked: Bools | None = None) -> None:
+        self._table = table
+        self._picked = picked
+        self._declared = set(table_names(table).select(table.options.categorical, "read.categorical"))
+        self._forms = {use: self._settle(*use) for use in uses}
+        self._variables = self._wanted(Form.VALUES)
+        size = 8 * table.rows * len(self._variables)
+        self.are_held = not getattr(table, "by_column", False) or size <= _SHARE_TO_HOLD * available_bytes()
+        self.gaps = Gaps(picked)
+        self._numbers: dict[str, Floats] = {}
+        self._checksums: dict[str, int] = {}
+        self._categories: dict[tuple[str, Form], pd.Categorical] = {}
+        self.total = self._read()
+        """How many rows the data have."""
+        self.rows: Ints = np.arange(self.total)
+
+    def keep(self, rows: Ints) -> None:
+        """Use only these rows from now on, and only the levels that they have."""
+        self.rows = rows
+        selection = rows if len(rows) < self.total else slice(None)
+        self._categories = {use: on_rows(column, selection) for use, column in self._categories.items()}
+
+    def get(self, name: str, form: Form = Form.VALUES) -> Any:
+        use = (name, self._forms[name, form])
+        if use in self._categories:
+            return self._categories[use]
+        numbers = self.whole(name)
+        return numbers[self.rows] if len(self.rows) < self.total else numbers
+
+    def take(self, name: str) -> Floats:
+        """A column of numbers, given up so that its memory is freed once it has been copied."""
+        numbers = self.get(name)
+        self._numbers.pop(name, None)
+        return numbers
+
+    def whole(self, name: str) -> Floats:
+        """A column of numbers, in all the rows of the data."""
+        if name in self._numbers:
+            return self._numbers[name]
+        if not getattr(self._table, "by_column", False):
+            # One pass over a text file gives all of its columns.
+            self._numbers = {n: v for n, v, _ in self._fetch(self._variables) if isinstance(v, np.ndarray)}
+            return self._numbers[name]
+        [(_, numbers, _)] = self._fetch([name])
+        if len(numbers) != self.total or (name in self._checksums and _checksum(numbers) != self._checksums[name]):
+            raise InputError(f"Column {name!r} changed while it was being read. Run again once the file is written.")
+        return numbers
+
+    def is_categorical(self, name: str) -> bool:
+        return (name, self._forms[name, Form.VALUES]) in self._categories
+
+    def numeric_names(self) -> list[str]:
+        return [name for name in self._variables if (name, Form.VALUES) not in self._categories]
+
+    def categoricals(self) -> dict[str, pd.Categorical]:
+        return {name: column for (name, _), column in self._categories.items()}
+
+    def check_finite(self, values: Floats, name: str) -> None:
+        if not (is_finite := np.isfinite(values)).all():
+            place = int(is_finite.argmin())
+            kind = "an infinite value" if np.isinf(values[place]) else "a value that is not a number"
+            raise InputError(
+                f"Column {name!r} has {kind} in data row {self.rows[place] + 1}, as from the log of 0 or less. "
+                "Correct it, or leave out that row with where=."
+            )
+
+    def _read(self) -> int:
+        labelled = self._wanted(Form.LABELS, Form.CATEGORIES)
+        forms = {(name, form) for (name, _), form in self._forms.items()}
+        total = 0
+        for name, values, labels in self._fetch(self._variables, labelled):
+            found = {Form.VALUES: values, Form.LABELS: labels}
+            if (name, Form.CATEGORIES) in forms:
+                read = partial(self._values_or_none, name) if values is None else values.copy
+                found[Form.CATEGORIES] = named_by_value(labels, read)
+            for form, column in found.items():
+                if (name, form) in forms:
+                    self._store(name, form, column)
+                    total = len(column)
+        return total
+
+    def _store(self, name: str, form: Form, column: Column) -> None:
+        self.gaps.add(name, pd.isna(column))
+        if isinstance(column, pd.Categorical):
+            self._categories[name, form] = column
+        elif self.are_held:
+            self._numbers[name] = column
+        else:
+            self._checksums[name] = _checksum(column)
+
+    def _settle(self, name: str, form: Form) -> Form:
+        if name in self._declared:
+            return Form.LABELS
+        if form is not Form.EITHER:
+            return form
+        values = self._values_or_none(name)
+        if not isinstance(values, np.ndarray):
+            return Form.LABELS
+        return Form.LABELS if (np.abs(values[np.isfinite(values)]) >= EXACT_INTEGERS).any() else Form.VALUES
+
+    def _values_or_none(self, name: str) -> Column | None:
+        """Dates, and codes such as 1, 2 and 3a, are labels but not values."""
+        try:
+            [(_, values, _)] = self._fetch([name])
+        except InputError:
+            return None
+        return values
+
+    def _wanted(self, *forms: Form) -> list[str]:
+        return list(dict.fromkeys(name for (name, _), form in self._forms.items() if form in forms))
+
+    def _fetch(self, variables: Sequence[str], labelled: Sequence[str] = ()) -> Iterable[tuple[str, Any, Any]]:
+        return iter_columns(self._table, variables, labelled)
+
+
+def _checksum(numbers: Floats) -> int:
+    return int(numbers.view(np.uint64).sum())

@@ -1,0 +1,1 @@
+"""The small language of formulas and of `where`. Nothing in it is run as Python."""

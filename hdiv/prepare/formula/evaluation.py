@@ -1,0 +1,158 @@
+"""The values of checked expressions."""
+
+import ast
+import operator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdiv.arrays import Bools
+from hdiv.errors import InputError, Notice
+from hdiv.prepare.columns import Columns, Form
+from hdiv.prepare.formula.comparison import Side, compare, is_among
+from hdiv.prepare.formula.syntax import ELEMENTWISE, Vocabulary, argument_form, comparisons, form_beside
+from hdiv.prepare.memory import check_room
+
+_ELEMENTWISE = {name: getattr(np, name.replace("asinh", "arcsinh")) for name in ELEMENTWISE}
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+}
+
+
+class Evaluator:
+    """Gives numbers, truth values or categories, one for each row, or a constant."""
+
+    def __init__(self, vocabulary: Vocabulary, columns: Columns | None) -> None:
+        self.vocabulary = vocabulary
+        self._columns = columns
+        self.notices: list[Notice] = []
+
+    def value(self, node: ast.AST, form: Form = Form.VALUES) -> Any:
+        try:
+            with np.errstate(all="ignore"):  # log(0) and its like are reported by name later
+                return self._value(node, form)
+        except InputError:
+            raise
+        except (TypeError, ValueError, ArithmeticError, IndexError) as error:
+            raise self.vocabulary.error(f"cannot work out {self.vocabulary.show(node)}: {error}") from None
+
+    def condition(self, node: ast.AST) -> Bools:
+        """True and false may also be written as 1 and 0."""
+        values = self.value(node)
+        if _is_truth(values):
+            return values
+        if _is_text(values) or not np.all((values == 0) | (values == 1) | np.isnan(values)):
+            raise self.vocabulary.error(
+                f"needs a condition in place of {self.vocabulary.show(node)}. Compare it, as in x > 0 or "
+                "region in ['north', 'south']"
+            )
+        return np.equal(values, 1)
+
+    def column(self, variable: str, form: Form) -> Any:
+        assert self._columns is not None
+        return self._columns.get(self.vocabulary.column(variable), form)
+
+    def side(self, node: ast.AST, other: ast.AST) -> Side:
+        return Side(self._value(node, form_beside(other)), self.vocabulary.show(node))
+
+    def is_missing(self, node: ast.AST) -> Bools:
+        return pd.isna(self._value(node, Form.EITHER))
+
+    def transform(self, function: str, numbers: Any, call: ast.Call) -> Any:
+        """center, scale, poly and bs are formulaic's."""
+        from formulaic.transforms import TRANSFORMS
+
+        options = self.vocabulary.options(call)
+        width = (options.get("df") or len(options.get("knots") or ())) + (options.get("degree") or 1)
+        # Each of these holds its columns twice while it works.
+        check_room(2 * 8 * np.size(numbers) * width, self.vocabulary.show(call))
+        return TRANSFORMS[function](numbers, **options)  # type: ignore[operator]
+
+    def unknown_label(self, message: str) -> None:
+        self.notices.append(Notice("unknown_label", message))
+
+    def _value(self, node: ast.AST, form: Form = Form.VALUES) -> Any:
+        match node:
+            case ast.Name(id=variable):
+                return self.column(variable, form)
+            case ast.Constant(value=constant):
+                return constant
+            case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
+                return np.logical_not(self.condition(operand))
+            case ast.UnaryOp(op=sign, operand=operand):
+                numbers = self._numbers(self._value(operand), operand)
+                return -numbers if isinstance(sign, ast.USub) else numbers
+            case ast.BoolOp(op=word, values=conditions):
+                join = np.logical_and if isinstance(word, ast.And) else np.logical_or
+                return reduce(join, map(self.condition, conditions))
+            case ast.BinOp():
+                return self._arithmetic(node, self._value(node.left), self._value(node.right))
+            case ast.Compare():
+                return reduce(np.logical_and, (self._compare(*link) for link in comparisons(node)))
+            case ast.Call(func=ast.Name(id=function)):
+                return self._call(function, node)
+        raise AssertionError("the expression was not checked")
+
+    def _arithmetic(self, node: ast.BinOp, left: Any, right: Any) -> Any:
+        shown = self.vocabulary.show
+        if _is_truth(left) and _is_truth(right):
+            if isinstance(node.op, ast.BitAnd | ast.Mult):
+                return left & right
+            # NumPy and formulaic read this + as `or`, and Stata and R as a count.
+            if isinstance(node.op, ast.Add) and np.any(left & right):
+                raise self.vocabulary.error(
+                    f"adds conditions that can both hold, in {shown(node)}. Join them with `or`, or to count them "
+                    "put 1 * before the first"
+                )
+            if isinstance(node.op, ast.BitOr | ast.Add):
+                return left | right
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            raise self.vocabulary.error(f"cannot use {shown(node)}. Join conditions with `and` and `or`")
+        left = self._numbers(left, node.left)
+        right = self._numbers(right, node.right)
+        if isinstance(node.op, ast.Pow) and np.isscalar(left) and np.isscalar(right):
+            left = np.float64(left)  # type: ignore[arg-type]  # a tower of whole powers would never finish
+        return _ARITHMETIC[type(node.op)](left, right)
+
+    def _compare(self, left: ast.AST, relation: ast.cmpop, right: ast.AST) -> Bools:
+        if isinstance(relation, ast.In | ast.NotIn):
+            found = is_among(self.side(left, right), self.vocabulary.constant(right), self.unknown_label)
+            return found if isinstance(relation, ast.In) else ~found
+        return compare(self.side(left, right), relation, self.side(right, left), self.unknown_label)
+
+    def _call(self, function: str, call: ast.Call) -> Any:
+        if function == "missing":
+            return self.is_missing(call.args[0])
+        argument = self._value(call.args[0], argument_form(function))
+        if function == "I":
+            return argument
+        if function == "C":
+            raise self.vocabulary.error(f"cannot compute with {self.vocabulary.show(call)}. Remove the C()")
+        numbers = self._numbers(argument, call.args[0])
+        if function in _ELEMENTWISE:
+            return _ELEMENTWISE[function](numbers)
+        return self.transform(function, numbers, call)
+
+    def _numbers(self, values: Any, node: ast.AST) -> Any:
+        if _is_text(values):
+            raise self.vocabulary.error(
+                f"computes with {self.vocabulary.show(node)}, which is text or categories. Compare it with a label, "
+                "or use a column of numbers"
+            )
+        return values.astype(float) if _is_truth(values) else values
+
+
+def _is_truth(values: Any) -> bool:
+    return getattr(values, "dtype", None) == np.dtype(bool)
+
+
+def _is_text(values: Any) -> bool:
+    return isinstance(values, str | pd.Categorical)

@@ -1,0 +1,177 @@
+"""The things that a formula multiplies: categories, held as codes, and numbers, formed when they are asked for."""
+
+import ast
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.cast import as_columns
+
+from hdiv.arrays import Floats, Ints
+from hdiv.errors import InputError, listing
+from hdiv.prepare.columns import Columns, Form
+from hdiv.prepare.formula.evaluation import Evaluator
+from hdiv.prepare.formula.syntax import Vocabulary
+from hdiv.prepare.labels import Levels, number_label
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    name: str
+    codes: Ints
+    labels: Sequence[str]
+    base: int = 0
+    spans_intercept: bool = True
+
+    def column_names(self, is_reduced: bool) -> dict[int, str]:
+        if not is_reduced:
+            return {level: f"{self.name}[{label}]" for level, label in enumerate(self.labels)}
+        return {level: f"{self.name}[T.{label}]" for level, label in enumerate(self.labels) if level != self.base}
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    name: str
+    column: Callable[[int], Floats]
+    fields: Sequence[Any] | None = None
+    """What tells its columns apart, if it is a basis such as poly(x, 3)."""
+    base: int | None = None
+    spans_intercept: bool = False
+
+    def column_names(self, is_reduced: bool) -> dict[int, str]:
+        if self.fields is None:
+            return {0: self.name}
+        omitted = self.base if is_reduced else None
+        return {j: f"{self.name}[{field}]" for j, field in enumerate(self.fields) if j != omitted}
+
+
+Factor: TypeAlias = Categories | Numbers
+
+
+class FactorMaker:
+    def __init__(self, vocabulary: Vocabulary, columns: Columns) -> None:
+        self.evaluator = Evaluator(vocabulary, columns)
+        self._vocabulary = vocabulary
+        self._columns = columns
+        # Of data too large to hold, keep only the last few results: a basis is asked for a column at a time.
+        self._evaluate = lru_cache(None if columns.are_held else 2)(self._numbers_by_field)
+
+    def factor(self, node: ast.expr, name: str) -> Factor:
+        name = re.sub(r"(?<=\d)\.0(?=\])", "", name)
+        match node:
+            case ast.Call(func=ast.Name(id="I"), args=[inner]):
+                return self.factor(inner, name)
+            case ast.Call(func=ast.Name(id="C")):
+                return self._declared(node, name)
+            case ast.Name(id=variable):
+                column = self._vocabulary.column(variable)
+                if self._columns.is_categorical(column):
+                    return _categories(name, self._columns.get(column))
+                return Numbers(name, lambda _: self._columns.get(column))
+        fields, metadata = self._evaluate(node)
+        spans_intercept = metadata is not None and metadata.spans_intercept
+        return Numbers(
+            name,
+            partial(self._column, node),
+            None if None in fields else list(fields),
+            base=0 if spans_intercept else None,
+            spans_intercept=spans_intercept,
+        )
+
+    def _column(self, node: ast.expr, j: int) -> Floats:
+        return list(self._evaluate(node)[0].values())[j]
+
+    def _numbers_by_field(self, node: ast.expr) -> tuple[dict[Any, Floats], Any]:
+        values = self._varying(node)
+        found = as_columns(values)
+        fields = found if isinstance(found, dict) else {None: found}
+        if any(np.ndim(column) != 1 for column in fields.values()):
+            raise self._vocabulary.error(f"cannot use {self._vocabulary.show(node)}, which is a basis of a basis")
+        columns = {field: np.asarray(column, float) for field, column in fields.items()}
+        return columns, getattr(values, "__formulaic_metadata__", None)
+
+    def _varying(self, node: ast.expr, form: Form = Form.VALUES) -> Any:
+        values = self.evaluator.value(node, form)
+        if np.isscalar(values):
+            raise self._vocabulary.error(f"has the term {self._vocabulary.show(node)}, which names no column")
+        return values
+
+    def _declared(self, call: ast.Call, name: str) -> Factor:
+        """C(x), with its options."""
+        options = self._vocabulary.options(call)
+        shown = self._vocabulary.show(call.args[0])
+        values = self._varying(call.args[0], Form.CATEGORIES)
+        found = _categories(name, values) if isinstance(values, pd.Categorical) else self._coded(name, values, shown)
+        if options.get("levels") is not None:
+            found = self._in_order(found, options["levels"], shown)
+        spans_intercept = bool(options.get("spans_intercept", True))
+        contrasts = options.get("contrasts") or {}
+        if not isinstance(contrasts, dict):
+            return _contrasted(found, contrasts, spans_intercept)
+        base = len(found.labels) - 1 if contrasts.get("is_last") else 0
+        if contrasts.get("base") is not None:
+            levels = Levels(found.labels)
+            if (base := _level(levels, contrasts["base"], shown)) < 0 or base not in found.codes:
+                raise InputError(
+                    f"The base level {levels.never_occurs(contrasts['base'], f'the used rows of {shown}')}"
+                )
+        return Categories(name, found.codes, found.labels, base, spans_intercept)
+
+    def _coded(self, name: str, values: Any, shown: str) -> Categories:
+        if isinstance(values, dict) or values.ndim != 1:
+            raise self._vocabulary.error(f"cannot make categories of {shown}, which has several columns")
+        self._columns.check_finite(values, name)
+        codes, distinct = pd.factorize(values, sort=True)
+        return Categories(name, codes, list(map(str if values.dtype == bool else number_label, distinct)))
+
+    def _in_order(self, found: Categories, wanted: Any, shown: str) -> Categories:
+        if not isinstance(wanted, list):
+            raise self._vocabulary.error(f"needs a list in levels=, such as ['north', 'south'], and not {wanted!r}")
+        levels = Levels(found.labels)
+        places = np.full(len(found.labels), -1)
+        labels = []
+        for place, constant in enumerate(wanted):
+            if (level := _level(levels, constant, shown)) >= 0:
+                places[level] = place
+            elif place == 0:
+                self.evaluator.unknown_label(f"The first level, {levels.never_occurs(constant, shown)}")
+            labels.append(found.labels[level] if level >= 0 else re.sub(r"(?<=\d)\.0$", "", str(constant)))
+        if len(set(labels)) < len(labels):
+            raise self._vocabulary.error(f"names a level of {shown} twice in levels=")
+        if left_out := [found.labels[level] for level in np.flatnonzero(places < 0)]:
+            raise InputError(
+                f"{shown} has {listing(left_out)}, which levels= leaves out. List every level, or leave out those "
+                "rows with where=. To choose only the base, write C(x, contr.treatment(base=...))."
+            )
+        return Categories(found.name, places[found.codes], labels)
+
+
+def _categories(name: str, column: Any) -> Categories:
+    return Categories(name, column.codes, column.categories.tolist())
+
+
+def _level(levels: Levels, constant: Any, shown: str) -> int:
+    """-1 if there is none."""
+    found = levels.find(constant) or levels.find_number(str(constant))
+    if len(found) > 1:
+        spellings = listing(levels.labels[level] for level in found)
+        raise InputError(f"{constant!r} could mean {spellings} in {shown}. Write the label in quotes, as the data do.")
+    return found[0] if found else -1
+
+
+def _contrasted(found: Categories, contrasts: Any, spans_intercept: bool) -> Numbers:
+    try:
+        matrix = np.array(contrasts, float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.ndim != 2 or len(matrix) != len(found.labels):
+        raise InputError(
+            f"{found.name!r} needs a row of contrasts for each of its {len(found.labels)} levels. To choose the base "
+            "level, write C(x, contr.treatment(base='north'))."
+        )
+    fields = range(1, matrix.shape[1] + 1)
+    return Numbers(found.name, lambda j: matrix[found.codes, j], fields, spans_intercept=spans_intercept)

@@ -1,0 +1,247 @@
+"""A formula's four parts, checked against the data's names, and then their terms."""
+
+import ast
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from hdiv.errors import InputError, Notice, listing
+from hdiv.prepare.columns import Columns
+from hdiv.prepare.formula.expansion import Expansion, Factors, Unusable
+from hdiv.prepare.formula.factors import Factor, FactorMaker, Numbers
+from hdiv.prepare.formula.products import Products
+from hdiv.prepare.formula.rank import Piece, Span
+from hdiv.prepare.formula.syntax import STRING, Use, Vocabulary
+from hdiv.prepare.names import Names
+from hdiv.prepare.terms import ROLES, Term, constant_term
+
+_EXAMPLE = "A formula looks like 'y ~ x1 + C(region) + [d ~ z1 + z2]'."
+_OUTSIDE = re.compile(rf"{STRING}|[(){{}}]")
+_BLOCK = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
+
+
+class FormulaTerms(NamedTuple):
+    by_role: dict[str, list[Term]]
+    lost: dict[str, str]
+    """What the formula names but gives no column for, with the reason."""
+    notices: list[Notice]
+
+
+class ParsedFormula:
+    """Parsing reads no rows. Without `uses_instruments`, the instruments are checked and then left out."""
+
+    def __init__(self, text: str, names: Names, uses_instruments: bool = True) -> None:
+        self.text = text
+        self._vocabulary = Vocabulary(names, "the formula")
+        self._expansion = Expansion()
+        self._nodes: dict[str, ast.expr] = {}
+        self._uses: dict[str, list[Use]] = {}
+        self._uses_instruments = uses_instruments
+        try:
+            texts = _divide(self._vocabulary.plain(text))
+            self._parts = {role: self._parse(role, texts[role]) for role in ROLES}
+        except Unusable as reason:
+            raise self._error(str(reason)) from None
+        except (RecursionError, MemoryError):
+            raise self._error("it nests too deeply. Make that column in the data") from None
+        if not uses_instruments:
+            self._parts["instruments"] = []
+
+    @property
+    def uses(self) -> list[Use]:
+        """The columns to read, each with its form."""
+        return list(dict.fromkeys(use for factor in self._factor_texts() for use in self._uses[factor]))
+
+    def count(self, role: str) -> int:
+        """A role's terms. Most give at least one column."""
+        return len(self._parts[role])
+
+    def terms(self, columns: Columns) -> FormulaTerms:
+        maker = FactorMaker(self._vocabulary, columns)
+        restore = self._vocabulary.restore
+        factors = {text: maker.factor(self._nodes[text], restore(text)) for text in self._factor_texts()}
+        pieces = self._pieces(factors)
+        products = Products(columns)
+        for role in ROLES:
+            for term, term_pieces in pieces[role].items():
+                for piece in term_pieces:
+                    products.count(piece, self._source(term))
+        by_role: dict[str, list[Term]] = {}
+        lost = {}
+        for role in ROLES:
+            found: dict[str, Term] = {}
+            for term, term_pieces in pieces[role].items():
+                if not term_pieces:
+                    lost[self._source(term)] = "spanned by earlier terms"
+                    continue
+                for column in self._columns_of(term, term_pieces, products, len(columns.rows)):
+                    found.setdefault(column.name, column)
+            by_role[role] = list(found.values())
+        lost |= {f"{count:,} cells of {source}": "empty" for source, count in products.empty_cells.items()}
+        squares = [restore(text) for text in self._expansion.repeated if isinstance(factors.get(text), Numbers)]
+        lost |= {f"{name}:{name}": f"the same as {name}; for its square, write I({name}**2)" for name in squares}
+        notices = [*maker.evaluator.notices, *self._operator_notices(factors, squares), *self._role_notices()]
+        return FormulaTerms(by_role, lost, notices)
+
+    def _parse(self, role: str, text: str) -> list[Factors]:
+        terms = self._expansion.outcome(text) if role == "outcome" else self._expansion.right_side(text)
+        for factor in dict.fromkeys(factor for term in terms for factor in term):
+            kind = self._expansion.kinds[factor]
+            if kind != "value":
+                self._nodes[factor] = ast.Name(factor) if kind == "name" else ast.parse(factor, mode="eval").body
+                self._uses[factor] = self._vocabulary.uses(self._nodes[factor])
+            elif not factor.replace(".", "", 1).isdecimal():
+                raise Unusable(f"{factor} is not a column. Put `backticks`, and not quotes, round a name")
+        seen = {frozenset[str]()}
+        for term in terms:
+            if (key := frozenset(self._variable(term))) in seen:
+                raise Unusable(f"a number such as in {':'.join(term)} is not a term. For arithmetic, write I(x / 100)")
+            seen.add(key)
+        return terms
+
+    def _variable(self, term: Factors) -> list[str]:
+        """The factors that are not constants."""
+        return [factor for factor in term if factor in self._nodes]
+
+    def _factor_texts(self) -> list[str]:
+        return list(dict.fromkeys(f for role in ROLES for term in self._parts[role] for f in self._variable(term)))
+
+    def _source(self, term: Factors) -> str:
+        if len(term) == 1 and isinstance(node := self._nodes[term[0]], ast.Name):
+            return self._vocabulary.column(node.id)
+        return self._vocabulary.restore(":".join(term))
+
+    def _pieces(self, factors: Mapping[str, Factor]) -> dict[str, dict[Factors, list[Piece]]]:
+        """The controls come first, so C(d):g adds no dummies of g to the endogenous terms if g is a control."""
+
+        def added(role: str, span: Span) -> dict[Factors, list[Piece]]:
+            return {term: span.add([factors[f] for f in self._variable(term)]) for term in self._parts[role]}
+
+        controls = Span()
+        pieces = {"outcome": added("outcome", Span()), "controls": added("controls", controls)}
+        control_terms = set(map(frozenset, self._parts["controls"]))
+        control_pieces = {piece for found in pieces["controls"].values() for piece in found}
+        for role in ("endogenous", "instruments"):
+            pieces[role] = added(role, Span())
+            if control_terms.intersection(map(frozenset, self._parts[role])):
+                continue  # refused later, as a column with two roles
+            repeats = any(piece in control_pieces for found in pieces[role].values() for piece in found)
+            # Instruments that overlap the controls do no harm, and only a repeated column has to go.
+            if role == "endogenous" or repeats:
+                alone, pieces[role] = pieces[role], added(role, Span(controls))
+                if role == "endogenous":
+                    self._check_not_spanned([term for term in alone if alone[term] and not pieces[role][term]])
+        return pieces
+
+    def _check_not_spanned(self, spanned: Sequence[Factors]) -> None:
+        if spanned:
+            raise InputError(
+                f"{self._source(spanned[0])!r} is not identified: it is spanned by its interactions among the "
+                "controls. Move those into the square brackets, with instruments of their own, as in "
+                "[d + d:g ~ z + z:g]."
+            )
+
+    def _columns_of(self, term: Factors, pieces: Sequence[Piece], products: Products, rows: int) -> list[Term]:
+        source = self._source(term)
+        scale = 1.0
+        for constant in (factor for factor in term if factor not in self._nodes):
+            scale *= float(constant)
+        found = [column for piece in pieces for column in products.terms(piece, source, scale)]
+        variable = tuple(self._variable(term))
+        if len(found) == len(variable) == 1 and found[0].name == self._vocabulary.restore(variable[0]):
+            return [found[0]._replace(name=self._source(variable))]
+        return found or [constant_term(source, rows)]
+
+    def _operator_notices(self, factors: Mapping[str, Factor], squares: Sequence[str]) -> list[Notice]:
+        messages = []
+        if squares:
+            messages.append(
+                f"The formula multiplies {listing(squares)} by itself, which gives no square. If you want one, add "
+                f"I({squares[0]}**2)."
+            )
+        for pair in self._expansion.nested:
+            if all(isinstance(factors.get(text), Numbers) for text in pair):
+                a, b = map(self._vocabulary.restore, pair)
+                messages.append(f"In a formula, {a}/{b} means {a} + {a}:{b}. For the ratio, write I({a}/{b}).")
+        return [Notice("formula_operator", message) for message in messages]
+
+    def _role_notices(self) -> list[Notice]:
+        """Point out exogenous terms that are built from an endogenous column or from the outcome."""
+        if not self._uses_instruments:
+            return []
+        made_of = {
+            role: {term: frozenset(n for f in self._variable(term) for n, _ in self._uses[f]) for term in terms}
+            for role, terms in self._parts.items()
+        }
+        exogenous = made_of["controls"] | made_of["instruments"]
+        suspects = _endogenous_sets(list(made_of["endogenous"].values()), list(exogenous.values()))
+        suspects |= {columns for columns in made_of["outcome"].values() if len(columns) == 1}
+        guilty = {term: found for term, own in exogenous.items() if (found := [s for s in suspects if s <= own])}
+        if not guilty:
+            return []
+        sources = sorted({name for found in guilty.values() for columns in found for name in columns})
+        verb = "is" if len(guilty) == 1 else "are"
+        return [
+            Notice(
+                "built_from_endogenous",
+                f"{listing(map(self._source, guilty))} {verb} taken as exogenous, but built from {listing(sources)}, "
+                "which the formula treats as endogenous or as the outcome. That biases the estimates. Make such a "
+                "term endogenous, with an instrument of its own, as in [d + d:x ~ z + z:x].",
+            )
+        ]
+
+    def _error(self, reason: str) -> InputError:
+        reason = self._vocabulary.restore(reason)
+        return InputError(f"Cannot use the formula {self.text!r:.200}: {reason:.300}. {_EXAMPLE}")
+
+
+def _endogenous_sets(endogenous: Sequence[frozenset[str]], exogenous: Sequence[frozenset[str]]) -> set[frozenset[str]]:
+    """Sets of columns such that a term built from all of a set is endogenous.
+
+    In [d + d:x ~ ...] that is d alone. In [d:x ~ ...] it is d if x is a control, and d and x together if neither is.
+    """
+    alone = {columns for columns in endogenous if len(columns) == 1}
+    known = frozenset().union(*alone)
+    exogenous_alone = frozenset().union(*(columns for columns in exogenous if len(columns) == 1))
+    found = set(alone)
+    for columns in endogenous:
+        if not columns & known:
+            rest = columns - exogenous_alone
+            found |= {rest} if rest else {frozenset({name}) for name in columns}
+    return found
+
+
+def _divide(text: str) -> dict[str, str]:
+    """The text of each role."""
+    outline = _outline(text)
+    tilde = outline.find("~")
+    right = text[tilde + 1 :]
+    outline = outline[tilde + 1 :]
+    parts = {"outcome": text[:tilde], "endogenous": "", "controls": right, "instruments": ""}
+    if "|" in outline:
+        raise Unusable("it has a |. Pass fixed effects as absorb=, and instruments in square brackets")
+    if block := _BLOCK.search(outline):
+        before = right[: block.start()].strip()
+        after = right[block.end() :].strip()
+        if before[-1:] not in ("", "+") or after[:1] not in ("", "+", "-"):
+            raise Unusable("the part in square brackets must be added with +")
+        parts["endogenous"] = right[slice(*block.span(1))]
+        parts["instruments"] = right[slice(*block.span(2))]
+        parts["controls"] = f"{before.removesuffix('+')} {after}"
+    if tilde < 0 or not parts["outcome"].strip() or outline.count("~") > bool(block):
+        raise Unusable("it needs an outcome, one ~, and at most one [endogenous ~ instruments]")
+    return parts
+
+
+def _outline(text: str) -> str:
+    """The text with all that is in quotes, parentheses or braces blanked out."""
+    pieces = []
+    depth = position = 0
+    for match in _OUTSIDE.finditer(text):
+        between = text[position : match.start()]
+        pieces += [between if depth == 0 else " " * len(between), " " * len(match[0])]
+        depth += (match[0] in ("(", "{")) - (match[0] in (")", "}"))
+        position = match.end()
+    if depth:
+        raise Unusable("its parentheses do not match")
+    return "".join(pieces) + text[position:]
