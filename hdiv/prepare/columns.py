@@ -128,12 +128,19 @@ class Columns:
             found = {Form.VALUES: values, Form.LABELS: labels}
             if (name, Form.CATEGORIES) in forms:
                 read = partial(self._values_or_none, name) if values is None else values.copy
-                found[Form.CATEGORIES] = named_by_value(labels, read)
+                found[Form.CATEGORIES] = named_by_value(self._within_picked(labels), read)
             for form, column in found.items():
                 if (name, form) in forms:
                     self._store(name, form, column)
                     total = len(column)
         return total
+
+    def _within_picked(self, labels: pd.Categorical) -> pd.Categorical:
+        """The other rows become missing, so that their labels have no say in how the levels are named."""
+        if self._picked is None:
+            return labels
+        masked = pd.Categorical.from_codes(np.where(self._picked, labels.codes, -1), dtype=labels.dtype)
+        return on_rows(masked, slice(None))
 
     def _store(self, name: str, form: Form, column: Column) -> None:
         self.gaps.add(name, pd.isna(column))
@@ -166,7 +173,7 @@ class Columns:
         return list(dict.fromkeys(name for (name, _), form in self._forms.items() if form in forms))
 
     def _fetch(self, variables: Sequence[str], labelled: Sequence[str] = ()) -> Iterable[tuple[str, Any, Any]]:
-        return iter_columns(self._table, variables, labelled)
+        return iter_columns(self._table, variables, labelled, self._picked)
 
 
 def _checksum(numbers: Floats) -> int:

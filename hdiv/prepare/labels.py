@@ -120,7 +120,7 @@ def similar_labels(columns: Mapping[str, pd.Categorical]) -> Iterator[Notice]:
         if not groups:
             continue
         counts = np.bincount(column.codes[column.codes >= 0], minlength=len(texts))
-        first = " and ".join(f"{texts[level]!r} in {_rows(counts[level])}" for level in groups[0])
+        first = " and ".join(f"{texts[level]!r} in {_rows(int(counts[level]))}" for level in groups[0])
         others = f" There are {len(groups) - 1:,} more such sets." if len(groups) > 1 else ""
         yield Notice(
             "similar_labels",
