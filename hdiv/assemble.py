@@ -56,6 +56,7 @@ def assemble(
         controls=sample.controls,
         instruments=sample.instruments,
         nobs=sample.nobs,
+        outcome_mean=float(sample.y_mean),
         n_missing=sample.n_missing,
         missing=sample.missing,
         dropped=sample.dropped,

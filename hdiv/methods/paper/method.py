@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Annotated, Any
+
+from annotated_types import Ge
 
 from hdiv.errors import Notice
 from hdiv.methods import checks
@@ -24,11 +26,11 @@ _ACTIVE_COLUMNS = 200
 class PaperTuning:
     """The penalties and the threshold are the paper's λ, λᶿ, λᴹ and cₙ. None leaves one to cross-validation."""
 
-    folds: int = 10
-    lasso_penalty: float | None = None
-    theta_penalty: float | None = None
-    theta_m_penalty: float | None = None
-    threshold: float | None = None
+    folds: Annotated[int, Ge(2)] = 10
+    lasso_penalty: Annotated[float, Ge(0)] | None = None
+    theta_penalty: Annotated[float, Ge(0)] | None = None
+    theta_m_penalty: Annotated[float, Ge(0)] | None = None
+    threshold: Annotated[float, Ge(0)] | None = None
     shared_node_penalty: bool = False
     """Cross-validate one penalty for all the nodewise regressions of a matrix."""
 

@@ -1,7 +1,9 @@
 """`method="refit"`: its stages, tuning, memory and warnings."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from annotated_types import Ge
 
 from hdiv.methods import checks
 from hdiv.methods.method import Method
@@ -14,7 +16,7 @@ from hdiv.prepare.sample import Sample
 
 @dataclass(frozen=True, kw_only=True)
 class RefitTuning:
-    folds: int = 5
+    folds: Annotated[int, Ge(2)] = 5
     cross_fit: bool | None = None
     """Whether the first stage leaves out the rows that it predicts. By default it does, unless instruments are few."""
     controls: Literal["auto", "keep", "select", "balance"] = "auto"
