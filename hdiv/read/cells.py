@@ -52,6 +52,9 @@ class _Distinct(NamedTuple):
 def as_labels(series: pd.Series, table: Table) -> pd.Categorical:
     """Categories, in their own order if they have one, and else sorted with numbers by value."""
     column = _distinct(series, str(series.name), table)
+    if _is_single(series):
+        kept = numbers_without_declared(np.array(column.cells, float), table, np.float32)
+        column = column._replace(cells=[None if np.isnan(value) else value for value in kept.tolist()])
     _warn_if_rounded(column, series, table)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _labels(column, table, is_declared=True).set_ordered(series.cat.ordered)
@@ -116,7 +119,7 @@ def _tidied(cell: Any) -> Any:
     """Text with its spaces made plain, and None for a null."""
     if not isinstance(cell, str):
         return None if pd.isna(cell) is True else cell
-    text = " ".join(cell.split())
+    text = " ".join(cell.replace("\0", " ").split())  # fixed-width exports pad with zero bytes
     # After a delimiter and a space, quotes are not taken off when the file is read.
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
 
@@ -196,10 +199,10 @@ def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: Table)
             f"{column.where(first)}, which could be {point[first]:g} or {comma[first]:g}. "
             f"Name the decimal mark: {setting('decimal', ',')}, or '.'."
         )
-    if written == "." and mark == "," and not table.decimals.used:
+    if written == "." and mark == "," and (not table.decimals.used or table.delimiter == ","):
         table.warn(
             "ambiguous_decimal",
-            f"{column.where(first)}, which was read as {comma[first]:g} because unused columns have decimal commas. "
+            f"{column.where(first)}, which was read as {comma[first]:g} because other columns have decimal commas. "
             f"If that is right, pass {setting('decimal', ',')}, and if not, '.'.",
         )
     return mark

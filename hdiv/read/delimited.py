@@ -15,7 +15,7 @@ from hdiv.read.dialect import Dialect, find_dialect, single_spaced
 from hdiv.read.encoding import WIDE, encodings_of
 from hdiv.read.file import File, check_fits
 from hdiv.read.lines import Sieve
-from hdiv.read.numbers import MISSING, is_number
+from hdiv.read.numbers import MISSING
 from hdiv.read.options import ReadOptions, setting
 from hdiv.read.packed import Unpacked
 from hdiv.read.table import Table
@@ -40,7 +40,7 @@ def open_delimited(file: File, options: ReadOptions, memory: float) -> Table:
     encoding = options.encoding or _wide_encoding(raw)
     is_whole = len(raw) < LONGEST_ROW
     start = _Transcoder(encoding, file.name).to_utf8(raw, is_whole)
-    if b"\0" in start or _MARKUP.match(start):
+    if _is_binary(start) or _MARKUP.match(start):
         raise InputError(
             f"{file.name} is not CSV, TSV, Parquet, Feather, a workbook, or a file of Stata, SPSS, SAS or R. Save it "
             "as one of those."
@@ -56,9 +56,14 @@ def open_delimited(file: File, options: ReadOptions, memory: float) -> Table:
     return Table(dialect.names, rows, text.read, "text", dialect.head, dialect.delimiter, reading_bytes=buffers)
 
 
+def _is_binary(start: bytes) -> bool:
+    """Fixed-width exports pad their text with zero bytes, but have no other control bytes, and none in the names."""
+    return b"\0" in start and re.search(rb"\A[^\r\n]*[\r\n]?\0|[\x01-\x08]", start) is not None
+
+
 def _wide_encoding(start: bytes) -> str | None:
     """UTF-16 or UTF-32, in which a line end holds a zero byte. Other text is decoded after it is cut into cells."""
-    if b"\0" not in start:
+    if not _is_binary(start):
         return None
     sample = start[: 2**16]
     # In the wrong byte order, a line end is some other character.
@@ -108,7 +113,7 @@ class _TextFile:
         wanted = set(positions) - table.fetched_labels.keys()
         has_points = table.decimals.mark_for(".") == "."
         decimal = table.options.decimal or table.decimals.used or ("." if has_points else None)
-        as_text = {j for j in wanted if j in labels or not self._looks_numeric(j, table)}
+        as_text = {j for j in wanted if j in labels or not self._looks_plain(j, table, decimal)}
         columns = self._read_columns(table, wanted, as_text, decimal) if wanted else {}
         # A word far down turns a column into text, and what was already parsed as numbers has lost its spelling.
         if late := wanted - columns.keys():
@@ -120,9 +125,10 @@ class _TextFile:
         for i, j in enumerate(positions):
             yield columns.pop(j) if i == last_use[j] else columns[j]
 
-    def _looks_numeric(self, j: int, table: Table) -> bool:
-        codes = {*MISSING, *table.options.missing}
-        return all(row[j] in codes or is_number(row[j]) for row in self._dialect.head[:10])
+    def _looks_plain(self, j: int, table: Table, decimal: str | None) -> bool:
+        """Whether pyarrow is likely to parse the column as numbers. A wrong guess costs only time."""
+        cells = (row[j] for row in self._dialect.head[:10] if row[j] not in MISSING + table.options.missing)
+        return not any(cell.strip(f"0123456789+-eE{decimal or ''}") for cell in cells)
 
     def _read_columns(
         self, table: Table, wanted: set[int], as_text: set[int], decimal: str | None

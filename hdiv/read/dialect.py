@@ -53,7 +53,7 @@ def find_dialect(lines: list[bytes], options: ReadOptions, source: str) -> Diale
     candidates = [(delimiter, False) for delimiter in delimiters] + [(" ", True)] * (" " in delimiters)
     splits = [_split(lines, *candidate, HEAD_ROWS + header_row) for candidate in candidates]
     split = max(splits, key=_plausibility)
-    header = _find_header(split.grid, options, source)
+    header = _find_header(_without_titles(split), options, source)
     names = split.grid[header]
     body = _without_comments(split.grid[header + 1 :])
     if not body and not any(line.strip(b' \t\r\n",;|') for line in lines[split.ends[-1] :]):
@@ -80,8 +80,11 @@ def single_spaced(text: bytes) -> bytes:
 
 def _split(lines: list[bytes], delimiter: str, is_aligned: bool, most_rows: int) -> _Split:
     def feed() -> Iterator[str]:
-        for line in lines:
-            yield decode(single_spaced(line) if is_aligned else line).lstrip("\ufeff")
+        for number, line in enumerate(lines):
+            text = decode(single_spaced(line) if is_aligned else line).lstrip("\ufeff")
+            starts_row = number == (split.ends[-1] if split.ends else 0)
+            is_open_comment = starts_row and text.startswith("#") and text.count('"') % 2
+            yield text.replace('"', "") if is_open_comment else text
 
     split = _Split(delimiter, is_aligned, [], [])
     reader = csv.reader(feed(), delimiter=delimiter, skipinitialspace=delimiter != " ")
@@ -136,6 +139,18 @@ def _plausibility(split: _Split) -> tuple[bool, bool, float]:
 def _is_padded(rows: Rows) -> bool:
     """Whether tabs are repeated to line the columns up, so that rows differ only in their empty cells."""
     return len({sum(map(bool, row)) for row in rows}) == 1 and len(set(map(len, rows))) > 1
+
+
+def _without_titles(split: _Split) -> Rows:
+    """Between spaces each word of a title is a cell, so a title can be fuller than the names."""
+    rows = _without_comments(split.grid)
+    if split.delimiter != " " or not rows:
+        return split.grid
+    width = _usual_width(rows)
+    fitting = next((i for i, row in enumerate(split.grid) if len(row) in (width - 1, width) and any(row)), 0)
+    if any(map(is_number, split.grid[fitting])):  # so these are not the names
+        return split.grid
+    return [[] if i < fitting and len(row) > width else row for i, row in enumerate(split.grid)]
 
 
 def _find_header(grid: Rows, options: ReadOptions, source: str) -> int:

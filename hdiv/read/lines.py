@@ -76,7 +76,8 @@ class Sieve:
         """The end of a file without the notes under the table, such as "Source: Eurostat, 2024"."""
         end = len(text)
         for line in reversed(text[-_FOOT_BYTES:].splitlines(keepends=True)[len(text) > _FOOT_BYTES :]):
-            if not self._is_blank(line) and not self._is_footnote(line):
+            ends_quoted_cell = line.count(b'"') % 2
+            if ends_quoted_cell or not (self._is_blank(line) or self._is_footnote(line)):
                 break
             end -= len(line)
         return text[:end]
@@ -121,6 +122,8 @@ class Sieve:
         after_hash = cells[0]
         # Between spaces, the # of "# 1.5 2.5" counts as a cell.
         if self._cells(line) - (line.startswith(b"# ") and self._delimiter == b" ") != self._width:
+            if 2 * sum(map(is_number, cells)) >= max(self._width, len(cells)):
+                self._commented.add(line)
             return True
         first = after_hash.strip('" ')
         is_number_or_gap = is_number(first) or first in MISSING
@@ -148,12 +151,12 @@ class Sieve:
         )
 
     def _is_footnote(self, line: bytes) -> bool:
-        if line.count(b'"') % 2 or line.startswith(b"#"):  # the end of a cell of several lines, or a comment
+        if line.startswith(b"#"):  # it may be a row, to be counted
             return False
         filled = line.rstrip(b" \t\r\n" + self._delimiter)
         text = decode(filled).strip('" ')
         words = re.split(r"[\s,;|]+", text)
-        if re.fullmatch(r"\(\d+ rows?\)", text):  # psql's
+        if re.fullmatch(r"\(\d+ rows?\)|```", text):  # as psql and Markdown end a table
             return True
         if len(words) < 2 or 2 * sum(map(is_number, words)) > len(words):
             return False

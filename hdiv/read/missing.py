@@ -13,15 +13,13 @@ from hdiv.read.table import Table
 
 USUAL_CODES = frozenset(MISSING)
 _SHORT_CODE = re.compile("[A-Z]{2,5}")
-_WHOLE_NUMBER_WITH_ZEROS = re.compile(r"(-?[0-9]+)(?:[.,]00?|\.0+)")
+_WHOLE_NUMBER_WITH_ZEROS = re.compile(r"(-?[0-9]+)[.,]0+")
 
 
 def without_declared(cells: Sequence[Any], table: Table) -> list[Any]:
-    """The cells, with None for those that are empty or in `read.missing`. There -99 and -99.0 are the same."""
-    if not table.options.missing:
-        return [None if isinstance(cell, str) and not cell else cell for cell in cells]
-    declared = {"", *(_whole(" ".join(code.split())) for code in table.options.missing)}
-    return [None if _whole(str(cell)) in declared else cell for cell in cells]
+    """The cells, with None for those that are empty or in `read.missing`."""
+    declared = {"", *(" ".join(code.split()) for code in table.options.missing)}
+    return [None if str(cell) in declared else cell for cell in cells]
 
 
 def numbers_without_declared(values: Floats, table: Table, stored_as: Any = float) -> Floats:
@@ -35,9 +33,15 @@ def numbers_without_declared(values: Floats, table: Table, stored_as: Any = floa
 
 
 def missing_labels(labels: set[str], name: str, table: Table, is_declared: bool) -> set[str]:
-    """The labels that mean missing. Those of a pandas category or an R factor were declared, so all are real."""
+    """The labels that mean missing. Those of a pandas category or an R factor were declared, so NA there is real."""
+    declared = set(map(_whole, table.options.missing))
+    gaps = {label for label in labels if _whole(label) in declared} if declared else set()
+    return gaps if is_declared else gaps | _usual_codes(labels - gaps, name, table)
+
+
+def _usual_codes(labels: set[str], name: str, table: Table) -> set[str]:
     codes = (labels & USUAL_CODES) - set(table.options.not_missing)
-    if is_declared or not codes:
+    if not codes:
         return set()
     others = labels - USUAL_CODES
     if others and all(is_number(label) or label.lower() in TRUTH for label in others):
@@ -50,14 +54,16 @@ def missing_labels(labels: set[str], name: str, table: Table, is_declared: bool)
             table.warn(
                 "ambiguous_label",
                 f"'NA' in {name!r} was taken as missing, though it looks like the other labels, such as "
-                f"{min(others)!r}. If it is real, pass {setting('not_missing', 'NA')}, and if not, missing='NA'.",
+                f"{min(others)!r}. If it is real, pass {setting('not_missing', 'NA')}, and if not, name it in "
+                "read.missing.",
             )
         return codes
     if doubtful := codes - fitting:
         table.warn(
             "ambiguous_label",
             f"{min(doubtful)!r} in {name!r} was kept as a label, since this source has its own mark for a missing "
-            f"value. If it means missing, pass {setting('missing', min(doubtful))}, and if not, not_missing.",
+            f"value. If it means missing, pass {setting('missing', min(doubtful))}, and if not, name it in "
+            "read.not_missing.",
         )
     return set()
 
@@ -71,5 +77,6 @@ def as_float(text: str) -> float | None:
 
 
 def _whole(text: str) -> str:
+    """-99.0 as -99."""
     match = _WHOLE_NUMBER_WITH_ZEROS.fullmatch(text)
     return match[1] if match else text

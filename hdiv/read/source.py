@@ -116,7 +116,7 @@ def _binary_format(start: bytes, path: Path) -> Opener | None:
         return open_parquet
     if start.startswith((b"ARROW1", b"FEA1")):
         return open_feather
-    if start.startswith(b"<stata_dta>") or (path.suffix.lower() == ".dta" and b"\0" in start[:16]):
+    if start.startswith(b"<stata_dta>") or (".dta" in map(str.lower, path.suffixes) and b"\0" in start[:16]):
         return statistical.open_stata
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return _open_workbook

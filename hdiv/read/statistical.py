@@ -40,7 +40,7 @@ def open_readstat(function: str, file: File, options: ReadOptions, memory: float
 def open_r(file: File, options: ReadOptions, memory: float) -> Table:
     rdata = _library("rdata", file)
     check_fits(file.name, COPIES * file.size, memory)
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "integer64": _integer64, "Date": _dates}
+    classes = dict(rdata.conversion.DEFAULT_CLASS_MAP, integer64=_integer64, Date=_dates, factor=_factor)
     with file.reading() as handle, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about classes, such as a tibble's, that only dress plain values
         parsed = rdata.parser.parse_data(handle.read_at(file.size, 0))
@@ -63,6 +63,11 @@ def _integer64(values: Any, attributes: Any) -> pd.arrays.IntegerArray:
     """bit64, which data.table uses for long identifiers, keeps an integer in the bits of a double."""
     integers = np.asarray(values, np.float64).view(np.int64)
     return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
+
+
+def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    """rdata's own goes through the rows in Python."""
+    return pd.Categorical(attributes["levels"], attributes["levels"]).take(np.ma.filled(codes, 0) - 1, allow_fill=True)
 
 
 def _dates(days: Any, attributes: Any) -> Any:

@@ -91,7 +91,12 @@ def find_header(grid: Grid, options: ReadOptions, source: str) -> int:
     above = max(range(first_data), key=filled.__getitem__, default=None)
     if above is not None and filled[above] >= min(full, max(filled)):
         return above
-    if all(is_number(cell) or cell in MISSING for cell in grid[first_data]):
+    is_all_numbers = all(is_number(cell) or cell in MISSING for cell in grid[first_data])
+    # In a narrow table, one unnamed index column is a large share of the names.
+    lacks_one_name = above is not None and filled[above] == filled[first_data] - 1 > 0
+    if above is not None and lacks_one_name and (not grid[above][0] or (is_all_numbers and filled[above] > 1)):
+        return above
+    if is_all_numbers:
         raise InputError(
             f"{source} has no row of names: row {first_data + 1} holds numbers. Add one, or if those are the names, "
             f"pass {setting('header', str(first_data + 1))}."

@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdiv
-from hdiv.prepare.model import read_columns
+from hdiv.read.columns import iter_columns
 from hdiv.read.source import open_table
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": ["x_*", "région"], "instruments": "z_*", "method": "2sls"}
@@ -29,7 +29,7 @@ def frame(iv_frame):
 
 def read(source, **options):
     table = open_table(source, options)
-    return pd.DataFrame(read_columns(table, [name for name in table.names if name])[0])
+    return pd.DataFrame({name: values for name, values, _ in iter_columns(table, list(filter(None, table.names)))})
 
 
 def written(tmp_path, text):
