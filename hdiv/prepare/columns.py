@@ -61,7 +61,7 @@ class Columns:
         self._forms = {use: self._settle(*use) for use in uses}
         self._variables = self._wanted(Form.VALUES)
         size = 8 * table.rows * len(self._variables)
-        self.are_held = not getattr(table, "by_column", False) or size <= _SHARE_TO_HOLD * available_bytes()
+        self.are_held = not table.by_column or size <= _SHARE_TO_HOLD * available_bytes()
         self.gaps = Gaps(picked)
         self._numbers: dict[str, Floats] = {}
         self._checksums: dict[str, int] = {}
@@ -93,7 +93,7 @@ class Columns:
         """A column of numbers, in all the rows of the data."""
         if name in self._numbers:
             return self._numbers[name]
-        if not getattr(self._table, "by_column", False):
+        if not self._table.by_column:
             # One pass over a text file gives all of its columns.
             self._numbers = {n: v for n, v, _ in self._fetch(self._variables) if isinstance(v, np.ndarray)}
             return self._numbers[name]

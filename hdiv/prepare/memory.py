@@ -3,19 +3,26 @@
 from hdiv.errors import InputError
 from hdiv.prepare.available import LIMIT_VARIABLE, available_bytes, chosen_bytes, held_bytes, machine_bytes
 from hdiv.prepare.request import Request, Shape
+from hdiv.read.table import Table
 
+_READER_BUFFERS = 0.15e9
+_COLUMNS_IN_HAND = 4
+"""How many columns are held at once, while a source is read a column at a time."""
 _WORKER_LIBRARIES = 0.35e9
 """The bytes that a worker process takes before it holds any data."""
 _ANY_NUMBER = 2**20
 """How many threads or workers fit where memory is no limit."""
 
 
+def on_disk(shape: Shape, spec: Request) -> bool:
+    """Whether the dense columns go to a mapped file, because they do not fit beside one thread's work."""
+    return _matrix_bytes(shape) + sum(_working_bytes(shape, spec)) > available_bytes()
+
+
 def needed_bytes(shape: Shape, spec: Request) -> tuple[int, int]:
-    """What all threads share, and what each adds."""
-    method = spec.needs.memory(shape)
-    data = 2 * shape.rows * (shape.width - shape.coded)
-    by_target = shape.rows * shape.targets * bool(spec.cluster) + 3 * shape.targets * shape.width
-    return 8 * (data + method.shared), 8 * (by_target + method.each_thread)
+    """What all threads share, and what each adds. A mapped file takes none."""
+    shared, own = _working_bytes(shape, spec)
+    return shared + (0 if on_disk(shape, spec) else _matrix_bytes(shape)), own
 
 
 def affordable_threads(shape: Shape, spec: Request) -> int:
@@ -55,6 +62,29 @@ def check_room(size: float, what: str) -> None:
             f"{what} would need about {_gigabytes(size)} of memory, and {_gigabytes(available)} is available. Use "
             f"fewer rows or terms, or move to a larger machine. {LIMIT_VARIABLE} overrides the limit."
         )
+
+
+def check_readable(table: Table, columns: int) -> None:
+    """A text file or a workbook gives all of its used columns at once, and other sources give one at a time."""
+    cells = 8 * table.rows * (min(columns, _COLUMNS_IN_HAND) if table.by_column else columns)
+    if (size := cells + min(cells, _READER_BUFFERS)) > (available := available_bytes()):
+        cure = "Use fewer rows" if table.by_column else "Save the data as Parquet, which is read a column at a time"
+        raise InputError(
+            f"Reading {columns:,} columns of {table.rows:,} rows needs about {_gigabytes(size)} of memory, and "
+            f"{_gigabytes(available)} is available. {cure}, or move to a larger machine. {LIMIT_VARIABLE} overrides "
+            "the limit."
+        )
+
+
+def _matrix_bytes(shape: Shape) -> int:
+    """The dense columns, once as they are read and once as they are prepared."""
+    return 2 * 8 * shape.rows * (shape.width - shape.coded)
+
+
+def _working_bytes(shape: Shape, spec: Request) -> tuple[int, int]:
+    method = spec.needs.memory(shape)
+    by_target = shape.rows * shape.targets * bool(spec.cluster) + 3 * shape.targets * shape.width
+    return 8 * method.shared, 8 * (by_target + method.each_thread)
 
 
 def _gigabytes(size: float) -> str:

@@ -11,9 +11,9 @@ from hdiv.prepare.available import available_bytes
 from hdiv.prepare.columns import Columns, Form
 from hdiv.prepare.formula.where import Where, picking
 from hdiv.prepare.labels import on_rows, similar_labels
-from hdiv.prepare.memory import affordable_threads
+from hdiv.prepare.memory import check_readable
 from hdiv.prepare.names import Names, check_roles_are_apart, table_names
-from hdiv.prepare.request import Request, Shape
+from hdiv.prepare.request import Request
 from hdiv.prepare.rows import UsedRows, check_enough, choose_rows
 from hdiv.prepare.terms import ROLES, Term, column_terms
 from hdiv.prepare.totals import check_no_totals
@@ -44,28 +44,28 @@ class Model:
         if spec.formula is None:
             self.roles = _roles(names, spec, [*labels, *weights])
             self.uses = [(name, Form.VALUES) for role in self.roles.values() for name in role]
-            self.shape = Shape(table.rows, *(len(self.roles[role]) for role in ROLES[1:]))
         else:
             from hdiv.prepare.formula import parsed  # formulaic is slow to import
 
             self.formula = parsed.ParsedFormula(spec.formula, names, spec.needs.uses_instruments)
             self.uses = self.formula.uses
-            self.shape = Shape(table.rows, *map(self.formula.count, ROLES[1:]))
         if not self.uses:
             raise InputError(f"The formula {spec.formula!r} names no column.")
         self.uses += [(name, Form.VALUES) for name in weights]
         self.uses += [(name, Form.LABELS) for name in labels]
+
+    @property
+    def columns(self) -> list[str]:
+        uses = [*self.uses, *(self.where.uses if self.where else ())]
+        return list(dict.fromkeys(name for name, _ in uses))
 
 
 def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRows]:
     """Each role's terms, and the rows that they are formed on."""
     table = _open(data, spec.read)
     model = Model(table, spec)
-    if model.where is None:
-        affordable_threads(model.shape, spec)
+    check_readable(table, len(model.columns))
     picked = None if model.where is None else model.where.pick(table)
-    if picked is not None:
-        affordable_threads(model.shape._replace(rows=int(picked.rows.sum())), spec)
     columns = Columns(table, model.uses, None if picked is None else picked.rows)
     rows = choose_rows(columns, model.cluster, model.absorb, model.weights, picked, table.has_blank_rows)
     check_enough(rows, spec.needs.least_rows, spec.needs.label)
@@ -88,9 +88,7 @@ def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRow
 
 def check_columns(data: Any, spec: Request) -> list[str]:
     """Check every name in a specification without reading a row, and list the columns that it uses."""
-    model = Model(_open(data, spec.read), spec)
-    uses = [*model.uses, *(model.where.uses if model.where else ())]
-    return list(dict.fromkeys(name for name, _ in uses))
+    return Model(_open(data, spec.read), spec).columns
 
 
 def levels_of(

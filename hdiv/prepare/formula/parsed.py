@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from hdiv.errors import InputError, Notice, listing
 from hdiv.prepare.columns import Columns
@@ -18,6 +18,9 @@ from hdiv.prepare.terms import ROLES, Term, constant_term
 _EXAMPLE = "A formula looks like 'y ~ x1 + C(region) + [d ~ z1 + z2]'."
 _OUTSIDE = re.compile(rf"{STRING}|[(){{}}]")
 _BLOCK = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
+
+ColumnSets: TypeAlias = Sequence[frozenset[str]]
+"""For each term of a role, the columns that it is built from."""
 
 
 class FormulaTerms(NamedTuple):
@@ -51,10 +54,6 @@ class ParsedFormula:
     def uses(self) -> list[Use]:
         """The columns to read, each with its form."""
         return list(dict.fromkeys(use for factor in self._factor_texts() for use in self._uses[factor]))
-
-    def count(self, role: str) -> int:
-        """A role's terms. Most give at least one column."""
-        return len(self._parts[role])
 
     def terms(self, columns: Columns) -> FormulaTerms:
         maker = FactorMaker(self._vocabulary, columns)
@@ -174,7 +173,7 @@ class ParsedFormula:
             for role, terms in self._parts.items()
         }
         exogenous = made_of["controls"] | made_of["instruments"]
-        suspects = _endogenous_sets(list(made_of["endogenous"].values()), list(exogenous.values()))
+        suspects = _endogenous_sets(*(list(made_of[role].values()) for role in ROLES[1:]))
         suspects |= {columns for columns in made_of["outcome"].values() if len(columns) == 1}
         guilty = {term: found for term, own in exogenous.items() if (found := [s for s in suspects if s <= own])}
         if not guilty:
@@ -195,18 +194,18 @@ class ParsedFormula:
         return InputError(f"Cannot use the formula {self.text!r:.200}: {reason:.300}. {_EXAMPLE}")
 
 
-def _endogenous_sets(endogenous: Sequence[frozenset[str]], exogenous: Sequence[frozenset[str]]) -> set[frozenset[str]]:
+def _endogenous_sets(endogenous: ColumnSets, controls: ColumnSets, instruments: ColumnSets) -> set[frozenset[str]]:
     """Sets of columns such that a term built from all of a set is endogenous.
 
     In [d + d:x ~ ...] that is d alone. In [d:x ~ ...] it is d if x is a control, and d and x together if neither is.
     """
     alone = {columns for columns in endogenous if len(columns) == 1}
     known = frozenset().union(*alone)
-    exogenous_alone = frozenset().union(*(columns for columns in exogenous if len(columns) == 1))
+    exogenous_alone = frozenset().union(*(columns for columns in (*controls, *instruments) if len(columns) == 1))
     found = set(alone)
     for columns in endogenous:
         if not columns & known:
-            rest = columns - exogenous_alone
+            rest = columns - exogenous_alone or columns.difference(*instruments)
             found |= {rest} if rest else {frozenset({name}) for name in columns}
     return found
 

@@ -1,0 +1,363 @@
+"""Formulas give the columns that they seem to, or a refusal that names the spelling that works."""
+
+import re
+import tracemalloc
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hdiv
+from hdiv import InputError
+from hdiv.prepare.model import read_model
+from hdiv.spec import Spec
+
+N = 240
+
+
+def draw():
+    rng = np.random.default_rng(0)
+    x, w, z, u, v = rng.normal(size=(5, N))
+    d = z + 0.5 * x + 0.6 * u + v
+    frame = pd.DataFrame({"y": d + x + u, "d": d, "x": x, "w": w, "z": z, "inc": rng.uniform(1, 9, N)})
+    frame = frame.assign(g=rng.choice(["a", "b b", "c"], N), h=rng.choice(["p", "q"], N), k=rng.integers(8, 12, N))
+    return frame.assign(took=1 * (d > 0), offer=1 * (z > 0))
+
+
+FRAME = draw()
+
+
+def fit(formula, data=FRAME, **settings):
+    return hdiv.fit(data, formula, **{"method": "2sls", "n_jobs": 1} | settings)
+
+
+def terms(formula, data=FRAME, role="controls"):
+    return read_model(data, Spec.of(formula=formula))[0][role]
+
+
+def columns(formula, data=FRAME, role="controls"):
+    return pd.DataFrame({term.name: term.values() for term in terms(formula, data, role)})
+
+
+def warned(result, code):
+    return " ".join(warning.message for warning in result.warnings if warning.code == code)
+
+
+# Against formulaic
+
+FACTORS = st.sampled_from(
+    [
+        *("x", "w", "g", "h", "C(k)", "C(g)", "log(inc)", "I(x ** 2 / inc)", "I(x > 0)", "C(w > 0)", "scale(inc)"),
+        *("poly(x, 2)", "poly(w, 2, raw=True)", "bs(inc, df=4)", "bs(w, df=4, include_intercept=True)", "{x + w}"),
+        *("C(g, levels=['c', 'a', 'b b'])", "C(k, contr.treatment(base=10))", "C(h, contr.SAS)", "I(g == 'a')"),
+        *("C(h, spans_intercept=False)", "C(g, [[1, 0], [0, 1], [-1, -1]])", "center(poly(inc, 2))", "I(k // 2)"),
+    ]
+)
+
+
+def combine(parts):
+    pairs = st.tuples(parts, st.sampled_from(["+", "+", "+", ":", ":", "*", "/", "-"]), parts)
+    powers = st.tuples(parts, parts, st.sampled_from(["**2", "^2", "**3"]))
+    return pairs.map(lambda p: "({} {} {})".format(*p)) | powers.map(lambda p: "({} + {}){}".format(*p))
+
+
+@settings(max_examples=150)
+@given(st.lists(st.recursive(FACTORS, combine, max_leaves=3), min_size=1, max_size=3).map(" + ".join))
+def test_random_formulas_give_formulaics_columns_or_a_refusal(right):
+    try:
+        ours = terms(f"y ~ {right}")
+    except InputError as error:
+        assert re.search("times itself|minus sign removes|right-hand|whole number", str(error))
+        return
+    theirs = formulaic.Formula(right, _ordering="none").get_model_matrix(FRAME).drop(columns="Intercept")
+    assert [term.name for term in ours] == list(theirs.columns)
+    for term in ours:
+        np.testing.assert_array_equal(term.values(), theirs[term.name])
+
+
+def test_many_interactions_of_numbers_simply_work():
+    names = [f"x{j}" for j in range(10)]
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 11)), columns=["y", *names])
+    found = columns(f"y ~ ({'+'.join(names)})**10", frame)
+    assert found.shape == (20, 1023)
+    np.testing.assert_allclose(found[":".join(names)], frame[names].prod(axis=1))
+
+
+def test_a_sum_may_have_thousands_of_terms():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 2001))).add_prefix("x")
+    assert [term.name for term in terms("x0 ~ " + " + ".join(frame.columns[1:]), frame)] == list(frame.columns[1:])
+
+
+# Lost terms
+
+
+@pytest.mark.parametrize(
+    ("formula", "cure"),
+    [
+        ("y ~ x + x^2", "I(x**2)"),
+        ("y ~ x + x**3", "I(x**3)"),
+        ("y ~ x + x:x", "I(x**2)"),
+        ("y ~ x*x", "I(x**2)"),
+        ("y ~ x:w:x", "I(x**2)"),
+        ("y ~ log(inc)^2", "I(log(inc)**2)"),
+        ("y ~ x + [d ~ z + z^2]", "I(z**2)"),
+        ("y ~ inc**0.5", "I(x**0.5)"),
+        ("y - w ~ x", "I(y - w)"),
+        ("y + 1 ~ x", "I(y + 1)"),
+        ("y/inc ~ x", "I(y/inc)"),
+        ("y^2 ~ x", "I(y**2)"),
+        ("y ~ x - w", "I(x - w)"),
+        ("y ~ -w + x", "I(x - w)"),
+        ("y ~ x + [d - w ~ z]", "I(x - w)"),
+        ("y ~ x + (-w)", "I(-x)"),
+        ("y ~ x/100", "I(x / 100)"),
+        ("y ~ 2*x", "I(x / 100)"),
+        ("y ~ .", "controls='*'"),
+        ("y ~ 'x'", "backticks"),
+        ("y ~ I(2)", "names no column"),
+        ("y ~ log(inc, 2)", "takes one column"),
+        ("y ~ log(g)", "text or categories"),
+        ("y ~ I((x > 0) + (w > 0))", "to count them"),
+        ("y ~ I(x > 0 & took > 0)", "`and`"),
+        ("y ~ C(g, h)", "C(a):C(b)"),
+        ("y ~ C(log(x))", "not a number in data row"),
+        ("y ~ g:log(x)", "not a number in data row"),
+        ("y ~ (x + w", "parentheses"),
+        ("y ~ x:[d ~ z]", "added with +"),
+        ("y ~ [d ~ z] + [w ~ x]", "at most one"),
+        ("y ~ 0 + x + [d ~ z]", "always fits an intercept"),
+        ("y ~ -1 + x + [d ~ z]", "always fits an intercept"),
+        ("y ~ x - 1 + [d ~ z]", "always fits an intercept"),
+        ("y ~ x + [d ~ z] + 0", "always fits an intercept"),
+    ],
+)
+def test_what_would_be_lost_is_refused_with_the_cure(formula, cure):
+    with pytest.raises(InputError, match=re.escape(cure)):
+        fit(formula)
+
+
+def test_terms_that_give_no_column_are_listed_as_dropped():
+    result = fit("y ~ x:g + x + C(one) + [d ~ z]", FRAME.assign(one=7))
+    assert result.dropped == {"x": "spanned by earlier terms", "C(one)": "constant"}
+
+
+def test_an_endogenous_category_with_one_level_is_not_identified():
+    with pytest.raises(InputError, match=r"'C\(took\)' is not identified"):
+        fit("y ~ x + [C(took) ~ z]", FRAME.assign(took=1))
+
+
+def test_operators_that_look_like_arithmetic_are_pointed_out():
+    squared = fit("y ~ x*(x + w) + [d ~ z]")
+    assert "I(x**2)" in warned(squared, "formula_operator")
+    assert "x:x" in squared.dropped
+    assert "I(x/inc)" in warned(fit("y ~ x/inc + [d ~ z]"), "formula_operator")
+    assert not warned(fit("y ~ g/x + (w + inc)**2 - w:inc + [d ~ z]"), "formula_operator")
+
+
+def test_expressions_equal_columns_made_by_hand():
+    f = FRAME
+    expected = {
+        "I(x^2 + 1)": f.x**2 + 1,
+        "I((x > 0) | (w > 0))": (f.x > 0) | (f.w > 0),
+        "I(x > 0 and not took)": (f.x > 0) & (f.took == 0),
+        "I(1 * (x > 0) + (w > 0))": 1 * (f.x > 0) + (f.w > 0),
+        "I(-(x > 0) * w)": -1 * (f.x > 0) * f.w,
+        "I(-1 < x <= w)": (f.x > -1) & (f.x <= f.w),
+        "I(g in ['a', 'c'])": f.g != "b b",
+        "I(inc / 10**3 + k % 2)": f.inc / 1000 + f.k % 2,
+    }
+    np.testing.assert_array_equal(columns("y ~ " + " + ".join(expected)), np.column_stack([*expected.values()]))
+
+
+def test_a_label_may_hold_the_symbols_of_a_formula():
+    frame = FRAME.assign(g=FRAME.g.replace({"a": "x|y ~ [2^k]"}))
+    found = columns("y ~ I(g == 'x|y ~ [2^k]') + [d ~ z]", frame)
+    np.testing.assert_array_equal(found.iloc[:, 0], FRAME.g == "a")
+
+
+# Roles
+
+
+@pytest.mark.parametrize(
+    ("formula", "culprit"),
+    [
+        ("y ~ x + d:x + [d ~ z]", "'d:x'"),
+        ("y ~ I(D**2) + [d ~ z]", "'I(D ** 2)'"),
+        ("y ~ x + [d ~ z + d:w]", "'d:w'"),
+        ("y ~ inc + [log(inc) ~ z]", "'inc'"),
+        ("y ~ x + I(d > 0) + [d:x ~ z:x]", "'I(d > 0)'"),
+        ("y ~ I(y > 0) + [d ~ z]", "'I(y > 0)'"),
+    ],
+)
+def test_an_exogenous_term_built_from_an_endogenous_column_is_pointed_out(formula, culprit):
+    assert warned(fit(formula), "built_from_endogenous").startswith(culprit)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ x + I(x**2) + [d + d:x ~ z + z:x]",
+        "y ~ w + [d:x ~ z:x]",
+        "y ~ inc + [I(d / inc) ~ z + z:inc]",
+        "I(y - w) ~ w + [d ~ z]",
+    ],
+)
+def test_an_exogenous_column_may_enter_endogenous_terms(formula):
+    assert not warned(fit(formula), "built_from_endogenous")
+
+
+def test_controls_that_span_the_endogenous_column_are_sent_into_the_brackets():
+    with pytest.raises(InputError, match="square brackets"):
+        fit("y ~ g + d:g + [d ~ z]")
+
+
+@pytest.mark.parametrize("endogenous", ["C(took) + C(took):g", "C(took):g", "g:C(took)"])
+def test_a_categorical_endogenous_regressor_may_meet_a_categorical_control(endogenous):
+    numeric = endogenous.replace("C(took)", "took")
+    result, expected = (fit(f"y ~ g + [{terms} ~ C(offer):g]") for terms in (endogenous, numeric))
+    np.testing.assert_allclose(result.params, expected.params)
+    np.testing.assert_allclose(result.std_errors, expected.std_errors)
+
+
+@pytest.mark.parametrize("controls", ["1", "g", "C(k)", "g + C(k)"])
+@pytest.mark.parametrize("instruments", ["g:C(k)", "C(k):g"])
+def test_a_bare_interaction_of_instruments_spans_its_cells(controls, instruments):
+    cells = FRAME.assign(cell=FRAME.g + FRAME.k.astype(str))
+    result, expected = (fit(f"y ~ {controls} + [d ~ {terms}]", cells) for terms in (instruments, "cell"))
+    assert result.params["d"] == pytest.approx(expected.params["d"], rel=1e-9)
+
+
+def test_a_control_named_again_as_an_instrument_is_refused():
+    with pytest.raises(InputError, match="Controls instrument themselves"):
+        fit("y ~ g + [d ~ z + g]")
+
+
+def test_a_gap_in_an_instrument_costs_ols_no_row():
+    frame = FRAME.assign(z=FRAME.z.mask(FRAME.index < 50))
+    by_roles = fit(None, frame, outcome="y", endogenous="d", controls="x", instruments="z", method="ols")
+    assert fit("y ~ x + [d ~ z]", frame, method="ols").nobs == by_roles.nobs == N
+
+
+# Labels
+
+
+@pytest.mark.parametrize("from_file", [False, True])
+@pytest.mark.parametrize(
+    ("cells", "levels"),
+    [
+        ([10**17, 10**17 + 1, 10**17 + 2], ["100000000000000001", "100000000000000002"]),
+        (["3.1", "3.10", "3.2"], ["3.10", "3.2"]),
+        (["1", "2", "2a"], ["2", "2a"]),
+        (["v0", "v1", "v1.0"], ["v1", "v1.0"]),
+        (pd.to_datetime(["2020-03-01", "2020-01-31", "2021-01-01"]), ["2020-03-01", "2021-01-01"]),
+        (["010", "002", "001"], ["2", "10"]),
+        (["1", "1.0", "2.50"], ["2.5"]),
+        ([True, False, True], ["1"]),
+    ],
+)
+def test_labels_stay_labels_in_c(tmp_path, from_file, cells, levels):
+    data = FRAME.assign(id=pd.Series(cells).iloc[np.arange(N) % 3].to_numpy())
+    if from_file:
+        data.to_csv(data := tmp_path / "data.csv", index=False)
+    found = columns("y ~ C(id)", data)
+    assert list(found) == [f"C(id)[T.{level}]" for level in levels]
+    assert (found.sum() >= N / 3).all()
+
+
+def test_a_long_identifier_is_compared_exactly():
+    found = columns("y ~ I(id == 100000000000000001)", FRAME.assign(id=10**17 + np.arange(N) % 3))
+    np.testing.assert_array_equal(found.iloc[:, 0], np.arange(N) % 3 == 1)
+
+
+def test_a_category_keeps_its_own_order_and_spelling():
+    frame = FRAME.assign(grade=pd.Categorical(np.resize(["02", "10", "01"], N), ["10", "02", "01"]))
+    assert list(columns("y ~ C(grade)", frame)) == ["C(grade)[T.02]", "C(grade)[T.01]"]
+    assert columns("y ~ I(grade == 2)", frame).sum().item() == N / 3
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        "contr.treatment(base='b b')",
+        "contr.treatment('b b')",
+        "Treatment(reference='b b')",
+        "contrasts=Treatment('b b')",
+        "levels=['b b', 'a', 'c']",
+    ],
+)
+def test_the_base_level_can_be_chosen(option):
+    found = columns(f"y ~ C(g, {option})")
+    assert [name[-5:] for name in found] == ["[T.a]", "[T.c]"]
+    np.testing.assert_array_equal(found, np.column_stack([FRAME.g == "a", FRAME.g == "c"]))
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [
+        ("levels=['c', 'a']", "'b b', which levels= leaves out"),
+        ("levels=['a', 'a', 'b b', 'c']", "twice"),
+        ("Treatment('bb')", "'bb' never occurs.*Did you mean 'b b'"),
+        ("contr.helmert", "contr.treatment"),
+        ("ref='a'", "no option ref"),
+    ],
+)
+def test_levels_that_do_not_match_the_data_are_refused(option, message):
+    with pytest.raises(InputError, match=message):
+        fit(f"y ~ C(g, {option}) + [d ~ z]")
+
+
+@pytest.mark.parametrize("term", ["I(g in ['a', 'cc'])", "C(g, levels=['cc', 'a', 'b b', 'c'])"])
+def test_a_label_that_never_occurs_is_pointed_out(term):
+    assert "'cc' never occurs" in warned(fit(f"y ~ {term} + [d ~ z]"), "unknown_label")
+
+
+# Codes and limits
+
+
+def test_dummies_of_one_set_share_their_coding():
+    found = terms("y ~ g + x + g:h + C(k):w + poly(x, 2):h")
+    assert [term.name for term in found if term.dummy is None] == ["x"]
+    for term in found[:2] + found[3:]:
+        coding, level = term.dummy
+        multiplier = 1 if coding.values is None else coding.values
+        np.testing.assert_array_equal(term.values(), (coding.codes == level) * multiplier)
+    assert len({term.dummy.coding for term in found if term.dummy}) == 5
+
+
+def test_dummies_take_memory_by_rows_plus_columns():
+    rows = np.arange(50_000)
+    frame = pd.DataFrame({"y": rows * 0.5, "judge": rows % 5000, "court": rows % 500})
+    tracemalloc.start()
+    by_role, used = read_model(frame, Spec.of(formula="y ~ C(judge):C(court)"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30e6
+    assert len(by_role["controls"]) == 499 + 4999
+    assert used.lost_terms == {"2,494,501 cells of C(judge):C(court)": "empty"}
+    term = next(term for term in by_role["controls"] if term.name == "C(judge)[T.1234]:C(court)[234]")
+    np.testing.assert_array_equal(term.values(), frame.judge == 1234)
+
+
+@pytest.mark.parametrize(
+    ("right", "limit"),
+    [
+        ("*".join(f"x{j}" for j in range(25)), "50,000 terms"),
+        ("(" + "+".join(f"x{j}" for j in range(25)) + ")**1000000000", "50,000 terms"),
+        ("bs(x0, df=1000000)", "up to 1,000"),
+        ("bs(x0, df=1000*1000)", "up to 1,000"),
+        ("poly(x0, 100000)", "up to 50"),
+        (":".join(f"C(x{j} > 0)" for j in range(25)), "10 in one term"),
+        (":".join(f"poly(x{j}, 9)" for j in range(9)), "500,000 columns"),
+        ("x0 + " * 60_000 + "x1", "limit is 250,000"),
+        ("I(" + "x0 + " * 5000 + "x1)", "nests"),
+        ("(" * 5000 + "x0" + " + x1)" * 5000 + " + (x1 + " * 5000 + "x0" + ")" * 5000, "nests"),
+    ],
+    ids=range(10),
+)
+def test_a_formula_past_a_limit_is_refused(right, limit):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 26))).add_prefix("x")
+    with pytest.raises(InputError, match=limit):
+        fit(f"x25 ~ {right}", frame)

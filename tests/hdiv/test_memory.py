@@ -1,0 +1,153 @@
+"""What memory is available, and sources that are read a column at a time."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import hdiv
+from hdiv import InputError
+from hdiv.prepare import available
+from hdiv.prepare.memory import affordable_threads, affordable_workers, on_disk
+from hdiv.prepare.model import read_model
+from hdiv.prepare.request import Shape
+from hdiv.spec import Spec
+
+ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "method": "2sls"}
+SPEC = Spec.of(**ROLES)
+MB = 10**6
+
+
+def test_the_limit_may_be_infinite(iv_frame, monkeypatch):
+    monkeypatch.setenv("HDIV_MEMORY_GB", "inf")
+    assert hdiv.fit(iv_frame(), **ROLES).nobs == 300
+    assert affordable_workers(Shape(10**9, 1, 100, 1), SPEC, 8) == 8
+
+
+@pytest.mark.parametrize("setting", ["nan", "-1", "0", "16GB"])
+def test_a_limit_that_is_no_size_is_refused(iv_frame, monkeypatch, setting):
+    monkeypatch.setenv("HDIV_MEMORY_GB", setting)
+    with pytest.raises(InputError, match="HDIV_MEMORY_GB must be a number of gigabytes"):
+        hdiv.fit(iv_frame(), **ROLES)
+
+
+CGROUPS = {
+    "version 2, limited by a parent": {
+        "proc/self/cgroup": "0::/slurm/job_7/step_0\n",
+        "proc/self/mountinfo": "30 23 0:26 / /sys/fs/cgroup rw shared:4 - cgroup2 cgroup2 rw,nsdelegate\n",
+        "sys/fs/cgroup/slurm/memory.max": str(900 * MB),
+        "sys/fs/cgroup/slurm/job_7/memory.max": str(50 * MB),
+        "sys/fs/cgroup/slurm/job_7/step_0/memory.max": "max",
+        "sys/fs/cgroup/slurm/job_8/memory.max": str(MB),
+    },
+    "version 1, shared with another process": {
+        "proc/self/cgroup": "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7\n0::/\n",
+        "proc/self/mountinfo": "40 36 0:36 / /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory\n",
+        "sys/fs/cgroup/memory/memory.limit_in_bytes": "9223372036854771712",
+        "sys/fs/cgroup/memory/slurm/job_7/memory.limit_in_bytes": str(80 * MB),
+        "sys/fs/cgroup/memory/slurm/job_7/memory.stat": f"total_cache {20 * MB}\ntotal_rss {40 * MB}\n",
+    },
+    "a container that sees only its own group": {
+        "proc/self/cgroup": "4:memory:/docker/abc\n",
+        "proc/self/mountinfo": "40 36 0:36 /docker/abc /sys/fs/cgroup/memory ro - cgroup cgroup rw,memory\n",
+        "sys/fs/cgroup/memory/memory.limit_in_bytes": str(50 * MB),
+    },
+}
+
+
+@pytest.mark.parametrize("layout", CGROUPS)
+def test_the_tightest_control_group_sets_the_limit(tmp_path, monkeypatch, layout):
+    for name, text in CGROUPS[layout].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(available, "held_bytes", lambda: 10 * MB)
+    assert available.machine_bytes(tmp_path) == 50 * MB
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
+@pytest.mark.parametrize("kind", ["RLIMIT_DATA", "RLIMIT_AS"])
+def test_what_a_process_limit_leaves_can_be_allocated_and_no_more(kind):
+    program = f"""
+import mmap, resource
+from hdiv.prepare.available import held_bytes, process_bytes
+resource.setrlimit(resource.{kind}, (500_000_000, resource.getrlimit(resource.{kind})[1]))
+room = int(process_bytes()) - held_bytes()
+for size in (room - 30_000_000, room + 30_000_000):
+    try:
+        mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE).close()
+        print("fits")
+    except OSError:
+        print("fails")
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["fits", "fails"]
+
+
+def test_only_the_dense_columns_may_go_to_disk(monkeypatch):
+    monkeypatch.setenv("HDIV_MEMORY_GB", "3")
+    tall = Shape(10_000_000, 1, 90, 8)
+    assert on_disk(tall, SPEC)
+    assert affordable_threads(tall, SPEC) >= 1
+    assert not on_disk(tall._replace(rows=100_000), SPEC)
+    with pytest.raises(InputError, match=r"needs about .* 40,002 columns"):
+        affordable_threads(Shape(50_000, 1, 40_000, 1), SPEC)
+
+
+def test_each_worker_needs_its_own_copy(monkeypatch):
+    monkeypatch.setattr("hdiv.prepare.memory.held_bytes", lambda: 10**9)
+    shape = Shape(1_000_000, 1, 90, 8)  # 1.6 GB, and 0.35 GB of libraries
+    monkeypatch.setenv("HDIV_MEMORY_GB", "8")
+    assert affordable_workers(shape, SPEC, 16) == 3
+    assert affordable_workers(shape, SPEC, 2) == 2
+    monkeypatch.setenv("HDIV_MEMORY_GB", "2.5")
+    with pytest.raises(InputError, match="without local Dask workers"):
+        affordable_workers(shape, SPEC, 2)
+
+
+def test_a_text_file_too_large_to_read_is_sent_to_parquet(iv_frame, tmp_path, monkeypatch):
+    iv_frame(2000, 40).round().astype(int).to_csv(tmp_path / "data.csv")
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.001")
+    with pytest.raises(InputError, match="as Parquet"):
+        hdiv.fit(tmp_path / "data.csv", **ROLES)
+
+
+@pytest.fixture
+def large_parquet(iv_frame, tmp_path, monkeypatch):
+    frame = iv_frame(20_000, 90).assign(x_7=lambda f: f.x_7.mask(f.index % 1000 == 0))
+    frame.to_parquet(tmp_path / "data.parquet")
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.01")
+    return frame, tmp_path / "data.parquet"
+
+
+@pytest.mark.parametrize("by_formula", [False, True])
+def test_a_large_parquet_file_is_read_a_column_at_a_time(large_parquet, by_formula):
+    frame, path = large_parquet
+    formula = "y ~ " + " + ".join(f"I(x_{j} * 1)" if j % 2 else f"x_{j}" for j in range(90)) + " + [d ~ z_0]"
+    spec = Spec.of(formula=formula) if by_formula else SPEC
+    read_model(frame.head(20), spec)  # for its imports
+    in_arrow = pa.total_allocated_bytes()
+    tracemalloc.start()
+    terms, rows = read_model(path, spec)
+    for j, term in enumerate(terms["controls"]):
+        assert np.array_equal(term.values(), frame[f"x_{j}"].to_numpy()[rows.numbers])
+    held = tracemalloc.get_traced_memory()[1] + pa.total_allocated_bytes() - in_arrow
+    tracemalloc.stop()
+    assert rows.missing == {"x_7": 20}
+    assert held < frame.memory_usage().sum() / 5
+
+
+def test_a_file_that_changes_between_passes_is_refused(large_parquet):
+    frame, path = large_parquet
+    terms, _ = read_model(path, SPEC)
+    frame.assign(x_0=frame.x_0[::-1].to_numpy() + 1).to_parquet(path)
+    with pytest.raises(InputError, match=r"changed|Cannot read"):
+        terms["controls"][0].values()
+
+
+def test_a_column_of_a_text_file_can_be_asked_for_twice(iv_frame, tmp_path):
+    iv_frame().to_csv(tmp_path / "data.csv")
+    [outcome] = read_model(tmp_path / "data.csv", SPEC)[0]["outcome"]
+    outcome.values()
+    np.testing.assert_array_equal(outcome.values(), iv_frame().y)
