@@ -23,9 +23,11 @@ from hdiv.read.table import Table
 LONGEST_ROW = 2**22
 """In bytes. A file with very many columns may have 4 kB for each."""
 
-_BLOCK = 2**24
-_BLOCKS_HELD = 8
-"""The copies of a block that exist while it is cut, parsed and converted."""
+_BLOCK = 2**23
+_THREAD_BLOCK = 2**20
+_BYTES_PER_COLUMN = 4096
+_BLOCKS_HELD = 20
+"""The memory that a block takes while it is cut, parsed and converted, in blocks. One-digit cells take the most."""
 _BYTES_PER_CELL = 16
 """A column, and its copy in the model's matrix."""
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
@@ -106,7 +108,7 @@ class _TextFile:
         self._file = file
         self._dialect = dialect
         self._encoding = encoding
-        self._longest = max(LONGEST_ROW, 4096 * len(dialect.names))
+        self._longest = max(LONGEST_ROW, _BYTES_PER_COLUMN * len(dialect.names))
         self.block = max(_BLOCK, self._longest)
 
     def read(self, table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
@@ -179,7 +181,7 @@ class _TextFile:
                         yield parse(text, has_line_breaks=False), stream.share_read
                         continue
                     except pa.ArrowInvalid:
-                        pass  # the sieve skips the line that is at fault, or names it
+                        pass  # the sieve skips or names the line at fault, and a long line gets a larger block
                 rows, open_row = sieve.sift(text, is_last)
                 if len(open_row) > self._longest:
                     raise sieve.unclosed(open_row)
@@ -204,9 +206,10 @@ class _TextFile:
 
     def _parse(self, conversion: pyarrow.csv.ConvertOptions, text: bytes, has_line_breaks: bool) -> pa.Table:
         names = list(map(str, range(len(self._dialect.names))))
+        shared_out = max(_THREAD_BLOCK, _BYTES_PER_COLUMN * len(names))
         return pyarrow.csv.read_csv(
             pa.BufferReader(text),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=self._longest),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=self._longest if has_line_breaks else shared_out),
             pyarrow.csv.ParseOptions(delimiter=self._dialect.delimiter, newlines_in_values=has_line_breaks),
             conversion,
         )

@@ -6,6 +6,9 @@ Every line that could be an observation is parsed, counted in a warning, or name
 import re
 from dataclasses import dataclass
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from hdiv.errors import InputError
 from hdiv.read.dialect import HASH, Dialect
 from hdiv.read.encoding import decode
@@ -39,9 +42,9 @@ class Sieve:
         self._commented = _Tally()
         self._hashed = _Tally()
         self._notes = _Tally()
-        # A quote opens a cell only at the cell's start. Putting the literal first makes the searches fast.
+        # A quote opens a cell only at the cell's start.
         opening = rb'"(?<![^%b\r\n]")' % re.escape(self._delimiter)
-        self._open_at_line_end = re.compile(opening + rb'[^"\r\n]*(?:""[^"\r\n]*)*[\r\n]')
+        self._open_at_line_end = rf'(?:^|[\x{self._delimiter[0]:02x}\r\n])"(?:[^"\r\n]|"")*[\r\n]'
         self._quoted = re.compile(opening + rb'[^"]*(?:""[^"]*)*(?P<closing>"?)')
         self._row = re.compile(rb'(?:%b|[^"\r\n]+|")*' % self._quoted.pattern)
         self._hashed_line = re.compile(HASH.encode() + rb"(?<![^\r\n]#)[^\r\n]*")
@@ -49,12 +52,16 @@ class Sieve:
 
     def is_plain(self, text: bytes) -> bool:
         """Whether no line is a comment, and no quoted cell runs past its line."""
-        has_comment = b"#" in text and self._hashed_line.search(text)
-        return not has_comment and not (b'"' in text and self._open_at_line_end.search(text))
+        if b"#" in text and self._hashed_line.search(text):
+            return False
+        if b'"' not in text:
+            return True
+        # Python's own search is ten times slower where every cell is quoted.
+        return not pc.match_substring_regex(pa.scalar(text, pa.large_binary()), self._open_at_line_end).as_py()
 
     def sift(self, text: bytes, is_last: bool) -> tuple[bytes, bytes]:
         """The rows of data in `text`, and the start of a row whose quoted cell goes on beyond it."""
-        rows = []
+        rows: list[bytes] = []
         at = 0
         while (at := _end(self._line_ends, text, at)) < len(text):
             if (hashed := self._hashed_line.match(text, at)) and self._is_comment(hashed[0]):

@@ -116,7 +116,7 @@ def _binary_format(start: bytes, path: Path) -> Opener | None:
         return open_parquet
     if start.startswith((b"ARROW1", b"FEA1")):
         return open_feather
-    if start.startswith(b"<stata_dta>") or (".dta" in map(str.lower, path.suffixes) and b"\0" in start[:16]):
+    if start.startswith(b"<stata_dta>") or _is_old_stata(start, path):
         return statistical.open_stata
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return _open_workbook
@@ -131,6 +131,11 @@ def _binary_format(start: bytes, path: Path) -> Opener | None:
     if re.match(rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", start):
         return statistical.open_r
     return None
+
+
+def _is_old_stata(start: bytes, path: Path) -> bool:
+    """Before Stata 13, a file began with no more than the number of its format and its byte order."""
+    return ".dta" in map(str.lower, path.suffixes) and re.match(rb"[\x66-\x73][\0-\2]", start) is not None
 
 
 def _zipped_workbook(file: File) -> Opener | None:
