@@ -53,7 +53,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"hdiv.{_HOMES[name]}"), name)
-    if name in ("flows", "simulate"):
+    if name in ("cars", "flows", "simulate"):
         return import_module(f"hdiv.{name}")
     raise AttributeError(f"module 'hdiv' has no attribute {name!r}")
 

@@ -64,26 +64,8 @@ def fit(
     Raises:
         InputError: The data or a setting cannot be used, or no target is identified.
     """
-    spec = Spec.of(
-        formula=formula,
-        outcome=outcome,
-        endogenous=endogenous,
-        controls=controls,
-        instruments=instruments,
-        targets=targets,
-        method=method,
-        splits=splits,
-        seed=seed,
-        standardize=standardize,
-        tuning=tuning,
-        cov=cov,
-        cluster=cluster,
-        absorb=absorb,
-        weights=weights,
-        keep=keep,
-        where=where,
-        read=read,
-    )
+    given = locals()
+    spec = Spec.of(**{name: given[name] for name in Spec.names()})
     analysis = Analysis.from_data(data, spec, open_store(cache))
     if progress is not True:
         return analysis.run(n_jobs, progress or None)

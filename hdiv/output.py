@@ -1,6 +1,6 @@
 """What the command line and the flows print and write for one result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -9,28 +9,18 @@ from typing import Any
 
 from hdiv.analysis import Analysis
 from hdiv.errors import InputError
+from hdiv.methods.registry import method_named
 from hdiv.pipeline.keys import digest
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.document import document
 from hdiv.result import Result
+from hdiv.settings import Requests
 from hdiv.spec import Tuning
-from hdiv.validation import check_level
 
 REPORT = "report.html"
-
-
-@dataclass(frozen=True)
-class Requests:
-    """Inference beyond the coefficient table."""
-
-    level: float = 0.95
-    lincom: Sequence[str] = ()
-    wald: Sequence[str] = ()
-    simultaneous: bool = False
-
-    def __post_init__(self) -> None:
-        check_level(self.level)
+_BASELINES = ("ols", "2sls")
+"""The methods that a report shows beside its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +33,7 @@ class Output:
         result, asked = self.result, self.requests
         answers: dict[str, Any] = {
             "lincom": [result.lincom(text, asked.level) for text in asked.lincom],
+            "nlcom": [result.nlcom(text, asked.level) for text in asked.nlcom],
             "wald": [result.wald_test(text) for text in asked.wald],
         }
         if asked.simultaneous:
@@ -61,8 +52,13 @@ class Output:
     def text(self) -> str:
         return "\n\n".join([str(self.result.summary(self.requests.level)), *(block.text() for block in self.blocks())])
 
-    def files(self, analysis: Analysis, data: Any, folder: Path) -> dict[str, str | bytes]:
-        """The saved result and its report. A report in `folder` on the very same numbers is left as it is."""
+    def files(
+        self, analysis: Analysis, data: Any, folder: Path, more: Callable[[], list[str]] | None = None
+    ) -> dict[str, str | bytes]:
+        """The saved result and its report. A report in `folder` on the very same numbers is left as it is.
+
+        `more` gives further HTML for the report, and is called only if the report is drawn.
+        """
         from hdiv.report.saved import result_files
 
         files = result_files(self.result, self.document)
@@ -74,11 +70,11 @@ class Output:
         from hdiv.report.page import report
 
         others = {method: _other_fit(analysis, data, method) for method in _compared_with(self.result)}
-        return files | {REPORT: report(self.result, others, self.requests.level, self.blocks()) + mark}
+        page = report(self.result, others, self.requests.level, self.blocks(), more() if more else ())
+        return files | {REPORT: page + mark}
 
     def blocks(self) -> list[Table | Facts]:
-        tests = [("lincom", str(found)) for found in self._answers["lincom"]]
-        tests += [("wald", str(found)) for found in self._answers["wald"]]
+        tests = [(kind, str(found)) for kind in ("lincom", "nlcom", "wald") for found in self._answers[kind]]
         blocks: list[Table | Facts] = (
             [Facts("Tests", [(k, " ".join(t.split("\n"))) for k, t in tests])] if tests else []
         )
@@ -93,7 +89,8 @@ class Output:
 
 
 def _compared_with(result: Result) -> list[str]:
-    return [method for method in ("ols", "2sls")[: 1 + bool(result.endogenous)] if method != result.method]
+    others = [method for method in map(method_named, _BASELINES) if method is not method_named(result.method)]
+    return [method.name for method in others if result.endogenous or not method.uses_instruments]
 
 
 def _other_fit(analysis: Analysis, data: Any, method: str) -> Result | str:

@@ -146,6 +146,12 @@ class Result(MaketablesHooks):
 
         return lincom(self, combination, level)
 
+    def nlcom(self, expression: str, level: float = 0.95) -> "LinearCombination":
+        """Inference on a function of the coefficients, such as "price / (1 - nest)", by the delta method."""
+        from hdiv.infer.nonlinear import nlcom
+
+        return nlcom(self, expression, level)
+
     def wald_test(self, restrictions: Any, value: Any = None) -> ChiSquareTest:
         """The joint test of Rβ = value, from text, dicts or a matrix over the targets."""
         from hdiv.infer.linear import wald_test

@@ -2,39 +2,24 @@
 
 import sys
 from dataclasses import asdict
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
+from hdiv.errors import InputError
 from hdiv.flows.cli import options as o
+from hdiv.report.style import TableStyle
+from hdiv.settings import Requests, Settings
+from hdiv.validation import check_level, one_of
 
 
+@o.flags("settings", Settings)
+@o.flags("asked", Requests)
 def fit(
     data: o.Data,
-    formula: o.Formula = None,
-    outcome: o.Outcome = None,
-    endogenous: o.Endogenous = None,
-    controls: o.Controls = None,
-    instruments: o.Instruments = None,
-    targets: o.Targets = None,
-    method: o.Method = "refit",
-    splits: o.Splits = 15,
-    seed: o.Seed = 0,
-    standardize: o.Standardize = True,
-    tuning: o.Tuning = None,
-    cov: o.Cov = "robust",
-    cluster: o.Cluster = None,
-    absorb: o.Absorb = None,
-    weights: o.Weights = None,
-    keep: o.Keep = None,
-    where: o.Where = None,
-    read: o.Read = None,
-    level: o.Level = 0.95,
-    lincom: Annotated[list[str] | None, Option(help="Estimate a combination, such as 'd1 - d2'.")] = None,
-    wald: Annotated[list[str] | None, Option(help="Test restrictions jointly, such as 'd1 = 0, d2 = 0'.")] = None,
-    simultaneous: Annotated[
-        bool, Option("--simultaneous", help="Add joint intervals and Romano-Wolf p-values.")
-    ] = False,
+    settings: dict[str, Any],
+    asked: dict[str, Any],
     n_jobs: o.Jobs = -1,
     cache: o.Cache = o.DEFAULT_CACHE,
     no_cache: o.NoCache = False,
@@ -42,19 +27,21 @@ def fit(
     json: o.Json = False,
 ) -> None:
     """Fit one model to a data file."""
-    settings = o.fit_settings(locals())
+    # A slip in the flags need not wait for the libraries to load.
+    Settings.of(**settings)
+    requests = Requests.of(**asked)
     from hdiv.analysis import Analysis
     from hdiv.files import check_folder, write_files
-    from hdiv.output import Output, Requests
+    from hdiv.output import Output
     from hdiv.pipeline.store import open_store
     from hdiv.report.progress import progress_bar
     from hdiv.spec import Spec
 
-    requests = Requests(level, lincom or (), wald or (), simultaneous)
     if out is not None:
         check_folder("out", out)
     analysis = Analysis.from_data(data, Spec.of(**settings), open_store(None if no_cache else cache))
-    with progress_bar(f"{method} splits") as advance:
+    requests.check([*analysis.sample.regressors, *analysis.sample.targets, *analysis.sample.dropped])
+    with progress_bar(f"{analysis.spec.method} splits") as advance:
         output = Output(analysis.run(n_jobs, advance), requests)
     if out is not None:
         write_files(out, output.files(analysis, data, out))
@@ -65,28 +52,13 @@ def fit(
         print(output.text())
 
 
+@o.flags("settings", Settings, without=["targets"])
 def series(
     data: o.Data,
-    formula: o.Formula = None,
-    outcome: o.Outcome = None,
-    endogenous: o.Endogenous = None,
-    controls: o.Controls = None,
-    instruments: o.Instruments = None,
+    settings: dict[str, Any],
     basis: Annotated[str, Option(help="bspline, polynomial or wavelet.")] = "bspline",
     terms: Annotated[int | None, Option(help="Series terms. By default chosen from the data.")] = None,
     instrument_terms: Annotated[int | None, Option(help="Terms for each instrument.")] = None,
-    method: o.Method = "refit",
-    splits: o.Splits = 15,
-    seed: o.Seed = 0,
-    standardize: o.Standardize = True,
-    tuning: o.Tuning = None,
-    cov: o.Cov = "robust",
-    cluster: o.Cluster = None,
-    absorb: o.Absorb = None,
-    weights: o.Weights = None,
-    keep: o.Keep = None,
-    where: o.Where = None,
-    read: o.Read = None,
     level: o.Level = 0.95,
     n_jobs: o.Jobs = -1,
     cache: o.Cache = o.DEFAULT_CACHE,
@@ -95,11 +67,14 @@ def series(
     json: o.Json = False,
 ) -> None:
     """Estimate a curve in one endogenous variable, with bands."""
-    settings = o.fit_settings(locals())
-    from hdiv.files import write_files
+    Settings.of(**settings)
+    check_level(level)
+    from hdiv.files import check_folder, write_files
     from hdiv.report.document import FORMAT
     from hdiv.series.fit import fit_series
 
+    if out is not None:
+        check_folder("out", out)
     stored = None if no_cache else cache
     found = fit_series(
         data, basis=basis, terms=terms, instrument_terms=instrument_terms, n_jobs=n_jobs, cache=stored, **settings
@@ -109,7 +84,38 @@ def series(
         files: dict[str, str | bytes] = {f"{name}.csv": t.rename_axis("at").to_csv() for name, t in tables.items()}
         write_files(out, files | {"curve.png": found.plot(level)._repr_png_()})
     if json:
-        head = {"format": FORMAT, "method": method, "terms": found.terms, "warnings": list(map(asdict, found.warnings))}
+        warnings = list(map(asdict, found.warnings))
+        head = {"format": FORMAT, "method": found.result.method, "terms": found.terms, "warnings": warnings}
         o.print_json(head | {name: t.rename_axis("at").reset_index().to_dict("list") for name, t in tables.items()})
     else:
         print(found.summary(level))
+
+
+@o.flags("style", TableStyle)
+def compare(
+    folders: Annotated[list[Path], Argument(metavar="FOLDER...", help="Saved results, or a study's out folder.")],
+    style: dict[str, Any],
+    level: o.Level = 0.95,
+    format: Annotated[str, Option(help="text, markdown, latex or csv.")] = "text",
+) -> None:
+    """Print saved results side by side, as a table for a paper."""
+    from hdiv.report.comparison import Comparison
+
+    writers = {"text": str, "markdown": Comparison.to_markdown, "latex": Comparison.to_latex, "csv": Comparison.to_csv}
+    write = writers[one_of("format", format, writers)]
+    print(write(Comparison(_saved_results(folders), level, TableStyle.of(**style))).rstrip("\n"))  # type: ignore[operator]
+
+
+def _saved_results(folders: list[Path]) -> dict[str, Any]:
+    """Results by their folders' names, or by their paths where names repeat. A study gives all of its results."""
+    from hdiv.report.saved import SPLITS, load
+
+    found = []
+    for folder in folders:
+        inside = [] if (folder / SPLITS).exists() else sorted(path.parent for path in folder.glob(f"*/{SPLITS}"))
+        found += inside or [folder]
+    names = [folder.resolve().name for folder in found]
+    names = names if len(set(names)) == len(names) else [str(folder) for folder in found]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The result in {repeated[0]!r} is named twice.")
+    return {name: load(folder) for name, folder in zip(names, found, strict=True)}

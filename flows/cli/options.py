@@ -1,45 +1,37 @@
-"""Flags that several commands share, and how their text is read."""
+"""Flags that several commands share, and how their text is read. A setting's flag comes from its declaration."""
 
+import inspect
 import json
 import re
+from collections.abc import Callable, Collection
+from dataclasses import Field, fields
+from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args, get_origin
 
 from typer import Argument, Option
 
 from hdiv.errors import InputError
 from hdiv.read.options import LIST_OPTIONS
+from hdiv.settings import Requests, Settings
+from hdiv.validation import Declared, without_none
 
 DEFAULT_CACHE = "artifacts/cache"
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _BYTES = {"": 1, "b": 1} | {f"{p}{s}": 1000**k for k, p in enumerate("kmgt", 1) for s in ("", "b")}
 
-
-def _names(text: str) -> Any:
-    return Option(metavar="NAMES", help=text)
+Command = Callable[..., None]
 
 
-Data = Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV, Parquet, Feather, Stata or Excel file.")]
+def _help(record: type[Declared], name: str) -> Any:
+    return Option(help=record.__dataclass_fields__[name].metadata["help"])
+
+
+Data = Annotated[Path, Argument(metavar="DATA", help="A text, Parquet, Feather, Stata, Excel, SPSS, SAS or R file.")]
 StudyFile = Annotated[Path, Argument(metavar="STUDY.toml", help="A study file.")]
-Formula = Annotated[str | None, Option(help="Such as 'y ~ x1 + [d ~ z1 + z2]', in place of the four roles.")]
-Outcome = Annotated[str | None, Option(metavar="NAME", help="The outcome column.")]
-Endogenous = Annotated[list[str] | None, _names("Endogenous regressors. Lists take commas, repeats and globs.")]
-Controls = Annotated[list[str] | None, _names("Exogenous regressors, such as 'x_*'.")]
-Instruments = Annotated[list[str] | None, _names("Excluded instruments.")]
-Targets = Annotated[list[str] | None, _names("Coefficients to report, or all. By default the endogenous ones.")]
-Cluster = Annotated[list[str] | None, _names("One or two columns of cluster labels.")]
-Absorb = Annotated[list[str] | None, _names("Columns whose fixed effects are removed.")]
-Keep = Annotated[list[str] | None, _names("Controls that are never penalised.")]
-Weights = Annotated[str | None, Option(metavar="NAME", help="A column of analytic weights.")]
-Where = Annotated[str | None, Option(metavar="CONDITION", help="Use only these rows, such as 'age < 80'.")]
-Method = Annotated[str, Option(help="refit, paper, 2sls or ols.")]
-Splits = Annotated[int, Option(help="Draws of the cross-validation folds to pool.")]
-Seed = Annotated[int, Option(help="Fixes every draw.")]
-Standardize = Annotated[bool, Option(help="Scale the columns, so that their units do not matter.")]
-Cov = Annotated[str, Option(help="robust or classical.")]
-Tuning = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="Such as folds=5 or threshold=0.1.")]
-Read = Annotated[list[str] | None, Option(metavar="KEY=VALUE", help="For an ambiguous file, such as decimal=,")]
-Level = Annotated[float, Option(help="Confidence level.")]
+Splits = Annotated[int, _help(Settings, "splits")]
+Seed = Annotated[int, _help(Settings, "seed")]
+Level = Annotated[float, _help(Requests, "level")]
 Jobs = Annotated[int, Option(help="Threads, or workers for --dask local; -1 for all cores.")]
 Cache = Annotated[str, Option(metavar="FOLDER|URL", help="Where stages are kept. It can hold rows of the data.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Keep nothing.")]
@@ -48,22 +40,29 @@ Out = Annotated[Path | None, Option(metavar="FOLDER", help="Write the results an
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]
 
 
+def flags(parameter: str, record: type[Declared], without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Give a command one flag for each field of `record`. Its `parameter` gets them as a dict for `record.of`."""
+    declared = [field for field in fields(record) if field.name not in without]
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def with_flags(**given: Any) -> None:
+            settings = {field.name: _value(field, given.pop(field.name)) for field in declared}
+            command(**given, **{parameter: settings})
+
+        parameters = []
+        for own in inspect.signature(command).parameters.values():
+            parameters += map(_flag, declared) if own.name == parameter else [own.replace(kind=own.KEYWORD_ONLY)]
+        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return with_flags
+
+    return decorate
+
+
 def listed(values: list[str] | None) -> list[str]:
     r"""Split at commas, but not inside brackets or at \,."""
     parts = (part for value in values or () for part in re.split(r"(?<!\\),(?![^(\[]*[)\]])", value))
     return [part.strip().replace("\\,", ",") for part in parts if part.strip()]
-
-
-def fit_settings(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `Spec.of`, from a command's parameters."""
-    lists = ("endogenous", "controls", "instruments", "cluster", "absorb", "keep")
-    plain = ("formula", "outcome", "method", "splits", "seed", "standardize", "cov", "weights", "where")
-    settings = {name: listed(given[name]) for name in lists} | {name: given[name] for name in plain}
-    targets, read = listed(given.get("targets")), dict[str, Any]()
-    for key, value in _pairs("--read", given["read"]):
-        read[key] = [*read.get(key, []), value] if key in LIST_OPTIONS else value
-    tuning = {key: _literal(value) for key, value in _pairs("--tuning", listed(given["tuning"]))}
-    return settings | {"targets": "all" if targets == ["all"] else targets or None, "read": read, "tuning": tuning}
 
 
 def seconds(flag: str, text: str) -> float:
@@ -80,6 +79,64 @@ def print_json(value: Any) -> None:
     print(to_json(value))
 
 
+def _flag(field: Field[Any]) -> inspect.Parameter:
+    """Typer only turns the text into a number or a list. The record checks it, so the messages are Python's."""
+    kind = without_none(field.type)
+    kind = get_args(kind)[0] if get_origin(kind) is Annotated else kind
+    default = field.default
+    if _reader(field):
+        kind = list[str]
+        default = None
+    elif kind not in (bool, int, float):
+        kind = str
+    # A switch that is off by default needs no --no- form.
+    spelling = [f"--{field.name.replace('_', '-')}"] if default is False else []
+    annotation = Annotated[kind | None, Option(*spelling, **field.metadata)]  # type: ignore[valid-type]
+    return inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _reader(field: Field[Any]) -> Callable[[list[str]], Any] | None:
+    return _READERS.get(field.name) or _READERS.get(field.metadata["metavar"])
+
+
+def _value(field: Field[Any], given: Any) -> Any:
+    read = _reader(field)
+    return (read(given) or None) if read and given is not None else given
+
+
+def _targets(texts: list[str]) -> Any:
+    return "all" if listed(texts) == ["all"] else listed(texts)
+
+
+def _tuning(texts: list[str]) -> dict[str, Any]:
+    return {key.replace("-", "_"): _literal(value) for key, value in _pairs("--tuning", listed(texts))}
+
+
+def _read(texts: list[str]) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for typed, value in _pairs("--read", texts):
+        key = typed.replace("-", "_")
+        options[key] = [*options.get(key, []), value] if key in LIST_OPTIONS else value
+    return options
+
+
+def _levels(texts: list[str]) -> Any:
+    values = [_literal(text) for text in listed(texts)]
+    return values[0] if len(values) == 1 else values
+
+
+_READERS: dict[str, Callable[[list[str]], Any]] = {
+    "NAMES": listed,
+    "TEXT": list,
+    "LEVELS": _levels,
+    "labels": lambda texts: dict(_pairs("--labels", texts)),
+    "targets": _targets,
+    "tuning": _tuning,
+    "read": _read,
+}
+"""How the texts of a flag that may be repeated are read: by the setting's name, or else by its metavar."""
+
+
 def _quantity(flag: str, text: str, units: dict[str, int], examples: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*) ?([a-z]*)", text.strip().lower())
     if not match or match[2] not in units:
@@ -87,10 +144,10 @@ def _quantity(flag: str, text: str, units: dict[str, int], examples: str) -> flo
     return float(match[1]) * units[match[2]]
 
 
-def _pairs(flag: str, texts: list[str] | None) -> list[tuple[str, str]]:
-    if bad := [text for text in texts or () if "=" not in text]:
+def _pairs(flag: str, texts: list[str]) -> list[tuple[str, str]]:
+    if bad := [text for text in texts if "=" not in text]:
         raise InputError(f"{flag} takes KEY=VALUE, not {bad[0]!r}.")
-    return [(key.strip().replace("-", "_"), value) for key, _, value in (t.partition("=") for t in texts or ())]
+    return [(key.strip(), value) for key, _, value in (text.partition("=") for text in texts)]
 
 
 def _literal(text: str) -> Any:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from hdiv.analysis import Analysis
 from hdiv.cars.data import ROLES, baseline_data, car_data
 from hdiv.cars.markets import own_price_elasticities
+from hdiv.infer import student
 from hdiv.pipeline.store import Store
 from hdiv.report.blocks import Facts, Table
 from hdiv.result import Result
@@ -23,7 +23,9 @@ PUBLISHED = {
     "Augmented 2SLS": (-0.1273, -0.1423, -0.1124, 874),
     "Desparsified IV, paper": (-0.2104, -0.2704, -0.1504, 32),
 }
-PAPER, REFIT = "Desparsified IV, paper", "Desparsified IV, refit"
+PAPER = "Desparsified IV, paper"
+REFIT = "Desparsified IV, refit"
+_TWO_STAGE = ("Baseline 2SLS", "Augmented 2SLS")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +38,14 @@ class CarStudy:
     def table(self) -> pd.DataFrame:
         rows = {}
         for name, result in self.results.items():
-            estimate, std_error = result.params["price"], result.std_errors["price"]
-            if self.published_error and result.method == "2sls":
+            estimate = result.params["price"]
+            std_error = result.std_errors["price"]
+            if self.published_error and name in _TWO_STAGE:
                 # The paper's small-sample factor counts the instruments, where HC1 counts the regressors.
                 spare = result.nobs - 1 - len(result.controls)
                 std_error *= np.sqrt((spare - 1) / (spare - len(result.instruments)))
-            margin, inelastic = (ndtri(0.975) * std_error, own_price_elasticities(result, self.cars).inelastic.sum())
+            margin = student.quantile(0.95, result.dof["price"]) * std_error
+            inelastic = own_price_elasticities(result, self.cars).inelastic.sum()
             rows[name] = (estimate, estimate - margin, estimate + margin, inelastic)
         return pd.DataFrame(rows.values(), list(rows), ["estimate", "lower", "upper", "inelastic"])
 
@@ -104,7 +108,8 @@ def car_study(
     run: Callable[[Analysis], Result], store: Store, splits: int, seed: int, published_error: bool
 ) -> CarStudy:
     """`run` carries out the two long fits."""
-    cars, baseline = car_data(published_error=published_error), baseline_data(published_error=published_error)
+    cars = car_data(published_error=published_error)
+    baseline = baseline_data(published_error=published_error)
 
     def analysis(data: pd.DataFrame, method: str, **settings: object) -> Analysis:
         return Analysis.from_data(data, Spec.of(**ROLES, method=method, seed=seed, **settings), store)

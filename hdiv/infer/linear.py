@@ -13,6 +13,7 @@ from hdiv.infer import student
 from hdiv.infer.diagnostics import ChiSquareTest
 from hdiv.infer.equations import Equation, parse
 from hdiv.infer.pooling import pool_with_cov
+from hdiv.infer.tokens import respelt
 from hdiv.validation import check_level
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ _RANK_TOLERANCE = 1e-10
 
 @dataclass(frozen=True, kw_only=True)
 class LinearCombination:
-    """An estimate of aᵀβ. `p_value` tests that it equals `value`."""
+    """An estimate of aᵀβ, or from `nlcom` of g(β). `p_value` tests that it equals `value`."""
 
     name: str
     estimate: float
@@ -37,6 +38,32 @@ class LinearCombination:
     p_value: float
     dof: float
     warnings: list[Notice]
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        estimate: float,
+        std_error: float,
+        value: float,
+        dof: float,
+        level: float,
+        warnings: list[Notice],
+    ) -> "LinearCombination":
+        """With the interval and the p-value that t gives."""
+        margin = student.quantile(level, dof) * std_error
+        return cls(
+            name=name,
+            estimate=float(estimate),
+            std_error=float(std_error),
+            lower=float(estimate - margin),
+            upper=float(estimate + margin),
+            level=level,
+            value=value,
+            p_value=float(student.p_value((estimate - value) / std_error, dof)),
+            dof=dof,
+            warnings=warnings,
+        )
 
     def __str__(self) -> str:
         line = (
@@ -69,24 +96,12 @@ def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCom
     (equation,) = equations
     result, R = _as_matrix(result, equations)
     estimates, cov = pool_combinations(result, R)
-    estimate, std_error = estimates[0] + equation.offset, np.sqrt(cov[0, 0])
-    dof = least_dof(result, R)
-    margin = student.quantile(level, dof) * std_error
+    estimate = estimates[0] + equation.offset
     warnings = _spread_notices(result, equations, R)
     if np.isnan(estimate):
         warnings.append(Notice("not_identified", _why_unidentified(result, equation)))
-    return LinearCombination(
-        name=equation.left_side,
-        estimate=float(estimate),
-        std_error=float(std_error),
-        lower=float(estimate - margin),
-        upper=float(estimate + margin),
-        level=level,
-        value=equation.value,
-        p_value=float(student.p_value((estimate - equation.value) / std_error, dof)),
-        dof=dof,
-        warnings=warnings,
-    )
+    dof = least_dof(result, R)
+    return LinearCombination.of(equation.left_side, estimate, np.sqrt(cov[0, 0]), equation.value, dof, level, warnings)
 
 
 def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTest:
@@ -136,17 +151,39 @@ def pool_combinations(result: "Result", R: Floats) -> tuple[Floats, Floats]:
     return pool_with_cov(np.where(failed, np.nan, estimates), covs)
 
 
+def known_names(result: "Result") -> list[str]:
+    """The names that a hypothesis may use. A dropped column is among them, so that the refusal can say why."""
+    return [*result.split_estimates.columns, *result.endogenous, *result.controls, *result.dropped]
+
+
+def with_targets(result: "Result", names: Sequence[str]) -> "Result":
+    """This result if its targets include `names`, and otherwise the same fit with those as its targets."""
+    others = [name for name in names if name not in result.split_estimates.columns]
+    if not others:
+        return result
+    for name in others:
+        if name in result.dropped:
+            raise InputError(f"{name!r} has no coefficient, since it was dropped: {result.dropped[name]}")
+    if result._retarget is None:
+        raise InputError(
+            f"This result has no estimate of {listing(others)}, and as a saved result it holds no data "
+            "to compute one. Fit again with that among the targets."
+        )
+    return result._retarget(names)
+
+
 def _equations(result: "Result", given: Any) -> list[Equation]:
     """Text, a dict, a vector over the targets, or a sequence of those."""
-    names = [*result.split_estimates.columns, *result.endogenous, *result.controls]
+    names = known_names(result)
     if isinstance(given, str):
-        return parse(given, [*names, *result.dropped])
+        return parse(given, names)
     if isinstance(given, pd.DataFrame):
         given = [row for _, row in given.iterrows()]
     if isinstance(given, Mapping | pd.Series):
         weights: dict[str, float] = {}
         for (name, _), weight in zip(given.items(), _numbers([w for _, w in given.items()]), strict=True):
-            if name not in names and name not in result.dropped:
+            name = respelt(name, names) if isinstance(name, str) and name not in names else name
+            if name not in names:
                 raise InputError(f"No coefficient is named {name!r}.{suggest(str(name), names)}")
             weights[name] = weights.get(name, 0.0) + float(weight)
         return [Equation({name: weight for name, weight in weights.items() if weight})]
@@ -195,16 +232,7 @@ def _as_matrix(result: "Result", equations: list[Equation]) -> tuple["Result", F
         if not equation.weights:
             raise InputError(f"Combination {number} gives no coefficient a weight other than 0.")
     used = list(dict.fromkeys(name for equation in equations for name in equation.weights))
-    if others := [name for name in used if name not in result.split_estimates.columns]:
-        for name in others:
-            if name in result.dropped:
-                raise InputError(f"{name!r} has no coefficient, since it was dropped: {result.dropped[name]}")
-        if result._retarget is None:
-            raise InputError(
-                f"This result has no estimate of {listing(others)}, and as a saved result it holds no data "
-                "to compute one. Fit again with that among the targets."
-            )
-        result = result._retarget(used)
+    result = with_targets(result, used)
     targets = result.split_estimates.columns
     return result, np.array([[equation.weights.get(name, 0.0) for name in targets] for equation in equations])
 

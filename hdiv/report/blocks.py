@@ -11,11 +11,18 @@ from hdiv.report.escape import for_html, for_latex, for_markdown, for_terminal
 
 WIDTH = 100
 _LONGEST_ALIGNED_LABEL = 26
-_NUMBERS = re.compile(r"([(\[]?-?\d[-+\d.,e ]*[)\]]?)(\**)")
+_INTERVAL = r"[(\[]?-?(?:\d|inf,)(?:[-+\d.,e ]|inf)*[)\]]?"
+_NUMBERS = re.compile(rf"({_INTERVAL}(?: and {_INTERVAL})*|<[\d.]+)(\**)")
+"""A number, an interval, a union of intervals or a small p-value, and then any stars."""
+_LONG_TABLE = 45
+"""The number of rows beyond which a table scrolls within the page."""
 
+# Cells wrap only where the table would not fit otherwise.
 STYLE = """
 .hdiv table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 0; width: auto; }
-.hdiv th, .hdiv td { padding: .15em .7em; text-align: right; white-space: nowrap; }
+.hdiv th, .hdiv td { padding: .15em .6em; text-align: right; vertical-align: top; }
+.hdiv thead th { vertical-align: bottom; }
+.hdiv td span { white-space: nowrap; }
 .hdiv tr > :first-child { text-align: left; white-space: pre-wrap; }
 .hdiv tbody th { font-weight: normal; }
 .hdiv thead, .hdiv tbody { border-top: 1px solid #888; border-bottom: 1px solid #888; }
@@ -55,10 +62,15 @@ class Table:
         lines = [text for part in parts for text in (*map(line, part), rule)]
         return "\n".join(lines + wrap(self.note))
 
-    def html(self) -> str:
-        header = "".join(f'<th scope="col">{for_html(cell)}</th>' for cell in self.header)
+    def html(self, links: Sequence[str] = ()) -> str:
+        """`links` holds an address for each column after the first."""
+        titles = [for_html(cell) for cell in self.header]
+        titles[1 : 1 + len(links)] = [
+            f'<a href="{for_html(to)}">{text}</a>' for to, text in zip(links, titles[1:], strict=False)
+        ]
+        header = "".join(f'<th scope="col">{title}</th>' for title in titles)
         bodies = "".join("<tbody>\n" + "\n".join(map(_html_row, part)) + "\n</tbody>" for part in self._parts()[1:])
-        classes = "scroll long" if len(self.rows) > 45 else "scroll"
+        classes = "scroll long" if len(self.rows) > _LONG_TABLE else "scroll"
         note = f'<p class="note">{for_html(self.note)}</p>' if self.note else ""
         return f'<div class="{classes}"><table><thead><tr>{header}</tr></thead>{bodies}</table></div>{note}'
 
@@ -128,8 +140,13 @@ def notebook_html(content: str) -> str:
 
 
 def _html_row(row: Row) -> str:
-    cells = "".join(f"<td>{for_html(cell)}</td>" for cell in row[1:])
+    cells = "".join(f"<td>{_unbroken(cell)}</td>" for cell in row[1:])
     return f'<tr><th scope="row">{for_html(row[0])}</th>{cells}</tr>'
+
+
+def _unbroken(cell: str) -> str:
+    """A browser would otherwise break a number after the minus sign of its exponent."""
+    return re.sub(r"\S*\de-\d\S*", r"<span>\g<0></span>", for_html(cell))
 
 
 def _escaped(row: Row, text: Callable[[str], str], number: Callable[[str, str], str]) -> list[str]:
@@ -138,10 +155,11 @@ def _escaped(row: Row, text: Callable[[str], str], number: Callable[[str, str], 
 
 
 def _markdown_number(figures: str, stars: str) -> str:
-    return figures + for_markdown(stars)
+    return figures.replace("<", "&lt;") + for_markdown(stars)
 
 
 def _latex_number(figures: str, stars: str) -> str:
     figures = re.sub(r"e([-+]\d+)", lambda match: rf"\times 10^{{{int(match[1])}}}", figures)
     figures = re.sub(r",(?=\d)", "{,}", figures)
+    figures = figures.replace("inf", r"\infty").replace(" and ", r" \cup ")
     return f"${figures}{{}}^{{{stars}}}$" if stars else f"${figures}$"

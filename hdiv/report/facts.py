@@ -6,25 +6,21 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hdiv.errors import InputError
-from hdiv.report.numbers import counted, p_value, percent, short, union
+from hdiv.methods.registry import method_named
+from hdiv.report.numbers import counted, p_value, percent, short
 
 if TYPE_CHECKING:
     from hdiv.result import Result
 
 Items = list[tuple[str, str]]
 
-_TITLES = {
-    "refit": "Desparsified IV Lasso with refitting",
-    "paper": "Desparsified IV Lasso as published",
-    "2sls": "Two-stage least squares",
-    "ols": "Ordinary least squares",
-}
+FIRST_STAGE_F = "First-stage F"
+"""The label of the conventional F. The statistic by which a method warns goes by its own name."""
 _NAMES_SHOWN = 8
 
 
 def title(result: "Result") -> str:
-    name = _TITLES[result.method]
+    name = method_named(result.method).title
     return f"{name if result.endogenous else name.replace(' IV ', ' ')} (method: {result.method})"
 
 
@@ -35,24 +31,35 @@ def error_kind(result: "Result") -> str:
 
 
 def is_iv(result: "Result") -> bool:
-    return bool(result.endogenous) and result.method != "ols"
+    return bool(result.endogenous) and method_named(result.method).uses_instruments
 
 
-def has_weak_instruments(result: "Result") -> bool:
-    return any(notice.code == "weak_instruments" for notice in result.warnings)
+def instrument_count(result: "Result") -> int:
+    """By rank, where the result knows it."""
+    rank = result.diagnostics.instrument_rank
+    return len(result.instruments) if rank is None else rank
+
+
+def least(by_regressor: pd.Series | None) -> float | None:
+    """The weakest regressor's statistic, if any has one."""
+    return None if by_regressor is None or by_regressor.isna().all() else float(by_regressor.min())
 
 
 def model(result: "Result") -> Items:
     settings = result.provenance["settings"]
     items = [("Outcome", result.outcome)]
-    if result.method == "ols" and result.endogenous:
+    if result.endogenous and not is_iv(result):
         items.append(("Taken as exogenous", _some(result.endogenous)))
     else:
         items.append(("Endogenous", _some(result.endogenous) or "none"))
     kept = f"; never penalised: {_some(settings['keep'])}" if settings.get("keep") else ""
     items.append(("Controls", f"{len(result.controls):,}{kept}"))
     if is_iv(result):
-        items.append(("Instruments", f"{len(result.instruments):,}"))
+        count = instrument_count(result)
+        spanned = f" by rank, of {len(result.instruments):,} columns" if count < len(result.instruments) else ""
+        items.append(("Instruments", f"{count:,}{spanned}"))
+    if settings.get("where"):
+        items.append(("Rows", settings["where"]))
     items.append(("Observations", f"{result.nobs:,}"))
     if result.n_missing:
         by_column = _some([f"{name} {count:,}" for name, count in result.missing.items() if count])
@@ -69,29 +76,19 @@ def model(result: "Result") -> Items:
     return items
 
 
-def weak_set(result: "Result", level: float) -> Items:
-    """The set that stays valid, for a result whose instruments are weak."""
-    if not has_weak_instruments(result):
-        return []
-    try:
-        pieces = result.weak_iv_set(level)
-    except InputError:  # several endogenous regressors: the warning stands alone
-        return []
-    return [(result.endogenous[0], union(pieces))]
-
-
 def diagnostics(result: "Result") -> Items:
     found = result.diagnostics
     if is_iv(result):
-        items = [("First-stage F", _strength(result)), ("Overidentification", _overidentification(result))]
-        if found.omega is not None and not math.isnan(found.omega):
+        items = [*_strength(result), ("Overidentification", _overidentification(result))]
+        if method_named(result.method).shows_omega and found.omega is not None and not math.isnan(found.omega):
             items.append(("Omega", f"{short(found.omega)} (ill-posedness: larger is more weakly identified)"))
     else:
-        reason = "not applicable" + (" to OLS" if result.endogenous else ": nothing is endogenous")
-        items = [("First-stage F", reason), ("Overidentification", reason)]
-    if selects(result) and result.controls:
+        reason = "not applicable: " + ("no instrument is used" if result.endogenous else "nothing is endogenous")
+        items = [(FIRST_STAGE_F, reason), ("Overidentification", reason)]
+    items += findings(result)
+    if result._selects and result.controls:
         items.append(("Controls selected", _selection(found.selected_controls, result.splits)))
-    if selects(result) and is_iv(result):
+    if result._selects and is_iv(result):
         items.append(("Instruments selected", _selection(found.selected_instruments, result.splits)))
     spread = found.split_spread.dropna()
     if result.splits > 1 and len(spread):
@@ -101,30 +98,46 @@ def diagnostics(result: "Result") -> Items:
     return items
 
 
-def selects(result: "Result") -> bool:
-    return result.method not in ("ols", "2sls")
+def findings(result: "Result") -> Items:
+    """The further checks that gave a statistic."""
+    return [
+        (finding.title, short(finding.statistic) + ("" if math.isnan(finding.p_value) else f", {_p(finding.p_value)}"))
+        for finding in result.diagnostics.findings.values()
+        if not math.isnan(finding.statistic)
+    ]
 
 
-def _strength(result: "Result") -> str:
-    strength = result.diagnostics.first_stage_f
-    if strength is None or strength.isna().all():
-        return "not available"
-    ordered = strength.dropna().sort_values(kind="stable")
-    limit = f"weak below {short(result.diagnostics.weak_below)}"
-    if len(result.endogenous) == 1:
-        return f"{short(ordered.iloc[0])} ({limit})"
-    listed = _some([f"{name} {short(value)}" for name, value in ordered.items()])
-    return f"{listed} (each conditional on the others, weakest first; {limit})"
+def _strength(result: "Result") -> Items:
+    found = result.diagnostics
+    several = len(result.endogenous) > 1
+    items = []
+    if least(found.conventional_f) is not None:
+        items.append(
+            (FIRST_STAGE_F, f"{_by_regressor(found.conventional_f, several)} (classical, of all the instruments)")
+        )
+    if least(found.first_stage_f) is not None:
+        how = "each conditional on the others, weakest first; " if several else ""
+        text = f"{_by_regressor(found.first_stage_f, several)} ({how}weak below {short(found.weak_below)})"
+        items.append((found.strength_name, text))
+    return items or [(FIRST_STAGE_F, "not available")]
+
+
+def _by_regressor(statistics: pd.Series, several: bool) -> str:
+    ordered = statistics.dropna().sort_values(kind="stable")
+    return _some([f"{name} {short(value)}" if several else short(value) for name, value in ordered.items()])
 
 
 def _overidentification(result: "Result") -> str:
     test = result.diagnostics.overidentification
     if test is None:
-        exact = len(result.instruments) == len(result.endogenous)
+        exact = instrument_count(result) == len(result.endogenous)
         return "not applicable: exactly identified" if exact else "no valid test for this fit"
-    p = p_value(test.p_value)
-    p = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
-    return f"{test.name}: chi2({test.df}) = {short(test.statistic)}, p {p}"
+    return f"{test.name}: chi2({test.df}) = {short(test.statistic)}, {_p(test.p_value)}"
+
+
+def _p(value: float) -> str:
+    text = p_value(value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
 def _selection(shares: pd.Series, splits: int) -> str:

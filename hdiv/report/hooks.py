@@ -41,23 +41,31 @@ class MaketablesHooks:
             "splits": "Splits",
             "n_controls": "Controls",
             "n_instruments": "Instruments",
+            "outcome_mean": "Mean of the outcome",
             "first_stage_f": "First-stage F",
+            "strength": "Strength",
         }
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        has_first_stage = self.__maketables_stat__("first_stage_f") is not None
-        return ["method", "N", "se_type", *(["first_stage_f"] if has_first_stage else [])]
+        # maketables has one label for a key, and methods name their strength differently, so its name is its key.
+        strengths = ["first_stage_f", self.__result.diagnostics.strength_name]
+        return ["method", "N", "se_type", *(key for key in strengths if self.__maketables_stat__(key) is not None)]
 
     def __maketables_stat__(self, key: str) -> Any:
+        from hdiv.report import facts
+
         result = self.__result
-        strength = result.diagnostics.first_stage_f
+        found = result.diagnostics
         return {
             "N": result.nobs,
             "method": result.method,
             "splits": result.splits,
+            "outcome_mean": result.outcome_mean,
             "n_controls": len(result.controls),
-            "n_instruments": None if result.method == "ols" else len(result.instruments),
+            "n_instruments": facts.instrument_count(result) if facts.is_iv(result) else None,
             "n_clusters": min(result.n_clusters.values(), default=None),
-            "first_stage_f": None if strength is None or strength.isna().all() else float(strength.min()),
+            "first_stage_f": facts.least(found.conventional_f),
+            "strength": facts.least(found.first_stage_f),
+            found.strength_name: facts.least(found.first_stage_f),
         }.get(key)

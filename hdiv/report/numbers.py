@@ -39,16 +39,24 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def union(pieces: Sequence[tuple[float, float]]) -> str:
+def pieces(intervals: Sequence[tuple[float, float]], digits: int | None = None) -> str:
     """A confidence set, which may be empty, unbounded or in pieces."""
-    if not pieces:
-        return "empty: the data reject every value, so some instrument may be invalid"
-    ends = sorted(end for piece in pieces for end in piece if math.isfinite(end))
-    if not ends:
-        return "(-inf, inf): the data reject no value"
-    write = formatter((ends[-1] - ends[0]) / 4)
-    return " and ".join(
+    ends = sorted(end for interval in intervals for end in interval if math.isfinite(end))
+    # An interval is about four standard errors long.
+    write = formatter((ends[-1] - ends[0]) / 4 if ends else 0, digits)
+    written = [
         (f"[{write(lower)}" if math.isfinite(lower) else "(-inf")
         + (f", {write(upper)}]" if math.isfinite(upper) else ", inf)")
-        for lower, upper in pieces
-    )
+        for lower, upper in intervals
+    ]
+    return " and ".join(written) or "empty"
+
+
+def union(intervals: Sequence[tuple[float, float]]) -> str:
+    """As `pieces`, with what it means if the set is empty or the whole line."""
+    text = pieces(intervals)
+    meanings = {
+        "empty": ": the data reject every value, so some instrument may be invalid",
+        "(-inf, inf)": ": the data reject no value",
+    }
+    return text + meanings.get(text, "")

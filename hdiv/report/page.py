@@ -1,13 +1,17 @@
-"""One self-contained HTML page: no script, and no link to any other file."""
+"""Reports as HTML pages. Each is self-contained: it runs no script and loads no other file."""
 
+import math
 import warnings
 from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from urllib.parse import quote
 
 from hdiv.report import facts
 from hdiv.report.blocks import STYLE, Facts, Table
 from hdiv.report.comparison import Comparison, compare
 from hdiv.report.escape import for_html
+from hdiv.report.forest import forest
 from hdiv.report.numbers import percent
 from hdiv.report.plots import Plot, plot
 from hdiv.result import Result
@@ -15,18 +19,33 @@ from hdiv.result import Result
 _PAGE_STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white; }
 body { max-width: 54em; margin: 2em auto; padding: 0 1em; }
+body.wide { max-width: 76em; } .wide dl, .wide p { max-width: 54rem; }
+a { color: #1f4e79; }
 h1 { font-size: 1.5em; overflow-wrap: anywhere; }
 h2 { font-size: 1.2em; margin: 1.8em 0 .4em; border-bottom: 1px solid #ddd; }
 img { display: block; max-width: 100%; margin: 1em 0; } summary { cursor: pointer; margin: .4em 0; }
+/* A table too wide for the screen scrolls past its row labels, and a shadow marks the edge that hides more. */
+.scroll tr > :first-child { position: sticky; left: 0; background: white; }
+.scroll { background: linear-gradient(white, white) right / 1.5em 100% no-repeat local,
+  linear-gradient(to left, #0004, #0000) right / 1.2em 100% no-repeat; }
+@media (max-width: 40em) {
+  body { margin: 1em auto; padding: 0 .6em; } table { font-size: .87em; }
+  .scroll tr > :first-child { min-width: 6em; max-width: 9em; overflow-wrap: anywhere; }
+  body.hdiv dl { display: block; } body.hdiv dd { margin: 0 0 .4em .8em; }
+}
 """
+_MOST_COLUMNS = 8
+"""How many specifications fit side by side on a laptop's screen."""
 
 
-def page(title: str, parts: Iterable[str]) -> str:
+def page(title: str, parts: Iterable[str], wide: bool = False) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{for_html(title)}</title><style>{_PAGE_STYLE}{STYLE}</style></head>\n"
-        f'<body class="hdiv"><h1>{for_html(title)}</h1>\n' + "\n".join(parts) + "\n</body></html>\n"
+        f'<body class="{"hdiv wide" if wide else "hdiv"}"><h1>{for_html(title)}</h1>\n'
+        + "\n".join(parts)
+        + "\n</body></html>\n"
     )
 
 
@@ -39,9 +58,13 @@ def image(figure: Plot, description: str) -> str:
 
 
 def report(
-    result: Result, others: Mapping[str, Result | str], level: float, tests: Sequence[Table | Facts] = ()
+    result: Result,
+    others: Mapping[str, Result | str],
+    level: float,
+    tests: Sequence[Table | Facts] = (),
+    more: Sequence[str] = (),
 ) -> str:
-    """`others` holds the fits to compare with, or for each the reason why there is none."""
+    """`others` holds the fits to compare with, or for each the reason why there is none. `more` is further HTML."""
     parts = [block.html() for block in (*result.summary(level).blocks, *tests)]
     fitted = {name: other for name, other in others.items() if isinstance(other, Result)}
     parts += [
@@ -54,15 +77,39 @@ def report(
         parts.append(image(plot(result, "splits", level), "Estimates over splits"))
     if result.diagnostics.cv_curves:
         parts.append(image(plot(result, "cv"), "Cross-validation curves"))
-    if facts.selects(result):
+    if result._selects:
         parts += ["<h2>Selection</h2>", *_selection(result)]
-    parts += ["<h2>Provenance</h2>", _provenance(result).html()]
+    parts += [*more, "<h2>Provenance</h2>", _provenance(result).html()]
     return page(f"{result.outcome}: {facts.title(result)}", parts)
 
 
-def comparison_page(title: str, comparison: Comparison) -> str:
-    parts = [comparison.table().html(), *(block.html() for block in comparison.notes())]
-    return page(title, [*parts, '<p class="note">Each specification has its own report, in its own folder.</p>'])
+def comparison_page(
+    title: str, comparison: Comparison, links: Mapping[str, str] | None = None, more: Sequence[str] = ()
+) -> str:
+    """A study's page. `links` holds the relative path of each specification's report, and `more` further HTML."""
+    parts = []
+    if any(result.params.reindex(comparison.coefficients).notna().any() for result in comparison.values()):
+        parts.append(image(forest(comparison), "Estimates and intervals across the specifications"))
+    if links:
+        parts.append("<p>Each column's heading leads to the full report on that specification.</p>")
+    addresses = [quote(links[name]) for name in comparison] if links else []
+    for columns, table in _narrow_tables(comparison.table()):
+        parts.append(table.html(addresses[columns]))
+    parts += [block.html() for block in comparison.notes()]
+    return page(title, [*parts, *more], wide=True)
+
+
+def _narrow_tables(table: Table) -> Iterable[tuple[slice, Table]]:
+    """The table in parts of about equal width that each fit the page, without the rows that a part leaves empty."""
+    count = len(table.header) - 1
+    width = math.ceil(count / math.ceil(count / _MOST_COLUMNS))
+    for start in range(0, count, width):
+        columns = slice(start, start + width)
+        rows, footer = (
+            [[row[0], *row[1:][columns]] for row in part if any(row[1:][columns])]
+            for part in (table.rows, table.footer)
+        )
+        yield columns, replace(table, header=["", *table.header[1:][columns]], rows=rows, footer=footer)
 
 
 def _selection(result: Result) -> Iterable[str]:

@@ -8,15 +8,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hdiv.errors import InputError, suggest
+from hdiv.errors import InputError
 from hdiv.report.escape import for_matplotlib
 from hdiv.report.numbers import percent
+from hdiv.validation import one_of
 
 if TYPE_CHECKING:
     from hdiv.result import Result
 
-DARK, LIGHT, ACCENT = "#1f4e79", "#9dbfdd", "#c4561d"
-_MOST_COEFFICIENTS, _MOST_PANELS = 40, 6
+DARK = "#1f4e79"
+LIGHT = "#9dbfdd"
+ACCENT = "#c4561d"
+_MOST_COEFFICIENTS = 40
+_MOST_PANELS = 6
+_LONGEST_LABEL = 45
 
 
 class Plot(Figure):
@@ -38,38 +43,44 @@ def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Plot, l
     return figure, axes
 
 
+def tick_label(name: str) -> str:
+    """A name short enough to leave room for the plot."""
+    return for_matplotlib(name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…")
+
+
 def plot(result: "Result", kind: str, level: float = 0.95) -> Plot:
-    if kind not in KINDS:
-        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}.{suggest(str(kind), KINDS)}")
-    return KINDS[kind](result, level)
+    return KINDS[one_of("kind", kind, KINDS)](result, level)
 
 
 def _coefficients(result: "Result", level: float) -> Plot:
     known = result.tstats.dropna().abs()
     names = known.index[known.index.isin(known.nlargest(_MOST_COEFFICIENTS).index)]
-    estimates, bounds = result.params[names], result.conf_int(level).loc[names]
+    estimates = result.params[names]
+    bounds = result.conf_int(level).loc[names]
     figure, (ax,) = panels(1, 1, (6.5, 1.3 + 0.25 * len(names)))
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.errorbar(estimates, range(len(names)), xerr=bounds.upper - estimates, fmt="o", color=DARK, capsize=3)
-    ax.set_yticks(range(len(names)), [for_matplotlib(name)[:45] for name in names])
+    ax.set_yticks(range(len(names)), [tick_label(name) for name in names])
     ax.set_ylim(len(names) - 0.4, -0.6)
-    shown = f": the {len(names)} largest |z| of {len(known):,}" if len(names) < len(known) else ""
+    shown = f": the {len(names)} largest |t| of {len(known):,}" if len(names) < len(known) else ""
     ax.set_title(f"Estimates and {percent(level)} intervals ({result.method}){shown}", fontsize=10)
     ax.set_xlabel(f"Effect on {for_matplotlib(result.outcome)}")
     return figure
 
 
 def _splits(result: "Result", level: float) -> Plot:
-    spread, bounds = result.diagnostics.split_spread.dropna(), result.conf_int(level)
+    spread = result.diagnostics.split_spread.dropna()
+    bounds = result.conf_int(level)
     names = spread.nlargest(_MOST_PANELS).index if len(spread) > _MOST_PANELS else spread.index
     figure, axes = panels(len(names), 3, (6.5, 3.3) if len(names) == 1 else (3.3, 2.6))
     for ax, name in zip(axes, names, strict=True):
-        estimates, (lower, upper) = result.split_estimates[name].dropna(), bounds.loc[name]
+        estimates = result.split_estimates[name].dropna()
+        lower, upper = bounds.loc[name]
         edges = np.linspace(min(lower, estimates.min()), max(upper, estimates.max()), 41)
         ax.axvspan(lower, upper, color=LIGHT, alpha=0.3, label=f"Pooled {percent(level)} interval")
         ax.hist(estimates, list(edges), color=DARK)
         ax.axvline(result.params[name], color=ACCENT, label="Median")
-        ax.set(xlabel=for_matplotlib(name)[:45], ylabel="Splits")
+        ax.set(xlabel=tick_label(name), ylabel="Splits")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     shown = f": the {len(names)} that vary most" if len(names) < len(spread) else ""
     figure.suptitle(f"Estimates over {result.splits} splits ({result.method}){shown}", fontsize=10)

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 from hdiv.errors import InputError
 from hdiv.files import write_files
-from hdiv.methods.registry import method_named
+from hdiv.methods.registry import METHODS, method_named
 from hdiv.report.document import FORMAT, document, to_json
 from hdiv.report.plain import plain, restored
 from hdiv.result import LIVE, Result
@@ -86,6 +86,8 @@ def _metadata_fields() -> dict[str, Field[Any]]:
 def _restore(summary: dict[str, Any], table: pa.Table) -> Result:
     targets = list(summary["coefficients"])
     shape = (summary["splits"], len(targets))
+    if summary["method"] not in METHODS:
+        raise InputError(f"This result is of method={summary['method']!r}, which this version lacks. Upgrade hdiv.")
     if summary["format"] == 1:
         summary = summary | {"selects": method_named(summary["method"]).selects}
         table = table.append_column("dof", [np.full(len(table), np.inf)])

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from hdiv.report import facts
+from hdiv.report import facts, robust
 from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_html
-from hdiv.report.numbers import percent
-from hdiv.report.tables import coefficient_table
+from hdiv.report.numbers import percent, union
+from hdiv.report.tables import balanced_table, coefficient_table
 
 if TYPE_CHECKING:
     from hdiv.result import Result
 
-_MOST_ROWS, _ROWS_WHEN_CUT = 100, 40
+_MOST_ROWS = 100
+_ROWS_WHEN_CUT = 40
 _MOST_FACTS = 20
 
 
@@ -37,21 +38,26 @@ class Summary:
 
 
 def summarise(result: "Result", level: float = 0.95) -> Summary:
-    table = coefficient_table(result, level)
-    after = [
-        Facts(f"Weak-instrument robust {percent(level)} confidence set", facts.weak_set(result, level)),
+    sets = [(name, union(pieces)) for name, pieces in robust.notable_sets(result, level).items()]
+    why = "" if robust.has_weak_instruments(result) else ", which differs from the interval"
+    blocks: list[Table | Facts] = [
+        Facts("", facts.model(result)),
+        coefficient_table(result, level),
+        balanced_table(result, level),
+        Facts(f"Weak-instrument robust {percent(level)} confidence set{why}", sets),
+        Facts("What was done", list(result.diagnostics.notes.items())),
         Facts("Diagnostics", facts.diagnostics(result)),
         Facts("Dropped columns", list(result.dropped.items())),
-        Facts("Warnings", [(notice.code, notice.message) for notice in result.warnings], alert=True),
+        Facts("Warnings", robust.warning_items(result, level), alert=True),
     ]
-    blocks: list[Table | Facts] = [Facts("", facts.model(result)), table, *(block for block in after if block.items)]
-    return Summary(facts.title(result), blocks)
+    filled = [block for block in blocks if (block.rows if isinstance(block, Table) else block.items)]
+    return Summary(facts.title(result), filled)
 
 
 def _cut_short(block: Table | Facts) -> Table | Facts:
     if isinstance(block, Table) and len(block.rows) > _MOST_ROWS:
         note = f"The first {_ROWS_WHEN_CUT} of {len(block.rows):,} coefficients. tidy(), --json and --out give all."
-        return replace(block, rows=block.rows[:_ROWS_WHEN_CUT], note=note)
+        return replace(block, rows=block.rows[:_ROWS_WHEN_CUT], note=f"{note} {block.note}".strip())
     if isinstance(block, Facts) and not block.alert and len(block.items) > _MOST_FACTS:
         rest = (f"and {len(block.items) - _MOST_FACTS:,} more", "result.dropped, --json and --out list all")
         return replace(block, items=[*block.items[:_MOST_FACTS], rest])

@@ -1,10 +1,12 @@
 """One result's coefficients as a table."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from hdiv.infer import student
 from hdiv.report import numbers
 from hdiv.report.blocks import Table
 
@@ -21,6 +23,17 @@ def coefficients(result: "Result", level: float = 0.95) -> pd.DataFrame:
     return pd.concat(columns, axis=1).set_axis(STATISTICS, axis=1)
 
 
+def balanced_coefficients(result: "Result", level: float = 0.95) -> pd.DataFrame:
+    """As `coefficients` and with `dof`, for the balanced estimates. It has no rows unless controls were selected."""
+    table = result.diagnostics.balanced
+    if table is None:
+        return pd.DataFrame(columns=[*STATISTICS, "dof"], dtype=float)
+    tstat = table.estimate / table.std_error
+    margin = student.quantile(level, table.dof) * table.std_error
+    table = table.assign(tstat=tstat, p_value=student.p_value(tstat, table.dof))
+    return table.assign(lower=table.estimate - margin, upper=table.estimate + margin)[[*STATISTICS, "dof"]]
+
+
 def tidy(result: "Result", level: float = 0.95) -> pd.DataFrame:
     table = coefficients(result, level)
     tails = [numbers.percent((1 - level) / 2), numbers.percent((1 + level) / 2)]
@@ -29,12 +42,24 @@ def tidy(result: "Result", level: float = 0.95) -> pd.DataFrame:
 
 
 def coefficient_table(result: "Result", level: float = 0.95) -> Table:
-    """The summary's table. It has a column of degrees of freedom unless every target uses the normal."""
-    uses_t = bool((result.dof < math.inf).any())
+    return _table("", coefficients(result, level).assign(dof=result.dof), level)
+
+
+def balanced_table(result: "Result", level: float = 0.95) -> Table:
+    note = (
+        "Balanced estimates also offset the controls that were not selected. Where they differ from those above, "
+        "many controls may each matter a little, and the balanced interval is the safer one."
+    )
+    return replace(_table("Balanced", balanced_coefficients(result, level), level), note=note)
+
+
+def _table(title: str, statistics: pd.DataFrame, level: float) -> Table:
+    """It has a column of degrees of freedom unless every row uses the normal."""
+    uses_t = bool((statistics.dof < math.inf).any())
     bounds = [f"{side} {numbers.percent(level)}" for side in ("Lower", "Upper")]
-    header = ["", "Estimate", "Std. error", *(["t", "df"] if uses_t else ["z"]), "p-value", *bounds]
+    header = [title, "Estimate", "Std. error", *(["t", "df"] if uses_t else ["z"]), "p-value", *bounds]
     rows = []
-    for row in coefficients(result, level).assign(dof=result.dof).itertuples():
+    for row in statistics.itertuples():
         if math.isnan(row.estimate):
             rows.append([row.Index, NOT_IDENTIFIED, *[""] * (len(header) - 2)])
             continue

@@ -70,9 +70,10 @@ def test_the_report_is_self_contained_and_escapes_names(results):
 
 def test_the_summary_gives_the_numbers_and_diagnostics(results):
     result = results["refit"]
-    for text in (f"{result.params[NAME]:.4f}", "method: refit", "First-stage F", "Omega", "Instruments selected"):
+    for text in (f"{result.params[NAME]:.4f}", "method: refit", "weak below", "Instruments selected"):
         assert text in result.summary()
         assert text in result._repr_html_()
+    assert [method for method, result in results.items() if "Omega" in result.summary()] == ["paper"]
 
 
 def test_maketables_takes_results(iv_frame):

@@ -1,0 +1,60 @@
+"""When a report shows the weak-instrument robust set beside the usual interval."""
+
+import math
+import re
+from typing import TYPE_CHECKING
+
+from hdiv.report.numbers import percent, union
+
+if TYPE_CHECKING:
+    from hdiv.result import Result
+
+Pieces = list[tuple[float, float]]
+
+_DISAGREES_BEYOND = 0.25
+"""The share of the interval's length by which an end of the set may differ: about one standard error at 95%."""
+
+
+def has_weak_instruments(result: "Result") -> bool:
+    return any(notice.code == "weak_instruments" for notice in result.warnings)
+
+
+def weak_sets(result: "Result", level: float) -> dict[str, Pieces]:
+    """The set for each endogenous regressor that has one."""
+    if result._score_moments is None:
+        return {}
+    return {result.endogenous[0]: result.weak_iv_set(level)}
+
+
+def notable_sets(result: "Result", level: float) -> dict[str, Pieces]:
+    """The sets that a reader needs: all if the instruments are weak, and else those that disagree with the interval."""
+    sets = weak_sets(result, level)
+    if has_weak_instruments(result):
+        return sets
+    bounds = result.conf_int(level).dropna()
+    return {
+        name: pieces for name, pieces in sets.items() if name in bounds.index and disagree(pieces, *bounds.loc[name])
+    }
+
+
+def disagree(pieces: Pieces, lower: float, upper: float) -> bool:
+    """The set is not one interval, has an end far from the interval's, or gives another verdict on 0."""
+    if len(pieces) != 1:
+        return True
+    ((start, end),) = pieces
+    gap = max(abs(start - lower), abs(end - upper))
+    if math.isinf(gap) or gap > _DISAGREES_BEYOND * (upper - lower):
+        return True
+    return (start <= 0 <= end) != (lower <= 0 <= upper)
+
+
+def warning_items(result: "Result", level: float) -> list[tuple[str, str]]:
+    """Codes and messages. A reader of a page cannot call `weak_iv_set()`, so advice to do so gives way to the set."""
+    items = []
+    for notice in result.warnings:
+        sentences = re.split(r"(?<=\.) (?=[A-Z])", notice.message)
+        kept = [sentence for sentence in sentences if "weak_iv_set(" not in sentence]
+        sets = weak_sets(result, level) if kept and kept != sentences else {}
+        found = [f"The robust {percent(level)} set for {name!r} is {union(pieces)}." for name, pieces in sets.items()]
+        items.append((notice.code, " ".join(kept + found) if found else notice.message))
+    return items

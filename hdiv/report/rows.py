@@ -1,0 +1,128 @@
+"""The rows that a table can show under its coefficients.
+
+Each is a function of a result and the table's `Wording`, and gives cells by their labels. A row that does not
+apply to a result gives none.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from hdiv.report import facts, numbers, robust
+from hdiv.report.style import TableStyle
+from hdiv.report.tables import balanced_coefficients
+
+if TYPE_CHECKING:
+    from hdiv.result import Result
+
+Cells = dict[str, str]
+
+
+@dataclass(frozen=True)
+class Wording:
+    level: float
+    style: TableStyle
+
+    def label(self, name: str) -> str:
+        return self.style.labels.get(name, name)
+
+    def labelled(self, names: Iterable[str], separator: str = ", ") -> str:
+        return separator.join(map(self.label, names))
+
+    def number(self, value: float) -> str:
+        """A statistic in the outcome's units."""
+        return f"{value:#.4g}".rstrip(".") if self.style.digits is None else f"{value:.{self.style.digits}f}"
+
+
+def _outcome_mean(result: "Result", wording: Wording) -> Cells:
+    return {} if result.outcome_mean is None else {"Mean of the outcome": wording.number(result.outcome_mean)}
+
+
+def _instruments(result: "Result", wording: Wording) -> Cells:
+    return {"Instruments": f"{facts.instrument_count(result):,}"} if facts.is_iv(result) else {}
+
+
+def _first_stage_f(result: "Result", wording: Wording) -> Cells:
+    least = facts.least(result.diagnostics.conventional_f)
+    return {} if least is None else {facts.FIRST_STAGE_F: numbers.short(least)}
+
+
+def _strength(result: "Result", wording: Wording) -> Cells:
+    least = facts.least(result.diagnostics.first_stage_f)
+    weak = " (weak)" if robust.has_weak_instruments(result) else ""
+    return {} if least is None else {result.diagnostics.strength_name: numbers.short(least) + weak}
+
+
+def _overidentification(result: "Result", wording: Wording) -> Cells:
+    test = result.diagnostics.overidentification
+    if test is None:
+        return {}
+    return {test.name: numbers.short(test.statistic), f"{test.name}, p-value": numbers.p_value(test.p_value)}
+
+
+def _weak_iv_set(result: "Result", wording: Wording) -> Cells:
+    label = f"Weak-IV {numbers.percent(wording.level)} set"
+    sets = robust.weak_sets(result, wording.level)
+    return {
+        label if len(sets) == 1 else f"{label}, {wording.label(name)}": numbers.pieces(pieces, wording.style.digits)
+        for name, pieces in sets.items()
+    }
+
+
+def _balanced(result: "Result", wording: Wording) -> Cells:
+    cells = {}
+    for row in balanced_coefficients(result, wording.level).itertuples():
+        if not math.isnan(row.std_error):
+            write = numbers.formatter(row.std_error, wording.style.digits)
+            label = f"Balanced {numbers.percent(wording.level)} interval, {wording.label(row.Index)}"
+            cells[label] = f"[{write(row.lower)}, {write(row.upper)}]"
+    return cells
+
+
+def _errors(result: "Result", wording: Wording) -> Cells:
+    clusters = wording.labelled(result.n_clusters, " and ")
+    return {"Standard errors": f"clustered by {clusters}" if clusters else facts.error_kind(result)}
+
+
+def _dof(result: "Result", wording: Wording) -> Cells:
+    least = result.dof.min()
+    return {"Degrees of freedom": numbers.short(least)} if least < math.inf else {}
+
+
+def _findings(result: "Result", wording: Wording) -> Cells:
+    return dict(facts.findings(result))
+
+
+def _setting(result: "Result", name: str) -> str:
+    return result.provenance["settings"].get(name) or ""
+
+
+ROWS: dict[str, Callable[["Result", Wording], Cells]] = {
+    "outcome": lambda result, wording: {"Outcome": wording.label(result.outcome)},
+    "outcome_mean": _outcome_mean,
+    "method": lambda result, wording: {"Method": wording.label(result.method)},
+    "where": lambda result, wording: {"Rows": wording.label(_setting(result, "where"))},
+    "nobs": lambda result, wording: {"Observations": f"{result.nobs:,}"},
+    "controls": lambda result, wording: {"Controls": f"{len(result.controls):,}"},
+    "instruments": _instruments,
+    "first_stage_f": _first_stage_f,
+    "strength": _strength,
+    "weak_iv_set": _weak_iv_set,
+    "overidentification": _overidentification,
+    "balanced": _balanced,
+    "findings": _findings,
+    "absorb": lambda result, wording: {"Fixed effects": wording.labelled(result.absorbed)},
+    "weights": lambda result, wording: {"Weights": wording.label(_setting(result, "weights"))},
+    "errors": _errors,
+    "clusters": lambda result, wording: {"Clusters": " and ".join(f"{n:,}" for n in result.n_clusters.values())},
+    "dof": _dof,
+    "splits": lambda result, wording: {"Splits": f"{result.splits:,}" if result.splits > 1 else ""},
+}
+_ON_REQUEST = ("outcome_mean", "overidentification", "balanced", "findings", "dof")
+
+
+def default_rows(results: Iterable["Result"], level: float) -> list[str]:
+    """The rows that describe the models, with the weak-instrument set if any result's reader needs it."""
+    needs_set = any(robust.notable_sets(result, level) for result in results)
+    return [key for key in ROWS if key not in _ON_REQUEST and (needs_set or key != "weak_iv_set")]

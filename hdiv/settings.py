@@ -1,0 +1,97 @@
+"""Every setting, declared once: its type and limits, its default and its help.
+
+`hdiv.fit`, the flags and study files are all checked by these records. The module is light enough for `hdiv --help`.
+"""
+
+# ruff: noqa: RUF009  `setting` returns a field
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+from annotated_types import Ge, Le
+
+from hdiv.errors import InputError
+from hdiv.methods.registry import DEFAULT, METHODS
+from hdiv.read.options import plain_options
+from hdiv.validation import Declared, Level, Name, Names, Rule, Text, check_level, one_of, one_or_many, setting
+
+MOST_SPLITS = 10_000
+"""Fifty times the paper's 200. The median has long stopped moving by then."""
+
+
+def _all_or_names(value: Any) -> Any:
+    return value if isinstance(value, str) and value == "all" else one_or_many(value)
+
+
+Splits = Annotated[int, Ge(1), Le(MOST_SPLITS)]
+Targets = Annotated[
+    tuple[str, ...] | Literal["all"], Rule("{name} takes column names as text, not {value!r:.80}.", _all_or_names)
+]
+Read = Annotated[Mapping[Any, Any], Rule("{name} must be a dict such as {{'decimal': ','}}, not {value!r}.")]
+Hypotheses = Annotated[tuple[str, ...], Rule('{name} takes text such as "d1 - d2 = 0", not {value!r}.', one_or_many)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Declared):
+    """The arguments of `hdiv.fit` that decide its numbers. `hdiv.spec.Spec` adds what the method makes of them."""
+
+    formula: Text | None = setting(None, "Such as 'y ~ x1 + [d ~ z1 + z2]', in place of the four roles.")
+    outcome: Name | None = setting(None, "The outcome column.", "NAME")
+    endogenous: Names = setting((), "Endogenous regressors. Lists take commas, repeats and globs.", "NAMES")
+    controls: Names = setting((), "Exogenous regressors, such as 'x_*'.", "NAMES")
+    instruments: Names = setting((), "Excluded instruments.", "NAMES")
+    targets: Targets | None = setting(None, "Coefficients to report, or all. By default the endogenous ones.", "NAMES")
+    method: str = setting(DEFAULT, f"One of {', '.join(METHODS)}.")
+    splits: Splits = setting(15, "Draws of the cross-validation folds to pool.")
+    seed: Annotated[int, Ge(0)] = setting(0, "Fixes every draw.")
+    standardize: bool = setting(True, "Scale the columns, so that their units do not matter.")
+    tuning: Any = setting({}, "Such as folds=5 or controls=keep.", "KEY=VALUE")
+    """Each method declares its own keys, so `Spec` checks these."""
+    cov: Literal["robust", "classical"] = setting("robust", "robust or classical.")
+    cluster: Names = setting((), "One or two columns of cluster labels.", "NAMES")
+    absorb: Names = setting((), "Columns whose fixed effects are removed.", "NAMES")
+    weights: Name | None = setting(None, "A column of analytic weights.", "NAME")
+    keep: Names = setting((), "Controls that are never penalised.", "NAMES")
+    where: Text | None = setting(None, "Use only the rows that meet this, such as 'age < 80'.", "CONDITION")
+    read: Read = setting({}, "For an ambiguous file, such as decimal=,", "KEY=VALUE")
+
+    def __post_init__(self) -> None:
+        self._set("method", one_of("method", self.method, METHODS))
+        super().__post_init__()
+        self._set("read", plain_options(self.read))
+        if self.formula is not None and (self.outcome or self.endogenous or self.controls or self.instruments):
+            raise InputError("Give a formula, or outcome, endogenous, controls and instruments, but not both.")
+        if self.formula is None and self.outcome is None:
+            raise InputError("Name the outcome column with outcome=, or give a formula.")
+        if self.targets == ():
+            raise InputError("targets is empty. Name some regressors, say 'all', or leave it out.")
+        if len(self.cluster) > 2:
+            raise InputError(f"cluster takes one or two columns, not {len(self.cluster)}.")
+        if self.cluster and self.cov == "classical":
+            raise InputError("cov='classical' ignores clusters. Use cov='robust', or leave out cluster.")
+
+
+@dataclass(frozen=True)
+class Requests(Declared):
+    """What the command line and study files may ask of a result, beyond its coefficient table."""
+
+    level: Level = setting(0.95, "Confidence level.")
+    lincom: Hypotheses = setting((), "Estimate a combination, such as 'd1 - d2'.", "TEXT")
+    wald: Hypotheses = setting((), "Test restrictions jointly, such as 'd1 = 0, d2 = 0'.", "TEXT")
+    simultaneous: bool = setting(False, "Add joint intervals and Romano-Wolf p-values.")
+    nlcom: Hypotheses = setting((), "Estimate a function of coefficients, such as 'd1 / (1 - d2)'.", "TEXT")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_level(self.level)
+
+    def check(self, names: Collection[str]) -> None:
+        """Refuse, before anything is fitted, text that cannot be read or that names none of these regressors."""
+        from hdiv.infer.equations import parse
+        from hdiv.infer.expressions import Expression
+
+        for text in (*self.lincom, *self.wald):
+            parse(text, names)
+        for text in self.nlcom:
+            Expression(text, names)
