@@ -49,9 +49,9 @@ class _Distinct(NamedTuple):
         return f"Column {self.name!r} has {str(self.cells[cell])!r:.60} in data row {row}"
 
 
-def as_labels(series: pd.Series, table: Table) -> pd.Categorical:
+def as_labels(series: pd.Series, name: str, table: Table) -> pd.Categorical:
     """Categories, in their own order if they have one, and else sorted with numbers by value."""
-    column = _distinct(series, str(series.name), table)
+    column = _distinct(series, name, table)
     if _is_single(series):
         kept = numbers_without_declared(np.array(column.cells, float), table, np.float32)
         column = column._replace(cells=[None if np.isnan(value) else value for value in kept.tolist()])
@@ -67,7 +67,7 @@ def as_labels(series: pd.Series, table: Table) -> pd.Categorical:
 def interpret(series: pd.Series, name: str, table: Table, rows: Bools | None = None) -> Column:
     """Numbers if the column holds numbers, however they are written, and else categories."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return as_labels(series, table)
+        return as_labels(series, name, table)
     if types.is_complex_dtype(series):
         raise InputError(f"Column {name!r} holds {series.dtype} values. Convert them to real numbers.")
     if series.dtype.kind in "mM":

@@ -1,11 +1,13 @@
 """The columns that a model uses, one at a time."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
 from hdiv.arrays import Bools
 from hdiv.read.cells import Column, as_labels, interpret
+from hdiv.read.decimals import DecimalEvidence
 from hdiv.read.table import Table
 
 
@@ -20,8 +22,10 @@ def iter_columns(
     position = {name: j for j, name in enumerate(table.names)}
     is_variable = set(variables)
     is_labelled = set(labelled)
-    fetched = table.fetch([position[name] for name in wanted], {position[name] for name in labelled})
+    used = {position[name] for name in variables}
+    table = replace(table, decimals=DecimalEvidence.of(table.head, used, table.delimiter))
+    fetched = table.reader(table, [position[name] for name in wanted], {position[name] for name in labelled})
     for name, series in zip(wanted, fetched, strict=True):
         values = interpret(series, name, table, rows) if name in is_variable else None
-        labels = as_labels(series, table) if name in is_labelled else None
+        labels = as_labels(series, name, table) if name in is_labelled else None
         yield name, values, labels

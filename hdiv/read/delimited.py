@@ -26,10 +26,7 @@ LONGEST_ROW = 2**22
 _BLOCK = 2**23
 _THREAD_BLOCK = 2**20
 _BYTES_PER_COLUMN = 4096
-_BLOCKS_HELD = 20
-"""The memory that a block takes while it is cut, parsed and converted, in blocks. One-digit cells take the most."""
-_BYTES_PER_CELL = 16
-"""A column, and its copy in the model's matrix."""
+_BYTES_PER_CELL = 8
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
 _MARKUP = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)\b", re.IGNORECASE)
 
@@ -54,8 +51,7 @@ def open_delimited(file: File, options: ReadOptions, memory: float) -> Table:
     line_ends = max(start.count(b"\n", dialect.start), start.count(b"\r", dialect.start), 1)
     rows = line_ends * max(size, len(raw)) // len(raw)
     text = _TextFile(file, dialect, encoding)
-    buffers = _BLOCKS_HELD * min(size, text.block)
-    return Table(dialect.names, rows, text.read, "text", dialect.head, dialect.delimiter, reading_bytes=buffers)
+    return Table(dialect.names, rows, text.read, "text", dialect.head, dialect.delimiter)
 
 
 def _is_binary(start: bytes) -> bool:
@@ -109,7 +105,7 @@ class _TextFile:
         self._dialect = dialect
         self._encoding = encoding
         self._longest = max(LONGEST_ROW, _BYTES_PER_COLUMN * len(dialect.names))
-        self.block = max(_BLOCK, self._longest)
+        self._block = max(_BLOCK, self._longest)
 
     def read(self, table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         wanted = set(positions) - table.fetched_labels.keys()
@@ -121,7 +117,7 @@ class _TextFile:
         if late := wanted - columns.keys():
             columns |= self._read_columns(table, late, late, decimal)
         pa.default_memory_pool().release_unused()
-        table.fetched_labels |= {j: columns[j] for j in wanted & labels}
+        table.fetched_labels.update((j, columns[j]) for j in wanted & labels)
         columns |= table.fetched_labels
         last_use = {j: i for i, j in enumerate(positions)}
         for i, j in enumerate(positions):
@@ -193,9 +189,9 @@ class _TextFile:
         transcoder = _Transcoder(self._encoding, self._file.name)
         to_skip = self._dialect.start
         rest = b""
-        ahead = stream.read(self.block)
+        ahead = stream.read(self._block)
         while block := ahead:
-            ahead = stream.read(self.block)
+            ahead = stream.read(self._block)
             text = rest + transcoder.to_utf8(block, not ahead)[to_skip:]
             to_skip = 0
             end = _end_of_lines(text) if ahead else len(text)

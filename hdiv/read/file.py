@@ -66,7 +66,10 @@ class File:
             raise
         except PermissionError as error:
             raise InputError(f"Cannot read {self.name}: permission is denied. Make it readable.") from error
-        except Exception as error:  # each format's library has its own errors for a damaged file
+        except BaseException as error:
+            # Each format's library has its own errors for a damaged file, and Rust's panic is not even an Exception.
+            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+                raise
             reason = str(error).strip().rstrip(".") or type(error).__name__
             raise InputError(f"Cannot read {self.name}: {reason:.300}. If it is damaged, save it again.") from error
 

@@ -44,7 +44,9 @@ def open_feather(file: File, options: ReadOptions, memory: float) -> Table:
 
     def read(batch: list[int]) -> pa.Table:
         with file.reading() as handle:
-            return pa.ipc.open_file(handle, options=pa.ipc.IpcReadOptions(included_fields=batch)).read_all()
+            columns = pa.ipc.open_file(handle, options=pa.ipc.IpcReadOptions(included_fields=batch)).read_all()
+            columns.validate(full=True)  # Arrow trusts the offsets in this format, and would crash on damaged ones
+            return columns
 
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
         in_order = sorted(set(batch))

@@ -17,12 +17,13 @@ HEAD_ROWS = 100
 """How many rows are looked at to find the names and the way that numbers are written."""
 
 Reader = Callable[["Table", Sequence[int], set[int]], Iterator[pd.Series]]
+"""Yields the columns at some positions. Those in the set are labels, whose text must survive as written."""
 Grid = Sequence[Sequence[str]]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Table:
-    """One fit's view of a source. `open_table` makes it."""
+    """One fit's view of a source. `open_table` makes it, and `iter_columns` reads it."""
 
     names: list[str]
     """An unnamed column, such as R's index, has the name ""."""
@@ -36,16 +37,14 @@ class Table:
     index_levels: int = 0
     """How many of the last names are levels of a pandas index, which globs pass over."""
     by_column: bool = False
-    """Whether a fetch holds one column at a time, and fetching a column again is cheap."""
-    reading_bytes: int = 0
-    """The memory that reading takes, besides 8 bytes for each cell that is fetched."""
+    """Whether reading holds one column at a time, and reading a column again is cheap."""
     notices: list[Notice] = field(default_factory=list)
     """Warnings about the file and the columns that have been read so far."""
     options: ReadOptions = field(default_factory=ReadOptions)
     memory: float = math.inf
     """The bytes that reading may take."""
     decimals: DecimalEvidence = field(default_factory=DecimalEvidence)
-    """What the columns of the latest fetch, and the others, say about the decimal mark."""
+    """What the columns that are being read, and the others, say about the decimal mark."""
     fetched_labels: dict[int, pd.Series] = field(default_factory=dict)
     """A text file's columns of labels, which are small, so that asking again costs no second pass."""
 
@@ -53,12 +52,6 @@ class Table:
     def has_blank_rows(self) -> bool:
         """Whether a row with no value in it is layout, and not an observation."""
         return self.kind != "typed"
-
-    def fetch(self, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
-        """Yields the columns at some positions. Those in the set are labels, whose text must survive as written."""
-        self.decimals = DecimalEvidence.of(self.head, set(positions) - labels, self.delimiter)
-        for j, series in zip(positions, self.reader(self, positions, labels), strict=True):
-            yield pd.Series(series, name=self.names[j], copy=False)
 
     def warn(self, code: str, message: str) -> None:
         if (notice := Notice(code, message)) not in self.notices:

@@ -112,8 +112,12 @@ def _fill(cells: np.ndarray, merge: _Merge, header: int) -> None:
             cells[header, merge.left] = value
         return
     is_heading_or_note = merge.right > merge.left and (cells[merge.top] != "").sum() == 1
-    if not is_heading_or_note:
-        cells[merge.top : merge.bottom + 1, merge.left : merge.right + 1] = value
+    if is_heading_or_note:
+        return
+    for i, row in enumerate(cells[merge.top : merge.bottom + 1, merge.left : merge.right + 1]):
+        if i and row[0] != "":  # pandas overstates the spans in an OpenDocument file
+            break
+        row[row == ""] = value
 
 
 def _merges(sheet: CalamineSheet, archive: zipfile.ZipFile | None) -> Iterator[_Merge]:
@@ -124,11 +128,11 @@ def _merges(sheet: CalamineSheet, archive: zipfile.ZipFile | None) -> Iterator[_
 
 def _ods_merges(content: bytes, sheet_name: str) -> Iterator[_Merge]:
     """calamine reports merged cells only for Excel's formats."""
-    if b"covered-table-cell" not in content and b"-spanned" not in content:
+    if b"-spanned" not in content:
         return
 
     def count(element: ElementTree.Element, what: str) -> int:
-        return int(element.get(f"{_ODS}number-{what}", 1))
+        return max(int(element.get(f"{_ODS}number-{what}", 1)), 1)
 
     sheets = ElementTree.fromstring(content).iter(f"{_ODS}table")
     sheet = next(sheet for sheet in sheets if sheet.get(f"{_ODS}name") == sheet_name)
