@@ -3,6 +3,8 @@
 import inspect
 import json
 import re
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from dataclasses import Field, fields
 from functools import wraps
@@ -77,6 +79,18 @@ def print_json(value: Any) -> None:
     from hdiv.report.document import to_json
 
     print(to_json(value))
+
+
+def show_warnings_plainly() -> None:
+    """Print each Python warning once and without a line of source, which means nothing at the command line."""
+    shown = set()
+
+    def show(message: Any, *where: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
 
 
 def _flag(field: Field[Any]) -> inspect.Parameter:

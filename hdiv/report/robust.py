@@ -48,13 +48,18 @@ def disagree(pieces: Pieces, lower: float, upper: float) -> bool:
     return (start <= 0 <= end) != (lower <= 0 <= upper)
 
 
-def warning_items(result: "Result", level: float) -> list[tuple[str, str]]:
-    """Codes and messages. A reader of a page cannot call `weak_iv_set()`, so advice to do so gives way to the set."""
+def warning_items(result: "Result", level: float, shows_sets: bool = False) -> list[tuple[str, str]]:
+    """Codes and messages. A reader of a page cannot call `weak_iv_set()`, so advice to do so gives way to the set.
+
+    With `shows_sets`, the caller prints the notable sets above the warnings, which then only point there.
+    """
     items = []
     for notice in result.warnings:
         sentences = re.split(r"(?<=\.) (?=[A-Z])", notice.message)
         kept = [sentence for sentence in sentences if "weak_iv_set(" not in sentence]
         sets = weak_sets(result, level) if kept and kept != sentences else {}
         found = [f"The robust {percent(level)} set for {name!r} is {union(pieces)}." for name, pieces in sets.items()]
+        if found and shows_sets and notable_sets(result, level):
+            found = ["Use the robust set above."]
         items.append((notice.code, " ".join(kept + found) if found else notice.message))
     return items

@@ -48,7 +48,7 @@ def summarise(result: "Result", level: float = 0.95) -> Summary:
         Facts("What was done", list(result.diagnostics.notes.items())),
         Facts("Diagnostics", facts.diagnostics(result)),
         Facts("Dropped columns", list(result.dropped.items())),
-        Facts("Warnings", robust.warning_items(result, level), alert=True),
+        Facts("Warnings", robust.warning_items(result, level, shows_sets=True), alert=True),
     ]
     filled = [block for block in blocks if (block.rows if isinstance(block, Table) else block.items)]
     return Summary(facts.title(result), filled)
