@@ -7,25 +7,36 @@ from hdiv.arrays import Floats
 from hdiv.series.wavelets import MOMENTS, cdv_basis
 from hdiv.solve.rank import whitener
 
-LADDERS = {"bspline": (3, 5, 7, 10, 14), "polynomial": (2, 4, 6, 8, 10), "wavelet": (2, 5, 7, 11, 15)}
-"""The numbers of terms that are tried. Steps of two or more, since a symmetric curve gains nothing from one."""
+CUBIC = 3
+QUARTIC = 4
+LADDERS = {"bspline": (3, 4, 6, 10, 18, 34), "polynomial": (3, 5, 7, 10, 14), "wavelet": (3, 5, 7, 11, 19, 35)}
+"""The numbers of terms that are compared. Each starts from a cubic, and the splines double their segments."""
 LEAST_TERMS = {"bspline": 1, "polynomial": 1, "wavelet": 2 * MOMENTS - 1}
+_FLAT = 1e-9
 
 
 class Basis:
-    """Up to `terms` functions besides the constant: fewer if the sample has too few distinct values."""
+    """Up to `terms` functions besides the constant: fewer if the sample has too few distinct values.
 
-    def __init__(self, kind: str, sample: Floats, terms: int, weights: Floats | None = None) -> None:
-        self.lower, self.width = sample.min(), np.ptp(sample) or 1.0
-        # Too few terms for a wavelet or a cubic spline make a polynomial, which both of them span.
-        self.kind = "polynomial" if terms < max(LEAST_TERMS[kind], 4) else kind
-        self.count = terms + 1
+    A spline of this `degree` has terms - degree + 1 segments, which hold equal shares of the sample.
+    """
+
+    def __init__(
+        self, kind: str, sample: Floats, terms: int, weights: Floats | None = None, degree: int = CUBIC
+    ) -> None:
+        self.lower = sample.min()
+        self.width = np.ptp(sample) or 1.0
+        # Too few terms for a wavelet, or for a spline with a knot, make a polynomial, which both of them span.
+        self.kind = "polynomial" if terms < LEAST_TERMS[kind] or terms <= degree else kind
+        self.asked = terms
+        self.degree = degree
         if self.kind == "bspline":
-            inner = np.unique(np.quantile(self._unit(sample), np.linspace(0, 1, terms - 1)))
-            self.knots = np.r_[0, 0, 0, inner, 1, 1, 1] if len(inner) > 1 else np.repeat([0.0, 1.0], 4)
+            segments = terms - degree + 1
+            inner = np.unique(np.quantile(self._unit(sample), np.linspace(0, 1, segments + 1)))
+            self.knots = np.r_[np.zeros(degree), inner if len(inner) > 1 else (0, 1), np.ones(degree)]
         raw = self._raw(sample, 0)
         self.means = np.average(raw, axis=0, weights=weights)
-        centred = (raw - self.means) * (np.ptp(raw, axis=0) > 1e-9)
+        centred = (raw - self.means) * (np.ptp(raw, axis=0) > _FLAT)
         self.transform = whitener(centred.T @ centred / len(raw))[:, :terms]
 
     @property
@@ -44,8 +55,9 @@ class Basis:
     def _raw(self, x: Floats, derivative: int) -> Floats:
         u = self._unit(x)
         if self.kind == "wavelet":
-            return cdv_basis(u, self.count, derivative)
+            return cdv_basis(u, self.asked + 1, derivative)
         if self.kind == "bspline":
-            return BSpline(self.knots, np.eye(len(self.knots) - 4), 3)(u, derivative)
+            functions = len(self.knots) - self.degree - 1
+            return BSpline(self.knots, np.eye(functions), self.degree)(u, derivative)
         legendre = np.polynomial.legendre
-        return legendre.legval(2 * u - 1, legendre.legder(np.eye(self.count), derivative, scl=2)).T
+        return legendre.legval(2 * u - 1, legendre.legder(np.eye(self.asked + 1), derivative, scl=2)).T

@@ -1,86 +1,160 @@
 """An estimated curve, with its derivative and their bands."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice
-from hdiv.infer.linear import pool_combinations
+from hdiv.infer import student
+from hdiv.infer.linear import least_dof, pool_combinations
 from hdiv.infer.simultaneous import critical_value
 from hdiv.report import facts, numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.summary import Summary
 from hdiv.result import Result
 from hdiv.series.bases import Basis
+from hdiv.series.level import Level
+from hdiv.series.model import SeriesModel
+from hdiv.series.size import Choice, Rows, Size
 from hdiv.validation import check_level
 
 if TYPE_CHECKING:
     from hdiv.report.plots import Plot
 
+_GRID_POINTS = 100
+_GRID_QUANTILES = (0.05, 0.95)
+_EVERY_NTH_SHOWN = 11
+
+
+class Adaptation(NamedTuple):
+    """What the bands need to know about a size that was chosen from the data."""
+
+    choice: Choice | None
+    """None if 2SLS could not fit even the smallest size, which was therefore taken unchecked."""
+    guards: list[tuple[Size, Level]]
+
+    def doubt(self, terms: int) -> str:
+        """Why the bands may be too narrow, or "" if there is no reason to think so."""
+        choice = self.choice
+        if choice and choice.is_rejected:
+            return (
+                f"The curve with {terms} terms differs from one with more, which the data cannot support. It may be "
+                "biased, and its bands too narrow."
+            )
+        if self.guards or (choice and choice.is_saturated and choice.index == len(choice.sizes) - 1):
+            return ""
+        return (
+            f"The data say little about curves with more than {terms} terms, so a sharp bend would go unnoticed. The "
+            "bands hold if the true curve is about as smooth as the estimate. Give more terms to see what else fits."
+        )
+
 
 class SeriesResult:
-    """`result` is the fit of the terms' coefficients, and `steps` the p-value at each number of terms tried."""
+    """A curve g, as `hdiv.fit_series` returns it.
+
+    Attributes:
+        result: The fit of the terms' coefficients.
+        variable: The name of the endogenous variable.
+        terms: How many terms there are, besides the constant.
+        steps: For each number of terms tried, the p-value of its largest gap from the curves with more.
+        warnings: Those of `result`, and `few_terms`.
+
+    Examples:
+        >>> import hdiv, numpy as np, pandas as pd
+        >>> z, u = np.random.default_rng(0).standard_normal((2, 2000))
+        >>> data = pd.DataFrame({"z": z, "d": z + u / 2, "y": 10 + (z + u / 2) ** 2 + u})
+        >>> found = hdiv.fit_series(data, "y ~ [d ~ z]", method="2sls")
+        >>> found.curve([0, 1], centered=False).estimate.round().tolist()
+        [10.0, 11.0]
+        >>> list(found.derivative())
+        ['estimate', 'std_error', 'lower', 'upper', 'uniform_lower', 'uniform_upper']
+    """
 
     def __init__(
-        self, result: Result, basis: Basis, variable: str, x: Floats, steps: dict[int, float], is_settled: bool = True
+        self, result: Result, model: SeriesModel, basis: Basis, level: Level, adaptation: Adaptation | None = None
     ) -> None:
-        self.result, self.variable, self.terms, self.steps = result, variable, basis.terms, steps
-        self._basis, self._range = basis, (x.min(), x.max())
-        self._grid = np.linspace(np.quantile(x, 0.05), np.quantile(x, 0.95), 100)
+        self.result = result
+        self.variable = model.endogenous.name
+        self.terms = basis.terms
+        self.steps = adaptation.choice.p_values if adaptation and adaptation.choice else {}
         self.warnings = list(result.warnings)
-        if not is_settled:
-            message = f"The last terms that the data allow still matter, so {self.terms} may leave bias in the bands."
-            self.warnings.append(Notice("few_terms", message))
+        if adaptation and (doubt := adaptation.doubt(self.terms)):
+            self.warnings.append(Notice("few_terms", doubt))
+        self._basis = basis
+        self._kind = "bspline" if adaptation and model.kind == "bspline" else basis.kind  # a cubic is one segment
+        self._level = level
+        self._adaptation = adaptation
+        self._range = (model.x.min(), model.x.max())
+        self._grid = np.linspace(*np.quantile(model.x, _GRID_QUANTILES), _GRID_POINTS)
 
-    def curve(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """g less its sample mean, by default at 100 points between the 5% and 95% quantiles.
+    def curve(self, at: Any = None, level: float = 0.95, centered: bool = True) -> pd.DataFrame:
+        """The curve g.
 
-        `lower` and `upper` hold at each point, and `uniform_lower` and `uniform_upper` at all of them at once.
+        Args:
+            at: Values of the variable. By default 100 points from its 5% to its 95% quantile.
+            level: The bands' confidence level.
+            centered: Subtract the curve's sample mean. If False it is in levels: the mean outcome if every unit had
+                that value of the variable, and kept its own controls.
+
+        Returns:
+            A row for each point. `lower` and `upper` hold at each, and `uniform_lower` and `uniform_upper` at all of
+            them at once.
         """
-        return self._bands(self._basis.values, at, level)
+        return self._bands(Basis.values, at, level, in_levels=not centered)
 
     def derivative(self, at: Any = None, level: float = 0.95) -> pd.DataFrame:
-        """The slope of g, in the form of `curve`."""
-        return self._bands(self._basis.slopes, at, level)
+        """The slope of g.
 
-    def plot(self, level: float = 0.95) -> "Plot":
+        Returns:
+            A table like that of `curve`.
+        """
+        return self._bands(Basis.slopes, at, level)
+
+    def plot(self, level: float = 0.95, centered: bool = True) -> "Plot":
+        """The curve and its derivative side by side, with their bands.
+
+        Returns:
+            A matplotlib figure.
+        """
         from hdiv.report.escape import for_matplotlib
         from hdiv.report.plots import DARK, LIGHT, panels
 
         figure, axes = panels(2, 2, (4.4, 3.6))
-        labels = (f"Effect on {for_matplotlib(self.result.outcome)}, less its mean", "Derivative")
-        for ax, table, label in zip(axes, (self.curve(None, level), self.derivative(None, level)), labels, strict=True):
+        outcome = for_matplotlib(self.result.outcome)
+        labels = (f"Effect on {outcome}, less its mean" if centered else f"Mean of {outcome}", "Derivative")
+        tables = (self.curve(None, level, centered), self.derivative(None, level))
+        for ax, table, label in zip(axes, tables, labels, strict=True):
             ax.fill_between(
                 table.index, table.uniform_lower, table.uniform_upper, color=LIGHT, alpha=0.4, label="Uniform band"
             )
             ax.fill_between(table.index, table.lower, table.upper, color=LIGHT, label="Pointwise band")
             ax.plot(table.estimate, color=DARK, label="Estimate")
-            ax.axhline(0, color="grey", linewidth=0.6)
             ax.set(xlabel=for_matplotlib(self.variable), ylabel=label)
+        for ax in axes if centered else axes[1:]:
+            ax.axhline(0, color="grey", linewidth=0.6)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
         figure.suptitle(
-            f"{self.terms} {self._basis.kind} terms, {numbers.percent(level)} bands ({self.result.method})", fontsize=10
+            f"{self.terms} {self._kind} terms, {numbers.percent(level)} bands ({self.result.method})", fontsize=10
         )
         return figure
 
-    def summary(self, level: float = 0.95) -> Summary:
-        rows = []
-        for (x, g), (_, slope) in zip(
-            *(t(None, level).iloc[::11].iterrows() for t in (self.curve, self.derivative)), strict=True
-        ):
-            rows.append([numbers.short(x)])
-            for point in (g, slope):
-                write = numbers.formatter(point.std_error)
-                rows[-1] += [write(point.estimate), f"[{write(point.uniform_lower)}, {write(point.uniform_upper)}]"]
+    def summary(self, level: float = 0.95, centered: bool = True) -> Summary:
+        """The model, and the curve and its derivative at ten points.
+
+        Returns:
+            Text for a terminal, which a notebook shows as HTML.
+        """
+        curve = self.curve(None, level, centered).iloc[::_EVERY_NTH_SHOWN]
+        slope = self.derivative(None, level).iloc[::_EVERY_NTH_SHOWN]
+        rows = [[numbers.short(x), *_cells(curve.iloc[i]), *_cells(slope.iloc[i])] for i, x in enumerate(curve.index)]
         band = f"Uniform {numbers.percent(level)} band"
-        how = "chosen from the data" if self.steps else "as given"
+        how = "chosen from the data" if self._adaptation else "as given"
+        meaning = "the curve averages 0 over the sample" if centered else "the curve averages the outcome's mean"
         described = [
-            ("Series", f"{self.terms} {self._basis.kind} terms of {self.variable}, {how}"),
-            ("Level", "the curve averages 0 over the sample"),
+            ("Series", f"{self.terms} {self._kind} terms of {self.variable}, {how}"),
+            ("Level", meaning),
             *(item for item in facts.model(self.result) if item[0] not in ("Endogenous", "Taken as exogenous")),
         ]
         blocks: list[Table | Facts] = [
@@ -97,17 +171,59 @@ class SeriesResult:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _bands(self, terms: Callable[[Floats], Floats], at: Any, level: float) -> pd.DataFrame:
-        level, (lowest, highest) = check_level(level), self._range
-        at = self._grid if at is None else np.atleast_1d(np.asarray(at, float))
-        if at.ndim != 1 or not ((lowest <= at) & (at <= highest)).all():
+    def _points(self, at: Any) -> Floats:
+        if at is None:
+            return self._grid
+        lowest, highest = self._range
+        points = np.atleast_1d(np.asarray(at, float))
+        if points.ndim != 1 or not ((lowest <= points) & (points <= highest)).all():
             raise InputError(f"at must list values of {self.variable!r} within its range, {lowest:g} to {highest:g}.")
-        estimate, cov = pool_combinations(self.result, terms(at))
-        table = pd.DataFrame(
-            {"estimate": estimate, "std_error": np.sqrt(np.diag(cov))}, pd.Index(at, name=self.variable)
-        )
-        uniform = critical_value(cov, level, self.result.provenance["settings"]["seed"])
-        for prefix, critical in (("", ndtri((1 + level) / 2)), ("uniform_", uniform)):
-            table[f"{prefix}lower"] = table.estimate - critical * table.std_error
-            table[f"{prefix}upper"] = table.estimate + critical * table.std_error
-        return table
+        return points
+
+    def _bands(self, rows: Rows, at: Any, level: float, in_levels: bool = False) -> pd.DataFrame:
+        level = check_level(level)
+        at = self._points(at)
+        R = rows(self._basis, at)
+        estimate, cov = pool_combinations(self.result, R)
+        if in_levels:
+            estimate = estimate + self._level.mean
+            cov = pool_combinations(self.result, R + self._level.loadings)[1] + self._level.variance
+        std_errors = np.sqrt(np.diag(cov))
+        dof = least_dof(self.result, np.ones((1, self.terms)))
+        pointwise = student.quantile(level, dof) * std_errors
+
+        choice, guards = self._adaptation or (None, [])
+        normal = critical_value(cov, level, self.result.provenance["settings"]["seed"])
+        if choice:
+            normal = max(normal, choice.critical_value(rows, at, level))
+
+        def band(centre: Floats, std_errors: Floats, terms: int) -> Floats:
+            critical = student.from_normal(normal, dof) + (choice.allowance(terms) if choice else 0)
+            return np.array([centre - critical * std_errors, centre + critical * std_errors])
+
+        bands = [band(estimate, std_errors, self.terms)]
+        for size, its_level in guards:
+            bands.append(band(*_evaluate(size, its_level if in_levels else None, rows, at), size.basis.terms))
+        columns = {
+            "estimate": estimate,
+            "std_error": std_errors,
+            "lower": estimate - pointwise,
+            "upper": estimate + pointwise,
+            "uniform_lower": np.min(bands, axis=(0, 1)),
+            "uniform_upper": np.max(bands, axis=(0, 1)),
+        }
+        return pd.DataFrame(columns, pd.Index(at, name=self.variable))
+
+
+def _evaluate(size: Size, level: Level | None, rows: Rows, at: Floats) -> tuple[Floats, Floats]:
+    """Another size's estimates and standard errors."""
+    R = rows(size.basis, at)
+    if level is None:
+        return R @ size.coefficients, size.std_errors(R)
+    return level.mean + R @ size.coefficients, np.sqrt(size.std_errors(R + level.loadings) ** 2 + level.variance)
+
+
+def _cells(point: pd.Series) -> list[str]:
+    """An estimate and its uniform band, to the digits that its standard error supports."""
+    write = numbers.formatter(point.std_error)
+    return [write(point.estimate), f"[{write(point.uniform_lower)}, {write(point.uniform_upper)}]"]

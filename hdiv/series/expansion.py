@@ -25,6 +25,14 @@ def expand(
         columns: Names or globs. By default every column.
         degree: The highest power.
         products: Add the product of each pair.
+
+    Returns:
+        The columns of `data`, then the powers, then the products.
+
+    Examples:
+        >>> import hdiv, pandas as pd
+        >>> list(hdiv.expand(pd.DataFrame({"age": [20, 30, 40], "union": [0, 1, 1]}), degree=2))
+        ['age', 'union', 'age^2', 'age:union']
     """
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"expand takes a pandas DataFrame, not {type(data).__name__}.")

@@ -1,30 +1,28 @@
 """`hdiv.fit_series`: y = g(endogenous) + controls·β + u, with g approximated by a series."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-
-from hdiv.analysis import Analysis
-from hdiv.arrays import Floats
 from hdiv.errors import InputError, suggest
-from hdiv.pipeline.store import Store, open_store
-from hdiv.prepare.build import sample_from_terms
+from hdiv.pipeline.runner import Progress
+from hdiv.pipeline.store import open_store
+from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.prepare.model import read_model
-from hdiv.prepare.rows import UsedRows
-from hdiv.prepare.scaling import standardise
-from hdiv.prepare.terms import Term
 from hdiv.result import Result
-from hdiv.series.bases import LADDERS, LEAST_TERMS, Basis
-from hdiv.series.curve import SeriesResult
+from hdiv.series.bases import LADDERS, LEAST_TERMS
+from hdiv.series.curve import Adaptation, SeriesResult
+from hdiv.series.level import level_of
+from hdiv.series.model import Expansion, SeriesModel
+from hdiv.series.size import choose, guards, supported_fits
+from hdiv.series.two_stage import TwoStage
 from hdiv.spec import Spec
 from hdiv.validation import whole_number
 
-_ENOUGH_ABOVE = 0.1
-"""The p-value above which the terms added in a step count as adding nothing."""
-_ROWS_PER_TERM = 25
+Fitter = Callable[[Expansion], Result]
 
 
 def fit_series(
@@ -36,98 +34,104 @@ def fit_series(
     instrument_terms: int | None = None,
     n_jobs: int | None = -1,
     cache: str | os.PathLike[str] | None = None,
+    progress: bool | Progress = False,
     **settings: Any,
 ) -> SeriesResult:
-    """Estimate the curve g of the one endogenous variable. Its level is fixed so that it averages 0 in the sample.
+    """Estimate the curve g of the one endogenous variable, in y = g(d) + controls·β + u.
 
     Args:
         basis: "bspline" (cubic, with knots at quantiles), "polynomial" or "wavelet" (Cohen-Daubechies-Vial).
-        terms: How many, besides the constant. By default terms are added until a step adds nothing, and that
-            step is kept, so that the bias is small next to the bands.
-        instrument_terms: How many for each instrument. By default two more than `terms` for a single one.
-        settings: Any other argument of `hdiv.fit`, but `targets`.
+        terms: How many, besides the constant. By default the fewest whose curve agrees with that of every larger
+            size that the instruments support, and the uniform band allows for the choice.
+        instrument_terms: How many of `basis` for each instrument. By default a single instrument gets two more than
+            a given `terms`, and quartic splines with four times the curve's segments when the size is chosen.
+        n_jobs, cache, progress, settings: As in `hdiv.fit`, but without `targets`.
+
+    Returns:
+        The curve and its derivative, with pointwise and uniform bands.
+
+    Examples:
+        >>> import hdiv, numpy as np, pandas as pd
+        >>> z, u = np.random.default_rng(0).standard_normal((2, 2000))
+        >>> data = pd.DataFrame({"z": z, "d": z + u / 2, "y": (z + u / 2) ** 2 + u})
+        >>> found = hdiv.fit_series(data, "y ~ [d ~ z]", method="2sls")
+        >>> found.derivative([-1, 0, 1]).estimate.round().astype(int).tolist()
+        [-2, 0, 2]
     """
     if basis not in LADDERS:
         raise InputError(f"basis must be one of {', '.join(LADDERS)}, not {basis!r}.{suggest(str(basis), LADDERS)}")
     if settings.get("targets") is not None:
         raise InputError("fit_series reports the curve, so it takes no targets.")
+    if terms is not None:
+        terms = whole_number("terms", terms, LEAST_TERMS[basis])
     if instrument_terms is not None:
         instrument_terms = whole_number("instrument_terms", instrument_terms, least=1)
     spec = Spec.of(formula=formula, **settings)
-    model = _SeriesModel.of(*read_model(data, spec), spec, basis, instrument_terms, open_store(cache), n_jobs)
-    if terms is not None:
-        return SeriesResult(*model.fit(whole_number("terms", terms, LEAST_TERMS[basis])), model.name, model.x, {})
-    ladder, tried = LADDERS[basis], dict[int, float]()
-    steps = [count for count in ladder[1:] if count * _ROWS_PER_TERM <= len(model.x)] or [ladder[1]]
-    fitted = None
-    for smaller, count in zip(ladder, steps, strict=False):
+    model = SeriesModel.of(*read_model(data, spec), spec, basis, instrument_terms)
+
+    if progress is True:
+        from hdiv.report.progress import progress_bar
+
+        watcher: Any = progress_bar(f"{spec.method} splits")
+    else:
+        watcher = nullcontext(progress or None)
+    with watcher as advance, single_threaded_blas():
+        fit = partial(model.fit, store=open_store(cache), n_jobs=n_jobs, progress=advance)
+        return _with_chosen_size(model, fit) if terms is None else _with_given_size(model, fit, terms)
+
+
+def _with_given_size(model: SeriesModel, fit: Fitter, terms: int) -> SeriesResult:
+    expansion = model.given(terms)
+    result = fit(expansion)
+    two_stage = TwoStage(model).fit(expansion) if _has_room(model, expansion) else None
+    level = level_of(model, expansion.basis, result.params.to_numpy(), two_stage)
+    return SeriesResult(result, model, expansion.basis, level)
+
+
+def _with_chosen_size(model: SeriesModel, fit: Fitter) -> SeriesResult:
+    """2SLS compares the sizes, and the user's method then fits the one chosen."""
+    ladder = LADDERS[model.kind]
+    compared = model
+    if not _has_room(model, model.candidate(ladder[1])):
+        compared = _selected(model, fit(model.candidate(ladder[0])))
+    two_stage = TwoStage(compared)
+    fits = supported_fits(two_stage, map(compared.candidate, ladder))
+    if not fits:
+        expansion = model.candidate(ladder[0])
+        result = fit(expansion)
+        level = level_of(model, expansion.basis, result.params.to_numpy(), None)
+        return SeriesResult(result, model, expansion.basis, level, Adaptation(None, []))
+    choice = choose(fits, two_stage)
+    while True:
+        chosen = fits[choice.index]
         try:
-            result, found = model.fit(count)
-            tried[found.terms] = _adds_nothing(result, found, Basis(basis, model.x, smaller), model.x)
-        except InputError:
-            if fitted is None:
-                raise
-            break  # the instruments cannot carry this many terms
-        fitted = result, found
-        if tried[found.terms] > _ENOUGH_ABOVE:
+            result = fit(model.candidate(chosen.basis.asked))
             break
-    assert fitted is not None
-    return SeriesResult(*fitted, model.name, model.x, tried, is_settled=list(tried.values())[-1] > _ENOUGH_ABOVE)
+        except InputError:
+            if choice.index == 0:
+                raise
+            # The method cannot identify as many terms as 2SLS could.
+            choice = replace(choice, index=choice.index - 1, is_rejected=True)
+    level = level_of(model, chosen.basis, result.params.to_numpy(), chosen)
+    larger = [
+        (choice.sizes[i], level_of(model, fits[i].basis, fits[i].coefficients, fits[i]))
+        for i in guards(fits, choice.index)
+    ]
+    return SeriesResult(result, model, chosen.basis, level, Adaptation(choice, larger))
 
 
-def _adds_nothing(result: Result, basis: Basis, smaller: Basis, x: Floats) -> float:
-    """The p-value of the claim that the curve lies in the smaller basis's span."""
-    if basis.terms <= smaller.terms:
-        return 1.0
-    beyond = np.linalg.svd(basis.values(x).T @ smaller.values(x))[0][:, smaller.terms :]
-    return result.wald_test(beyond.T).p_value
+def _has_room(model: SeriesModel, expansion: Expansion) -> bool:
+    """Whether 2SLS can take all the columns: together they are at most half of the rows."""
+    return 2 * (len(model.controls) + len(expansion.instruments)) <= len(model.x)
 
 
-@dataclass(frozen=True)
-class _SeriesModel:
-    name: str
-    x: Floats
-    values: Mapping[str, Sequence[tuple[Term, Floats]]]
-    rows: UsedRows
-    spec: Spec
-    kind: str
-    instrument_terms: int | None
-    store: Store | None
-    n_jobs: int | None
-
-    @classmethod
-    def of(cls, terms: Mapping[str, Sequence[Term]], rows: UsedRows, *rest: Any) -> "_SeriesModel":
-        if len(terms["endogenous"]) != 1:
-            raise InputError(f"fit_series needs one numeric endogenous variable, not {len(terms['endogenous'])}.")
-        values = {role: [(term, np.asarray(term.values(), float)) for term in found] for role, found in terms.items()}
-        expanded = [*values["endogenous"], *values["instruments"]]
-        # For its check that every value is finite, which must come before the terms are built.
-        standardise(np.array([v for _, v in expanded]).T, [t.name for t, _ in expanded], UsedRows(rows.numbers))
-        return cls(expanded[0][0].name, expanded[0][1], values, rows, *rest)
-
-    def fit(self, count: int) -> tuple[Result, Basis]:
-        basis, sources = Basis(self.kind, self.x, count, self.rows.weights), self.values["instruments"]
-        each = self.instrument_terms or basis.terms + 2 * (len(sources) == 1)
-        terms = {role: [t._replace(values=v.view) for t, v in self.values[role]] for role in ("outcome", "controls")}
-        terms["endogenous"] = _named(self.name, basis.values(self.x))
-        terms["instruments"] = [t for z, v in sources for t in _named(z.name, Basis(self.kind, v, each).values(v))]
-        spec, available = self.spec, len(terms["instruments"])
-        if available < basis.terms and spec.method != "ols":
-            raise InputError(
-                f"The curve has {basis.terms} terms, and the instruments give only {available}. Use fewer terms, "
-                "or an instrument that takes more values."
-            )
-        # Out-of-fold fits of the high-order terms are mostly noise, so they are used only where they must be.
-        if spec.method == "refit" and spec.tuning.cross_fit is None and available * _ROWS_PER_TERM <= len(self.x):
-            spec = replace(spec, tuning=replace(spec.tuning, cross_fit=False))
-        result = Analysis(sample_from_terms(terms, self.rows, spec), spec, self.store).run(self.n_jobs)
-        if len(result.params) < basis.terms or result.params.isna().any():
-            raise InputError(
-                f"Not all {basis.terms} terms of {self.name!r} are identified. Use fewer terms"
-                + (", or method='refit'." if spec.method == "paper" else ".")
-            )
-        return result, basis
-
-
-def _named(name: str, matrix: Floats) -> list[Term]:
-    return [Term(f"{name}[{j}]", name, column.view) for j, column in enumerate(matrix.T, 1)]
+def _selected(model: SeriesModel, pilot: Result) -> SeriesModel:
+    """The model with only the controls and instruments that a first fit used."""
+    controls = pilot.diagnostics.selected_controls
+    instruments = pilot.diagnostics.selected_instruments
+    sources = {name.rpartition("[")[0] for name in instruments.index[instruments > 0]}
+    return replace(
+        model,
+        controls=[term for term in model.controls if controls.get(term.name, 0) > 0],
+        instruments=[term for term in model.instruments if term.name in sources],
+    )

@@ -1,7 +1,10 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from linearmodels import IV2SLS
+from scipy.interpolate import BSpline
 
 import hdiv
 from hdiv.series.bases import Basis
@@ -53,6 +56,130 @@ def test_each_basis_recovers_a_curve_among_many_controls(basis):
     assert curve.std_error.median() < 0.1
     assert "averages 0" in found.summary()
     assert len(found.plot().axes) == 2
+
+
+def bent(n=1500, noise=0.5, seed=0):
+    rng = np.random.default_rng(seed)
+    z, u, v, x = rng.standard_normal((4, n))
+    d = z + noise * (0.6 * u + 0.8 * v)
+    return pd.DataFrame({"y": 5 + 2 * np.abs(d) + x + u * (1 + z**2) / 4, "d": d, "z": z, "x_0": x})
+
+
+def codes(found):
+    return [notice.code for notice in found.warnings]
+
+
+@pytest.mark.parametrize("settings", [{}, {"weights": "w"}, {"cluster": "c"}])
+def test_a_curve_in_levels_is_2sls_with_its_intercept(settings):
+    frame = bent().assign(w=lambda f: 1 + f.index % 3, c=lambda f: f.index // 5)
+    found = hdiv.fit_series(frame, "y ~ [d ~ z]", terms=2, instrument_terms=3, method="2sls", **settings)
+    model = IV2SLS.from_formula(
+        "y ~ 1 + [d + I(d**2) ~ z + I(z**2) + I(z**3)]", frame, weights=frame.w if "weights" in settings else None
+    )
+    theirs = model.fit(cov_type="clustered", clusters=frame.c) if "cluster" in settings else model.fit()
+    powers = np.vander([-1, 0, 2], 3, increasing=True)
+    table = found.curve([-1, 0, 2], centered=False)
+    np.testing.assert_allclose(table.estimate, powers @ theirs.params)
+    # Only the small-sample factors differ.
+    np.testing.assert_allclose(table.std_error, np.sqrt(np.diag(powers @ theirs.cov.to_numpy() @ powers.T)), rtol=4e-3)
+
+
+def splines(x, at, segments, degree):
+    knots = np.r_[[x.min()] * degree, np.quantile(x, np.linspace(0, 1, segments + 1)), [x.max()] * degree]
+    return BSpline.design_matrix(at, knots, degree).toarray()
+
+
+def test_the_size_is_that_of_a_naive_multiplier_bootstrap():
+    frame = bent(seed=1)
+    n, d, z = len(frame), frame.d.to_numpy(), frame.z.to_numpy()
+    grid = np.linspace(*np.quantile(d, [0.01, 0.99]), 100)
+    curves, scores = {}, {}
+    for segments in (1, 2, 4, 8, 16, 32):
+        X, Z = splines(d, d, segments, 3), splines(z, z, 4 * segments, 4)
+        J = X.shape[1]
+        least = np.linalg.svd(np.linalg.qr(X)[0].T @ np.linalg.qr(Z)[0])[1][-1]
+        if J * np.sqrt(np.log(J)) / least > 10 * np.sqrt(n):
+            break
+        solver = np.linalg.pinv(Z @ np.linalg.lstsq(Z, X)[0])
+        weights = (splines(d, grid, segments, 3) - X.mean(0)) @ solver
+        curves[J], scores[J] = weights @ frame.y, weights * (frame.y.to_numpy() - X @ solver @ frame.y.to_numpy())
+    multipliers = np.random.default_rng(0).standard_normal((n, 2000))
+    observed, simulated = dict.fromkeys(curves, 0), 0
+    for small, large in ((a, b) for a in curves for b in curves if a < b):
+        gap = scores[small] - scores[large]
+        std_errors = np.linalg.norm(gap, axis=1)
+        observed[small] = max(observed[small], np.abs((curves[small] - curves[large]) / std_errors).max())
+        simulated = np.maximum(simulated, np.abs(gap @ multipliers / std_errors[:, None]).max(axis=0))
+    theta = np.quantile(simulated, 1 - min(0.5, np.sqrt(np.log(max(curves)) / max(curves))))
+    expected = min(J for J in curves if observed[J] <= 1.1 * theta)
+
+    found = hdiv.fit_series(frame, "y ~ [d ~ z]", method="2sls")
+    assert found.terms + 1 == expected > 4
+    np.testing.assert_allclose(found.curve(grid).estimate, curves[expected], atol=1e-8)
+    p_values = {J - 1: (simulated >= observed[J]).mean() for J in list(curves)[:-1]}
+    assert found.steps == pytest.approx(p_values, abs=0.04)
+
+    # The uniform band contains that of the next size.
+    following = min(J for J in curves if expected < J)
+    margin = (1.96 + np.log(np.log(following)) * theta) * np.linalg.norm(scores[following], axis=1)
+    band = found.curve(grid)
+    assert (band.uniform_lower < curves[following] - margin).all()
+    assert (band.uniform_upper > curves[following] + margin).all()
+    assert "few_terms" not in codes(found)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(found)).derivative(), found.derivative())
+
+
+def test_the_engel_curves_are_those_of_npiv(shared_data):
+    engel = pd.read_csv(shared_data / "Engel95.csv.gz")
+    food, leisure = (hdiv.fit_series(engel, f"{good} ~ [logexp ~ logwages]") for good in ("food", "leisure"))
+    assert food.terms == leisure.terms == 3
+    np.testing.assert_allclose(food.curve([4.75, 6.18], centered=False).estimate, [0.247, 0.157], atol=0.005)
+    # npiv spaces its knots evenly, where ours are at quantiles.
+    shown = ["estimate", "uniform_lower", "uniform_upper"]
+    np.testing.assert_allclose(food.derivative(5.39)[shown].iloc[0], [-0.060, -0.130, 0.010], atol=0.01)
+    np.testing.assert_allclose(leisure.derivative(5.39)[shown].iloc[0], [0.166, 0.046, 0.287], atol=0.025)
+    slope = food.derivative()
+    assert slope.estimate.between(-0.15, 0).all()
+    assert (slope.uniform_upper - slope.uniform_lower).median() < 0.25
+
+
+def test_a_size_that_nothing_checks_is_flagged():
+    four_values = bent().assign(z=lambda f: np.digitize(f.z, [-1, 0, 1]))
+    assert "few_terms" in codes(hdiv.fit_series(four_values, **ROLES, method="2sls"))
+    assert "few_terms" not in codes(hdiv.fit_series(four_values, **ROLES, method="2sls", terms=3))
+
+
+def test_a_variable_with_few_values_gets_a_term_for_each():
+    frame = bent().assign(d=lambda f: f.d.round().clip(-2, 2))
+    found = hdiv.fit_series(frame.assign(y=3 * (frame.d == 0) + frame.x_0), "y ~ [d ~ z]", method="2sls")
+    assert found.terms == 4
+    assert "few_terms" not in codes(found)
+
+
+def test_dummies_and_absorbed_effects_give_the_same_choice():
+    frame = bent().assign(group=lambda f: f.index % 30)
+    frame["y"] += frame.index % 30
+    absorbed = hdiv.fit_series(frame, "y ~ x_0 + [d ~ z]", absorb="group", method="2sls")
+    dummies = hdiv.fit_series(frame, "y ~ x_0 + C(group) + [d ~ z]", method="2sls")
+    dense = pd.get_dummies(frame, columns=["group"], prefix="x_group", dtype=float)
+    for other in (dummies, hdiv.fit_series(dense, **ROLES, method="2sls")):
+        assert other.steps == pytest.approx(absorbed.steps, abs=1e-3)
+        pd.testing.assert_frame_equal(other.curve(), absorbed.curve(), atol=1e-5)
+
+
+def test_the_size_is_chosen_with_more_controls_than_rows():
+    frame = bent(400)
+    frame = frame.join(pd.DataFrame(np.random.default_rng(1).standard_normal((400, 500))).add_prefix("x_more"))
+    found = hdiv.fit_series(frame, **ROLES, splits=1)
+    assert found.terms > 3
+
+
+def test_progress_is_reported(capsys):
+    seen = []
+    hdiv.fit_series(bent(300), **ROLES, method="2sls", progress=lambda done, total: seen.append(done == total))
+    assert seen[-1]
+    hdiv.fit_series(bent(300), **ROLES, method="2sls", progress=True)
+    assert "2sls splits" in capsys.readouterr().err
 
 
 def test_a_binary_instrument_cannot_carry_a_curve():

@@ -1,0 +1,133 @@
+"""A model with a curve, expanded into series terms of any size and fitted by the user's method."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hdiv.analysis import Analysis
+from hdiv.arrays import Floats
+from hdiv.errors import InputError
+from hdiv.pipeline.runner import Progress
+from hdiv.pipeline.store import Store
+from hdiv.prepare.build import sample_from_terms
+from hdiv.prepare.rows import UsedRows
+from hdiv.prepare.scaling import standardise
+from hdiv.prepare.terms import Term
+from hdiv.result import Result
+from hdiv.series.bases import CUBIC, QUARTIC, Basis
+from hdiv.spec import Spec
+
+_SEGMENTS_PER_SEGMENT = 4
+"""When the size is chosen from the data, the instruments' splines have so many segments for each of the curve's."""
+_SPARE_TERMS = 2
+"""When the size is given, a single instrument gets so many terms more than the curve."""
+_ROWS_PER_INSTRUMENT = 25
+"""With so many, the first stage is fitted in the sample."""
+
+
+class Expansion(NamedTuple):
+    """The columns of one size."""
+
+    basis: Basis
+    instruments: list[Term]
+
+
+@dataclass(frozen=True)
+class SeriesModel:
+    outcome: Term
+    endogenous: Term
+    controls: Sequence[Term]
+    instruments: Sequence[Term]
+    rows: UsedRows
+    spec: Spec
+    kind: str
+    instrument_terms: int | None
+
+    @classmethod
+    def of(
+        cls, terms: Mapping[str, Sequence[Term]], rows: UsedRows, spec: Spec, kind: str, instrument_terms: int | None
+    ) -> "SeriesModel":
+        if len(terms["endogenous"]) != 1:
+            raise InputError(f"fit_series needs one numeric endogenous variable, not {len(terms['endogenous'])}.")
+        kept = {role: [_reusable(term) for term in found] for role, found in terms.items()}
+        for term in (*kept["endogenous"], *kept["instruments"]):
+            if term.dummy is None:
+                # For its check that every value is finite, which must come before the terms are built.
+                standardise(np.array(term.values())[:, None], [term.name], UsedRows(rows.numbers))
+        instruments = kept["instruments"] if spec.needs.uses_instruments else []
+        return cls(
+            kept["outcome"][0], kept["endogenous"][0], kept["controls"], instruments, rows, spec, kind, instrument_terms
+        )
+
+    @property
+    def x(self) -> Floats:
+        return self.endogenous.values()
+
+    @cached_property
+    def _curved_instruments(self) -> int:
+        """How many instruments take more than two values, and so have terms beyond the first."""
+        return sum(term.dummy is None and len(np.unique(term.values())) > 2 for term in self.instruments)
+
+    def given(self, terms: int) -> Expansion:
+        """The instruments get the curve's own kind of basis."""
+        basis = Basis(self.kind, self.x, terms, self.rows.weights)
+        each = self.instrument_terms or basis.terms + _SPARE_TERMS * (len(self.instruments) == 1)
+        return Expansion(basis, self._expanded_instruments(self.kind, each, CUBIC))
+
+    def candidate(self, terms: int) -> Expansion:
+        """The instruments get quartic splines, and share four times the segments of a cubic spline of this size."""
+        if self.instrument_terms is not None:
+            return self.given(terms)
+        segments = _SEGMENTS_PER_SEGMENT * (terms - CUBIC + 1)
+        each = max(segments // max(self._curved_instruments, 1), 1) + QUARTIC - 1
+        basis = Basis(self.kind, self.x, terms, self.rows.weights)
+        return Expansion(basis, self._expanded_instruments("bspline", each, QUARTIC))
+
+    def _expanded_instruments(self, kind: str, terms: int, degree: int) -> list[Term]:
+        expanded = []
+        for instrument in self.instruments:
+            values = instrument.values()
+            expanded += _named(instrument.name, Basis(kind, values, terms, degree=degree).values(values))
+        return expanded
+
+    def fit(
+        self, expansion: Expansion, store: Store | None, n_jobs: int | None, progress: Progress | None = None
+    ) -> Result:
+        """The terms' coefficients, by the method that the user asked for."""
+        basis = expansion.basis
+        spec = self.spec
+        available = len(expansion.instruments)
+        if available < basis.terms and spec.needs.uses_instruments:
+            raise InputError(
+                f"The curve has {basis.terms} terms, and the instruments give only {available}. Use fewer terms, "
+                "or an instrument that takes more values."
+            )
+        # Out-of-fold fits of the high-order terms are mostly noise, so they are used only where they must be.
+        is_open = "cross_fit" in spec.estimator.tuning_keys and spec.tuning.cross_fit is None
+        if is_open and available * _ROWS_PER_INSTRUMENT <= len(self.x):
+            spec = replace(spec, tuning=replace(spec.tuning, cross_fit=False))
+        terms = {
+            "outcome": [self.outcome],
+            "endogenous": _named(self.endogenous.name, basis.values(self.x)),
+            "controls": self.controls,
+            "instruments": expansion.instruments,
+        }
+        result = Analysis(sample_from_terms(terms, self.rows, spec), spec, store).run(n_jobs, progress)
+        if len(result.params) < basis.terms or result.params.isna().any():
+            raise InputError(
+                f"Not all {basis.terms} terms of {self.endogenous.name!r} are identified by {spec.needs.label}. Use "
+                "fewer terms, or another method."
+            )
+        return result
+
+
+def _reusable(term: Term) -> Term:
+    """A term gives up its column once it is read, and a series reads it for every size. Dummies stay codes."""
+    return term if term.dummy is not None else term._replace(values=np.asarray(term.values(), float).view)
+
+
+def _named(name: str, matrix: Floats) -> list[Term]:
+    return [Term(f"{name}[{j}]", name, column.view) for j, column in enumerate(matrix.T, 1)]

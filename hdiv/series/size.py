@@ -1,0 +1,173 @@
+"""The number of series terms, chosen from the data, and the uniform band that allows for the choice.
+
+The rule is that of Chen, Christensen and Kankanala, "Adaptive estimation and uniform confidence bands for nonparametric
+structural functions and elasticities". J counts the terms with the constant.
+
+1. J_max is the last J with J √(log J) / s_J ≤ 10 √n, where s_J is the least canonical correlation between the terms and
+   the instruments.
+2. Each pair J < J₂ has the statistic max |ĝ_J - ĝ_J₂| / se over a grid. θ is the 1 - α quantile of the largest of them
+   under Gaussian multipliers, with α = min(0.5, √(log J_max / J_max)).
+3. The choice is the least J whose statistics are all at most 1.1 θ, and it is at least one step below J_max.
+4. The band is ĝ ± (z + max(0, log log J) θ) se, where z is the quantile of the largest |t| over points and sizes.
+
+The rule misses a bend that is too small for its tests and yet several standard errors deep, and then that band alone
+covers as little as 0.4. So we add a step:
+
+5. The band also contains the bands of the next sizes, as `guards` picks them.
+
+Given the data, the multiplier bootstrap of the scores is exactly normal, so it is drawn from their covariance.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from hdiv.arrays import Floats
+from hdiv.series.bases import Basis
+from hdiv.series.model import Expansion
+from hdiv.series.two_stage import SeriesFit, TwoStage, covariance
+
+_ILL_POSEDNESS_BOUND = 10
+_MARGIN = 1.1
+_STRONG = 10
+"""The first-stage F from which a size is well identified."""
+_IDENTIFIED = 1
+"""The first-stage F under which a size's estimate is nothing but noise."""
+_DRAWS = 5_000
+_GRID_POINTS = 100
+_GRID_QUANTILES = (0.01, 0.99)
+"""Beyond these, a few rows decide the fit, and their standard errors cannot be trusted."""
+_NO_VARIANCE = 1e-9
+"""A standard error under this share of the outcome's spread is rounding noise, as in an exact fit."""
+
+Rows = Callable[[Basis, Floats], Floats]
+"""`Basis.values` or `Basis.slopes`."""
+
+
+@dataclass(frozen=True)
+class Size:
+    """One size's 2SLS estimate, and its sampling distribution."""
+
+    basis: Basis
+    coefficients: Floats
+    cov: Floats
+    draws: Floats
+    """Of the coefficients' error, drawn jointly with the other sizes'."""
+
+    def std_errors(self, R: Floats) -> Floats:
+        return _std_errors(R, self.cov)
+
+    def largest_t(self, rows: Rows, at: Floats) -> Floats:
+        R = rows(self.basis, at)
+        return _largest_t(self.draws @ R.T, self.std_errors(R), 0.0)
+
+
+@dataclass(frozen=True)
+class Choice:
+    index: int
+    """The chosen size's place among the fits."""
+    sizes: Sequence[Size]
+    eligible: int
+    """How many of the sizes could have been chosen."""
+    theta: float
+    p_values: dict[int, float]
+    """By number of terms: how often chance gives a gap as large as that size's largest from the larger ones."""
+    is_rejected: bool
+    """The chosen size differs from a larger one, which could not be chosen."""
+    is_saturated: bool
+    """The largest size has a term for each value of the variable, and so no bias."""
+
+    def critical_value(self, rows: Rows, at: Floats, level: float) -> float:
+        """z, on the normal scale."""
+        largest = np.max([size.largest_t(rows, at) for size in self.sizes[: self.eligible]], axis=0)
+        return float(np.quantile(largest, level))
+
+    def allowance(self, terms: int) -> float:
+        """max(0, log log J) θ: the standard errors by which the band widens, for the bias that may remain."""
+        return max(0.0, math.log(math.log(terms + 1))) * self.theta
+
+
+def supported_fits(two_stage: TwoStage, expansions: Iterable[Expansion]) -> list[SeriesFit]:
+    """The fits up to J_max. The smallest is kept however ill-posed it is, since there is nothing below it."""
+    fits: list[SeriesFit] = []
+    for expansion in expansions:
+        if fits and expansion.basis.terms <= fits[-1].basis.terms:
+            continue  # ties among the values merged the new knots with the old
+        fit = two_stage.fit(expansion)
+        if fit is None:
+            break
+        J = fit.basis.terms + 1
+        noise = J * math.sqrt(math.log(J)) / fit.least_correlation
+        if fits and noise > _ILL_POSEDNESS_BOUND * math.sqrt(len(fit.scores)):
+            break
+        fits.append(fit)
+    return fits
+
+
+def choose(fits: Sequence[SeriesFit], two_stage: TwoStage) -> Choice:
+    """Steps 2 and 3."""
+    model = two_stage.model
+    cov = covariance(np.hstack([fit.scores for fit in fits]), model.rows)
+    draws = _draw(cov, model.spec.seed)
+    ends = np.cumsum([fit.basis.terms for fit in fits])
+    places = [np.arange(end - fit.basis.terms, end) for fit, end in zip(fits, ends, strict=True)]
+    sizes = [
+        Size(fit.basis, fit.coefficients, cov[np.ix_(own, own)], draws[:, own])
+        for fit, own in zip(fits, places, strict=True)
+    ]
+
+    values = np.unique(model.x)
+    grid = values if len(values) <= _GRID_POINTS else np.linspace(*np.quantile(model.x, _GRID_QUANTILES), _GRID_POINTS)
+    noise = _NO_VARIANCE * two_stage.y.std()
+    observed = np.zeros(len(fits))
+    simulated = np.zeros(_DRAWS)
+    for small, large in combinations(range(len(fits)), 2):
+        both = np.r_[places[small], places[large]]
+        R = np.hstack([fits[small].basis.values(grid), -fits[large].basis.values(grid)])
+        std_errors = _std_errors(R, cov[np.ix_(both, both)])
+        gap = R @ np.r_[fits[small].coefficients, fits[large].coefficients]
+        observed[small] = max(observed[small], _largest_t(gap, std_errors, noise))
+        simulated = np.maximum(simulated, _largest_t(draws[:, both] @ R.T, std_errors, noise))
+
+    largest_J = fits[-1].basis.terms + 1
+    alpha = min(0.5, math.sqrt(math.log(largest_J) / largest_J))
+    theta = float(np.quantile(simulated, 1 - alpha))
+    first_accepted = int(np.argmax(observed <= _MARGIN * theta))
+    is_saturated = largest_J >= len(values)
+    eligible = len(fits) if is_saturated else max(len(fits) - 1, 1)
+    p_values = {fit.basis.terms: float((simulated >= t).mean()) for fit, t in zip(fits[:-1], observed, strict=False)}
+    index = min(first_accepted, eligible - 1)
+    return Choice(index, sizes, eligible, theta, p_values, first_accepted > index, is_saturated)
+
+
+def guards(fits: Sequence[SeriesFit], chosen: int) -> list[int]:
+    """The larger sizes whose bands the uniform band contains: the next, and the one after if it is identified at all.
+
+    There are none if the smallest size was chosen and the instruments are weak for the next. Then nothing points to a
+    bend, and the larger bands would hold almost any curve. The result says so in a warning.
+    """
+    following = chosen + 1
+    if following == len(fits) or (chosen == 0 and fits[following].strength < _STRONG):
+        return []
+    if following + 1 < len(fits) and fits[following + 1].strength >= _IDENTIFIED:
+        return [following, following + 1]
+    return [following]
+
+
+def _draw(cov: Floats, seed: int) -> Floats:
+    values, vectors = np.linalg.eigh(cov)
+    # The symmetric root exists for a singular matrix too, and does not depend on the eigenvectors' signs.
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return np.random.default_rng(seed).standard_normal((_DRAWS, len(cov))) @ root
+
+
+def _std_errors(R: Floats, cov: Floats) -> Floats:
+    return np.sqrt(np.maximum(np.einsum("ij,ij->i", R @ cov, R), 0))
+
+
+def _largest_t(errors: Floats, std_errors: Floats, noise: float) -> Floats:
+    """Over the last axis, leaving out the points whose standard error is not above `noise`."""
+    return (np.abs(errors) / np.where(std_errors > noise, std_errors, np.inf)).max(axis=-1, initial=0.0)

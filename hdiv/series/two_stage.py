@@ -1,0 +1,122 @@
+"""Series 2SLS with its scores by row, which give the covariance between fits of different sizes."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hdiv.arrays import Floats
+from hdiv.prepare.effects import degrees_of_freedom
+from hdiv.prepare.rows import UsedRows
+from hdiv.prepare.scaling import standardise
+from hdiv.prepare.terms import Term
+from hdiv.series.bases import Basis
+from hdiv.series.model import Expansion, SeriesModel
+from hdiv.solve import SPANNED_BELOW
+from hdiv.solve.rank import whitener
+from hdiv.solve.sandwich import cluster_factor, clustered, meat, positive_semidefinite
+
+_NO_CORRELATION = 1e-6
+
+
+class SeriesFit(NamedTuple):
+    basis: Basis
+    coefficients: Floats
+    scores: Floats
+    """A row for each row of the data. They sum to the coefficients' error, to first order."""
+    least_correlation: float
+    """The least canonical correlation between the terms and the instruments, net of the controls."""
+    strength: float
+    """Cragg and Donald's F: that of the combination of terms which the instruments predict worst."""
+
+
+class TwoStage:
+    """2SLS for any expansion of a model, with the controls and effects partialled out."""
+
+    def __init__(self, model: SeriesModel) -> None:
+        self.model = model
+        controls, self.rows = _absorb_dummies(model.controls, model.rows)
+        self.controls = np.empty((len(model.x), 0))
+        if controls:
+            scaled = self._prepared(_matrix(controls), [term.name for term in controls])
+            self.controls = scaled @ whitener(scaled.T @ scaled)
+        self.dof = len(model.x) - self.controls.shape[1] - degrees_of_freedom(list(self.rows.effects.values()))
+        self.y = self._net(_matrix([model.outcome]), model.outcome.name)[:, 0]
+
+    def fit(self, expansion: Expansion) -> SeriesFit | None:
+        """β̂ = (X̂ᵀX̂)⁻¹X̂ᵀy, with scores (X̂ᵀX̂)⁻¹x̂ᵢûᵢ.
+
+        None if it is not identified, or if the instruments take over half of the degrees of freedom, so that it
+        would be mostly OLS.
+        """
+        basis = expansion.basis
+        if 2 * max(len(expansion.instruments), basis.terms) > self.dof:
+            return None
+        X = self._net(basis.values(self.model.x), self.model.endogenous.name)
+        unit = whitener(X.T @ X)
+        if unit.shape[1] < basis.terms or basis.terms == 0:
+            return None
+        fitted = X
+        rank = basis.terms
+        if self.model.spec.needs.uses_instruments:
+            if len(expansion.instruments) < basis.terms:
+                return None
+            Z = self._net(_matrix(expansion.instruments), "instrument")
+            inverse_root = whitener(Z.T @ Z)
+            rank = inverse_root.shape[1]
+            fitted = Z @ (inverse_root @ (inverse_root.T @ (Z.T @ X)))
+        squared_correlations, directions = np.linalg.eigh(unit.T @ (fitted.T @ fitted) @ unit)
+        least = float(squared_correlations[0])
+        if least < _NO_CORRELATION**2:
+            return None
+        root = unit @ directions / np.sqrt(squared_correlations)
+        influence = fitted @ (root @ root.T)
+        coefficients = self.y @ influence
+        residuals = (self.y - X @ coefficients) * np.sqrt(len(X) / (self.dof - basis.terms))
+        strength = least / max(1 - least, SPANNED_BELOW) * (self.dof - rank) / rank
+        return SeriesFit(basis, coefficients, influence * residuals[:, None], least**0.5, strength)
+
+    def _prepared(self, matrix: Floats, names: Sequence[str]) -> Floats:
+        """Net of the intercept and the effects, and times √weight, in the columns' own units."""
+        scaling = standardise(matrix, names, self.rows)
+        matrix *= scaling.scales
+        matrix[:, list(scaling.flat)] = 0
+        return matrix
+
+    def _net(self, matrix: Floats, name: str) -> Floats:
+        matrix = self._prepared(np.asfortranarray(matrix), [name] * matrix.shape[1])
+        squares = np.einsum("ij,ij->j", matrix, matrix)
+        matrix -= self.controls @ (self.controls.T @ matrix)
+        # What the controls span leaves rounding noise, which would pass for a column once it is scaled.
+        matrix[:, np.einsum("ij,ij->j", matrix, matrix) <= SPANNED_BELOW * squares] = 0
+        return matrix
+
+
+def covariance(scores: Floats, rows: UsedRows) -> Floats:
+    """Of the sums of the scores' columns, clustered as the model is."""
+    clusters = np.array(list(rows.clusters.values()), np.int64).reshape(-1, len(scores))
+    cov = clustered(lambda labels: meat(scores.__getitem__, *scores.shape, labels), clusters, at_least_one_way=True)
+    if len(clusters) > 1 and np.diag(cov).all():
+        cov = positive_semidefinite(cov)
+    return cov * cluster_factor(clusters) if len(clusters) else cov
+
+
+def _matrix(terms: Sequence[Term]) -> Floats:
+    return np.array([term.values() for term in terms], float).T
+
+
+def _absorb_dummies(controls: Sequence[Term], rows: UsedRows) -> tuple[list[Term], UsedRows]:
+    """Turn each complete set of dummies into an absorbed effect, which spans the same and takes no room."""
+    counts = Counter(term.dummy.coding for term in controls if term.dummy and term.dummy.coding.values is None)
+    effects = dict(rows.effects)
+    absorbed = set()
+    for coding, count in counts.items():
+        levels, codes = np.unique(coding.codes, return_inverse=True)
+        own = [term.dummy.level for term in controls if term.dummy and term.dummy.coding is coding]
+        if count > 1 and len(np.setdiff1d(levels, own)) <= 1:
+            effects[f"dummies {len(effects)}"] = codes
+            absorbed.add(coding)
+    others = [term for term in controls if not (term.dummy and term.dummy.coding in absorbed)]
+    return others, replace(rows, effects=effects)
