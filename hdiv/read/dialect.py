@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import dropwhile
 from typing import NamedTuple
 
 from hdiv.errors import InputError
@@ -108,10 +109,13 @@ def _is_comment(row: list[str]) -> bool:
 
 
 def _without_comments(grid: Rows) -> Rows:
-    """The rows that hold something. Where nearly all begin with #, that is how the first column's labels look."""
+    """The rows that hold something. Where most begin with #, that is how the first column's labels look."""
     rows = [row for row in grid if any(row)]
-    plain = [row for row in rows if not _is_comment(row)]
-    return plain if len(plain) > 1 else rows
+    after_preamble = list(dropwhile(_is_comment, rows))
+    plain = [row for row in after_preamble if not _is_comment(row)]
+    if len(after_preamble) < 2:
+        return rows
+    return plain if 2 * len(plain) > len(after_preamble) else after_preamble
 
 
 def _usual_width(rows: Rows) -> int:
@@ -130,7 +134,7 @@ def _plausibility(split: _Split) -> tuple[bool, bool, float]:
     numbers = sum(is_number(cell) or cell in gaps for row in regular for cell in row)
     share = numbers / min(width, 200) / len(last)
     has_names = any(len(row) >= width - 1 and any(cell[:1].isalpha() for cell in row) for row in split.grid)
-    is_rectangle = all(len(row) == width for row in rows)
+    is_rectangle = all(len(row) == width for row in dropwhile(_is_comment, filter(any, split.grid)))
     # Labels and titles hold spaces too, so those divide cells only if no other mark does.
     is_marked = has_names and split.delimiter != " " and not (split.delimiter == "\t" and _is_padded(rows))
     return is_marked, is_rectangle and has_names, share + 1e-3 * len(regular)
@@ -154,18 +158,21 @@ def _without_titles(split: _Split) -> Rows:
 
 
 def _find_header(grid: Rows, options: ReadOptions, source: str) -> int:
-    """A line that begins with # holds the names only if no other line does."""
-    plain = [[] if _is_comment(row) else row for row in grid]
-    rows = [row for row in plain if any(row)]
-    if options.header is not None or len(rows) < 2 or plain == grid:
+    """A line that begins with # may hold the names, as in "# of children", but only if no other line does."""
+    rows = _without_comments(grid)
+    if options.header is not None or not rows:
         return find_header(grid, options, source)
     width = _usual_width(rows)
-    first = next(i for i, row in enumerate(plain) if any(row) and len(row) >= width - 1)
-    commented = [i for i in range(first) if _is_comment(grid[i]) and len(grid[i]) in (width, width + 1)]
-    if commented and any(map(is_number, plain[first])):
-        # Rows that were commented out may lie between the names and the data.
-        return next((i for i in reversed(commented) if not any(map(is_number, grid[i]))), commented[0])
-    return find_header(plain, options, source)
+    plain = [[] if _is_comment(row) else row for row in grid]
+    first = next((i for i, row in enumerate(plain) if sum(map(bool, row)) >= max(width - 1, 2)), None)
+    if first is not None and _could_be_names(grid[first], grid[first + 1 :]):
+        grid = plain[:first] + grid[first:]
+    return find_header([[] if _is_comment(row) and abs(len(row) - width) > 1 else row for row in grid], options, source)
+
+
+def _could_be_names(row: list[str], below: Rows) -> bool:
+    cells = set(filter(None, row))
+    return not any(is_number(cell) or cell in MISSING for cell in cells) and all(map(cells.isdisjoint, below))
 
 
 def _with_unnamed_column(names: list[str], body: Rows, source: str) -> list[str]:

@@ -137,6 +137,12 @@ def test_a_label_may_begin_with_a_hash(read):
     assert read(["#,y", "#1,1", "#2,2", "#3,3"], ["y"]) == ({"y": [1, 2, 3]}, [])
 
 
+@pytest.mark.parametrize("above", [[], ["Title", ""], ["# made in 2024", "# by a script"]])
+def test_a_name_may_begin_with_a_hash(read, above):
+    lines = [*above, "# of children,town", "2,Bern", "0,Chur", "1,Bern"]
+    assert read(lines, ["# of children"]) == ({"# of children": [2, 0, 1]}, [])
+
+
 def test_a_note_among_the_rows_is_counted(read):
     columns, warnings = read(["y,x,note", *ROWS[:9], "North Dakota", *ROWS[9:]], ["y"])
     assert (len(columns["y"]), warnings) == (300, ["skipped_rows"])
@@ -195,7 +201,7 @@ def zipped(content):
 @pytest.mark.parametrize("pack", [gzip.compress, lambda text: lzma.compress(text, preset=0), zipped])
 def test_rows_are_estimated_from_the_unpacked_size(tmp_path, pack):
     (path := tmp_path / "data").write_bytes(pack(b"y,x\n" + b"1.5,2.5\n" * 1_500_000))
-    table = open_table(path, memory=30e6)
+    table = open_table(path, memory=20e6)
     assert table.rows == pytest.approx(1_500_000, rel=0.01)
     with pytest.raises(hdiv.InputError, match="needs about"):
         list(iter_columns(table, ["y", "x"]))
@@ -203,8 +209,8 @@ def test_rows_are_estimated_from_the_unpacked_size(tmp_path, pack):
 
 def test_a_file_that_grows_denser_is_stopped_on_the_way(tmp_path, small_blocks):
     (path := tmp_path / "data").write_bytes(b"y,x\n" + (b"1.5," + b"a" * 200 + b"\n") * 50 + b"1,a\n" * 100_000)
-    table = open_table(path, memory=1e6)
-    assert 16 * table.rows < 1e6
+    table = open_table(path, memory=5e5)
+    assert 8 * table.rows < 5e5
     with pytest.raises(hdiv.InputError, match="needs about"):
         list(iter_columns(table, ["y"]))
 
