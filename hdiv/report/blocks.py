@@ -93,7 +93,8 @@ class Table:
         lines += ["\n\\midrule\n".join([header, *bodies]), r"\bottomrule"]
         lines += [
             rf"\multicolumn{{{len(self.header)}}}{{l}}{{\footnotesize {for_latex(line)}}} \\"
-            for line in textwrap.wrap(self.note, 70)
+            for sentence in re.split(r"(?<=\.) ", self.note)
+            for line in textwrap.wrap(sentence, 70)
         ]
         return "\n".join([*lines, r"\end{tabular}", ""])
 

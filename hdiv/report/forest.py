@@ -70,6 +70,9 @@ def _draw(
         for edge, arrow, runs_on in ((left, "<", start < left), (right, ">", end > right)):
             if runs_on:
                 ax.plot(edge, height, marker=arrow, markersize=5, color=ACCENT, clip_on=False)
+    for line, name in enumerate(names):
+        if sets[name].get(coefficient) == []:
+            ax.text(right, line, "empty set", color=ACCENT, fontsize=8, ha="right", va="center")
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.set_xlim(left, right)
     ax.set_yticks(range(len(names)), [tick_label(comparison.wording.label(name)) for name in names])

@@ -24,18 +24,23 @@ a { color: #1f4e79; }
 h1 { font-size: 1.5em; overflow-wrap: anywhere; }
 h2 { font-size: 1.2em; margin: 1.8em 0 .4em; border-bottom: 1px solid #ddd; }
 img { display: block; max-width: 100%; margin: 1em 0; } summary { cursor: pointer; margin: .4em 0; }
+.wide table { font-size: .93em; }
 /* A table too wide for the screen scrolls past its row labels, and a shadow marks the edge that hides more. */
-.scroll tr > :first-child { position: sticky; left: 0; background: white; }
+.scroll tr > :first-child { position: sticky; left: 0; background: white; overflow-wrap: break-word; }
+.wide tr > :first-child { max-width: 14em; }
 .scroll { background: linear-gradient(white, white) right / 1.5em 100% no-repeat local,
   linear-gradient(to left, #0004, #0000) right / 1.2em 100% no-repeat; }
 @media (max-width: 40em) {
-  body { margin: 1em auto; padding: 0 .6em; } table { font-size: .87em; }
-  .scroll tr > :first-child { min-width: 6em; max-width: 9em; overflow-wrap: anywhere; }
-  body.hdiv dl { display: block; } body.hdiv dd { margin: 0 0 .4em .8em; }
+  body { margin: 1em auto; padding: 0 .6em; }
+  body.hdiv table { font-size: .8em; } body.hdiv th, body.hdiv td { padding: .15em .3em; }
+  body.hdiv tr > :first-child { max-width: 9em; }
+  body.hdiv dl { grid-template-columns: fit-content(42%) 1fr; }
+  body .alert dl { display: block; } body .alert dd { margin: 0 0 .4em .8em; }
 }
 """
-_MOST_COLUMNS = 8
-"""How many specifications fit side by side on a laptop's screen."""
+_CHARACTERS_ACROSS = 128
+"""How many characters fit beside the row labels on a laptop's screen, counting `_PADDING` for each column."""
+_PADDING = 3
 
 
 def page(title: str, parts: Iterable[str], wide: bool = False) -> str:
@@ -101,8 +106,14 @@ def comparison_page(
 
 def _narrow_tables(table: Table) -> Iterable[tuple[slice, Table]]:
     """The table in parts of about equal width that each fit the page, without the rows that a part leaves empty."""
-    count = len(table.header) - 1
-    width = math.ceil(count / math.ceil(count / _MOST_COLUMNS))
+    _, *by_result = zip(table.header, *table.rows, *table.footer, strict=True)
+    # A cell can wrap at its spaces, so a column needs the room of its longest word.
+    needs = [max(map(len, " ".join(column).split()), default=0) + _PADDING for column in by_result]
+    count = len(needs)
+    for parts in range(1, count + 1):
+        width = math.ceil(count / parts)
+        if all(sum(needs[start : start + width]) <= _CHARACTERS_ACROSS for start in range(0, count, width)):
+            break
     for start in range(0, count, width):
         columns = slice(start, start + width)
         rows, footer = (

@@ -32,7 +32,7 @@ class Wording:
 
     def number(self, value: float) -> str:
         """A statistic in the outcome's units."""
-        return f"{value:#.4g}".rstrip(".") if self.style.digits is None else f"{value:.{self.style.digits}f}"
+        return numbers.formatter(abs(value) / 100, self.style.digits)(value)
 
 
 def _outcome_mean(result: "Result", wording: Wording) -> Cells:

@@ -142,10 +142,10 @@ def test_the_summary_shows_the_set_only_where_it_matters(fits, frame):
 
 
 def test_the_studys_page_plots_links_and_gives_the_set(fits):
-    results = {f"{name} <{copy}>": result for name, result in fits.items() for copy in range(3)}
+    results = {f"{name} <{copy}> long_and_unbroken": result for name, result in fits.items() for copy in range(3)}
     links = {name: f"{name}#/report.html" for name in results}
     html = comparison_page("study", hdiv.compare(results), links, ["<h2>History</h2>"])
-    assert re.findall('href="(.*?)"', html)[0] == "ols%20%3C0%3E%23/report.html"
+    assert re.findall('href="(.*?)"', html)[0] == "ols%20%3C0%3E%20long_and_unbroken%23/report.html"
     assert [table.count("<a ") for table in re.findall("<thead>.*?</thead>", html)] == [5, 4]
     assert html.count("<img") == html.count("<h2>History") == html.count(">x_2<") == 1
     assert pieces(fits["weak"].weak_iv_set()) in html
