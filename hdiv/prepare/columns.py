@@ -17,6 +17,8 @@ from hdiv.read.cells import Column
 from hdiv.read.columns import iter_columns
 from hdiv.read.table import Table
 
+MAX_COLUMNS = 250_000
+"""That a formula may give, with its dummies."""
 _SHARE_TO_HOLD = 1 / 3
 """Columns that would take more of the memory than this are read again for each use, if their source allows it."""
 
@@ -60,8 +62,7 @@ class Columns:
         self._declared = set(table_names(table).select(table.options.categorical, "read.categorical"))
         self._forms = {use: self._settle(*use) for use in uses}
         self._variables = self._wanted(Form.VALUES)
-        size = 8 * table.rows * len(self._variables)
-        self.are_held = not table.by_column or size <= _SHARE_TO_HOLD * available_bytes()
+        self._are_held = not table.by_column or can_hold(table.rows, len(self._variables))
         self.gaps = Gaps(picked)
         self._numbers: dict[str, Floats] = {}
         self._checksums: dict[str, int] = {}
@@ -146,7 +147,7 @@ class Columns:
         self.gaps.add(name, pd.isna(column))
         if isinstance(column, pd.Categorical):
             self._categories[name, form] = column
-        elif self.are_held:
+        elif self._are_held:
             self._numbers[name] = column
         else:
             self._checksums[name] = _checksum(column)
@@ -154,12 +155,25 @@ class Columns:
     def _settle(self, name: str, form: Form) -> Form:
         if name in self._declared:
             return Form.LABELS
+        if form is Form.CATEGORIES and self._table.by_column and self._table.rows > MAX_COLUMNS:
+            self._check_few_values(name)
         if form is not Form.EITHER:
             return form
         values = self._values_or_none(name)
         if not isinstance(values, np.ndarray):
             return Form.LABELS
         return Form.LABELS if (np.abs(values[np.isfinite(values)]) >= EXACT_INTEGERS).any() else Form.VALUES
+
+    def _check_few_values(self, name: str) -> None:
+        """C() of a continuous column is refused at once, before a label is written for each of its values."""
+        values = self._values_or_none(name)
+        if isinstance(values, np.ndarray):
+            count = len(pd.unique(values if self._picked is None else values[self._picked]))
+            if count > MAX_COLUMNS:
+                raise InputError(
+                    f"C({name}) has {count:,} levels, and a formula may give {MAX_COLUMNS:,} columns. Remove the C() "
+                    "from a column of measurements, and use absorb= for categories that are only controls."
+                )
 
     def _values_or_none(self, name: str) -> Column | None:
         """Dates, and codes such as 1, 2 and 3a, are labels but not values."""
@@ -174,6 +188,10 @@ class Columns:
 
     def _fetch(self, variables: Sequence[str], labelled: Sequence[str] = ()) -> Iterable[tuple[str, Any, Any]]:
         return iter_columns(self._table, variables, labelled, self._picked)
+
+
+def can_hold(rows: int, width: int) -> bool:
+    return 8 * rows * width <= _SHARE_TO_HOLD * available_bytes()
 
 
 def _checksum(numbers: Floats) -> int:

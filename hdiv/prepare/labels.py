@@ -116,9 +116,10 @@ def similar_labels(columns: Mapping[str, pd.Categorical]) -> Iterator[Notice]:
     """A warning for each column with labels that differ only in letter case, or as 3 and 3.0 do."""
     for name, column in columns.items():
         texts = column.categories.tolist()
-        groups = [levels for levels in _places(list(map(_spelling, texts))).values() if len(levels) > 1]
-        if not groups:
+        spellings = list(map(_spelling, texts))
+        if len(set(spellings)) == len(texts):
             continue
+        groups = [levels for levels in _places(spellings).values() if len(levels) > 1]
         counts = np.bincount(column.codes[column.codes >= 0], minlength=len(texts))
         first = " and ".join(f"{texts[level]!r} in {_rows(int(counts[level]))}" for level in groups[0])
         others = f" There are {len(groups) - 1:,} more such sets." if len(groups) > 1 else ""
@@ -133,7 +134,7 @@ def _rows(count: int) -> str:
 
 
 def _spelling(label: str) -> str:
-    return _EMPTY_DECIMALS.sub(r"\1", label.casefold())
+    return _EMPTY_DECIMALS.sub(r"\1", label.casefold()) if label.endswith("0") else label.casefold()
 
 
 def _are_plain_numbers(labels: Sequence[str]) -> bool:

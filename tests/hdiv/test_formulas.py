@@ -341,6 +341,11 @@ def test_dummies_take_memory_by_rows_plus_columns():
     np.testing.assert_array_equal(term.values(), frame.judge == 1234)
 
 
+def test_categories_of_a_continuous_column_are_refused():
+    with pytest.raises(InputError, match="300,000 levels"):
+        fit("y ~ C(x)", pd.DataFrame({"y": np.arange(300_000) % 7, "x": np.arange(300_000) / 7}))
+
+
 @pytest.mark.parametrize(
     ("right", "limit"),
     [
@@ -350,12 +355,13 @@ def test_dummies_take_memory_by_rows_plus_columns():
         ("bs(x0, df=1000*1000)", "up to 1,000"),
         ("poly(x0, 100000)", "up to 50"),
         (":".join(f"C(x{j} > 0)" for j in range(25)), "10 in one term"),
-        (":".join(f"poly(x{j}, 9)" for j in range(9)), "500,000 columns"),
+        (":".join(f"poly(x{j}, 9)" for j in range(9)), "250,000 columns"),
         ("x0 + " * 60_000 + "x1", "limit is 250,000"),
         ("I(" + "x0 + " * 5000 + "x1)", "nests"),
-        ("(" * 5000 + "x0" + " + x1)" * 5000 + " + (x1 + " * 5000 + "x0" + ")" * 5000, "nests"),
+        ("(x1 + " * 5000 + "x0" + ")" * 5000, "nests"),
+        (" + ".join(f"bs(x{j}, df=1000)" for j in range(25)), "20,000 columns"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_formula_past_a_limit_is_refused(right, limit):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 26))).add_prefix("x")

@@ -12,7 +12,7 @@ from hdiv.arrays import Bools
 from hdiv.errors import InputError, Notice
 from hdiv.prepare.columns import Columns, Form
 from hdiv.prepare.formula.comparison import Side, compare, is_among
-from hdiv.prepare.formula.syntax import ELEMENTWISE, Vocabulary, argument_form, comparisons, form_beside
+from hdiv.prepare.formula.syntax import ELEMENTWISE, Vocabulary, argument_form, basis_width, comparisons, form_beside
 from hdiv.prepare.memory import check_room
 
 _ELEMENTWISE = {name: getattr(np, name.replace("asinh", "arcsinh")) for name in ELEMENTWISE}
@@ -71,9 +71,8 @@ class Evaluator:
         from formulaic.transforms import TRANSFORMS
 
         options = self.vocabulary.options(call)
-        width = (options.get("df") or len(options.get("knots") or ())) + (options.get("degree") or 1)
         # Each of these holds its columns twice while it works.
-        check_room(2 * 8 * np.size(numbers) * width, self.vocabulary.show(call))
+        check_room(2 * 8 * np.size(numbers) * basis_width(options), self.vocabulary.show(call))
         return TRANSFORMS[function](numbers, **options)  # type: ignore[operator]
 
     def unknown_label(self, message: str) -> None:

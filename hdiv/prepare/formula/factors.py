@@ -13,7 +13,7 @@ from formulaic.utils.cast import as_columns
 
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError, listing
-from hdiv.prepare.columns import Columns, Form
+from hdiv.prepare.columns import Columns, Form, can_hold
 from hdiv.prepare.formula.evaluation import Evaluator
 from hdiv.prepare.formula.syntax import Vocabulary
 from hdiv.prepare.labels import Levels, number_label
@@ -53,12 +53,13 @@ Factor: TypeAlias = Categories | Numbers
 
 
 class FactorMaker:
-    def __init__(self, vocabulary: Vocabulary, columns: Columns) -> None:
+    def __init__(self, vocabulary: Vocabulary, columns: Columns, width: int) -> None:
+        """`width` is about how many columns all the factors have."""
         self.evaluator = Evaluator(vocabulary, columns)
         self._vocabulary = vocabulary
         self._columns = columns
         # Of data too large to hold, keep only the last few results: a basis is asked for a column at a time.
-        self._evaluate = lru_cache(None if columns.are_held else 2)(self._numbers_by_field)
+        self._evaluate = lru_cache(None if can_hold(len(columns.rows), width) else 2)(self._numbers_by_field)
 
     def factor(self, node: ast.expr, name: str) -> Factor:
         name = re.sub(r"(?<=\d)\.0(?=\])", "", name)

@@ -16,6 +16,7 @@ from hdiv.prepare.names import Names
 from hdiv.prepare.terms import ROLES, Term, constant_term
 
 _EXAMPLE = "A formula looks like 'y ~ x1 + C(region) + [d ~ z1 + z2]'."
+_MAX_PARENTHESES = 100
 _OUTSIDE = re.compile(rf"{STRING}|[(){{}}]")
 _BLOCK = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
 
@@ -56,7 +57,7 @@ class ParsedFormula:
         return list(dict.fromkeys(use for factor in self._factor_texts() for use in self._uses[factor]))
 
     def terms(self, columns: Columns) -> FormulaTerms:
-        maker = FactorMaker(self._vocabulary, columns)
+        maker = FactorMaker(self._vocabulary, columns, len(self._nodes) + self._vocabulary.basis_columns)
         restore = self._vocabulary.restore
         factors = {text: maker.factor(self._nodes[text], restore(text)) for text in self._factor_texts()}
         pieces = self._pieces(factors)
@@ -241,6 +242,8 @@ def _outline(text: str) -> str:
         pieces += [between if depth == 0 else " " * len(between), " " * len(match[0])]
         depth += (match[0] in ("(", "{")) - (match[0] in (")", "}"))
         position = match.end()
+        if depth > _MAX_PARENTHESES:
+            raise Unusable(f"it nests more than {_MAX_PARENTHESES} parentheses")
     if depth:
         raise Unusable("its parentheses do not match")
     return "".join(pieces) + text[position:]

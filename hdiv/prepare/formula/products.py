@@ -12,13 +12,13 @@ import pandas as pd
 
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError
-from hdiv.prepare.columns import Columns
+from hdiv.prepare.columns import MAX_COLUMNS, Columns
+from hdiv.prepare.formula.expansion import MAX_TERMS
 from hdiv.prepare.formula.factors import Categories, Numbers
 from hdiv.prepare.formula.rank import Part, Piece
 from hdiv.prepare.memory import check_room
 from hdiv.prepare.terms import Coding, Term, dummy_term
 
-MAX_COLUMNS = 500_000
 MAX_LISTED_CELLS = 30_000
 """An interaction with more cells than this gets terms only for those that have rows."""
 
@@ -37,16 +37,19 @@ class Products:
         self._columns = columns
         self._cells: dict[tuple[Categories, ...], Cells] = {}
         self._count = 0
+        self._numbers = 0
         self.empty_cells: dict[str, int] = {}
         """For each term of the formula, the cells that were passed over."""
 
     def count(self, piece: Piece, source: str) -> None:
         """Refuse a formula with too many columns, before any is named."""
-        self._count += len(self._wanted_cells(piece)) * math.prod(_width(part) for part in _numeric(piece))
-        if self._count > MAX_COLUMNS:
+        numbers = math.prod(_width(part) for part in _numeric(piece))
+        self._numbers += numbers
+        self._count += numbers * len(self._wanted_cells(piece))
+        if self._count > MAX_COLUMNS or self._numbers > MAX_TERMS:
             raise InputError(
-                f"With {source!r}, the formula passes the limit of {MAX_COLUMNS:,} columns. Use fewer interactions, "
-                "or absorb= for categories that are only controls."
+                f"With {source!r}, the formula passes the limit of {MAX_COLUMNS:,} columns, or of {MAX_TERMS:,} that "
+                "are not dummies. Use fewer interactions, or absorb= for categories that are only controls."
             )
 
     def terms(self, piece: Piece, source: str, scale: float) -> list[Term]:

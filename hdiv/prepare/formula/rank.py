@@ -14,7 +14,8 @@ from hdiv.prepare.formula.factors import Factor
 
 MAX_CATEGORIES = 10
 """In one interaction, which has two pieces for each."""
-_MAX_PIECES = 200_000
+_MAX_STEPS = 200_000
+"""A step lists one piece, or compares a few. This many take about a second."""
 
 
 class Part(NamedTuple):
@@ -30,22 +31,26 @@ class Span:
 
     def __init__(self, earlier: "Span | None" = None) -> None:
         self._pieces: set[frozenset[Part]] = {frozenset()} if earlier is None else set(earlier._pieces)
-        self._visited = 0
+        self._steps = 0
 
     def add(self, factors: Sequence[Factor]) -> list[Piece]:
         """The pieces that a term adds."""
         categories = sum(factor.spans_intercept for factor in factors)
-        self._visited += 2**categories
-        if categories > MAX_CATEGORIES or self._visited > _MAX_PIECES:
-            raise InputError(
-                f"The formula interacts too many categories. The limit is {MAX_CATEGORIES} in one term, and "
-                f"{_MAX_PIECES:,} combinations in all. Use interactions of a lower order, or absorb='a^b^c'."
-            )
+        self._spend(2**categories if categories <= MAX_CATEGORIES else _MAX_STEPS + 1)
         choices = [[(Part(f, True),), ()] if f.spans_intercept else [(Part(f, False),)] for f in factors]
         pieces = [sum(choice, ()) for choice in product(*choices)]
         new = [piece for piece in pieces if frozenset(piece) not in self._pieces]
         self._pieces.update(map(frozenset, new))
+        self._spend(len(new) ** 2 // 8)
         return _joined(new)
+
+    def _spend(self, steps: int) -> None:
+        self._steps += steps
+        if self._steps > _MAX_STEPS:
+            raise InputError(
+                f"The formula interacts too many categories. The limit is {MAX_CATEGORIES} in one term, and fewer if "
+                "there are many such terms. Use interactions of a lower order, or absorb='a^b^c'."
+            )
 
 
 def _joined(pieces: Iterable[Piece]) -> list[Piece]:

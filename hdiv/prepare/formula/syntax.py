@@ -19,6 +19,7 @@ MAX_CHARACTERS = 250_000
 MAX_DEPTH = 300
 """How deep one expression may nest. A sum of k columns is k deep."""
 MAX_BASIS = 1000
+MAX_ALL_BASES = 20_000
 MAX_DEGREE = 50
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr)
@@ -40,6 +41,8 @@ class Vocabulary:
 
     def __init__(self, names: Names, setting: str) -> None:
         self.setting = setting
+        self.basis_columns = 0
+        """About how many columns the bases among the checked expressions have."""
         self._names = names
         self._aliases: dict[str, str] = {}
         self._quoted: dict[str, str] = {}
@@ -127,7 +130,9 @@ class Vocabulary:
                     else:
                         yield right, form_beside(left)
             case ast.Call(func=ast.Name(id=function)) if function in FUNCTIONS:
-                self.options(node)
+                self.basis_columns += basis_width(self.options(node))
+                if self.basis_columns > MAX_ALL_BASES:
+                    raise self.error(f"passes the limit of {MAX_ALL_BASES:,} columns from bs and poly. Use fewer")
                 yield node.args[0], argument_form(function)
             case _:
                 raise self._not_allowed(node)
@@ -182,6 +187,12 @@ class Vocabulary:
     def _unquoted(self, alias: str) -> str:
         typed = self._quoted.get(alias, alias)
         return self._names.exact(typed) or typed
+
+
+def basis_width(options: dict[str, Any]) -> int:
+    """About how many columns `bs` or `poly` gives, and 0 where the options ask for no size."""
+    knots = options.get("knots")
+    return options.get("df") or (len(knots) if isinstance(knots, list) else 0) + (options.get("degree") or 0)
 
 
 def comparisons(node: ast.Compare) -> Iterator[tuple[ast.expr, ast.cmpop, ast.expr]]:
