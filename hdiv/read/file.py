@@ -2,6 +2,7 @@
 
 import io
 import os
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,20 +25,23 @@ class File:
     def __init__(self, path: Path, hold: Hold, content: bytes | None = None) -> None:
         self.path = path
         self.name = repr(str(path))
-        self._handle: pa.NativeFile | None = None
-        self._stamp: tuple[int, ...] | None = None
         self._absolute = str(path.absolute())
+        self._handle: pa.NativeFile | None = None
+        self._watched: str | int = self._absolute
+        self._stamp: tuple[int, ...] | None = None
         if content is None:
             with self._errors_named():
-                self._handle = None if hold == "name" else pa.OSFile(self._absolute)
+                if hold == "handle":
+                    self._hold_open()
                 self._stamp = self._current_stamp()
-        if content is None and hold == "content":
-            with self.reading() as handle:
-                content = handle.read()
+            self.size = self._stamp[0]
+            if hold == "content":
+                with self.reading() as handle:
+                    content = handle.read()
         if content is not None:
             self._handle = pa.BufferReader(content)
             self._stamp = None
-        self.size = len(content) if content is not None else self._current_stamp()[0]
+            self.size = len(content)
 
     @property
     def is_held(self) -> bool:
@@ -73,8 +77,14 @@ class File:
             reason = str(error).strip().rstrip(".") or type(error).__name__
             raise InputError(f"Cannot read {self.name}: {reason:.300}. If it is damaged, save it again.") from error
 
+    def _hold_open(self) -> None:
+        self._handle = pa.OSFile(self._absolute)
+        # Older versions of pyarrow do not give out their descriptor.
+        self._watched = os.open(self._absolute, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._watched)
+
     def _current_stamp(self) -> tuple[int, ...]:
-        status = os.stat(self._absolute if self._handle is None else self._handle.fileno())
+        status = os.stat(self._watched)
         return status.st_size, status.st_mtime_ns, status.st_ino
 
     def _check_unchanged(self) -> None:

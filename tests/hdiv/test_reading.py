@@ -161,6 +161,13 @@ def test_a_row_of_totals_is_refused(frame, tmp_path):
         hdiv.fit(tmp_path / "a.csv", **ROLES)
 
 
+def test_the_result_counts_rows_that_the_reader_skipped(frame, tmp_path):
+    lines = frame.to_csv(index=False).splitlines()
+    result = hdiv.fit(written(tmp_path, "\n".join([*lines[:-2], *(f"#{line}" for line in lines[-2:])])), **ROLES)
+    assert result.nobs == 58
+    assert any(notice.code == "skipped_rows" and notice.message.startswith("2 rows") for notice in result.warnings)
+
+
 def test_a_workbook_with_two_tables_needs_a_sheet(frame, tmp_path):
     with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
         frame.to_excel(book, sheet_name="all")

@@ -5,8 +5,10 @@ import gzip
 import json
 import os
 import re
+import struct
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -165,6 +167,13 @@ def test_a_panel_that_pandas_saved_keeps_its_rows(tmp_path, iv_frame):
     assert (result.nobs, result.n_clusters) == (40, {"state": 10})
 
 
+def test_old_excel_is_read_with_its_merged_cells():
+    """The file was written with xlwt: Ohio is merged over three rows."""
+    path = Path(__file__).parent / "data" / "merged.xls"
+    assert column(path, "y")[0] == [1.5, 2.5, 3.5]
+    assert column(path, "g")[0] == ["Ohio"] * 3
+
+
 def test_opendocument_is_read_with_its_merged_cells(tmp_path):
     def cell(value, span=""):
         kind = f'"float" office:value="{value}"' if isinstance(value, float) else '"string"'
@@ -204,6 +213,14 @@ def test_a_workbook_may_have_unknown_properties_and_empty_or_hidden_sheets(tmp_p
         open_table(tmp_path / "a.xlsx", {"sheet": "empty"})
 
 
+def test_a_specification_with_numpy_options_is_saved(tmp_path, iv_frame):
+    frame = iv_frame(40, 2, 2)
+    frame.loc[:4, "y"] = -99
+    result = hdiv.fit(frame, "y ~ d", method="ols", read={"missing": np.int64(-99)})
+    result.save(tmp_path / "out")
+    assert hdiv.load(tmp_path / "out").nobs == 35
+
+
 def test_spss_keeps_numbers_under_labels_and_drops_declared_codes(tmp_path):
     frame = pd.DataFrame({"school": [8.0, 12.0, 99.0]})
     labels = {"school": {8: "low", 12: "high"}}
@@ -218,6 +235,35 @@ def test_r_factors_keep_their_order_and_a_workspace_needs_a_choice(tmp_path):
         open_table(path)
     [(_, values, _)] = iter_columns(open_table(path, {"sheet": "first"}), ["g"])
     assert (list(values.categories), list(values.codes)) == (["low", "NA"], [0, 1, -1])
+
+
+def r_vector(kind, length, content, **attributes):
+    """A vector as R serialises it. The kinds are 13 for integers, 14 for doubles, 16 for strings and 19 for lists."""
+    pairs = b"".join(struct.pack(">ii", 0x402, 1) + r_text(name) + value for name, value in attributes.items())
+    flags = kind | 0x200 * bool(attributes) | 0x100 * ("class" in attributes)
+    return struct.pack(">ii", flags, length) + content + (pairs + struct.pack(">i", 254) if pairs else b"")
+
+
+def r_text(text):
+    return struct.pack(">ii", 0x40009, len(text)) + text.encode()
+
+
+def r_strings(*texts):
+    return r_vector(16, len(texts), b"".join(map(r_text, texts)))
+
+
+def test_a_tibble_keeps_its_long_identifiers_and_dates(tmp_path):
+    ids = r_vector(14, 3, struct.pack(">3q", *LONG_IDS[:2], -(2**63)), **{"class": r_strings("integer64")})
+    days = r_vector(14, 3, struct.pack(">3d", 0, 18292, np.nan), **{"class": r_strings("Date")})
+    attributes = {
+        "names": r_strings("id", "day"),
+        "class": r_strings("tbl_df", "tbl", "data.frame"),
+        "row.names": r_vector(13, 2, struct.pack(">2i", -(2**31), -3)),
+    }
+    start = b"X\n" + struct.pack(">3i", 2, 0x40400, 0x20300)
+    (path := tmp_path / "a.rds").write_bytes(gzip.compress(start + r_vector(19, 2, ids + days, **attributes)))
+    assert column(path, "id", as_label=True)[0] == ["100000000000000001", "100000000000000002", None]
+    assert column(path, "day", as_label=True)[0] == ["1970-01-01", "2020-01-31", None]
 
 
 @pytest.mark.parametrize(("suffix", "library"), [("sav", "pyreadstat"), ("rds", "rdata")])
