@@ -45,11 +45,11 @@ def fit(
         formula: Such as "y ~ x1 + x2 + [d ~ z1 + z2]", in place of the four roles.
         outcome, endogenous, controls, instruments: Column names, or for the last three globs such as "x_*".
         targets: The coefficients to report, or "all". By default the endogenous ones, or all if there is none.
-        method: "refit", "paper", "2sls" or "ols".
-        splits: How many draws of the cross-validation folds to pool by the median.
+        method: The estimator, such as "refit", "paper", "2sls" or "ols". docs/reference.md lists them all.
+        splits: How many draws of the cross-validation folds to pool by the median, at most 10,000.
         seed: Fixes every draw.
         standardize: Scale the columns, so that their units do not matter.
-        tuning: Folds, fixed penalties and the threshold. See `Tuning`.
+        tuning: What the method otherwise chooses from the data, such as {"controls": "keep"}. See `Tuning`.
         cov: "robust" or "classical".
         cluster: One or two columns of cluster labels.
         absorb: Columns whose fixed effects are removed.
@@ -61,8 +61,21 @@ def fit(
         cache: A folder or an fsspec URL in which stages are kept for reuse. It can hold rows of the data.
         progress: True for a bar on stderr, or a function of the splits done and their total.
 
+    Returns:
+        A `Result`. Print it, and read its warnings.
+
     Raises:
         InputError: The data or a setting cannot be used, or no target is identified.
+
+    Examples:
+        >>> import hdiv
+        >>> cars = hdiv.cars.car_data()
+        >>> result = hdiv.fit(cars, outcome="y", endogenous="price", controls="x_*", instruments="z_*", splits=3)
+        >>> bool(result.conf_int().upper["price"] < 0)
+        True
+        >>> result = hdiv.fit(cars, "y ~ x_air + [price ~ z_own_one + z_rival_one]", method="2sls", cluster="firm")
+        >>> result.n_clusters
+        {'firm': 26}
     """
     given = locals()
     spec = Spec.of(**{name: given[name] for name in Spec.names()})

@@ -6,11 +6,26 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """The data or a setting cannot be used. The message names the culprit and the cure."""
+    """The data or a setting cannot be used. The message names the culprit and the cure.
+
+    Examples:
+        >>> import hdiv
+        >>> hdiv.fit(hdiv.cars.products(), outcome="y", controls="price", cov="robst")
+        Traceback (most recent call last):
+        hdiv.errors.InputError: cov must be one of robust, classical, not 'robst'. Did you mean 'robust'?
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """A solver could not certify its solution, so no number is returned."""
+    """A solver could not certify its solution, so no number is returned.
+
+    Examples:
+        >>> import hdiv
+        >>> try:
+        ...     result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES)
+        ... except hdiv.ConvergenceError as error:
+        ...     print(f"No estimate: {error}")
+    """
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,15 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
         coef_: The desparsified estimate of each column of X: 0 for a dropped column, NaN if not identified.
         intercept_: What makes the mean residual 0.
         result_: The `hdiv.Result`, with standard errors, intervals and warnings.
+
+    Examples:
+        >>> import hdiv
+        >>> cars = hdiv.cars.baseline_data()
+        >>> X = cars.filter(regex="^(price|x_)")
+        >>> Z = cars.filter(regex="^(x_|z_)")
+        >>> model = hdiv.DesparsifiedIVLasso(method="2sls").fit(X, cars.y, Z=Z)
+        >>> model.result_.endogenous, round(float(model.coef_[0]), 3)
+        (('price',), -0.136)
     """
 
     def __init__(
@@ -54,7 +63,13 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any, Z: Any = None, *, sample_weight: Any = None, groups: Any = None
     ) -> "DesparsifiedIVLasso":
-        """Without Z nothing is endogenous. `sample_weight` holds analytic weights, and `groups` cluster labels."""
+        """Without Z nothing is endogenous. `sample_weight` holds analytic weights, and `groups` cluster labels.
+
+        As in `hdiv.fit`, rows with missing values are dropped and counted in `result_.n_missing`.
+
+        Returns:
+            The estimator, fitted.
+        """
         _check_aligned(X=X, y=y, Z=Z, sample_weight=sample_weight, groups=groups)
         regressors = self._columns(X)
         controls, instruments = (list(regressors), {}) if Z is None else _divide(regressors, X, Z)
@@ -81,7 +96,11 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """X·coef_ + intercept_: the structural function, which is not the best predictor of y."""
+        """The structural function, which is not the best predictor of y.
+
+        Returns:
+            X·coef_ + intercept_, for each row of X.
+        """
         check_is_fitted(self)
         return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
 
@@ -96,10 +115,12 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
 
 def _divide(regressors: dict[str, Floats], X: Any, Z: Any) -> tuple[list[str], dict[str, Any]]:
     """The names of the controls, and the excluded instruments."""
-    names, values = _names(Z, "z"), np.asarray(Z)
+    names = _names(Z, "z")
+    values = np.asarray(Z)
     by_name = bool(names and _names(X, "x"))
     by_value = {(column + 0.0).tobytes(): name for name, column in reversed(regressors.items())}
-    shared, instruments = set(), {}
+    shared = set()
+    instruments = {}
     for j, column in enumerate(values.reshape(len(values), -1).T):
         name = names[j] if names else f"z{j}"
         key = (pd.to_numeric(pd.Series(column), errors="coerce").to_numpy(float, na_value=np.nan) + 0.0).tobytes()
@@ -125,12 +146,20 @@ def _unused(name: str, taken: set[str]) -> str:
     return _unused(name + "_", taken) if name in taken else name
 
 
+def _rows(value: Any) -> int:
+    shape = value.shape if hasattr(value, "shape") else np.asarray(value).shape
+    return shape[0] if shape else 0
+
+
 def _check_aligned(**given: Any) -> None:
     if given["y"] is None:
         raise InputError("DesparsifiedIVLasso requires y to be passed, but the target y is None.")
-    lengths = {name: np.shape(value)[:1] for name, value in given.items() if value is not None}
+    lengths = {name: _rows(value) for name, value in given.items() if value is not None}
     if len(set(lengths.values())) > 1:
-        raise InputError(f"The numbers of rows differ: {', '.join(f'{n} has {sum(k)}' for n, k in lengths.items())}.")
+        raise InputError(f"The numbers of rows differ: {', '.join(f'{n} has {k}' for n, k in lengths.items())}.")
+    for name in ("sample_weight", "groups"):
+        if given[name] is not None and np.asarray(given[name]).ndim != 1:
+            raise InputError(f"{name} must hold one value for each row, not a table.")
     indexes = [(name, value.index) for name, value in given.items() if isinstance(value, pd.Series | pd.DataFrame)]
     for name, index in indexes[1:]:
         if not index.equals(indexes[0][1]):

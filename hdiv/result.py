@@ -21,7 +21,7 @@ from hdiv.validation import check_level
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hdiv.infer.linear import LinearCombination
+    from hdiv.infer.linear import LinearCombination, WaldTest
     from hdiv.report.summary import Summary
 
 LIVE = {"live": True}
@@ -30,7 +30,24 @@ LIVE = {"live": True}
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(MaketablesHooks):
-    """Estimates in the user's units, pooled over splits by the median."""
+    """What `hdiv.fit` and `hdiv.load` return: estimates in the user's units, pooled over splits by the median.
+
+    Attributes:
+        params, std_errors, tstats, pvalues, dof: Series by target. An estimate is NaN where it is not identified.
+        cov: The covariance of the estimates, as a DataFrame.
+        nobs, n_missing, missing, dropped: The rows used, the rows lost in all and by column, and the columns left
+            out with the reason for each.
+        warnings: What may make the numbers unreliable. Each has a `code` and a `message`.
+        diagnostics: The instruments' strength, the overidentification test, and what was selected.
+
+    Examples:
+        >>> import hdiv
+        >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+        >>> result.params.round(3).to_dict(), result.nobs
+        ({'price': -0.136}, 2217)
+        >>> [warning.code for warning in result.warnings]
+        ['overidentification']
+    """
 
     method: str
     outcome: str
@@ -79,32 +96,31 @@ class Result(MaketablesHooks):
 
     @property
     def split_std_errors(self) -> pd.DataFrame:
+        """Splits by targets."""
         return pd.DataFrame(
             np.sqrt(np.einsum("sii->si", self._split_covs)), self.split_estimates.index, self.params.index
         )
 
     @property
     def params(self) -> pd.Series:
+        """Each target's estimate: the median over splits."""
         return self._by_target(self._pooled[0], "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
+        """The root of the median over splits of variance + (estimate - median)²."""
         return self._by_target(np.sqrt(np.diag(self._pooled[1])), "std_error")
 
     @property
     def tstats(self) -> pd.Series:
+        """Each estimate over its standard error."""
         return self._by_target(self.params / self.std_errors, "tstat")
 
     @cached_property
     def _dof(self) -> Floats:
         # A split that does not identify a target has no say in its degrees of freedom.
-        return (
-            pd.DataFrame(self._split_dofs)
-            .where(self.split_estimates.notna().to_numpy())
-            .median()
-            .fillna(np.inf)
-            .to_numpy()
-        )
+        known = np.where(self.split_estimates.notna(), self._split_dofs, np.nan)
+        return pd.DataFrame(known).median().fillna(np.inf).to_numpy()
 
     @property
     def dof(self) -> pd.Series:
@@ -113,14 +129,27 @@ class Result(MaketablesHooks):
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided, against 0, under t with `dof` degrees of freedom."""
         return self._by_target(student.p_value(self.tstats, self._dof), "p_value")
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The splits' mean correlation matrix, scaled to `std_errors`."""
         return pd.DataFrame(self._pooled[1], self.params.index, self.params.index, copy=True)
 
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
-        """Intervals that hold each target, or with `simultaneous` all of them at once, at this level."""
+        """Intervals that hold each target, or with `simultaneous` all of them at once, at this level.
+
+        Returns:
+            A DataFrame with a row for each target, and the columns `lower` and `upper`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> result.conf_int(level=0.9).round(3)
+                   lower  upper
+            price -0.155 -0.117
+        """
         level = check_level(level)
         if simultaneous:
             from hdiv.infer.simultaneous import critical_value
@@ -133,7 +162,17 @@ class Result(MaketablesHooks):
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def romano_wolf(self) -> pd.Series:
-        """Step-down p-values that control the familywise error rate over the targets."""
+        """Step-down p-values that control the familywise error rate over the targets (Romano and Wolf 2005).
+
+        Returns:
+            A Series by target.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls", targets="all")
+            >>> bool((result.romano_wolf() >= result.pvalues).all())
+            True
+        """
         from hdiv.infer.simultaneous import romano_wolf
 
         seed = self.provenance["settings"]["seed"]
@@ -141,25 +180,71 @@ class Result(MaketablesHooks):
         return self._by_target(romano_wolf(scores, self._pooled[1], seed), "p_value")
 
     def lincom(self, combination: Any, level: float = 0.95) -> "LinearCombination":
-        """Inference on aᵀβ, from a dict, a vector over the targets, or text such as "d1 - d2 = 0"."""
+        """Inference on aᵀβ, from a dict, a vector over the targets, or text such as "d1 - d2 = 0".
+
+        Returns:
+            A record with `estimate`, `std_error`, `lower`, `upper`, `p_value`, `dof` and `warnings`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> round(result.lincom("10 * price").estimate, 2)
+            -1.36
+        """
         from hdiv.infer.linear import lincom
 
         return lincom(self, combination, level)
 
     def nlcom(self, expression: str, level: float = 0.95) -> "LinearCombination":
-        """Inference on a function of the coefficients, such as "price / (1 - nest)", by the delta method."""
+        """Inference on a function of the coefficients, such as "price / (1 - nest)", by the delta method.
+
+        The text may use + - * / ^, brackets, exp, log, sqrt and abs, and may end in "= value". It never runs as code.
+
+        Returns:
+            The same record as `lincom`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> round(result.nlcom("-x_air / price").estimate, 2)  # what buyers would pay for air conditioning
+            3.58
+        """
         from hdiv.infer.nonlinear import nlcom
 
         return nlcom(self, expression, level)
 
-    def wald_test(self, restrictions: Any, value: Any = None) -> ChiSquareTest:
-        """The joint test of Rβ = value, from text, dicts or a matrix over the targets."""
+    def wald_test(self, restrictions: Any, value: Any = None) -> "WaldTest":
+        """The joint test of Rβ = value, from text, dicts or a matrix over the targets.
+
+        Returns:
+            A record with the Wald `statistic`, the number of restrictions `df`, `p_value`, `dof` and `warnings`. The
+            p-value refers the statistic to χ²(df), or statistic/df to F(df, dof) where `dof` is finite.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> test = result.wald_test("x_air = 0, x_mpd = 0")
+            >>> test.df, test.p_value < 0.01
+            (2, True)
+        """
         from hdiv.infer.linear import wald_test
 
         return wald_test(self, restrictions, value)
 
     def weak_iv_set(self, level: float = 0.95) -> list[tuple[float, float]]:
-        """A confidence set that holds its level however weak the instruments. It may be unbounded or empty."""
+        """A confidence set that holds its level however weak the instruments.
+
+        Returns:
+            The set's intervals in order, each as (lower, upper). An end may be infinite. The list is empty if the data
+            reject every value, which suggests an invalid instrument.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), "y ~ x_air + [price ~ z_own_one]", method="2sls")
+            >>> ((lower, upper),) = result.weak_iv_set()
+            >>> bool(lower < result.params["price"] < upper)
+            True
+        """
         from hdiv.infer.weak_iv import confidence_set
 
         level = check_level(level)
@@ -171,25 +256,66 @@ class Result(MaketablesHooks):
         return confidence_set(self._score_moments, level)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each target, with pyfixest's column names."""
+        """The coefficient table, with pyfixest's column names.
+
+        Returns:
+            A DataFrame with a row for each target.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> list(result.tidy())
+            ['Estimate', 'Std. Error', 't value', 'Pr(>|t|)', '2.5%', '97.5%']
+        """
         from hdiv.report.tables import tidy
 
         return tidy(self, level)
 
     def summary(self, level: float = 0.95) -> "Summary":
-        """Text for a terminal, which a notebook shows as HTML."""
+        """The model, the coefficients, the diagnostics and the warnings.
+
+        Returns:
+            An object that prints as text, and that a notebook shows as HTML.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> str(result.summary()).splitlines()[0]
+            'Two-stage least squares (method: 2sls)'
+        """
         from hdiv.report.summary import summarise
 
         return summarise(self, level)
 
     def plot(self, kind: str = "coefficients") -> "Figure":
-        """The "coefficients", the estimates over "splits", or the "cv" curves."""
+        """Draw the "coefficients", the estimates over "splits", or the "cv" curves.
+
+        Returns:
+            A matplotlib Figure, which opens no window. Keep it with `savefig`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> result.plot().axes[0].get_xlabel()
+            'Effect on y'
+        """
         from hdiv.report.plots import plot
 
         return plot(self, kind)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write JSON and Parquet files that `hdiv.load` reads. They hold no rows of the data."""
+        """Write JSON and Parquet files that `hdiv.load` reads. They hold no rows of the data.
+
+        Returns:
+            None. The folder is made if need be, and an earlier result in it is replaced.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> result.save("demand")
+            >>> hdiv.load("demand").nobs
+            2217
+        """
         from hdiv.report.saved import save
 
         save(self, folder)

@@ -59,6 +59,7 @@ def series(
     basis: Annotated[str, Option(help="bspline, polynomial or wavelet.")] = "bspline",
     terms: Annotated[int | None, Option(help="Series terms. By default chosen from the data.")] = None,
     instrument_terms: Annotated[int | None, Option(help="Terms for each instrument.")] = None,
+    levels: Annotated[bool, Option("--levels", help="Show the curve in levels, not centred on 0.")] = False,
     level: o.Level = 0.95,
     n_jobs: o.Jobs = -1,
     cache: o.Cache = o.DEFAULT_CACHE,
@@ -79,16 +80,17 @@ def series(
     found = fit_series(
         data, basis=basis, terms=terms, instrument_terms=instrument_terms, n_jobs=n_jobs, cache=stored, **settings
     )
-    tables = {"curve": found.curve(None, level), "derivative": found.derivative(None, level)}
+    centered = not levels
+    tables = {"curve": found.curve(None, level, centered), "derivative": found.derivative(None, level)}
     if out is not None:
         files: dict[str, str | bytes] = {f"{name}.csv": t.rename_axis("at").to_csv() for name, t in tables.items()}
-        write_files(out, files | {"curve.png": found.plot(level)._repr_png_()})
+        write_files(out, files | {"curve.png": found.plot(level, centered)._repr_png_()})
     if json:
         warnings = list(map(asdict, found.warnings))
-        head = {"format": FORMAT, "method": found.result.method, "terms": found.terms, "warnings": warnings}
+        head = {"format": FORMAT, "method": found.result.method, "terms": found.terms, "centered": centered, "warnings": warnings}
         o.print_json(head | {name: t.rename_axis("at").reset_index().to_dict("list") for name, t in tables.items()})
     else:
-        print(found.summary(level))
+        print(found.summary(level, centered))
 
 
 @o.flags("style", TableStyle)

@@ -17,7 +17,16 @@ _SCALES = {"hpwt": 1, "air": 1, "mpd": 7, "space": 2, "trend": 19}
 
 
 def products() -> pd.DataFrame:
-    """One row for each car model and year. LICENSE.txt in this folder gives the credit."""
+    """The cars as their source gives them. LICENSE.txt in this folder gives the credit.
+
+    Returns:
+        A DataFrame with one row for each car model and year.
+
+    Examples:
+        >>> from hdiv.cars import products
+        >>> len(products())
+        2217
+    """
     with files("hdiv.cars").joinpath("blp_products.csv").open("rb") as file:
         return pd.read_csv(file, engine="pyarrow")
 
@@ -25,10 +34,16 @@ def products() -> pd.DataFrame:
 def car_data(*, published_error: bool = False) -> pd.DataFrame:
     """The 2,217 cars of Berry, Levinsohn and Pakes (1995), ready for `hdiv.fit`.
 
-    The columns are the outcome `y`, `price`, `share`, `firm`, `market`, 23 controls `x_*` and 48 instruments `z_*`.
-
     Args:
         published_error: Repeat the error in the instruments behind the paper's table. Only for replication.
+
+    Returns:
+        A DataFrame of the outcome `y`, `price`, `share`, `firm`, `market`, 23 controls `x_*` and 48 instruments `z_*`.
+
+    Examples:
+        >>> from hdiv.cars import car_data
+        >>> car_data().filter(like="z_").shape
+        (2217, 48)
     """
     cars = products()
     base = {name: cars[name] / scale for name, scale in _SCALES.items()}
@@ -39,7 +54,16 @@ def car_data(*, published_error: bool = False) -> pd.DataFrame:
 
 
 def baseline_data(*, published_error: bool = False) -> pd.DataFrame:
-    """The paper's baseline model: 4 unscaled controls and their 10 instruments."""
+    """The paper's baseline model.
+
+    Returns:
+        A DataFrame like `car_data`'s, with 4 unscaled controls and their 10 instruments.
+
+    Examples:
+        >>> from hdiv.cars import baseline_data
+        >>> list(baseline_data().filter(like="x_"))
+        ['x_hpwt', 'x_air', 'x_mpd', 'x_space']
+    """
     cars = products()
     return _with_instruments(cars, cars[_BASELINE], published_error)
 

@@ -52,7 +52,17 @@ def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | byt
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """A result that `Result.save` or `--out` wrote."""
+    """Read a result that `Result.save`, `--out` or a study wrote, in this release or an earlier one.
+
+    Returns:
+        The `Result`. It holds no data, so it cannot estimate coefficients that were not its targets.
+
+    Examples:
+        >>> import hdiv
+        >>> hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls").save("demand")
+        >>> hdiv.load("demand").params.round(3).to_dict()
+        {'price': -0.136}
+    """
     folder = Path(folder).expanduser()
     if not (folder / SPLITS).is_file():
         inside = sorted(path.parent.name for path in folder.glob(f"*/{SPLITS}"))

@@ -1,0 +1,104 @@
+"""docs/reference.md against the code: every public name, setting, flag and warning code."""
+
+import ast
+import doctest
+import inspect
+import pkgutil
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+from typer.main import get_command
+
+import hdiv
+from hdiv.flows.cli import app
+from hdiv.infer.diagnostics import Diagnostics
+from hdiv.methods.registry import METHODS
+from hdiv.report.rows import ROWS
+from hdiv.report.style import TableStyle
+from hdiv.settings import Requests, Settings
+
+ROOT = Path(__file__).parents[1]
+REFERENCE = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+
+
+def section(title):
+    return re.search(rf"^## {title}\n(.*?)(?=^## |\Z)", REFERENCE, re.DOTALL | re.MULTILINE)[1]
+
+
+def quoted(text):
+    """The names that begin the page's code spans."""
+    return {re.match(r"[\w.-]*", span.lstrip("["))[0] for span in re.findall("`([^`]+)`", text)}
+
+
+def public(record):
+    return {name for name in [*dir(record), *(field.name for field in fields(record))] if not name.startswith("_")}
+
+
+NAMES = sorted(name for name in quoted(section("Python")) if name.startswith("hdiv."))
+METHODS_OF_RESULT = [f"hdiv.Result.{n}" for n in sorted(public(hdiv.Result)) if inspect.isfunction(vars(hdiv.Result).get(n))]
+
+
+def test_every_public_name_is_listed():
+    assert {f"hdiv.{name}" for name in hdiv.__all__} <= set(NAMES)
+    assert public(hdiv.Result) | public(Diagnostics) <= quoted(section("Results"))
+
+
+@pytest.mark.parametrize("name", NAMES + METHODS_OF_RESULT)
+def test_a_public_name_says_what_it_returns_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    found = pkgutil.resolve_name(name)
+    if not callable(found):
+        assert found
+        return
+    text = inspect.getdoc(found)
+    assert "Returns" in text or inspect.isclass(found)
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    assert example.examples
+    monkeypatch.chdir(tmp_path)
+    doctest.DebugRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(example)
+
+
+def test_every_setting_and_method_is_listed():
+    assert {*Settings.names(), *hdiv.Tuning.names(), *METHODS} <= quoted(section("Settings"))
+    assert {*Requests.names(), *TableStyle.names()} <= quoted(section("Study files"))
+    assert {*ROWS, *TableStyle.names()} <= quoted((ROOT / "docs" / "tables.md").read_text(encoding="utf-8"))
+
+
+def test_every_command_and_flag_is_listed():
+    settings = {f"--{name.replace('_', '-')}" for name in quoted(section("Settings"))} | {"--no-cache"}
+    commands = get_command(app).commands
+    commands = {name: command for name, command in commands.items() if not hasattr(command, "commands")} | {
+        f"{name} {inner}": command
+        for name, group in commands.items()
+        for inner, command in getattr(group, "commands", {}).items()
+    }
+    for name, command in commands.items():
+        (row,) = [line for line in section("Commands").splitlines() if line.startswith(f"| `hdiv {name}")]
+        flags = {flag.opts[0] for flag in command.params if flag.opts[0].startswith("--") and not flag.hidden}
+        assert flags - settings - quoted(row) == set(), name
+
+
+def codes_in_the_source():
+    """The first argument of each `Notice`, and of the readers' `warn`, which makes one."""
+    for path in [*ROOT.glob("hdiv/**/*.py"), *ROOT.glob("flows/**/*.py")]:
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        constants = {ast.unparse(n.targets[0]): n.value for n in tree.body if isinstance(n, ast.Assign)}
+        for call in ast.walk(tree):
+            if isinstance(call, ast.Call) and call.args and re.search(r"\b(Notice|warn)$", ast.unparse(call.func)):
+                code = constants.get(ast.unparse(call.args[0]), call.args[0])
+                if isinstance(code, ast.Constant) and code.value.isidentifier():
+                    yield code.value
+
+
+def test_every_warning_code_is_listed_and_asserted():
+    listed = set(re.findall(r"^\| `(\w+)`", section("Warnings"), re.MULTILINE))
+    found = set(codes_in_the_source())
+    assert len(found) > 20
+    assert found - listed == set()
+    source, tests = (
+        "".join(path.read_text(encoding="utf-8") for folder in folders for path in ROOT.glob(f"{folder}/**/*.py"))
+        for folders in (["hdiv", "flows"], ["tests"])
+    )
+    assert [code for code in sorted(listed) if f'"{code}"' not in source] == []
+    assert [code for code in sorted(listed) if f'"{code}"' not in tests] == []
