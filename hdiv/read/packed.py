@@ -3,7 +3,7 @@
 import bz2
 import lzma
 import zipfile
-from typing import Any
+from typing import IO, Any, cast
 
 import pyarrow as pa
 
@@ -23,7 +23,7 @@ class Unpacked:
     def __init__(self, file: File, handle: pa.NativeFile) -> None:
         magic = handle.read_at(6, 0)
         self._file = file
-        self._raw: Any = Cursor(handle, file.size)
+        self._raw = cast(IO[bytes], Cursor(handle, file.size))
         self._known_size: int | None = None
         self._given = 0
         self._stream: Any

@@ -71,7 +71,9 @@ def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
 
 
 def _dates(days: Any, attributes: Any) -> Any:
-    return pd.to_datetime(np.ma.filled(days.astype(float), np.nan), unit="D").date
+    """R counts days from 1970. In seconds, placeholders such as the year 9999 are within range."""
+    seconds = np.ma.filled(days.astype(float), np.nan) * 86_400
+    return pd.array(seconds.astype("datetime64[s]"))
 
 
 def _library(name: str, file: File) -> ModuleType:
