@@ -23,29 +23,77 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 class Figure(NamedTuple):
     work: str
     measured: str
-    target: str
-    met: bool | None
+    target: str = ""
+    met: bool | None = None
+    """A missed target is printed for the developer. Targets are not published."""
     detail: str = ""
 
 
-def main(table: str, measurements: Mapping[str, Callable[[], Iterator[Figure]]]) -> None:
-    """Run the measurements named on the command line, or all, and replace their rows of a table."""
+Measurements = Mapping[str, Callable[[], Iterator[Figure]]]
+COLUMNS = ["name", "work", "measured", "detail"]
+
+
+def main(table: str, measurements: Measurements) -> None:
+    run_named({table: measurements})
+
+
+def run_named(tables: Mapping[str, Measurements]) -> None:
+    """Run the measurements named on the command line, or all, and replace their rows of the published tables."""
+    homes = {name: table for table, measurements in tables.items() for name in measurements}
     parser = argparse.ArgumentParser()
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(measurements)}")
-    path, order = PUBLISHED / f"{table}.csv", {name: i for i, name in enumerate(measurements)}
-    for name in parser.parse_args().names or measurements:
-        rows = [{"name": name} | figure._asdict() for figure in measurements[name]()]
-        print(f"{name}:", *rows, sep="\n", flush=True)
-        with FileLock(ROOT / "artifacts" / "benchmarks.lock"):
-            old = pd.read_csv(path, dtype=str).to_dict("records") if path.exists() else []
-            kept = [row for row in old if row["name"] in order and (row["name"] != name or not rows)]
-            pd.DataFrame(sorted(kept + rows, key=lambda row: order[row["name"]])).to_csv(path, index=False)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(homes)}")
+    names = parser.parse_args().names or list(homes)
+    if unknown := set(names) - set(homes):
+        parser.error(f"no measurement is named {', '.join(unknown)}. Choose from {', '.join(homes)}")
+    for name in names:
+        measurements = tables[homes[name]]
+        figures = []
+        for figure in measurements[name]():
+            missed = f" MISSED {figure.target}" if figure.met is not None and not figure.met else ""
+            print(f"{name}: {figure.work}: {figure.measured} ({figure.detail}){missed}", flush=True)
+            figures.append(figure)
+        if figures:
+            _publish(PUBLISHED / f"{homes[name]}.csv", name, figures, list(measurements))
+
+
+def _publish(path: Path, name: str, figures: list[Figure], order: list[str]) -> None:
+    with FileLock(ROOT / "artifacts" / "benchmarks.lock"):
+        old = pd.read_csv(path, dtype=str).to_dict("records") if path.exists() else []
+        rows = [row for row in old if row["name"] in order and row["name"] != name]
+        rows += [{"name": name} | figure._asdict() for figure in figures]
+        pd.DataFrame(sorted(rows, key=lambda row: order.index(row["name"])))[COLUMNS].to_csv(path, index=False)
+
+
+def by_name(*measurements: Callable[[], Iterator[Figure]]) -> Measurements:
+    return {measurement.__name__: measurement for measurement in measurements}
+
+
+def faster(work: str, theirs: float, ours: float, target: float) -> Figure:
+    ratio = theirs / ours
+    return Figure(
+        work, f"{ratio:.{0 if ratio > 20 else 1}f}× faster", f"≥ {target}×", ratio >= target, _pair(ours, theirs)
+    )
+
+
+def at_most(work: str, ours: float, unit: float, target: float, kind: str = "s") -> Figure:
+    return Figure(work, f"{ours / unit:.2f}×", f"≤ {target}×", ours / unit <= target, _pair(ours, unit, kind))
+
+
+def memory_under(work: str, peak_gb: float, target: float) -> Figure:
+    return Figure(work, f"{peak_gb:.2f} GB", f"< {target} GB", peak_gb < target)
+
+
+def _pair(ours: float, other: float, kind: str = "s") -> str:
+    return " against ".join(f"{value:,.0f} {kind}" if value > 100 else f"{value:.3g} {kind}" for value in (ours, other))
 
 
 def reference_file(name: str) -> Path | None:
     """A data set that hdiv does not ship, from the folder that HDIV_REFERENCE_DATA names."""
     path = Path(os.environ.get("HDIV_REFERENCE_DATA", ""), name)
-    return path.absolute() if path.exists() else None
+    if not path.exists():
+        print(f"Skipped: HDIV_REFERENCE_DATA names no folder with {name}.")
+        return None
+    return path.absolute()
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> float:

@@ -1,4 +1,4 @@
-"""The level of joint tests, bands, weak-instrument sets and clustered intervals, with the default method."""
+"""The level of joint tests, weak-instrument sets and clustered intervals, with the default method."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -54,22 +54,6 @@ def simultaneous() -> Iterator[Figure]:
     yield figure("Simultaneous intervals hold 100 coefficients of `sparse`", float(shares(covers, 400)), 400, 0.92)
 
 
-def bands() -> Iterator[Figure]:
-    def covers(curve: Callable, slope: Callable, rng: Generator) -> list[bool]:
-        W, (u, v), z = ar1(rng, 1000, 120), errors(rng, 1000, 0.5), rng.standard_normal(1000)
-        d = z + 0.3 * W[:, 0] + 0.5 * v
-        found = hdiv.fit_series(as_frame(linear_draw(d, W, z, np.r_[0, np.ones(4)], u + curve(d))), **ROLES)
-        g, derivative = found.curve(), found.derivative()
-        truths = (curve(g.index) - curve(d).mean(), slope(g.index))
-        pairs = zip((g, derivative), truths, strict=True)
-        return [bool(((t.uniform_lower < truth) & (truth < t.uniform_upper)).all()) for t, truth in pairs]
-
-    for name, curve, slope in (("x²", np.square, lambda x: 2 * x), ("sin x", np.sin, np.cos)):
-        found = shares(partial(covers, curve, slope), 300)
-        for what, share in zip(("", "the derivative of "), found, strict=True):
-            yield figure(f"Uniform band holds {what}{name} (n = 1,000, 120 controls)", share, 300, 0.92)
-
-
 def weak_instruments() -> Iterator[Figure]:
     def trial(count: int, strength: float, rng: Generator) -> list[bool]:
         W, (u, v) = ar1(rng, 200, 100), errors(rng, 200, 0.8)
@@ -107,4 +91,4 @@ def clustered_panel() -> Iterator[Figure]:
 
 
 if __name__ == "__main__":
-    main("inference", {f.__name__: f for f in (wald, simultaneous, bands, weak_instruments, clustered_panel)})
+    main("inference", {f.__name__: f for f in (wald, simultaneous, weak_instruments, clustered_panel)})

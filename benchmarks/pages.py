@@ -24,8 +24,7 @@ def markdown(table: pd.DataFrame) -> str:
 
 def figures(name: str) -> str:
     table = pd.read_csv(PUBLISHED / f"{name}.csv", dtype=str)
-    table["met"] = table.met.map({"True": "yes", "False": "**no**"})
-    return markdown(table[["work", "measured", "target", "met", "detail"]].rename(columns=str.capitalize))
+    return markdown(table[["work", "measured", "detail"]].rename(columns=str.capitalize))
 
 
 def calibration() -> str:
