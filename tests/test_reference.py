@@ -6,6 +6,7 @@ import inspect
 import pkgutil
 import re
 from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -29,7 +30,7 @@ def section(title):
 
 def quoted(text):
     """The names that begin the page's code spans."""
-    return {re.match(r"[\w.-]*", span.lstrip("["))[0] for span in re.findall("`([^`]+)`", text)}
+    return {re.match(r"[\w.-]*", span.lstrip("["))[0] for span in re.findall(r"`([^`\n]+)`", text)}
 
 
 def public(record):
@@ -37,7 +38,9 @@ def public(record):
 
 
 NAMES = sorted(name for name in quoted(section("Python")) if name.startswith("hdiv."))
-METHODS_OF_RESULT = [f"hdiv.Result.{n}" for n in sorted(public(hdiv.Result)) if inspect.isfunction(vars(hdiv.Result).get(n))]
+METHODS_OF_RESULT = [
+    f"hdiv.Result.{n}" for n in sorted(public(hdiv.Result)) if inspect.isfunction(vars(hdiv.Result).get(n))
+]
 
 
 def test_every_public_name_is_listed():
@@ -46,17 +49,24 @@ def test_every_public_name_is_listed():
 
 
 @pytest.mark.parametrize("name", NAMES + METHODS_OF_RESULT)
-def test_a_public_name_says_what_it_returns_and_has_an_example_that_runs(name, tmp_path, monkeypatch):
+def test_a_public_name_says_what_it_returns_and_has_an_example(name):
     found = pkgutil.resolve_name(name)
-    if not callable(found):
-        assert found
-        return
-    text = inspect.getdoc(found)
-    assert "Returns" in text or inspect.isclass(found)
-    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
-    assert example.examples
+    if callable(found):
+        assert "Returns" in inspect.getdoc(found) or inspect.isclass(found)
+        assert ">>>" in inspect.getdoc(found)
+
+
+# The examples of the flows need a Prefect server, so tests/flows runs those.
+WITH_EXAMPLES = [path for path in sorted(ROOT.glob("hdiv/**/*.py")) if ">>>" in path.read_text(encoding="utf-8")]
+
+
+@pytest.mark.parametrize("name", [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in WITH_EXAMPLES])
+def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    doctest.DebugRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(example)
+    failed, attempted = doctest.testmod(
+        import_module(name), optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    )
+    assert attempted > failed == 0
 
 
 def test_every_setting_and_method_is_listed():

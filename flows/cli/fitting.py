@@ -87,7 +87,13 @@ def series(
         write_files(out, files | {"curve.png": found.plot(level, centered)._repr_png_()})
     if json:
         warnings = list(map(asdict, found.warnings))
-        head = {"format": FORMAT, "method": found.result.method, "terms": found.terms, "centered": centered, "warnings": warnings}
+        head = {
+            "format": FORMAT,
+            "method": found.result.method,
+            "terms": found.terms,
+            "centered": centered,
+            "warnings": warnings,
+        }
         o.print_json(head | {name: t.rename_axis("at").reset_index().to_dict("list") for name, t in tables.items()})
     else:
         print(found.summary(level, centered))
@@ -101,11 +107,12 @@ def compare(
     format: Annotated[str, Option(help="text, markdown, latex or csv.")] = "text",
 ) -> None:
     """Print saved results side by side, as a table for a paper."""
+    chosen = TableStyle.of(**style)
     from hdiv.report.comparison import Comparison
 
     writers = {"text": str, "markdown": Comparison.to_markdown, "latex": Comparison.to_latex, "csv": Comparison.to_csv}
     write = writers[one_of("format", format, writers)]
-    print(write(Comparison(_saved_results(folders), level, TableStyle.of(**style))).rstrip("\n"))  # type: ignore[operator]
+    print(write(Comparison(_saved_results(folders), level, chosen)).rstrip("\n"))  # type: ignore[operator]
 
 
 def _saved_results(folders: list[Path]) -> dict[str, Any]:

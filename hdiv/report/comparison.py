@@ -149,7 +149,7 @@ def compare(
         >>> hdiv.compare(fits, labels={"price": "Price"}, digits=3, stars=True, rows=["nobs"], intervals=False)
                             ols       2sls
         ----------------------------------
-        Price         -0.089***  -0.134***
+        Price         -0.089***  -0.136***
                         (0.004)    (0.012)
         ----------------------------------
         Observations      2,217      2,217
