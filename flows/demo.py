@@ -6,7 +6,8 @@ from typing import Any
 
 from hdiv.cars.application import PAPER, REFIT, car_study
 from hdiv.files import check_folder, write_files
-from hdiv.flows.dispatch import publish_table, run_analysis
+from hdiv.flows.announce import publish_table
+from hdiv.flows.dispatch import run_analysis
 from hdiv.flows.server import served_flow
 from hdiv.flows.workers import workers
 from hdiv.pipeline.store import store_at

@@ -1,55 +1,236 @@
-"""Serve a study as a Prefect deployment."""
+"""Serve a study as a Prefect deployment.
 
+Prefect's own `serve` replays every late run, stops when the server does, and leaves its runs behind when it is killed.
+So the server keeps the timetable, and this loop starts the runs.
+"""
+
+import os
 import re
-from collections.abc import Callable
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
+from uuid import UUID
 
-from prefect import serve
-from prefect.schedules import Cron, Interval
+import httpx
+from prefect.client.orchestration import SyncPrefectClient
+from prefect.client.schemas.objects import FlowRun, StateType
+from prefect.client.schemas.responses import SetStateStatus
+from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
+from prefect.states import Cancelled, Pending
+from prefect.types.entrypoint import EntrypointType
 
 from hdiv.errors import InputError
-from hdiv.flows.server import prefect_api
+from hdiv.files import check_folder
+from hdiv.flows.console import stamped
+from hdiv.flows.server.connection import Connection, NoAnswer, connected, impatient_client
+from hdiv.flows.server.killed import claim_run, report_abandoned, witness
 from hdiv.flows.study import run_study
 from hdiv.flows.study_file import read_study
 from hdiv.pipeline.keys import digest
+from hdiv.pipeline.passwords import masked
+from hdiv.report.history import RunLog
+
+_BANNED_IN_NAMES = "/%&><"
+_POLL_SECONDS = 2
+_FIRST_ANSWER_SECONDS = 40
+"""At a machine's start the user's server may come up after us. Later we wait for it without limit."""
+_RESTART_SECONDS = 60
+"""Our own server is restarted after failing for so long, even though its process lives."""
+_STOP_SECONDS = 20
+_PAGE = 100
+
+Say = Callable[[str], None]
 
 
-def serve_study(
-    path: Path,
-    cron: str | None,
-    interval: float | None,
-    timezone: str | None,
-    name: str | None,
-    port: int | None,
-    announce: Callable[[str], None],
-) -> None:
+def serve_study(path: Path, schedule: Any, name: str | None, port: int | None, say: Say) -> None:
     """Runs until it is interrupted. Each run is a new process, which reads the study file and its data afresh."""
-    path, schedule = path.absolute(), _schedule(cron, interval, timezone)
+    path = path.absolute()
+    name = _deployment_name(name, path)
     out = read_study(path).out
-    with prefect_api(schedules=True, port=port) as api:
+    check_folder("out", out)
+    deployment = run_study.to_deployment(
+        name, schedule=schedule, parameters={"path": str(path)}, entrypoint_type=EntrypointType.MODULE_PATH
+    )
+    with _until_interrupted(), connected(schedules=True, port=port) as connection, ExitStack() as stack:
+        if not connection.own:
+            _wait_for_first_answer(connection, say)
+            stack.enter_context(witness())
+        RunLog(out).create()
+        scheduler = _Scheduler(connection, deployment, out, say)
+        stack.callback(scheduler.stop)
+        ui = masked(get_current_settings().ui_url or connection.url.removesuffix("/api"))
+        say(f"Serving {run_study.name}/{name}. Results go to {out}\nPrefect UI: {ui}\nStop with Ctrl-C.")
+        while True:
+            scheduler.step()
+            time.sleep(_POLL_SECONDS)
+
+
+def take_newest(client: SyncPrefectClient, deployment_id: UUID) -> FlowRun | None:
+    """Mark the next run as ours. Of the timetable's overdue runs only the newest counts: all would read one file."""
+    while True:
+        now = datetime.now(UTC)
+        due = client.get_scheduled_flow_runs_for_deployments([deployment_id], scheduled_before=now, limit=_PAGE)
+        due.sort(key=lambda run: run.next_scheduled_start_time or now)
+        skipped = [run for run in due if run.auto_scheduled][:-1]
+        for run in skipped:
+            client.set_flow_run_state(run.id, Cancelled(name="Skipped", message="A newer run was due."))
+        if len(due) < _PAGE or not skipped:
+            break
+    for run in due:
+        # The server refuses if another scheduler has taken it.
+        if run not in skipped and client.set_flow_run_state(run.id, Pending()).status == SetStateStatus.ACCEPT:
+            return client.read_flow_run(run.id)
+    return None
+
+
+class _Run:
+    """A run's process. It ends when this one does, since it watches a pipe from us."""
+
+    def __init__(self, flow_run_id: UUID, out: Path) -> None:
+        self.id = flow_run_id
+        self._stack = ExitStack()
+        self._claim = self._stack.enter_context(claim_run(flow_run_id))
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "hdiv.flows.scheduled_run", str(flow_run_id), str(out)],
+            stdin=subprocess.PIPE,
+            env=dict(os.environ) | get_current_settings().to_environment_variables(exclude_unset=True),
+            start_new_session=True,  # so that Ctrl-C reaches it once, through us
+        )
+
+    @property
+    def exit_code(self) -> int | None:
+        return self._process.poll()
+
+    def end(self, state: StateType | None = None, message: str = "") -> None:
+        """Stop the process if need be, and leave word for Prefect, in case the run could not report its own end."""
+        self._process.terminate()
+        try:
+            self._process.wait(_STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+        self._process.communicate()
+        with self._stack:
+            if state is not None:
+                self._claim.leave(state=state.value, message=message)
+
+
+class _Scheduler:
+    def __init__(self, connection: Connection, deployment: Any, out: Path, say: Say) -> None:
+        self._connection = connection
+        self._deployment = deployment
+        self._out = out
+        self._say = say
+        self._deployment_id: UUID | None = None
+        self._run: _Run | None = None
+        self._fault = ""
+        self._failing_since = 0.0
+        self._clients = ExitStack()
+        self._client = self._clients.enter_context(impatient_client())
+
+    def step(self) -> None:
+        if self._run and self._run.exit_code is not None:
+            self._finish(self._run)
+        try:
+            self._poll()
+        except ObjectNotFound:  # the server has a new database, or the run was deleted
+            self._deployment_id = None
+        except httpx.HTTPError as error:
+            self._recover(error)
+        else:
+            if self._fault:
+                self._tell("The Prefect server answers again.")
+            self._fault = ""
+
+    def stop(self) -> None:
+        if self._run:
+            self._run.end(StateType.CRASHED, "The schedule was stopped.")
+        with self._clients, suppress(httpx.HTTPError, ObjectNotFound):
+            report_abandoned(self._client)
+            if self._deployment_id:
+                self._client.pause_deployment(self._deployment_id)
+
+    def _poll(self) -> None:
+        if self._deployment_id is None:
+            self._deployment_id = self._deployment.apply()
+        elif self._fault:
+            self._client.read_deployment(self._deployment_id)
+        report_abandoned(self._client)
+        if self._run is None:
+            if flow_run := take_newest(self._client, self._deployment_id):
+                self._run = _Run(flow_run.id, self._out)
+        elif (state := self._client.read_flow_run(self._run.id).state) and state.is_cancelling():
+            self._run.end(StateType.CANCELLED, "It was cancelled in Prefect.")
+            self._run = None
+            self._tell("The run was cancelled in Prefect.")
+
+    def _finish(self, run: _Run) -> None:
+        code = run.exit_code or 0
+        self._run = None
+        if code < 0:
+            message = f"The run was killed by {signal.Signals(-code).name}, perhaps for lack of memory."
+            self._tell(f"{message} Earlier results are as they were.")
+            run.end(StateType.CRASHED, message)
+        elif code > 0:
+            run.end(StateType.FAILED, "`hdiv history` says why it failed.")
+        else:
+            run.end()
+
+    def _recover(self, error: httpx.HTTPError) -> None:
+        own = self._connection.own
+        if not self._fault:
+            self._failing_since = time.monotonic()
+            self._fault = self._connection.fault(error)
+            self._tell(f"{self._fault} {'It will be restarted' if own else 'Waiting for it'}, and runs will go on.")
+        is_overdue = time.monotonic() - self._failing_since > _RESTART_SECONDS
+        if own and (is_overdue or not own.is_running):
+            try:
+                own.start()
+            except OSError as failure:
+                self._tell(f"{failure} Trying again in {_RESTART_SECONDS} s.")
+                time.sleep(_RESTART_SECONDS)
+            self._failing_since = time.monotonic()
+
+    def _tell(self, message: str) -> None:
+        self._say(stamped(message))
+
+
+def _deployment_name(name: str | None, path: Path) -> str:
+    banned = f"[{_BANNED_IN_NAMES}]"
+    if not name:
         # Two studies with one file name must not take over each other's deployment.
-        name = name or f"{re.sub('[/%&><]', '-', path.stem)}-{digest(str(path))[:6]}"
-        deployment: Any = run_study.to_deployment(name, schedule=schedule, parameters={"path": str(path)})
-        deployment.entrypoint = "hdiv.flows.run_study"
-        deployment._entrypoint_type = "module_path"
-        ui = get_current_settings().ui_url or api.removesuffix("/api")
-        announce(f"Serving {run_study.name}/{name}. Results go to {out}\nPrefect UI: {ui}\nStop with Ctrl-C.")
-        serve(deployment, limit=1, print_starting_message=False, query_seconds=min(interval or 5, 5))
+        return f"{re.sub(banned, '-', path.stem)}-{digest(str(path))[:6]}"
+    if re.search(banned, name):
+        raise InputError(
+            f"--name cannot contain any of {' '.join(_BANNED_IN_NAMES)}. Try {re.sub(banned, '-', name)!r}."
+        )
+    return name
 
 
-def _schedule(cron: str | None, interval: float | None, timezone: str | None) -> Any:
-    if (cron is None) == (interval is None):
-        raise InputError("Give exactly one of --cron and --interval.")
-    if interval is not None and interval < 1:
-        raise InputError(f"--interval must be at least a second, not {interval:g}.")
+def _wait_for_first_answer(connection: Connection, say: Say) -> None:
+    with suppress(NoAnswer):
+        return connection.check()
+    say(f"Waiting up to {_FIRST_ANSWER_SECONDS} s for the Prefect server at {masked(connection.url)}.")
+    deadline = time.monotonic() + _FIRST_ANSWER_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+        with suppress(NoAnswer):
+            return connection.check()
+    return connection.check()
+
+
+@contextmanager
+def _until_interrupted() -> Iterator[None]:
+    """Ctrl-C, and a service manager's SIGTERM, end the block in good order."""
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        ZoneInfo(timezone or "UTC")
-    except (KeyError, ValueError):
-        raise InputError(f"--timezone {timezone!r} is unknown. Name one such as Europe/Paris.") from None
-    try:
-        return Cron(cron, timezone=timezone) if cron is not None else Interval(interval or 0, timezone=timezone)
-    except ValueError:
-        raise InputError(f"--cron {cron!r} is not a cron expression. '0 6 * * *' is every day at 06:00.") from None
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

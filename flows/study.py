@@ -1,56 +1,129 @@
 """The flow that runs a study file."""
 
-import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from hdiv.analysis import Analysis
 from hdiv.errors import InputError
-from hdiv.files import check_folder, write_files
-from hdiv.flows.dispatch import publish_table, run_analysis
+from hdiv.files import check_folder
+from hdiv.flows.announce import publish_changes, publish_table, slug
+from hdiv.flows.dispatch import run_analysis, worker_count
+from hdiv.flows.expansion import by_levels, folders
+from hdiv.flows.recording import Record, failures_logged
 from hdiv.flows.server import served_flow
 from hdiv.flows.study_file import Study, read_study
 from hdiv.flows.workers import workers
 from hdiv.output import Output
-from hdiv.pipeline.store import store_at
+from hdiv.pipeline.store import FileStore, store_at
+from hdiv.prepare.available import available_bytes
+from hdiv.read.source import open_source
 from hdiv.report.comparison import Comparison
-from hdiv.report.history import dated_copies
+from hdiv.report.history import RunLog
+from hdiv.validation import check_keys
+
+_SHARE_FOR_WAITING_SAMPLES = 0.1
+"""Of the memory. Samples beyond it are prepared a second time when their turn comes."""
+
+
+class StudyResults(Comparison):
+    """A comparison that also holds each specification's answers to `lincom` and the like."""
+
+    outputs: Mapping[str, Output]
 
 
 @served_flow("hdiv-study")
 def run_study(path: str, overrides: dict[str, Any] | None = None) -> Any:
     """Run a study file, and write its results to its `out` folder.
 
-    Returns the `Result`, or for several specifications a mapping of them by name that prints as one table.
+    Args:
+        path: The study file.
+        overrides: Study keys that take the place of the file's, such as {"splits": 200}.
+
+    Returns:
+        The `Result`, or for several specifications a mapping of them by name that prints as one table.
+
+    Examples:
+        >>> run_study("study.toml", {"splits": 200}).params  # doctest: +SKIP
     """
-    study = read_study(path, overrides)
+    with failures_logged(path, overrides):
+        study = read_study(path, overrides)
     check_folder("out", study.out)
-    store, outputs, files = store_at(study.cache), dict[str, Output](), dict[str, str | bytes]()
-    with workers(study.dask, study.n_jobs, store) as pool:
-        for name, asked in study.specifications.items():
-            try:
-                analysis = Analysis.from_data(asked.data, asked.spec, store)
-                outputs[name] = Output(run_analysis(analysis, pool, name), asked.requests)
-                own = outputs[name].files(analysis, asked.data, study.out / name)
-            except InputError as error:
-                raise InputError(f"In specification {name!r}: {error}") if name else error from None
-            files |= {str(Path(name, file)): content for file, content in (own | dated_copies(own)).items()}
-    results, stem = {name: output.result for name, output in outputs.items()}, Path(path).stem
-    # Nothing is written until every specification has succeeded.
-    write_files(study.out, files | _comparison_files(study, Comparison(results, study.level), stem))
-    key = "-".join(["hdiv", *re.findall("[a-z0-9]+", stem.lower())])
-    publish_table(key, {name or stem: result for name, result in results.items()}, study.level)
-    return results.get("") or Comparison(results, study.level)
+    stem = Path(path).stem
+    log = RunLog(study.out)
+    with log.watching(), _saying_what_was_saved(study):
+        record = Record(log)
+        _fit_all(study, store_at(study.cache), record)
+        results = {name: output.result for name, output in record.outputs.items()}
+        comparison = StudyResults({name or stem: r for name, r in results.items()}, study.level, study.table)
+        comparison.outputs = record.outputs
+        # Nothing is written until every specification has succeeded.
+        record.write(stem, None if "" in results and study.table is None else comparison)
+    publish_changes(stem, study.out, results)
+    publish_table(slug(f"hdiv {stem}"), comparison, study.level)
+    return results.get("", comparison)
 
 
-def _comparison_files(study: Study, comparison: Comparison, title: str) -> dict[str, str]:
-    if "" in study.specifications:
-        return {}
-    from hdiv.report.page import comparison_page
+def _fit_all(study: Study, store: FileStore, record: Record) -> None:
+    # Each file is opened once, so that every specification and report sees one version of it.
+    sources = {path: open_source(path) for path in {asked.data for asked in study.specifications.values()}}
+    specifications = by_levels(study.specifications, sources)
+    folder_of = folders(specifications)
 
-    return {
-        "comparison.md": comparison.to_markdown(),
-        "comparison.tex": comparison.to_latex(),
-        "comparison.csv": comparison.to_csv(),
-        "report.html": comparison_page(title, comparison),
-    }
+    def prepare(name: str) -> Analysis:
+        asked = specifications[name]
+        with _naming(name):
+            analysis = Analysis.from_data(sources[asked.data], asked.spec, store)
+            asked.requests.check([*analysis.sample.regressors, *analysis.sample.dropped])
+        return analysis
+
+    # A mistake in the last specification must show before the first is computed.
+    waiting: dict[str, Analysis] = {}
+    room = _SHARE_FOR_WAITING_SAMPLES * available_bytes()
+    count = study.n_jobs
+    targets: set[str] = set()
+    for name in specifications:
+        analysis = prepare(name)
+        targets.update(analysis.sample.targets)
+        count = worker_count(analysis, study.dask, count)
+        room -= _size(analysis) if waiting else 0
+        if room >= 0:
+            waiting[name] = analysis
+        del analysis
+    if study.table is not None:
+        check_keys("table coefficient", study.table.coefficients or (), targets)
+
+    with workers(study.dask, count, store) as pool:
+        for name, asked in specifications.items():
+            analysis = waiting.pop(name, None) or prepare(name)
+            with _naming(name):
+                output = Output(run_analysis(analysis, pool, name), asked.requests)
+                record.add(name, Path(folder_of[name]), output, analysis, sources[asked.data])
+            del analysis
+
+
+def _size(analysis: Analysis) -> int:
+    sample = analysis.sample
+    return 8 * sample.nobs * (1 + len(sample.regressors) + len(sample.instruments))
+
+
+@contextmanager
+def _naming(specification: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not specification:
+            raise
+        raise InputError(f"In specification {specification!r}: {error}") from None
+
+
+@contextmanager
+def _saying_what_was_saved(study: Study) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"No results were saved, and any earlier ones in {study.out} are as they were.")
+        if not isinstance(error, InputError):
+            error.add_note("Finished stages are in the cache, so the same command resumes.")
+        raise

@@ -1,44 +1,52 @@
 """Study files: TOML that names data and settings, and never runs code."""
 
 import os
-import re
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from hdiv.errors import InputError, suggest
-from hdiv.output import Requests
+from hdiv.flows.expansion import Specification, by_outcome, is_folder_name, unique
+from hdiv.methods.registry import DEFAULT, METHODS, method_named
+from hdiv.pipeline.passwords import masked
 from hdiv.pipeline.store import is_url
 from hdiv.pipeline.threads import thread_count
-from hdiv.read.options import ReadOptions
+from hdiv.report.history.log import FOLDER as HISTORY
+from hdiv.report.style import TableStyle
+from hdiv.settings import Requests
 from hdiv.spec import Spec
+from hdiv.validation import Level, Names, Rule, checked
 
-_ROLES = ("outcome", "endogenous", "controls", "instruments")
-_SPEC_KEYS = tuple(field.name for field in fields(Spec))
-_OWN_TYPES: dict[str, Any] = {"data": str, "lincom": str | list, "wald": str | list, "simultaneous": bool}
-_STUDY_TYPES: dict[str, Any] = {"out": str, "cache": str, "dask": str, "n_jobs": int, "level": float}
-_KINDS = {str: "text in quotes", bool: "true or false", int: "a whole number", float: "a number such as 0.95"}
-_NAME = re.compile(r"\w[\w +-]*(?<! )")
+_Quoted = Annotated[str, Rule("{name} must be text in quotes, not {value!r}.")]
+_Table = Annotated[Mapping[str, Any], Rule("{name} must be a table such as [table], not {value!r}.")]
 
+_ROLES = {"outcome", "endogenous", "controls", "instruments"}
+_OWN_TYPES: dict[str, Any] = {"data": _Quoted, "by": Names}
+_WHOLE_STUDY_TYPES: dict[str, Any] = {
+    "out": _Quoted,
+    "cache": _Quoted,
+    "dask": _Quoted,
+    "n_jobs": int,
+    "level": Level,
+    "table": _Table,
+}
+_KEYS = (*_OWN_TYPES, *_WHOLE_STUDY_TYPES, *Spec.names(), *Requests.names())
 
-@dataclass(frozen=True)
-class Specification:
-    data: Path
-    spec: Spec
-    requests: Requests
+Keys = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Study:
     specifications: dict[str, Specification]
-    """A study with no [specifications] has one, named ""."""
+    """A study with no [specifications] and one outcome has one, named ""."""
     out: Path
     cache: str
     dask: str | None
     n_jobs: int
     level: float
+    table: TableStyle | None
 
 
 def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
@@ -48,33 +56,33 @@ def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
     tables = top.pop("specifications", {"": {}})
     if not isinstance(tables, dict) or not tables or not all(isinstance(t, dict) for t in tables.values()):
         raise InputError(f"In {path.name}, write each specification as a table: [specifications.NAME].")
-    if not isinstance(overrides, Mapping | None):
-        raise InputError(f"overrides must be a dict of study keys, not {overrides!r}.")
-    top = _checked(top, path.name, path.parent, _STUDY_TYPES)
-    forced = _checked(overrides or {}, "the overrides", Path.cwd(), _STUDY_TYPES)
-    whole, specifications = top | forced, dict[str, Specification]()
-    for name, table in tables.items():
-        where = f"[specifications.{name}] of {path.name}" if name else path.name
-        taken = [other.lower() for other in ("history", *specifications)]
-        if (name or len(tables) > 1) and (not _NAME.fullmatch(name) or name.lower() in taken):
-            raise InputError(f"{where} needs another name. It becomes a folder: use letters, digits, _, + and -.")
-        try:
-            settings = _merged(_merged(top, _checked(table, where, path.parent, {})), forced)
-            specifications[name] = _specification(settings)
-        except InputError as error:
-            raise error if where in str(error) else InputError(f"In {where}: {error}") from None
+    top = _checked(top, path.name, path.parent)
+    forced = _checked_overrides(overrides)
+    whole = top | forced
     thread_count(whole.get("n_jobs", -1))
     return Study(
-        specifications,
-        Path(whole.get("out", path.parent / "artifacts" / path.stem)),
-        whole.get("cache", str(path.parent / "artifacts" / "cache")),
-        whole.get("dask"),
-        whole.get("n_jobs", -1),
-        whole.get("level", 0.95),
+        specifications=unique(_specifications(path, top, tables, forced)),
+        out=_out(path, whole),
+        cache=whole.get("cache", str(path.parent / "artifacts" / "cache")),
+        dask=whole.get("dask"),
+        n_jobs=whole.get("n_jobs", -1),
+        level=whole.get("level", Requests.level),
+        table=TableStyle.of(**whole["table"]) if "table" in whole else None,
     )
 
 
-def _load(path: Path) -> dict[str, Any]:
+def out_folder(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Path:
+    """Where a study writes, whatever mistakes its other keys hold."""
+    path = Path(path).expanduser().absolute()
+    own = {key: value for key, value in _load(path).items() if key == "out"}
+    return _out(path, _checked(own, path.name, path.parent) | _checked_overrides(overrides))
+
+
+def _out(path: Path, settings: Keys) -> Path:
+    return Path(settings.get("out", path.parent / "artifacts" / path.stem))
+
+
+def _load(path: Path) -> Keys:
     try:
         content = path.read_bytes()
         return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
@@ -85,41 +93,73 @@ def _load(path: Path) -> dict[str, Any]:
         raise InputError(f"{path.name} is not valid TOML in UTF-8: {error}.") from None
 
 
-def _checked(table: Mapping[str, Any], where: str, base: Path, more_types: dict[str, Any]) -> dict[str, Any]:
-    types, checked = _OWN_TYPES | more_types, {}
-    for key, value in table.items():
-        value = os.fspath(value) if isinstance(value, os.PathLike) else value
-        if key in _STUDY_TYPES and key not in types:
+def _specifications(path: Path, top: Keys, tables: Keys, forced: Keys) -> Iterable[tuple[str, Specification]]:
+    taken = {HISTORY}
+    tuning_keys = {key for table in tables.values() for key in _tuning_keys(top | table)}
+    for name, table in tables.items():
+        where = f"[specifications.{name}] of {path.name}" if name else path.name
+        if (name or len(tables) > 1) and (not is_folder_name(name) or name.lower() in taken):
+            raise InputError(f"{where} needs another name. It becomes a folder: use letters, digits, _, + and -.")
+        taken.add(name.lower())
+        if key := next((key for key in table if key in _WHOLE_STUDY_TYPES), None):
             raise InputError(f"{key!r} applies to the whole study, so move it from {where} to the top of the file.")
-        if key not in types and key not in _SPEC_KEYS:
-            raise InputError(f"Unknown key {key!r} in {where}.{suggest(key, [*types, *_SPEC_KEYS, 'specifications'])}")
-        if key in types and not isinstance(value, types[key]):
-            raise InputError(
-                f"{key} in {where} must be {_KINDS.get(types[key], 'text or a list of it')}, not {value!r}."
-            )
+        own = _checked(table, where, path.parent)
+        settings = _merged(_merged(top, own), forced)
+        # Tuning that was written for this very method is taken at its word.
+        asked = forced.keys() & {"method", "tuning"}
+        is_explicit = len(asked) == 2 or ("tuning" in own and not asked)
+        if isinstance(settings.get("tuning"), Mapping) and not is_explicit:
+            for_others = tuning_keys - _tuning_keys(settings)
+            settings["tuning"] = {key: value for key, value in settings["tuning"].items() if key not in for_others}
+        try:
+            for label, each in by_outcome(name, settings):
+                yield label, _specification(each)
+        except InputError as error:
+            raise InputError(f"In {where}: {error}") from None
+
+
+def _checked_overrides(overrides: Mapping[str, Any] | None) -> Keys:
+    if not isinstance(overrides, Mapping | None):
+        raise InputError(f"overrides must be a dict of study keys, not {masked(repr(overrides))}.")
+    return _checked(overrides or {}, "the overrides", Path.cwd())
+
+
+def _checked(table: Mapping[str, Any], where: str, base: Path) -> Keys:
+    """Known keys, with the study's own ones checked and their paths resolved. `Spec` and `Requests` check the rest."""
+    types = _OWN_TYPES | _WHOLE_STUDY_TYPES
+    found = {}
+    for key, value in table.items():
+        if key not in _KEYS:
+            raise InputError(f"Unknown key {key!r} in {where}.{suggest(key, [*_KEYS, 'specifications'])}")
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        if key in types:
+            try:
+                value = checked(f"{key} in {where}", types[key], value)
+            except InputError as error:
+                raise InputError(masked(str(error))) from None
         is_path = key in ("data", "out") or (key == "cache" and not is_url(value))
-        checked[key] = str(base / Path(value).expanduser()) if is_path else value
-    return checked
+        found[key] = str(base / Path(value).expanduser()) if is_path else value
+    return found
 
 
-def _merged(general: dict[str, Any], specific: dict[str, Any]) -> dict[str, Any]:
+def _merged(general: Keys, specific: Keys) -> Keys:
     """A formula replaces inherited roles and the reverse, and tuning is not inherited by another method."""
-    replaced = {*_ROLES} if "formula" in specific else {"formula"} if set(_ROLES) <= set(specific) else set()
-    if specific.get("method", general.get("method")) != general.get("method") and "method" in general:
+    replaced = set(_ROLES) if "formula" in specific else {"formula"} if specific.keys() >= _ROLES else set()
+    if isinstance(general.get("outcome"), list | tuple) and str(specific.get("formula")).lstrip().startswith("~"):
+        replaced.discard("outcome")  # the formula leaves its left side to the list
+    if "method" in general and specific.get("method", general["method"]) != general["method"]:
         replaced.add("tuning")
     return {key: value for key, value in general.items() if key not in replaced} | specific
 
 
-def _specification(settings: dict[str, Any]) -> Specification:
+def _tuning_keys(settings: Keys) -> set[str]:
+    method = settings.get("method", DEFAULT)
+    return set(method_named(method).tuning_keys) if method in list(METHODS) else set()
+
+
+def _specification(settings: Keys) -> Specification:
     if "data" not in settings:
         raise InputError('Name the data file, as in data = "cars.csv".')
-    tests = {key: [v] if isinstance(v := settings.get(key, []), str) else v for key in ("lincom", "wald")}
-    for key, texts in tests.items():
-        if not all(isinstance(text, str) for text in texts):
-            raise InputError(f'{key} takes text such as "d1 - d2 = 0", not {texts!r}.')
-    spec = Spec.of(**{key: value for key, value in settings.items() if key in _SPEC_KEYS})
-    ReadOptions.of(spec.read)
-    requests = Requests(
-        settings.get("level", 0.95), tests["lincom"], tests["wald"], settings.get("simultaneous", False)
-    )
-    return Specification(Path(settings["data"]), spec, requests)
+    spec = Spec.of(**{key: value for key, value in settings.items() if key in Spec.names()})
+    requests = Requests.of(**{key: value for key, value in settings.items() if key in Requests.names()})
+    return Specification(Path(settings["data"]), spec, requests, tuple(dict.fromkeys(settings.get("by", ()))))

@@ -1,6 +1,8 @@
 """The task that runs a batch of a simulation's replications."""
 
+import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from hdiv.pipeline.store import store_at
 from hdiv.pipeline.threads import single_threaded_blas
@@ -10,15 +12,23 @@ from hdiv.tasks.references import check_version, local_for
 from hdiv.tasks.stages import named_task
 
 
-def _replications(token: str, version: str, plan: Callable[[], Plan], cache: str, numbers: list[int]) -> list[Row]:
+class Batch(NamedTuple):
+    rows: list[Row]
+    seconds: float
+
+
+def _replications(token: str, version: str, plan: Callable[[], Plan], cache: str, numbers: list[int]) -> Batch:
     """The plan comes inside a function, where Prefect does not search it for futures."""
     check_version(version)
-    local, store, rows = local_for(token), store_at(cache), []
+    local = local_for(token)
+    store = store_at(cache)
+    rows = []
+    start = time.perf_counter()
     with single_threaded_blas():
         for number in numbers:
             rows += replicate(plan(), number, store)
             local.step()
-    return rows
+    return Batch(rows, time.perf_counter() - start)
 
 
 replications = named_task(_replications, "replications")

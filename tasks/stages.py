@@ -1,5 +1,6 @@
 """One task for each stage. A run of it covers a batch of splits, or some pieces of one wide split."""
 
+import time
 from functools import cache
 from typing import Any
 
@@ -31,11 +32,12 @@ def named_task(function: Any, name: str) -> Task:
 
 
 def compute(token: str, reference: str, stage: str, splits: list[int], pieces: list[int] | None = None) -> Any:
-    """With no splits to compute, the run ends in the state Cached."""
+    """Returns the seconds that it took. With no splits to compute, the run ends in the state Cached."""
     if not splits:
         return Completed(name="Cached")
     local = local_for(token)
     job = local.job or published_job(reference)
+    start = time.perf_counter()
     with single_threaded_blas():
         for split in splits:
             if pieces is None:
@@ -43,7 +45,7 @@ def compute(token: str, reference: str, stage: str, splits: list[int], pieces: l
             else:
                 job.pieces(stage, split, pieces)
             local.step()
-    return None
+    return time.perf_counter() - start
 
 
 @cache

@@ -1,7 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` answers at once."""
 
 import atexit
-import errno
 import gc
 import os
 import sys
@@ -10,7 +9,8 @@ from typing import Annotated
 import typer
 
 import hdiv
-from hdiv.flows.cli import fitting, pipeline, upkeep
+from hdiv.flows.cli import fitting, options, pipeline, upkeep
+from hdiv.flows.console import explanation, show_warnings
 
 app = typer.Typer(
     name="hdiv",
@@ -20,9 +20,18 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (fitting.fit, fitting.series, pipeline.run, pipeline.demo, pipeline.simulate, pipeline.schedule):
+_COMMANDS = (
+    fitting.fit,
+    fitting.series,
+    fitting.compare,
+    pipeline.run,
+    pipeline.demo,
+    pipeline.simulate,
+    pipeline.schedule,
+    upkeep.history,
+)
+for command in _COMMANDS:
     app.command()(command)
-app.command()(upkeep.history)
 app.add_typer(upkeep.cache, name="cache")
 
 
@@ -49,10 +58,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    show_warnings()
+    options.show_warnings_plainly()
     try:
         app()
     except (hdiv.InputError, hdiv.ConvergenceError, OSError, MemoryError) as error:
-        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cure = ". Free some space, perhaps with `hdiv cache prune`, and run again to resume." if is_full else ""
-        print(f"Error: {error}{cure}", file=sys.stderr)
+        print(f"Error: {explanation(error)}", file=sys.stderr)
         sys.exit(2 if isinstance(error, hdiv.InputError) else 1)

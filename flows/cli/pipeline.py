@@ -1,6 +1,5 @@
 """The commands that run Prefect flows."""
 
-import os
 import runpy
 import sys
 from pathlib import Path
@@ -10,6 +9,7 @@ from typer import Argument, Option
 
 from hdiv.errors import InputError, suggest
 from hdiv.flows.cli import options as o
+from hdiv.flows.console import cache_use, set_up_console
 
 
 def run(
@@ -34,16 +34,20 @@ def run(
         "out": out,
     }
     overrides = {name: value for name, value in given.items() if value is not None}
+    from hdiv.flows.recording import failures_logged
     from hdiv.flows.study_file import read_study
-
-    plan = read_study(study, overrides)  # a mistake in the file should not wait for a server
-    _set_up_console()
-    from hdiv.flows.study import run_study
     from hdiv.output import Output
+    from hdiv.result import Result
 
-    found = run_study(str(study.absolute()), overrides)
-    is_single = "" in plan.specifications
-    outputs = {name: Output(found if is_single else found[name], s.requests) for name, s in plan.specifications.items()}
+    with failures_logged(study, overrides):
+        plan = read_study(study, overrides)  # a mistake in the file should not wait for a server
+        set_up_console()
+        from hdiv.flows.study import run_study
+
+        found = run_study(str(study.absolute()), overrides)
+    is_single = isinstance(found, Result)
+    outputs = {"": Output(found, plan.specifications[""].requests)} if is_single else found.outputs
+    print(cache_use(output.result for output in outputs.values()), file=sys.stderr)
     print(f"Saved the results and report.html in {plan.out}", file=sys.stderr)
     if json:
         documents = {name: output.document for name, output in outputs.items()}
@@ -67,7 +71,7 @@ def demo(
     json: o.Json = False,
 ) -> None:
     """Run the paper's study of car demand as a Prefect flow."""
-    _set_up_console()
+    set_up_console()
     from hdiv.cars.application import PAPER
     from hdiv.flows.demo import TITLE, run_demo
     from hdiv.report.document import document
@@ -107,7 +111,7 @@ def simulate(
     wanted = [_own_design(name) if ".py:" in name else name for name in o.listed(designs) or ["paper"]]
     chosen = o.listed(methods) or list(DEFAULT_METHODS)
     Plan.of(wanted, reps, chosen, splits, targets, seed)
-    _set_up_console()
+    set_up_console()
     from hdiv.flows.simulation import run_simulation
 
     simulation = run_simulation(wanted, reps, chosen, splits, targets, seed, str(out), cache, dask, n_jobs)
@@ -128,28 +132,11 @@ def schedule(
 ) -> None:
     """Run a study file on a schedule, until interrupted."""
     every = None if interval is None else o.seconds("--interval", interval)
+    set_up_console(progress=False)
     from hdiv.flows.schedule import serve_study
+    from hdiv.flows.timetable import timetable
 
-    serve_study(study, cron, every, timezone, name, port, lambda text: print(text, flush=True))
-
-
-def _set_up_console() -> None:
-    """Our bar and our messages, in place of Prefect's line for each task and its tracebacks."""
-    import logging
-
-    import prefect.main  # noqa: F401  sets up Prefect's logging
-
-    from hdiv.report.progress import wants_progress
-
-    wants_progress.set(True)
-    if "PREFECT_LOGGING_LEVEL" not in os.environ:
-        for logger in (
-            logging.getLogger(),
-            *map(logging.getLogger, ("prefect", "prefect.flow_runs", "prefect.task_runs")),
-        ):
-            for handler in logger.handlers:
-                if isinstance(handler, logging.StreamHandler):
-                    handler.setLevel(logging.CRITICAL)
+    serve_study(study, timetable(cron, every, timezone), name, port, lambda text: print(text, flush=True))
 
 
 def _own_design(name: str) -> Any:

@@ -1,6 +1,7 @@
 """The commands that look after what runs have stored."""
 
 from collections import Counter
+from json import dumps
 from pathlib import Path
 from typing import Annotated
 
@@ -16,15 +17,20 @@ def history(
     study: Annotated[Path, Argument(metavar="STUDY.toml|OUT", help="A study file, or its out folder.")],
     json: o.Json = False,
 ) -> None:
-    """Show how a study's estimates moved over its runs."""
-    from hdiv.flows.study_file import read_study
-    from hdiv.report.history import history_table, read_history
+    """Show how a study's estimates moved over its runs, and which runs failed."""
+    from hdiv.flows.study_file import out_folder
+    from hdiv.report.history import RunLog
+    from hdiv.report.history.views import history_blocks, history_document
 
-    runs = read_history(study if study.is_dir() else read_study(study).out)
+    out = study if study.is_dir() else out_folder(study)
+    runs = RunLog(out).read()
+    if not runs:
+        raise InputError(f"There is no history in {str(out)!r}. `hdiv run` and `hdiv schedule` add to it.")
     if json:
-        o.print_json({"format": 1, "runs": runs})
+        # Not indented, which would take seconds for a year of runs.
+        print(dumps(history_document(runs, out)))
     else:
-        print(history_table(runs).text())
+        print("\n\n".join(block.text() for block in history_blocks(runs)))
 
 
 @cache.command()

@@ -1,14 +1,20 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
 
+import httpx
+import psutil
 import pytest
 from prefect.settings import temporary_settings
 
+import hdiv
+from hdiv.analysis import Analysis
 from hdiv.flows.server import own_server
+from hdiv.flows.study_file import read_study
 
 STUDY = """
 data = "data.csv"
@@ -27,8 +33,26 @@ def prefect_home(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def prefect_url(prefect_home):
-    with temporary_settings({"PREFECT_HOME": prefect_home}), own_server() as url:
+    with temporary_settings({"PREFECT_HOME": prefect_home}), own_server(schedules=True) as url:
         yield url
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 class User:
@@ -40,20 +64,30 @@ class User:
         self.environment |= {"PREFECT_HOME": str(prefect_home), "PYTHONUTF8": "1"}
         self.started = []
 
-    def start(self, *arguments, module="hdiv", **options):
+    def start(self, *arguments, module="hdiv", under=(), **options):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "env": self.environment} | options
         # A background job inherits an ignored SIGINT, and a user at a terminal does not.
         options.setdefault("preexec_fn", lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
-        command = [sys.executable, "-m", module, *map(str, arguments)]
+        command = [*under, sys.executable, "-m", module, *map(str, arguments)]
         self.started.append(subprocess.Popen(command, cwd=self.folder, encoding="utf-8", **options))
         return self.started[-1]
 
     def run(self, *arguments, status=0, **options):
         process = self.start(*arguments, **options)
-        out, err = process.communicate(timeout=400)
+        out, err = process.communicate(timeout=600)
         assert process.returncode == status, err
         assert "Traceback" not in err, err
         return err if status else out
+
+    def last_words(self, process, status):
+        """The few lines with which a process ends, once a fault has been arranged. Run with -s to see them."""
+        start = time.monotonic()
+        err = process.communicate(timeout=180)[1]
+        print(f"\nEnded after {time.monotonic() - start:.0f} s with:\n{err}")
+        assert process.returncode == status, err
+        assert "Traceback" not in err, err
+        assert len(err.splitlines()) <= 6, err
+        return err
 
     def json(self, *arguments):
         return json.loads(self.run(*arguments, "--json"))
@@ -62,14 +96,53 @@ class User:
         (self.folder / "study.toml").write_text(STUDY + more)
         return self.folder / "study.toml"
 
+    def fit(self, **settings):
+        roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+        return hdiv.fit(self.folder / "data.csv", **roles | settings)
+
+    def ask(self, kind, **body):
+        """What the Prefect server holds of a kind, such as flow_runs."""
+        url = f"{self.environment['PREFECT_API_URL']}/{kind}/filter"
+        return httpx.post(url, json=body, trust_env=False, timeout=120).raise_for_status().json()
+
+    def flow_runs(self):
+        """This user's runs that have started, oldest first."""
+        found = self.ask("flow_runs", sort="START_TIME_DESC", flow_runs={"start_time": {"is_null_": False}})
+        return [run for run in reversed(found) if str(self.folder) in str(run["parameters"])]
+
+    def serve(self, *arguments, port, **options):
+        """Start a server, and wait until it listens."""
+        process = self.start(*arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options)
+        self.wait_until(lambda: is_listening(port))
+        return process
+
+    def start_prefect(self):
+        """A server of the user's own, with a database of its own. A second call starts it again."""
+        url = httpx.URL(self.environment.setdefault("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api"))
+        self.environment |= {
+            "PREFECT_HOME": str(self.folder / "prefect"),
+            "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+            "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+        }
+        app = ["--factory", "prefect.server.api.server:create_app", "--host", "127.0.0.1", "--port", url.port]
+        return self.serve(*app, module="uvicorn", port=url.port)
+
+    free_port = staticmethod(free_port)
+
+    def children(self, process):
+        return psutil.Process(process.pid).children(recursive=True)
+
+    def wait_for_end(self, processes):
+        self.wait_until(lambda: all(map(has_ended, processes)))
+
     def entries(self, stage):
         return list(self.folder.glob(f"artifacts/cache/v1/{stage}/*.arrow"))
 
-    def wait_until(self, condition, seconds=200):
+    def wait_until(self, condition, seconds=300):
         deadline = time.monotonic() + seconds
         while not condition():
             assert time.monotonic() < deadline, "timed out"
-            time.sleep(0.02)
+            time.sleep(0.2)
 
 
 @pytest.fixture
@@ -85,5 +158,58 @@ def user(tmp_path, iv_frame, prefect_home):
 def served(user, prefect_url):
     """A user with a Prefect server, which this process uses too."""
     user.environment["PREFECT_API_URL"] = prefect_url
-    with temporary_settings({"PREFECT_API_URL": prefect_url}):
+    with temporary_settings({"PREFECT_API_URL": prefect_url, "PREFECT_HOME": user.environment["PREFECT_HOME"]}):
         yield user
+
+
+@pytest.fixture
+def stalled(user):
+    """A study whose run stops in mid-course until it is released, so that no test has to win a race against it.
+
+    One entry of the cache is a named pipe. The run reads it to make its plan, and then again in a task.
+    """
+    stall = Stall(user)
+    yield stall
+    stall.release()
+
+
+class Stall:
+    STAGE = "covariance"
+    SETTINGS = 'method = "paper"\nsplits = 4\nn_jobs = 1\n'
+
+    def __init__(self, user):
+        self.user = user
+        self.study = user.study(self.SETTINGS)
+        spec = read_study(self.study).specifications[""].spec
+        key = Analysis.from_data(user.folder / "data.csv", spec).job.key(self.STAGE, 3)
+        self.pipe = user.folder / "artifacts" / "cache" / "v1" / self.STAGE / f"{key}.arrow"
+        self.pipe.parent.mkdir(parents=True)
+        os.mkfifo(self.pipe)
+        self.writer = None
+
+    def wait(self):
+        """Returns when a task is held, with the earlier splits finished."""
+
+        def is_held():
+            has_planned = bool(self.user.entries("theta"))
+            try:
+                writer = os.open(self.pipe, os.O_WRONLY | os.O_NONBLOCK)
+            except OSError:  # nobody is reading
+                return False
+            if has_planned:
+                self.writer = writer
+            else:
+                os.close(writer)  # an empty entry counts as missing
+            return has_planned
+
+        self.user.wait_until(is_held)
+
+    def release(self):
+        if self.pipe.is_fifo():
+            self.pipe.unlink()
+        if self.writer is not None:
+            os.close(self.writer)
+            self.writer = None
+
+    def expected(self):
+        return self.user.fit(method="paper", splits=4).params["d"]

@@ -1,36 +1,25 @@
-"""Dask and S3, each for real on loopback."""
+"""Dask, for real on loopback."""
 
 import os
 import signal
-import socket
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 
 import pytest
 from distributed import Client, LocalCluster
 
 import hdiv
 from hdiv.flows import run_simulation, run_study
+from hdiv.flows.dispatch import worker_count
 from hdiv.simulate import monte_carlo
 
-ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
+    with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def local(user, **settings):
-    return hdiv.fit(user.folder / "data.csv", **ROLES, **settings).params["d"]
 
 
 def test_a_simulation_runs_on_the_cluster(served, cluster):
@@ -44,7 +33,7 @@ def test_a_wide_split_spreads_in_pieces(served, cluster, iv_frame):
     study = served.study('method = "paper"\nsplits = 1\ntuning = {folds = 3, threshold = 0.1}')
     found = run_study(study, {"dask": cluster.scheduler.address})
     assert len(served.entries("theta")) == 2 + 1
-    assert found.params["d"] == local(served, method="paper", splits=1, tuning={"folds": 3, "threshold": 0.1})
+    assert found.params["d"] == served.fit(method="paper", splits=1, tuning={"folds": 3, "threshold": 0.1}).params["d"]
 
 
 def test_workers_that_differ_are_refused(served, cluster):
@@ -65,43 +54,77 @@ def test_workers_that_differ_are_refused(served, cluster):
         cluster.run(pretend, hdiv.__version__)
 
 
-def test_killing_a_worker_loses_nothing(served, cluster):
-    victim = next(iter(cluster.run(os.getpid).values()))
+def test_an_open_default_client_does_not_take_the_work(served, cluster):
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **LOOPBACK) as other, Client(other):
+        run_study(served.study('method = "2sls"'), {"dask": cluster.scheduler.address})
+        assert not other.scheduler.transition_log
+    assert served.entries("least_squares")
 
-    def kill():
-        served.wait_until(lambda: len(served.entries("first_stage")) >= 3)
-        os.kill(victim, signal.SIGKILL)
-        return len(served.entries("covariance"))
 
+def test_killing_a_worker_loses_nothing(served, cluster, stalled):
+    (victim,) = cluster.run(os.getpid).values()
     with ThreadPoolExecutor() as pool:
-        finished_before = pool.submit(kill)
-        found = run_study(served.study("splits = 20"), {"dask": cluster.scheduler.address})
-    assert finished_before.result() < 20
-    assert found.params["d"] == local(served, splits=20)
+        found = pool.submit(copy_context().run, run_study, stalled.study, {"dask": cluster.scheduler.address})
+        stalled.wait()
+        os.kill(victim, signal.SIGKILL)
+        stalled.release()
+    assert found.result().params["d"] == stalled.expected()
+    assert victim not in cluster.run(os.getpid).values()
 
 
-def test_an_unreachable_scheduler_is_named(served):
-    with pytest.raises(hdiv.InputError, match=r"No Dask scheduler answers at 'tcp://127\.0\.0\.1"):
-        run_study(served.study(), {"dask": f"tcp://127.0.0.1:{free_port()}"})
+@pytest.mark.parametrize(
+    ("scheme", "message"),
+    [("tcp", r"No Dask scheduler answers at 'tcp://127\.0\.0\.1"), ("tls", "tls:// needs its certificates")],
+)
+def test_an_unreachable_scheduler_is_named(served, monkeypatch, scheme, message):
+    monkeypatch.setattr("hdiv.flows.cluster._CONNECT_SECONDS", 1)
+    with pytest.raises(hdiv.InputError, match=message):
+        run_study(served.study('method = "2sls"'), {"dask": f"{scheme}://127.0.0.1:{served.free_port()}"})
 
 
-def test_a_local_cluster_with_its_store_on_s3(served):
-    port = free_port()
-    served.start("-H", "127.0.0.1", "-p", port, module="moto.server", stderr=subprocess.DEVNULL)
+def test_a_cluster_with_no_worker_is_named(served, monkeypatch, caplog):
+    monkeypatch.setenv("HDIV_WORKER_WAIT_SECONDS", "0")
+    with LocalCluster(n_workers=0, **LOOPBACK) as empty, pytest.raises(OSError, match="had no worker"):
+        run_study(served.study('method = "2sls"'), {"dask": empty.scheduler_address})
+    assert "Waiting up to 0 s" in caplog.text
 
-    def is_listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
 
-    served.wait_until(is_listening)
-    served.environment |= {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-        "FSSPEC_S3_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-        "AWS_ACCESS_KEY_ID": "testing",
-        "AWS_SECRET_ACCESS_KEY": "testing",
-        "AWS_EC2_METADATA_DISABLED": "true",
+def test_local_workers_are_as_many_as_fit_in_memory(user, monkeypatch):
+    from hdiv.analysis import Analysis
+    from hdiv.spec import Spec
+
+    analysis = Analysis.from_data(user.folder / "data.csv", Spec.of(formula="y ~ [d ~ z_0]", method="2sls"))
+    monkeypatch.setenv("HDIV_MEMORY_GB", "2")
+    assert 1 <= worker_count(analysis, "local", 64) <= 6
+    assert worker_count(analysis, None, 64) == 64
+
+
+@pytest.mark.drill
+def test_an_adaptive_cluster_grows(served, iv_frame):
+    iv_frame(400, 120, 30).to_csv(served.folder / "data.csv", index=False)
+    with LocalCluster(n_workers=0, **LOOPBACK) as adaptive, Client(adaptive, set_as_default=False) as client:
+        adaptive.adapt(minimum=0, maximum=2)
+        client.get_task_stream()
+        run_study(served.study('method = "paper"\nsplits = 80'), {"dask": adaptive.scheduler_address})
+        tasks = client.get_task_stream()
+    assert len({task["worker"] for task in tasks}) >= 2
+    assert len(tasks) > 6 * 3, "a fixed worker gets a first split and two batches of each stage"
+
+
+@pytest.mark.drill
+@pytest.mark.parametrize(("victim", "message"), [("worker", "had no worker for 40 s"), ("scheduler", "stopped answ")])
+def test_a_lost_cluster_ends_the_run(served, stalled, victim, message):
+    port = served.free_port()
+    address = f"tcp://127.0.0.1:{port}"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    processes = {
+        "scheduler": served.serve("scheduler", "--port", port, *local, module="dask", port=port),
+        "worker": served.serve("worker", address, "--no-nanny", "--nthreads", 1, *local, module="dask", port=port),
     }
-    study = served.study('method = "2sls"\ncache = "s3://bucket/cache"')
-    found = served.json("run", study, "--dask", "local", "--n-jobs", 1)
-    assert found["coefficients"]["d"]["estimate"] == local(served, method="2sls")
-    assert served.json("cache", "info", "--cache", "s3://bucket/cache")["stages"]["least_squares"]["entries"] >= 1
+    run = served.start("run", stalled.study, "--dask", address)
+    stalled.wait()
+    processes[victim].kill()
+    said = served.last_words(run, status=1)
+    assert message in said
+    assert "same command resumes" in said
+    assert message in served.json("history", stalled.study)["failures"][0]["error"]

@@ -1,55 +1,52 @@
-"""Kills, full disks, shared stores and schedules, with real processes."""
+"""Kills, full disks and shared stores, with real processes."""
 
 import json
 import resource
 import signal
-from functools import partial
 
-import pandas as pd
-import psutil
+import pytest
 
-import hdiv
 from hdiv.flows import run_study
-
-ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
-
-
-def unbroken(user, splits):
-    return hdiv.fit(user.folder / "data.csv", **ROLES, method="paper", splits=splits, n_jobs=1).params["d"]
+from hdiv.report.history import RunLog
 
 
-def have_ended(processes):
-    def has_ended(process):
-        try:
-            return process.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
+def test_a_killed_run_is_reported_and_resumes(served, stalled):
+    run_study(stalled.study, {"method": "2sls"})
+    process = served.start("run", stalled.study)
+    stalled.wait()
+    children = served.children(process)
+    assert [run.error for run in RunLog(served.folder / "out").read()] == [""]
+    process.kill()
+    served.wait_for_end(children)
+    assert [run["state_type"] for run in served.flow_runs()] == ["COMPLETED", "CRASHED"]
+    assert "killed" in RunLog(served.folder / "out").read()[-1].error
+    stalled.release()
+    resumed = run_study(stalled.study)
+    assert resumed.stages[stalled.STAGE] == {"computed": 1, "cached": 3}
+    assert resumed.params["d"] == stalled.expected()
+    assert [bool(run.error) for run in RunLog(served.folder / "out").read()] == [False, True, False]
 
-    return all(map(has_ended, processes))
 
-
-def test_a_stopped_run_leaves_no_server_and_resumes(served):
-    study, done = served.study('method = "paper"\nsplits = 150'), 0
-    # Ctrl-C against the user's server, and then a kill with hdiv's own.
-    for stop in (signal.SIGINT, signal.SIGKILL):
-        process = served.start("run", study, "--n-jobs", 1)
-        served.wait_until(lambda before=done: len(served.entries("theta")) > before)
-        children = psutil.Process(process.pid).children(recursive=True)
-        process.send_signal(stop)
-        assert "Traceback" not in process.communicate(timeout=60)[1]
-        served.wait_until(partial(have_ended, children), 30)
-        assert not (served.folder / "out").exists()
-        served.environment.pop("PREFECT_API_URL", None)
-        done = len(served.entries("theta"))
+@pytest.mark.drill
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_stopped_run_leaves_no_server_and_no_running_state(served, stalled, stop):
+    """Its own server shares a database with the one that we ask."""
+    alone = {name: value for name, value in served.environment.items() if name != "PREFECT_API_URL"}
+    process = served.start("run", stalled.study, env=alone)
+    stalled.wait()
+    children = served.children(process)
+    process.send_signal(stop)
+    stalled.release()
+    assert "Traceback" not in process.communicate(timeout=180)[1]
     assert children
-    resumed = run_study(study, {"n_jobs": 1})
-    assert resumed.stages["theta"] == {"computed": 150 - done, "cached": done}
-    assert resumed.params["d"] == unbroken(served, 150)
+    served.wait_for_end(children)
+    assert not (served.folder / "out").exists()
+    assert [run["state_type"] for run in served.flow_runs()] == ["CRASHED"]
 
 
 def test_a_full_disk_keeps_the_last_results(user):
-    command = ["fit", "data.csv", "--formula", "y ~ x_0 + [d ~ z_0]", "--out", "out"]
-    hdiv.fit(user.folder / "data.csv", **ROLES, method="ols").save(user.folder / "out")
+    command = ["fit", "data.csv", "--formula", "y ~ x_0 + [d ~ z_0]", "--method", "2sls", "--out", "out"]
+    user.fit(method="ols").save(user.folder / "out")
     before = {path: path.read_bytes() for path in (user.folder / "out").iterdir()}
 
     def small_files_only():
@@ -60,27 +57,9 @@ def test_a_full_disk_keeps_the_last_results(user):
 
 
 def test_two_runs_share_a_store(user):
-    flags = [f"--{name}={value}" for name, value in (ROLES | {"method": "paper", "splits": 50}).items()]
+    expected = user.fit(method="paper", splits=50).params["d"]
+    flags = ["--outcome=y", "--endogenous=d", "--controls=x_*", "--instruments=z_*", "--method=paper", "--splits=50"]
     runs = [user.start("fit", "data.csv", *flags, "--json") for _ in range(2)]
-    estimates = [json.loads(run.communicate(timeout=300)[0])["coefficients"]["d"]["estimate"] for run in runs]
-    assert estimates == [unbroken(user, 50)] * 2
+    estimates = [json.loads(run.communicate(timeout=600)[0])["coefficients"]["d"]["estimate"] for run in runs]
+    assert estimates == [expected] * 2
     assert len(user.entries("theta")) == 50
-
-
-def test_a_schedule_fires_and_reads_the_data_afresh(user):
-    def runs():
-        return len(list(user.folder.glob("out/history/*/result.json")))
-
-    with (user.folder / "log").open("w") as log:
-        process = user.start("schedule", user.study('method = "2sls"'), "--interval", 5, stdout=log, stderr=log)
-    user.wait_until(runs)
-    pd.read_csv(user.folder / "data.csv").head(250).to_csv(user.folder / "new.csv", index=False)
-    (user.folder / "new.csv").replace(user.folder / "data.csv")
-    user.wait_until(lambda: runs() > 1 and hdiv.load(user.folder / "out").nobs == 250)
-    children = psutil.Process(process.pid).children(recursive=True)
-    process.send_signal(signal.SIGINT)
-    process.wait(90)
-    user.wait_until(lambda: have_ended(children), 60)
-    assert "Prefect UI: http://127.0.0.1:" in (user.folder / "log").read_text()
-    history = user.json("history", "study.toml")["runs"]
-    assert (history[0]["nobs"], history[-1]["nobs"]) == (300, 250)

@@ -1,0 +1,64 @@
+"""What the command line prints while a flow runs: our bar and our messages, and not the libraries' tracebacks."""
+
+import errno
+import logging
+import os
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hdiv.result import Result
+
+_is_ours = False
+
+
+def set_up_console(progress: bool = True) -> None:
+    global _is_ours
+    import prefect.main  # noqa: F401  sets up Prefect's logging
+
+    from hdiv.report.progress import wants_progress
+
+    wants_progress.set(progress)
+    _is_ours = "PREFECT_LOGGING_LEVEL" not in os.environ
+    quieten_libraries()
+
+
+def quieten_libraries() -> None:
+    """Call it again after importing a library that sets up its own logging. In Python the user decides."""
+    if not _is_ours:
+        return
+    logging.raiseExceptions = False  # or Prefect prints each log that it fails to send
+    names = [name for name in logging.root.manager.loggerDict if name != "hdiv"]
+    for logger in (logging.root, *map(logging.getLogger, names)):
+        for handler in logger.handlers:
+            if isinstance(handler, logging.StreamHandler):
+                handler.setLevel(logging.CRITICAL + 1)
+
+
+def show_warnings() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
+    logger = logging.getLogger("hdiv")
+    logger.handlers = [handler]
+    logger.propagate = False
+
+
+def explanation(error: BaseException) -> str:
+    """The cause, the cure where the system gives none, and on further lines what was saved."""
+    message = str(error) or ("The machine ran out of memory." if isinstance(error, MemoryError) else repr(error))
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        message += ". Free some space, perhaps with `hdiv cache prune`, and run again to resume."
+    return "\n".join([message, *getattr(error, "__notes__", [])])
+
+
+def cache_use(results: Iterable["Result"]) -> str:
+    """A step is one stage of one split."""
+    counts = [count for result in results for count in (result.stages | result.diagnostic_stages).values()]
+    cached = sum(count["cached"] for count in counts)
+    total = cached + sum(count["computed"] for count in counts)
+    return f"{cached:,} of {total:,} steps ({100 * cached // total}%) came from the cache."
+
+
+def stamped(message: str) -> str:
+    return f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC  {message}"

@@ -1,0 +1,50 @@
+"""One run of a schedule, in a process of its own: python -m hdiv.flows.scheduled_run FLOW_RUN_ID OUT."""
+
+import os
+import sys
+import threading
+from pathlib import Path
+from uuid import UUID
+
+from hdiv.errors import ConvergenceError, InputError
+from hdiv.flows.console import cache_use, explanation, set_up_console, show_warnings, stamped
+
+
+def main(flow_run_id: str, out: str) -> None:
+    threading.Thread(target=_end_with_the_scheduler, daemon=True).start()
+    show_warnings()
+    set_up_console(progress=False)
+    from prefect.client.orchestration import get_client
+    from prefect.flow_engine import run_flow
+
+    from hdiv.flows.server.served import with_a_server
+    from hdiv.flows.study import run_study
+    from hdiv.report.history import RunLog
+    from hdiv.report.history.log import CHANGE_CODES
+    from hdiv.result import Result
+
+    def run() -> object:
+        with get_client(sync_client=True) as client:
+            return run_flow(run_study, flow_run=client.read_flow_run(UUID(flow_run_id)))
+
+    try:
+        found = with_a_server(run)
+    except (InputError, ConvergenceError, OSError, MemoryError) as error:
+        RunLog(Path(out)).record_failure(error)
+        sys.exit(stamped(f"The run failed. {explanation(error)}"))
+    results = {"": found} if isinstance(found, Result) else found
+    print(stamped(f"The run finished. {cache_use(results.values())}"))
+    for name, result in results.items():
+        for notice in result.warnings:
+            if notice.code in CHANGE_CODES:
+                print(f"Warning{f' for {name}' if name else ''}: {notice}")
+
+
+def _end_with_the_scheduler() -> None:
+    """Our stdin is a pipe from it, which closes however it dies."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,118 @@
+"""Reaching the Prefect server, and saying in plain words what is wrong with it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import httpx
+from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.context import SyncClientContext
+from prefect.settings import get_current_settings, temporary_settings
+
+from hdiv.errors import InputError
+from hdiv.flows.proxies import bypass_proxy_on_loopback
+from hdiv.flows.server.own import OwnServer, running
+from hdiv.pipeline.passwords import masked, scrubbed
+
+_CLIENT_SETTINGS = {
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": False,
+    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": False,
+    # Each Dask worker would ask again, and fail its task if the server were away.
+    "PREFECT_CLIENT_SERVER_VERSION_CHECK_ENABLED": False,
+}
+_ANSWER_SECONDS = 30
+_RETRY_SECONDS = 10
+"""A request that is still being retried after so long shows that the server is lost."""
+
+
+class NoAnswer(InputError):
+    """The user's server is not there, or not yet."""
+
+
+@dataclass
+class Connection:
+    url: str
+    own: OwnServer | None
+    is_lost: bool = False
+
+    def check(self) -> None:
+        """Raise unless a Prefect server answers and lets us in."""
+        try:
+            with impatient_client() as client:
+                client.hello().json()  # unlike /health, this needs the password
+        except httpx.HTTPStatusError as error:
+            status = error.response.status_code
+            if status in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN):
+                raise InputError(
+                    f"{self._name} refuses us (HTTP {status}). Set PREFECT_API_AUTH_STRING to its user:password, or "
+                    "for Prefect Cloud set PREFECT_API_KEY."
+                ) from None
+            raise self._no_answer(f"HTTP {status}") if error.response.is_server_error else self._not_prefect() from None
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise self._no_answer(scrubbed(str(error), self.url) or type(error).__name__) from None
+        except ValueError:
+            raise self._not_prefect() from None
+
+    def fault(self, error: httpx.HTTPError) -> str:
+        """What a failed request says about the server."""
+        if self.own and (message := self.own.disk_fault()):
+            return message
+        if not isinstance(error, httpx.HTTPStatusError):
+            return f"{self._name} stopped answering."
+        if error.response.is_server_error:
+            return f"{self._name} failed with HTTP {error.response.status_code}. Check that its disk is not full."
+        return f"{self._name} refused a request with HTTP {error.response.status_code}: {error.response.text[:200]}"
+
+    @contextmanager
+    def giving_up(self) -> Iterator[SyncPrefectClient]:
+        """Flows in this block stop calling a server that is lost. Prefect would retry each call for a minute."""
+        with SyncClientContext() as context:
+            # Hooks passed as settings would keep Prefect from sharing this client.
+            context.client._client.event_hooks = {"request": [self._before_request], "response": [_after_response]}
+            yield context.client
+
+    def _before_request(self, request: httpx.Request) -> None:
+        first_sent = request.extensions.setdefault("first_sent", time.monotonic())
+        if self.is_lost or time.monotonic() - first_sent > _RETRY_SECONDS:
+            self.is_lost = True
+            raise httpx.TransportError("The server is lost.", request=request)
+
+    @property
+    def _name(self) -> str:
+        return f"The {'local ' if self.own else ''}Prefect server at {masked(self.url)}"
+
+    def _no_answer(self, reason: str) -> NoAnswer:
+        return NoAnswer(
+            f"{self._name} does not answer ({reason}). Start it, or unset PREFECT_API_URL and hdiv will start its own."
+        )
+
+    def _not_prefect(self) -> InputError:
+        return InputError(f"{masked(self.url)} is not a Prefect API. PREFECT_API_URL usually ends in /api.")
+
+
+@contextmanager
+def connected(schedules: bool = False, port: int | None = None) -> Iterator[Connection]:
+    """Point Prefect at the user's server, unchecked, or else at one of our own."""
+    url = get_current_settings().api.url
+    bypass_proxy_on_loopback(url or "http://127.0.0.1")
+    with ExitStack() as stack:
+        own = None if url else stack.enter_context(running(OwnServer(schedules, port)))
+        updates: Any = _CLIENT_SETTINGS | (own.client_settings if own else {})
+        defaults: Any = {"PREFECT_API_REQUEST_TIMEOUT": _ANSWER_SECONDS}
+        stack.enter_context(temporary_settings(updates, set_defaults=defaults))
+        yield Connection(own.url if own else str(url), own)
+
+
+@contextmanager
+def impatient_client() -> Iterator[SyncPrefectClient]:
+    """A client that tries each request once."""
+    once: Any = {"PREFECT_CLIENT_MAX_RETRIES": 0}
+    with temporary_settings(once), get_client(sync_client=True) as client:
+        yield client
+
+
+def _after_response(response: httpx.Response) -> None:
+    if response.status_code == httpx.codes.TOO_MANY_REQUESTS:  # the server is well, and asks us to wait
+        response.request.extensions.pop("first_sent", None)

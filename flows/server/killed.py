@@ -1,0 +1,95 @@
+"""Telling Prefect about runs that could not report their own end, which it would show as Running for ever."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from uuid import UUID
+
+import httpx
+from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
+from prefect.client.schemas.objects import State, StateType
+from prefect.exceptions import ObjectNotFound
+from prefect.settings import get_current_settings
+
+from hdiv.pipeline.claims import Claim, abandoned
+
+KILLED = "The run's process was killed, or its machine stopped."
+_UNFINISHED = [StateType.PENDING, StateType.RUNNING]
+_KEEP_SECONDS = 30 * 86_400
+"""How long a note waits for its own server, when it is not the one that we are talking to."""
+
+# It waits on a pipe from us, which closes however we die.
+_WITNESS = """
+import sys
+sys.stdin.read()
+from hdiv.flows.server.killed import report_after_a_kill
+report_after_a_kill()
+"""
+
+
+def claim_run(flow_run_id: UUID) -> Claim:
+    """If it is abandoned, the run is reported as crashed, or with the `state` and `message` that were left."""
+    return Claim(_folder(), {"flow_run": str(flow_run_id), "state": StateType.CRASHED.value, "message": KILLED})
+
+
+def report_abandoned(client: SyncPrefectClient) -> None:
+    for found in abandoned(_folder()):
+        ending: State = State(type=found.note["state"], message=found.note["message"])
+        try:
+            end_run(client, UUID(found.note["flow_run"]), ending)
+        except ObjectNotFound:
+            with suppress(OSError):
+                if time.time() - found.path.stat().st_mtime < _KEEP_SECONDS:
+                    continue
+        found.forget()
+
+
+def end_run(client: SyncPrefectClient, flow_run_id: UUID, ending: State) -> None:
+    """Give a final state to a flow run and its tasks, where they have none."""
+    state = client.read_flow_run(flow_run_id).state
+    if state is not None and state.is_final():
+        return
+    client.set_flow_run_state(flow_run_id, ending, force=True)
+    this_run: Any = {"any_": [flow_run_id]}
+    unfinished: Any = {"type": {"any_": _UNFINISHED}}
+    tasks = client.read_task_runs(
+        flow_run_filter=FlowRunFilter(id=this_run), task_run_filter=TaskRunFilter(state=unfinished)
+    )
+    for task in tasks:
+        client.set_task_run_state(task.id, State(type=ending.type, message=ending.message), force=True)
+
+
+def report_after_a_kill() -> None:
+    """Called in a process that outlives the killed one. What it misses, the next run reports."""
+    time.sleep(2)  # for the locks to be freed, and the last task states to be written
+    with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
+        report_abandoned(client)
+
+
+@contextmanager
+def witness() -> Iterator[None]:
+    """A small process that reports at once if this one is killed. Our own server does that itself."""
+    environment = dict(os.environ) | get_current_settings().to_environment_variables(exclude_unset=True)
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-c", _WITNESS],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=environment | {"PREFECT_CLIENT_MAX_RETRIES": "1"},
+        start_new_session=True,
+    )
+    try:
+        yield
+    finally:
+        process.kill()
+        process.communicate()
+
+
+def _folder() -> Path:
+    return get_current_settings().home / "hdiv-runs"

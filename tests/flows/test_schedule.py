@@ -1,0 +1,150 @@
+"""Schedules and work pools, against real servers."""
+
+import re
+import signal
+import subprocess
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import httpx
+import pandas as pd
+import pytest
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.actions import WorkPoolCreate
+from prefect.states import Cancelling, Scheduled
+
+import hdiv
+from hdiv.flows import run_study
+from hdiv.flows.schedule import serve_study, take_newest
+from hdiv.flows.timetable import timetable
+from hdiv.report.history import RunLog
+
+
+def schedule(user, study, *flags):
+    with (user.folder / "log").open("w") as log:
+        return user.start("schedule", study, *flags, stdout=log, stderr=log)
+
+
+def said(user):
+    return (user.folder / "log").read_text()
+
+
+def completed(user):
+    return [run for run in RunLog(user.folder / "out").read() if run.results]
+
+
+def trigger(user, name):
+    user.wait_until(lambda: name in [deployment["name"] for deployment in user.ask("deployments")])
+    with get_client(sync_client=True) as client:
+        return client.create_flow_run_from_deployment(client.read_deployment_by_name(f"hdiv-study/{name}").id)
+
+
+def test_only_the_newest_overdue_run_is_taken(served, prefect_url):
+    deployment = run_study.to_deployment("overdue", interval=3600).apply()
+    now = datetime.now(UTC)
+    window = {"start_time": str(now - timedelta(hours=130)), "end_time": str(now), "max_runs": 200, "min_runs": 200}
+    httpx.post(f"{prefect_url}/deployments/{deployment}/schedule", json=window, trust_env=False, timeout=120)
+    with get_client(sync_client=True) as client:
+        due = client.get_scheduled_flow_runs_for_deployments([deployment], scheduled_before=now)
+        by_hand = client.create_flow_run_from_deployment(
+            deployment, state=Scheduled(scheduled_time=now - timedelta(days=9))
+        )
+        assert len(due) >= 129
+        taken = [take_newest(client, deployment) for _ in range(3)]
+        assert client.read_flow_run(due[5].id).state_name == "Skipped"
+        client.delete_deployment(deployment)
+    assert taken[0].id == by_hand.id
+    assert now - taken[1].expected_start_time < timedelta(hours=1)
+    assert taken[2] is None
+
+
+def test_a_name_that_prefect_refuses_is_explained(user):
+    with pytest.raises(hdiv.InputError, match=r"--name cannot contain .* Try 'a-b'"):
+        serve_study(user.study(), timetable(None, 60, None), "a/b", None, print)
+
+
+def test_a_schedule_fires_and_leaves_nothing_behind_when_killed(served, stalled):
+    process = schedule(served, stalled.study, "--interval", 5, "--name", "killed")
+    stalled.wait()
+    children = served.children(process)
+    process.kill()
+    served.wait_for_end(children)
+    assert "Prefect UI: http://127.0.0.1:" in said(served)
+    assert [run["state_type"] for run in served.flow_runs()] == ["CRASHED"]
+    assert "killed" in served.run("history", stalled.study)
+    with get_client(sync_client=True) as client:
+        client.delete_deployment(client.read_deployment_by_name("hdiv-study/killed").id)
+
+
+@pytest.mark.drill
+def test_a_schedule_restarts_its_server_and_reads_the_data_afresh(user):
+    process = schedule(user, user.study('method = "2sls"'), "--interval", 20)
+    user.wait_until(lambda: completed(user))
+    next(child for child in user.children(process) if "lasting" in child.cmdline()).kill()
+    pd.read_csv(user.folder / "data.csv").head(100).to_csv(user.folder / "new.csv", index=False)
+    (user.folder / "new.csv").replace(user.folder / "data.csv")
+    user.wait_until(lambda: "rows_fell" in said(user) and "answers again" in said(user))
+    (user.folder / "study.toml").write_text("not = toml = at all")
+    user.wait_until(lambda: "The run failed" in said(user))
+    children = user.children(process)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(180) == 0
+    user.wait_for_end(children)
+    print(said(user))
+    assert "Traceback" not in said(user)
+    history = user.json("history", "out")
+    assert (history["runs"][0]["nobs"], history["runs"][-1]["nobs"]) == (300, 100)
+    assert any("not valid TOML" in failure["error"] for failure in history["failures"])
+
+
+@pytest.mark.drill
+def test_a_schedule_waits_for_the_users_server(user):
+    server = user.start_prefect()
+    process = schedule(user, user.study('method = "2sls"'), "--interval", 20)
+    user.wait_until(lambda: completed(user))
+    server.kill()
+    user.wait_until(lambda: "Waiting for it" in said(user))
+    user.start_prefect()
+    user.wait_until(lambda: "The run finished" in said(user).partition("answers again")[2])
+    process.terminate()
+    assert process.wait(180) == 0
+    print(said(user))
+    assert "Traceback" not in said(user)
+    assert "RUNNING" not in [run["state_type"] for run in user.flow_runs()]
+
+
+@pytest.mark.drill
+def test_a_run_can_be_killed_or_cancelled_and_the_schedule_goes_on(served, stalled):
+    process = schedule(served, stalled.study, "--cron", "0 0 29 2 *", "--name", "by-hand")
+    trigger(served, "by-hand")
+    stalled.wait()
+    next(child for child in served.children(process) if "hdiv.flows.scheduled_run" in child.cmdline()).kill()
+    served.wait_until(lambda: "killed by SIGKILL" in said(served))
+    second = trigger(served, "by-hand")
+    served.wait_until(lambda: [run["state_type"] for run in served.flow_runs()] == ["CRASHED", "RUNNING"])
+    with get_client(sync_client=True) as client:
+        client.set_flow_run_state(second.id, Cancelling())
+    served.wait_until(lambda: "cancelled in Prefect" in said(served))
+    stalled.release()
+    trigger(served, "by-hand")
+    served.wait_until(lambda: "The run finished" in said(served))
+    print(said(served))
+    assert "Traceback" not in said(served)
+    assert [run["state_type"] for run in served.flow_runs()] == ["CRASHED", "CANCELLED", "COMPLETED"]
+
+
+def test_the_work_pool_recipe_runs(served, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "schedules.md").read_text(encoding="utf-8")
+    (recipe,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    monkeypatch.chdir(served.folder)
+    with get_client(sync_client=True) as client:
+        from prefect.workers.process import ProcessWorker
+
+        template = ProcessWorker.get_default_base_job_template()
+        client.create_work_pool(WorkPoolCreate(name="my-pool", type="process", base_job_template=template))
+    exec(recipe.replace("/studies/study.toml", str(served.study('method = "2sls"'))), {})
+    trigger(served, "cars")
+    worker = ["worker", "start", "--pool", "my-pool", "--run-once"]
+    output = served.start(*worker, module="prefect", stderr=subprocess.STDOUT).communicate(timeout=600)[0]
+    assert [run["state_type"] for run in served.flow_runs()] == ["COMPLETED"], output
+    assert hdiv.load(served.folder / "out").params["d"] == served.fit(method="2sls").params["d"]

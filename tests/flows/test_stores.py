@@ -1,0 +1,119 @@
+"""Caches on S3 (moto, on loopback), behind passwords, and read-only."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hdiv
+from hdiv.flows import run_study
+from hdiv.flows.cli.upkeep import info, prune
+from hdiv.pipeline import housekeeping
+from hdiv.pipeline.passwords import masked, scrubbed
+from hdiv.pipeline.store import store_at
+
+
+@pytest.fixture
+def s3(user, monkeypatch):
+    """The server's process. This process and the user's both talk to it."""
+    import s3fs
+
+    port = user.free_port()
+    server = user.serve("-H", "127.0.0.1", "-p", port, module="moto.server", port=port)
+    variables = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ACCESS_KEY_ID": "testing",
+        "AWS_SECRET_ACCESS_KEY": "testing",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+    user.environment |= variables
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    s3fs.S3FileSystem.clear_instance_cache()
+    yield server
+    s3fs.S3FileSystem.clear_instance_cache()
+
+
+def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
+    with pytest.raises(hdiv.InputError, match="no bucket or folder 'bucket'"):
+        prune(max_size="0", dry_run=True, cache="s3://bucket/cache")
+    assert store_at("s3://other/cache").call(lambda filesystem: filesystem.ls("", refresh=True)) == ["other"]
+    found = run_study(served.study('method = "2sls"\ncache = "s3://bucket/cache"'), {"dask": "local", "n_jobs": 1})
+    assert found.params["d"] == served.fit(method="2sls").params["d"]
+    info("s3://bucket/cache")
+    assert "least_squares" in capsys.readouterr().out
+    prune(max_size="0", cache="s3://bucket/cache")
+    assert housekeeping.entries(store_at("s3://bucket/cache", create=False)) == []
+    with pytest.raises(hdiv.InputError) as refused:
+        store_at("s3://key:hunter2/xyzzy@bucket/cache")
+    assert "hunter2" not in str(refused.value)
+
+
+@pytest.mark.drill
+def test_a_lost_object_store_ends_the_run(served, s3):
+    study = served.study('method = "paper"\nsplits = 300\nn_jobs = 1\ncache = "s3://bucket/cache"')
+    store = store_at("s3://bucket/cache")
+    process = served.start("run", study)
+    served.wait_until(lambda: housekeeping.entries(store))
+    s3.kill()
+    assert "Cannot use the cache 's3://bucket/cache'" in served.last_words(process, status=1)
+
+
+def test_a_password_is_neither_stored_nor_printed(served, capsys):
+    study = served.study('method = "2sls"')
+    works = "memory://me:hunter2@host/cache"
+    run_study(study, {"cache": works})
+    info(works)
+    info(works, json=True)
+    with pytest.raises(hdiv.InputError, match=r"ftp://me:\*\*\*@127") as refused:
+        run_study(study, {"cache": f"ftp://me:hunter2@127.0.0.1:{served.free_port()}/cache"})
+    assert served.flow_runs()[0]["parameters"]["overrides"] == {"cache": "memory://me:***@host/cache"}
+    assert "hunter2" not in str(refused.getrepr(style="native")).replace("me:hunter2@127.0.0.1:{", "")
+    assert "hunter2" not in "".join(capsys.readouterr())
+    stored = [*Path(served.environment["PREFECT_HOME"]).rglob("*"), *served.folder.rglob("*")]
+    assert [path for path in stored if path.is_file() and b"hunter2" in path.read_bytes()] == []
+
+
+@given(st.text("QZ7@/:#?%& ", min_size=1).map("Q{}Z".format))
+def test_any_password_is_masked(password):
+    url = f"simplecache::sftp://me:{password}@host:22/cache"
+    assert masked(url) == "simplecache::sftp://me:***@host:22/cache"
+    assert not {"Q", "Z"} & set(scrubbed(f"no host 'me:{password.partition('/')[0]}' in {url}", url))
+
+
+def test_only_secrets_are_masked():
+    assert masked("abfs://box@account/a?sv=1&sig=abc") == "abfs://box@account/a?sv=1&sig=***"
+    for harmless in ("s3://bucket/a:b", "tcp://host:8786", "/home/a:b@c"):
+        assert masked(harmless) == harmless
+
+
+def test_a_warm_read_only_cache_serves(served):
+    # Root writes anywhere, unless it gives that right up.
+    as_a_user = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"] if os.geteuid() == 0 else []
+    if as_a_user and not shutil.which("setpriv"):
+        pytest.skip("root ignores permissions")
+    cache = served.folder / "artifacts" / "cache"
+    served.fit(method="paper", splits=3, cache=cache)
+    before = sorted(cache.rglob("*"))
+    for path in (cache, *before):
+        path.chmod(0o555)
+    process = served.start("run", served.study('method = "paper"\nsplits = 4'), under=as_a_user)
+    said = served.last_words(process, status=0)
+    assert "read-only" in said
+    assert "%) came from the cache" in said
+    assert hdiv.load(served.folder / "out").stages["theta"] == {"computed": 1, "cached": 3}
+    assert hdiv.load(served.folder / "out").params["d"] == served.fit(method="paper", splits=4).params["d"]
+    assert sorted(cache.rglob("*")) == before
+
+
+def test_pruning_sees_stages_with_digits_in_their_names(tmp_path):
+    store = store_at(tmp_path)
+    store.put("stage_2sls", "0" * 64, {"a": np.zeros(1)})
+    assert [entry.stage for entry in housekeeping.prune(store, max_size=0)] == ["stage_2sls"]
+    assert not store.has("stage_2sls", "0" * 64)
