@@ -1,18 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST ?= build/lowest
 # pip takes many minutes to find a boto3 that suits both moto and s3fs.
 INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 # uv leaves bytecode to the first import, and without it every start of Prefect takes twice as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test kernels bytecode lint bench record
+.PHONY: demo test drills lowest kernels bytecode lint bench record
 
 demo: $(VENV)/has-product
 	$(BIN)/hdiv demo
 
 test: $(VENV)/has-test kernels
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Faults that take long to stage: lost clusters, frozen servers, full disks. It prints each one's message and delay.
+drills: $(VENV)/has-test kernels
+	$(BIN)/python -m pytest -m drill -s tests/flows
+
+# The tests, with the oldest version that pyproject.toml allows of each dependency.
+lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct --editable '.[test]'
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest $(TESTS)
 
 # Compiled once here, and not in each process that the tests start.
 kernels: $(VENV)/has-test
@@ -22,11 +33,12 @@ kernels: $(VENV)/has-test
 bytecode: $(VENV)/has-test
 	$(BIN)/python -c "import distributed, linearmodels, matplotlib.figure, moto.s3, prefect.server.api.server, pyfixest"
 
-# mypy cannot follow flows/ and tasks/ to their place under hdiv, so it checks a copy laid out as installed.
+# mypy and import-linter cannot follow flows/ and tasks/ to their place under hdiv, so they check a copy laid out as installed.
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
 	rm -rf build/typed && mkdir -p build/typed && cp -R hdiv build/typed && cp -R flows tasks build/typed/hdiv
 	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache hdiv
+	cd build/typed && $(abspath $(BIN))/lint-imports ../../pyproject.toml --no-cache
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
