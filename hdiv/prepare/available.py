@@ -57,6 +57,14 @@ def process_bytes() -> float:
     return max(room, 0)
 
 
+def spare_process_limit() -> None:
+    """Under `ulimit`, give Arrow the system's allocator. Its own reserves 1 GiB at once, which the limit counts."""
+    if math.isfinite(process_bytes()):
+        import pyarrow as pa
+
+        pa.set_memory_pool(pa.system_memory_pool())
+
+
 def held_bytes() -> int:
     """Without the pages of mapped files, which the system can take back."""
     import psutil

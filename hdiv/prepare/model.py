@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hdiv.errors import InputError
-from hdiv.prepare.available import available_bytes
+from hdiv.prepare.available import available_bytes, spare_process_limit
 from hdiv.prepare.columns import Columns, Form
 from hdiv.prepare.formula.where import Where, picking
 from hdiv.prepare.labels import on_rows, similar_labels
@@ -113,6 +113,7 @@ def read_columns(
 
 
 def _open(data: Any, read: Mapping[str, Any] | None) -> Table:
+    spare_process_limit()
     return open_table(data, read, memory=available_bytes())
 
 

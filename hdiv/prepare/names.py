@@ -11,6 +11,11 @@ from hdiv.read.table import Table, folded
 
 _CROSS = re.compile(r"[:^](?=[^`]*(?:`[^`]*`[^`]*)*$)")
 """A ^ or : that is not within backticks."""
+_OPERATOR = re.compile(r"[+,:^#*/&]|\w\(")
+_NOT_AN_EXPRESSION = (
+    "Give several columns as a list. Transforms and interactions belong in a formula, but cluster and absorb "
+    "take 'a^b' for the combinations of a and b."
+)
 
 
 class Names:
@@ -76,6 +81,10 @@ class Names:
         return name
 
     def _unknown(self, message: str, typed: str) -> InputError:
+        words = re.findall(r"[\w.]+", typed)
+        if self.kind == "column" and _OPERATOR.search(typed) and any(word in self.counts for word in words):
+            # The nearest name would be one of its parts, which is another model.
+            return InputError(f"{message} {_NOT_AN_EXPRESSION}")
         known = f" The {self.kind}s are {listing(self.counts)}." if self.counts else ""
         return InputError(message + (suggest(typed, self.counts) or known))
 

@@ -99,7 +99,7 @@ def check_enough(rows: UsedRows, least: int, method: str) -> None:
 def _undecided(picked: Picked, is_blank: Bools) -> list[Notice]:
     if not (count := int((picked.unknown & ~is_blank).sum())):
         return []
-    cause = f"{listing(picked.with_gaps)} has missing values" if picked.with_gaps else "a value is not a number"
+    cause = f"values of {listing(picked.with_gaps)} are missing" if picked.with_gaps else "a value is not a number"
     message = (
         f"where is neither true nor false in {count:,} of the rows, because {cause}. They were left out. Add "
         "`or missing(x)` to keep such rows, or `and not missing(x)` to leave them out without this warning."

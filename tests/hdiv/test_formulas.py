@@ -117,6 +117,7 @@ def test_a_sum_may_have_thousands_of_terms():
         ("y ~ 2*x", "I(x / 100)"),
         ("y ~ .", "controls='*'"),
         ("y ~ 'x'", "backticks"),
+        ("y ~ x + missing(x)", "are dropped"),
         ("y ~ I(2)", "names no column"),
         ("y ~ log(inc, 2)", "takes one column"),
         ("y ~ log(g)", "text or categories"),

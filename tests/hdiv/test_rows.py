@@ -102,7 +102,7 @@ def test_a_comparison_with_a_missing_value_is_neither_true_nor_false(frame):
     }
     for where, rule in expected.items():
         assert picked(frame, where) == np.flatnonzero(rule.fillna(False)).tolist(), where
-    assert "in 20 of the rows, because 'age'" in warned(fit(frame, where="age < 50"), "where_missing")
+    assert "in 20 of the rows, because values of 'age'" in warned(fit(frame, where="age < 50"), "where_missing")
     assert not warned(fit(frame, where="age < 50 and not missing(age)"), "where_missing")
 
 
@@ -131,7 +131,7 @@ def test_an_ordered_category_is_compared_in_its_own_order(frame):
         ("region in 'west'", "needs a list"),
         ("age is not None", "missing(x)"),
         ("age.notna()", "missing(x)"),
-        ("scale(age) > 0", "depend on the rows"),
+        ("scale(age) > 0", "cannot use 'scale(age)'"),
         ("1 < 2", "names no column"),
         ("__import__('os').getcwd() == age", "cannot use"),
     ],
@@ -165,6 +165,12 @@ def test_labels_may_be_crossed(frame, role, spelling):
     expected = fit(frame.assign(cell=frame.region + frame.id.astype(str)), **{role: "cell"})
     pd.testing.assert_frame_equal(result.tidy(), expected.tidy())
     assert result.missing == {"region": 3}
+
+
+@pytest.mark.parametrize("typed", ["region + id", "region#id", "region,id", "C(region)"])
+def test_an_expression_is_not_taken_for_a_misspelt_column(frame, typed):
+    with pytest.raises(InputError, match="as a list"):
+        fit(frame, absorb=typed)
 
 
 def test_a_column_whose_name_has_a_colon_is_not_crossed(frame):

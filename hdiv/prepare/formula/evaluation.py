@@ -66,15 +66,6 @@ class Evaluator:
     def is_missing(self, node: ast.AST) -> Bools:
         return pd.isna(self._value(node, Form.EITHER))
 
-    def transform(self, function: str, numbers: Any, call: ast.Call) -> Any:
-        """center, scale, poly and bs are formulaic's."""
-        from formulaic.transforms import TRANSFORMS
-
-        options = self.vocabulary.options(call)
-        # Each of these holds its columns twice while it works.
-        check_room(2 * 8 * np.size(numbers) * basis_width(options), self.vocabulary.show(call))
-        return TRANSFORMS[function](numbers, **options)  # type: ignore[operator]
-
     def unknown_label(self, message: str) -> None:
         self.notices.append(Notice("unknown_label", message))
 
@@ -138,7 +129,16 @@ class Evaluator:
         numbers = self._numbers(argument, call.args[0])
         if function in _ELEMENTWISE:
             return _ELEMENTWISE[function](numbers)
-        return self.transform(function, numbers, call)
+        return self._transform(function, numbers, call)
+
+    def _transform(self, function: str, numbers: Any, call: ast.Call) -> Any:
+        """center, scale, poly and bs are formulaic's."""
+        from formulaic.transforms import TRANSFORMS
+
+        options = self.vocabulary.options(call)
+        # Each of these holds its columns twice while it works.
+        check_room(2 * 8 * np.size(numbers) * basis_width(options), self.vocabulary.show(call))
+        return TRANSFORMS[function](numbers, **options)  # type: ignore[operator]
 
     def _numbers(self, values: Any, node: ast.AST) -> Any:
         if _is_text(values):

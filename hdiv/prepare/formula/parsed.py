@@ -11,7 +11,7 @@ from hdiv.prepare.formula.expansion import Expansion, Factors, Unusable
 from hdiv.prepare.formula.factors import Factor, FactorMaker, Numbers
 from hdiv.prepare.formula.products import Products
 from hdiv.prepare.formula.rank import Piece, Span
-from hdiv.prepare.formula.syntax import STRING, Use, Vocabulary
+from hdiv.prepare.formula.syntax import IN_FORMULAS, STRING, Use, Vocabulary
 from hdiv.prepare.names import Names
 from hdiv.prepare.terms import ROLES, Term, constant_term
 
@@ -36,7 +36,7 @@ class ParsedFormula:
 
     def __init__(self, text: str, names: Names, uses_instruments: bool = True) -> None:
         self.text = text
-        self._vocabulary = Vocabulary(names, "the formula")
+        self._vocabulary = Vocabulary(names, "the formula", IN_FORMULAS)
         self._expansion = Expansion()
         self._nodes: dict[str, ast.expr] = {}
         self._uses: dict[str, list[Use]] = {}

@@ -12,7 +12,8 @@ from hdiv.prepare.labels import EXACT_INTEGERS
 from hdiv.prepare.names import Names
 
 ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "asinh")
-FUNCTIONS = (*ELEMENTWISE, "C", "I", "center", "scale", "poly", "bs", "missing")
+IN_FORMULAS = (*ELEMENTWISE, "C", "I", "center", "scale", "poly", "bs")
+IN_WHERE = (*ELEMENTWISE, "I", "missing")
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
 MAX_CHARACTERS = 250_000
@@ -31,7 +32,7 @@ _OPTIONS = {
 }
 _SPELLING = re.compile(rf"`(?P<name>[^`]*)`|{STRING}|(?P<numpy>(?<![\w.])np\.(?=\w+\())|(?P<caret>\^)")
 _ALIAS = re.compile(r"hdivname\d+x")
-_ASKS_IF_MISSING = re.compile(r"\bNone\b|isna|notna|isnull|notnull|isnan|is\.na|\.nan\b")
+_ASKS_IF_MISSING = re.compile(r"\bNone\b|missing\(|isna|notna|isnull|notnull|isnan|is\.na|\.nan\b")
 
 Use: TypeAlias = tuple[str, Form]
 
@@ -39,8 +40,9 @@ Use: TypeAlias = tuple[str, Form]
 class Vocabulary:
     """Ties the variables of one formula or `where` to the data's columns."""
 
-    def __init__(self, names: Names, setting: str) -> None:
+    def __init__(self, names: Names, setting: str, functions: tuple[str, ...]) -> None:
         self.setting = setting
+        self._functions = functions
         self.basis_columns = 0
         """About how many columns the bases among the checked expressions have."""
         self._names = names
@@ -104,11 +106,11 @@ class Vocabulary:
             return [self.constant(element) for element in node.elts]
         if isinstance(node, ast.Constant):
             return node.value
-        if any(isinstance(part, ast.Name) for part in ast.walk(node) if getattr(part, "id", "") not in FUNCTIONS):
+        words = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        if not words <= set(ELEMENTWISE) or self.uses(node):
             raise self.error(f"needs a number, or a label in quotes, in place of {self.show(node)}")
-        from hdiv.prepare.formula.evaluation import Evaluator
+        from hdiv.prepare.formula.evaluation import Evaluator  # which imports this module
 
-        self.uses(node)
         return Evaluator(self, None).value(node)
 
     def _children(self, node: ast.AST) -> Iterator[tuple[ast.AST, Form]]:
@@ -129,7 +131,7 @@ class Vocabulary:
                         self._check_list(right)
                     else:
                         yield right, form_beside(left)
-            case ast.Call(func=ast.Name(id=function)) if function in FUNCTIONS:
+            case ast.Call(func=ast.Name(id=function)) if function in self._functions:
                 self.basis_columns += basis_width(self.options(node))
                 if self.basis_columns > MAX_ALL_BASES:
                     raise self.error(f"passes the limit of {MAX_ALL_BASES:,} columns from bs and poly. Use fewer")
@@ -170,11 +172,14 @@ class Vocabulary:
 
     def _not_allowed(self, node: ast.AST) -> InputError:
         if _ASKS_IF_MISSING.search(ast.unparse(node)):
-            return self.error(f"cannot use {self.show(node)}. Ask about missing values as missing(x) or not missing(x)")
-        nearest = suggest(ast.unparse(node.func), FUNCTIONS) if isinstance(node, ast.Call) else ""
+            return self.error(
+                f"cannot use {self.show(node)}. Rows that lack a value of the model are dropped, and where can ask "
+                "about one as missing(x) or not missing(x)"
+            )
+        nearest = suggest(ast.unparse(node.func), self._functions) if isinstance(node, ast.Call) else ""
         return self.error(
             f"cannot use {self.show(node)}. It takes columns, arithmetic, comparisons, `in` and "
-            f"{', '.join(FUNCTIONS)}. Put `backticks` round a name with spaces or symbols.{nearest}"
+            f"{', '.join(self._functions)}. Put `backticks` round a name with spaces or symbols.{nearest}"
         )
 
     def _respell(self, match: re.Match[str]) -> str:

@@ -18,7 +18,7 @@ from hdiv.errors import InputError
 from hdiv.prepare.columns import Columns, Form
 from hdiv.prepare.formula.comparison import Side
 from hdiv.prepare.formula.evaluation import Evaluator
-from hdiv.prepare.formula.syntax import STRING, Vocabulary, comparisons
+from hdiv.prepare.formula.syntax import IN_WHERE, STRING, Vocabulary, comparisons
 from hdiv.prepare.labels import similar_labels
 from hdiv.prepare.names import Names
 from hdiv.prepare.rows import Picked
@@ -54,7 +54,7 @@ class Where:
 
     def __init__(self, text: str, names: Names) -> None:
         self.text = text
-        self._vocabulary = Vocabulary(names, "where")
+        self._vocabulary = Vocabulary(names, "where", IN_WHERE)
         plain = _SYMBOLS.sub(self._in_words, self._vocabulary.plain(text))
         try:
             self._tree = ast.parse(plain.strip(), mode="eval").body
@@ -131,9 +131,6 @@ class _Judge(Evaluator):
         found = super().is_missing(node)
         self._unknown = before
         return found
-
-    def transform(self, function: str, numbers: Any, call: ast.Call) -> Any:
-        raise self.vocabulary.error(f"cannot use {function}(), whose values depend on the rows that are picked")
 
     def unknown_label(self, message: str) -> None:
         raise InputError(f"In where, {message}")
