@@ -36,7 +36,7 @@ class Model:
             raise InputError(f"cluster takes one or two columns, not {len(self.cluster)}.")
         self.absorb = names.crossings(spec.absorb, "absorb")
         self.weights = names.one(spec.weights, "weights") if spec.weights else None
-        self.where = Where(spec.where, names) if spec.where else None  # type: ignore[attr-defined]
+        self.where = Where(spec.where, names) if spec.where else None
         labels = [name for parts in (*self.cluster.values(), *self.absorb.values()) for name in parts]
         weights = [self.weights] if self.weights else []
         self.formula: ParsedFormula | None = None

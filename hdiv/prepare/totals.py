@@ -17,7 +17,10 @@ def check_no_totals(columns: Sequence[Floats], used: Ints) -> None:
     `columns` have all the rows of the data, because a spreadsheet's total counts incomplete rows too.
     """
     first, last = used[0], used[-1]
-    candidates = [(last, slice(0, last), "above"), (first, slice(first + 1, None), "below")]
+    candidates: list[tuple[int, slice | Ints, str]] = [
+        (last, slice(0, last), "above"),
+        (first, slice(first + 1, None), "below"),
+    ]
     if len(used) <= last:
         candidates.append((last, used[:-1], "above"))
     for row, others, side in candidates:

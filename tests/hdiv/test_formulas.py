@@ -2,6 +2,7 @@
 
 import re
 import tracemalloc
+from pathlib import Path
 
 import formulaic
 import numpy as np
@@ -89,6 +90,13 @@ def test_many_interactions_of_numbers_simply_work():
 def test_a_sum_may_have_thousands_of_terms():
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 2001))).add_prefix("x")
     assert [term.name for term in terms("x0 ~ " + " + ".join(frame.columns[1:]), frame)] == list(frame.columns[1:])
+
+
+def test_the_example_in_the_docs_runs():
+    page = (Path(__file__).parents[2] / "docs" / "formulas.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert 0 < names["result"].nobs < len(names["cars"])
 
 
 # Lost terms

@@ -143,7 +143,7 @@ class FactorMaker:
             labels.append(found.labels[level] if level >= 0 else re.sub(r"(?<=\d)\.0$", "", str(constant)))
         if len(set(labels)) < len(labels):
             raise self._vocabulary.error(f"names a level of {shown} twice in levels=")
-        if left_out := [found.labels[level] for level in np.flatnonzero(places < 0)]:
+        if left_out := [found.labels[level] for level in np.flatnonzero(places < 0).tolist()]:
             raise InputError(
                 f"{shown} has {listing(left_out)}, which levels= leaves out. List every level, or leave out those "
                 "rows with where=. To choose only the base, write C(x, contr.treatment(base=...))."

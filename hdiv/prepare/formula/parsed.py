@@ -1,27 +1,22 @@
 """A formula's four parts, checked against the data's names, and then their terms."""
 
 import ast
-import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from hdiv.errors import InputError, Notice, listing
 from hdiv.prepare.columns import Columns
 from hdiv.prepare.formula.expansion import Expansion, Factors, Unusable
+from hdiv.prepare.formula.exogeneity import built_from_endogenous
 from hdiv.prepare.formula.factors import Factor, FactorMaker, Numbers
+from hdiv.prepare.formula.parts import divide
 from hdiv.prepare.formula.products import Products
 from hdiv.prepare.formula.rank import Piece, Span
-from hdiv.prepare.formula.syntax import IN_FORMULAS, STRING, Use, Vocabulary
+from hdiv.prepare.formula.syntax import IN_FORMULAS, Use, Vocabulary
 from hdiv.prepare.names import Names
 from hdiv.prepare.terms import ROLES, Term, constant_term
 
 _EXAMPLE = "A formula looks like 'y ~ x1 + C(region) + [d ~ z1 + z2]'."
-_MAX_PARENTHESES = 100
-_OUTSIDE = re.compile(rf"{STRING}|[(){{}}]")
-_BLOCK = re.compile(r"\[([^\[\]~]*)~([^\[\]~]*)\]")
-
-ColumnSets: TypeAlias = Sequence[frozenset[str]]
-"""For each term of a role, the columns that it is built from."""
 
 
 class FormulaTerms(NamedTuple):
@@ -42,7 +37,7 @@ class ParsedFormula:
         self._uses: dict[str, list[Use]] = {}
         self._uses_instruments = uses_instruments
         try:
-            texts = _divide(self._vocabulary.plain(text))
+            texts = divide(self._vocabulary.plain(text))
             self._parts = {role: self._parse(role, texts[role]) for role in ROLES}
         except Unusable as reason:
             raise self._error(str(reason)) from None
@@ -66,17 +61,9 @@ class ParsedFormula:
             for term, term_pieces in pieces[role].items():
                 for piece in term_pieces:
                     products.count(piece, self._source(term))
-        by_role: dict[str, list[Term]] = {}
-        lost = {}
-        for role in ROLES:
-            found: dict[str, Term] = {}
-            for term, term_pieces in pieces[role].items():
-                if not term_pieces:
-                    lost[self._source(term)] = "spanned by earlier terms"
-                    continue
-                for column in self._columns_of(term, term_pieces, products, len(columns.rows)):
-                    found.setdefault(column.name, column)
-            by_role[role] = list(found.values())
+        by_role = {role: self._columns_of_role(pieces[role], products, len(columns.rows)) for role in ROLES}
+        spanned = [term for role in ROLES for term, term_pieces in pieces[role].items() if not term_pieces]
+        lost = {self._source(term): "spanned by earlier terms" for term in spanned}
         lost |= {f"{count:,} cells of {source}": "empty" for source, count in products.empty_cells.items()}
         squares = [restore(text) for text in self._expansion.repeated if isinstance(factors.get(text), Numbers)]
         lost |= {f"{name}:{name}": f"the same as {name}; for its square, write I({name}**2)" for name in squares}
@@ -141,6 +128,14 @@ class ParsedFormula:
                 "[d + d:g ~ z + z:g]."
             )
 
+    def _columns_of_role(self, pieces: Mapping[Factors, list[Piece]], products: Products, rows: int) -> list[Term]:
+        """A column that is written twice, as x and X, is given once."""
+        by_name: dict[str, Term] = {}
+        for term, term_pieces in pieces.items():
+            for column in self._columns_of(term, term_pieces, products, rows) if term_pieces else ():
+                by_name.setdefault(column.name, column)
+        return list(by_name.values())
+
     def _columns_of(self, term: Factors, pieces: Sequence[Piece], products: Products, rows: int) -> list[Term]:
         source = self._source(term)
         scale = 1.0
@@ -148,6 +143,7 @@ class ParsedFormula:
             scale *= float(constant)
         found = [column for piece in pieces for column in products.terms(piece, source, scale)]
         variable = tuple(self._variable(term))
+        # A bare column is named as the data spell it.
         if len(found) == len(variable) == 1 and found[0].name == self._vocabulary.restore(variable[0]):
             return [found[0]._replace(name=self._source(variable))]
         return found or [constant_term(source, rows)]
@@ -166,84 +162,16 @@ class ParsedFormula:
         return [Notice("formula_operator", message) for message in messages]
 
     def _role_notices(self) -> list[Notice]:
-        """Point out exogenous terms that are built from an endogenous column or from the outcome."""
         if not self._uses_instruments:
             return []
         made_of = {
-            role: {term: frozenset(n for f in self._variable(term) for n, _ in self._uses[f]) for term in terms}
-            for role, terms in self._parts.items()
+            role: {self._source(term): self._columns_in(term) for term in terms} for role, terms in self._parts.items()
         }
-        exogenous = made_of["controls"] | made_of["instruments"]
-        suspects = _endogenous_sets(*(list(made_of[role].values()) for role in ROLES[1:]))
-        suspects |= {columns for columns in made_of["outcome"].values() if len(columns) == 1}
-        guilty = {term: found for term, own in exogenous.items() if (found := [s for s in suspects if s <= own])}
-        if not guilty:
-            return []
-        sources = sorted({name for found in guilty.values() for columns in found for name in columns})
-        verb = "is" if len(guilty) == 1 else "are"
-        return [
-            Notice(
-                "built_from_endogenous",
-                f"{listing(map(self._source, guilty))} {verb} taken as exogenous, but built from {listing(sources)}, "
-                "which the formula treats as endogenous or as the outcome. That biases the estimates. Make such a "
-                "term endogenous, with an instrument of its own, as in [d + d:x ~ z + z:x].",
-            )
-        ]
+        return built_from_endogenous(made_of)
+
+    def _columns_in(self, term: Factors) -> frozenset[str]:
+        return frozenset(name for factor in self._variable(term) for name, _ in self._uses[factor])
 
     def _error(self, reason: str) -> InputError:
         reason = self._vocabulary.restore(reason)
         return InputError(f"Cannot use the formula {self.text!r:.200}: {reason:.300}. {_EXAMPLE}")
-
-
-def _endogenous_sets(endogenous: ColumnSets, controls: ColumnSets, instruments: ColumnSets) -> set[frozenset[str]]:
-    """Sets of columns such that a term built from all of a set is endogenous.
-
-    In [d + d:x ~ ...] that is d alone. In [d:x ~ ...] it is d if x is a control, and d and x together if neither is.
-    """
-    alone = {columns for columns in endogenous if len(columns) == 1}
-    known = frozenset().union(*alone)
-    exogenous_alone = frozenset().union(*(columns for columns in (*controls, *instruments) if len(columns) == 1))
-    found = set(alone)
-    for columns in endogenous:
-        if not columns & known:
-            rest = columns - exogenous_alone or columns.difference(*instruments)
-            found |= {rest} if rest else {frozenset({name}) for name in columns}
-    return found
-
-
-def _divide(text: str) -> dict[str, str]:
-    """The text of each role."""
-    outline = _outline(text)
-    tilde = outline.find("~")
-    right = text[tilde + 1 :]
-    outline = outline[tilde + 1 :]
-    parts = {"outcome": text[:tilde], "endogenous": "", "controls": right, "instruments": ""}
-    if "|" in outline:
-        raise Unusable("it has a |. Pass fixed effects as absorb=, and instruments in square brackets")
-    if block := _BLOCK.search(outline):
-        before = right[: block.start()].strip()
-        after = right[block.end() :].strip()
-        if before[-1:] not in ("", "+") or after[:1] not in ("", "+", "-"):
-            raise Unusable("the part in square brackets must be added with +")
-        parts["endogenous"] = right[slice(*block.span(1))]
-        parts["instruments"] = right[slice(*block.span(2))]
-        parts["controls"] = f"{before.removesuffix('+')} {after}"
-    if tilde < 0 or not parts["outcome"].strip() or outline.count("~") > bool(block):
-        raise Unusable("it needs an outcome, one ~, and at most one [endogenous ~ instruments]")
-    return parts
-
-
-def _outline(text: str) -> str:
-    """The text with all that is in quotes, parentheses or braces blanked out."""
-    pieces = []
-    depth = position = 0
-    for match in _OUTSIDE.finditer(text):
-        between = text[position : match.start()]
-        pieces += [between if depth == 0 else " " * len(between), " " * len(match[0])]
-        depth += (match[0] in ("(", "{")) - (match[0] in (")", "}"))
-        position = match.end()
-        if depth > _MAX_PARENTHESES:
-            raise Unusable(f"it nests more than {_MAX_PARENTHESES} parentheses")
-    if depth:
-        raise Unusable("its parentheses do not match")
-    return "".join(pieces) + text[position:]

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -133,6 +133,6 @@ def _multiply(chosen: Sequence[tuple[Part, int]], scale: float) -> Floats:
         factors = [column(part, j) for part, j in chosen if _width(part) > 1]
         if single := [(part, j) for part, j in chosen if _width(part) == 1]:
             factors.append(reduce(operator.mul, (column(part, j) for part, j in single)))
-        values = reduce(operator.mul, factors) if factors else 1.0
+        values: Any = reduce(operator.mul, factors) if factors else 1.0
         # Adding 0 turns -0 into 0, whose bits differ and would change the cache's keys.
         return (values if scale == 1 else scale * values) + 0.0

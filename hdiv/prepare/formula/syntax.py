@@ -125,9 +125,9 @@ class Vocabulary:
             case ast.BoolOp(values=conditions):
                 yield from ((condition, Form.VALUES) for condition in conditions)
             case ast.Compare(ops=operators) if not any(isinstance(op, ast.Is | ast.IsNot) for op in operators):
-                for left, operator, right in comparisons(node):
+                for left, relation, right in comparisons(node):
                     yield left, form_beside(right)
-                    if isinstance(operator, ast.In | ast.NotIn):
+                    if isinstance(relation, ast.In | ast.NotIn):
                         self._check_list(right)
                     else:
                         yield right, form_beside(left)
