@@ -6,6 +6,7 @@ from hdiv.prepare.request import Request, Shape
 from hdiv.read.table import Table
 
 _READER_BUFFERS = 0.15e9
+_BUFFER_A_COLUMN = 40_000
 _COLUMNS_IN_HAND = 4
 """How many columns are held at once, while a source is read a column at a time."""
 _WORKER_LIBRARIES = 0.35e9
@@ -67,7 +68,8 @@ def check_room(size: float, what: str) -> None:
 def check_readable(table: Table, columns: int) -> None:
     """A text file or a workbook gives all of its used columns at once, and other sources give one at a time."""
     cells = 8 * table.rows * (min(columns, _COLUMNS_IN_HAND) if table.by_column else columns)
-    if (size := cells + min(cells, _READER_BUFFERS)) > (available := available_bytes()):
+    buffers = min(cells, max(_READER_BUFFERS, _BUFFER_A_COLUMN * columns))
+    if (size := cells + buffers) > (available := available_bytes()):
         cure = "Use fewer rows" if table.by_column else "Save the data as Parquet, which is read a column at a time"
         raise InputError(
             f"Reading {columns:,} columns of {table.rows:,} rows needs about {_gigabytes(size)} of memory, and "

@@ -11,9 +11,9 @@ from hdiv.prepare.available import available_bytes, spare_process_limit
 from hdiv.prepare.columns import Columns, Form
 from hdiv.prepare.formula.where import Where, picking
 from hdiv.prepare.labels import on_rows, similar_labels
-from hdiv.prepare.memory import check_readable
+from hdiv.prepare.memory import affordable_threads, check_readable
 from hdiv.prepare.names import Names, check_roles_are_apart, table_names
-from hdiv.prepare.request import Request
+from hdiv.prepare.request import Request, Shape
 from hdiv.prepare.rows import UsedRows, check_enough, choose_rows
 from hdiv.prepare.terms import ROLES, Term, column_terms
 from hdiv.prepare.totals import check_no_totals
@@ -59,12 +59,19 @@ class Model:
         uses = [*self.uses, *(self.where.uses if self.where else ())]
         return list(dict.fromkeys(name for name, _ in uses))
 
+    def least_shape(self, rows: int) -> Shape:
+        """With one column for each name or term, before categories become dummies."""
+        members = self.roles if self.formula is None else self.formula.parts
+        return Shape(rows, *(len(members[role]) for role in ROLES[1:]))
+
 
 def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRows]:
     """Each role's terms, and the rows that they are formed on."""
     table = _open(data, spec.read)
     model = Model(table, spec)
     check_readable(table, len(model.columns))
+    if model.where is None:
+        affordable_threads(model.least_shape(table.rows), spec)  # what is sure to be refused is refused unread
     picked = None if model.where is None else model.where.pick(table)
     columns = Columns(table, model.uses, None if picked is None else picked.rows)
     rows = choose_rows(columns, model.cluster, model.absorb, model.weights, picked, table.has_blank_rows)

@@ -113,6 +113,13 @@ def test_a_text_file_too_large_to_read_is_sent_to_parquet(iv_frame, tmp_path, mo
         hdiv.fit(tmp_path / "data.csv", **ROLES)
 
 
+@pytest.mark.parametrize("model", [ROLES, {"formula": "y ~ x_0 + [d ~ z_0]"}])
+def test_a_fit_that_cannot_fit_is_refused_before_its_rows_are_read(iv_frame, monkeypatch, model):
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.001")
+    with pytest.raises(InputError, match="This fit needs about"):
+        hdiv.fit(iv_frame(12_000).assign(y=[["unreadable"]] * 12_000), **model)
+
+
 @pytest.fixture
 def large_parquet(iv_frame, tmp_path, monkeypatch):
     frame = iv_frame(20_000, 90).assign(x_7=lambda f: f.x_7.mask(f.index % 1000 == 0))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from hdiv.errors import InputError, Notice, listing
 from hdiv.prepare.columns import Columns
-from hdiv.prepare.formula.expansion import Expansion, Factors, Unusable
 from hdiv.prepare.formula.exogeneity import built_from_endogenous
+from hdiv.prepare.formula.expansion import Expansion, Factors, Unusable
 from hdiv.prepare.formula.factors import Factor, FactorMaker, Numbers
 from hdiv.prepare.formula.parts import divide
 from hdiv.prepare.formula.products import Products
@@ -38,13 +38,13 @@ class ParsedFormula:
         self._uses_instruments = uses_instruments
         try:
             texts = divide(self._vocabulary.plain(text))
-            self._parts = {role: self._parse(role, texts[role]) for role in ROLES}
+            self.parts = {role: self._parse(role, texts[role]) for role in ROLES}
         except Unusable as reason:
             raise self._error(str(reason)) from None
         except (RecursionError, MemoryError):
             raise self._error("it nests too deeply. Make that column in the data") from None
         if not uses_instruments:
-            self._parts["instruments"] = []
+            self.parts["instruments"] = []
 
     @property
     def uses(self) -> list[Use]:
@@ -91,7 +91,7 @@ class ParsedFormula:
         return [factor for factor in term if factor in self._nodes]
 
     def _factor_texts(self) -> list[str]:
-        return list(dict.fromkeys(f for role in ROLES for term in self._parts[role] for f in self._variable(term)))
+        return list(dict.fromkeys(f for role in ROLES for term in self.parts[role] for f in self._variable(term)))
 
     def _source(self, term: Factors) -> str:
         if len(term) == 1 and isinstance(node := self._nodes[term[0]], ast.Name):
@@ -102,15 +102,15 @@ class ParsedFormula:
         """The controls come first, so C(d):g adds no dummies of g to the endogenous terms if g is a control."""
 
         def added(role: str, span: Span) -> dict[Factors, list[Piece]]:
-            return {term: span.add([factors[f] for f in self._variable(term)]) for term in self._parts[role]}
+            return {term: span.add([factors[f] for f in self._variable(term)]) for term in self.parts[role]}
 
         controls = Span()
         pieces = {"outcome": added("outcome", Span()), "controls": added("controls", controls)}
-        control_terms = set(map(frozenset, self._parts["controls"]))
+        control_terms = set(map(frozenset, self.parts["controls"]))
         control_pieces = {piece for found in pieces["controls"].values() for piece in found}
         for role in ("endogenous", "instruments"):
             pieces[role] = added(role, Span())
-            if control_terms.intersection(map(frozenset, self._parts[role])):
+            if control_terms.intersection(map(frozenset, self.parts[role])):
                 continue  # refused later, as a column with two roles
             repeats = any(piece in control_pieces for found in pieces[role].values() for piece in found)
             # Instruments that overlap the controls do no harm, and only a repeated column has to go.
@@ -165,7 +165,7 @@ class ParsedFormula:
         if not self._uses_instruments:
             return []
         made_of = {
-            role: {self._source(term): self._columns_in(term) for term in terms} for role, terms in self._parts.items()
+            role: {self._source(term): self._columns_in(term) for term in terms} for role, terms in self.parts.items()
         }
         return built_from_endogenous(made_of)
 
