@@ -120,7 +120,7 @@ class Declared:
         return tuple(field.name for field in fields(cls))
 
     @classmethod
-    def of(cls, **settings: Any) -> Self:
+    def of(cls, /, **settings: Any) -> Self:
         """From settings as users give them: None for a default, and one name or a list for a list."""
         check_keys(f"{cls._PREFIX.replace('.', ' ')}setting", settings, cls.names())
         return cls(**{name: value for name, value in settings.items() if value is not None})

@@ -52,7 +52,7 @@ def flags(parameter: str, record: type[Declared], without: Collection[str] = ())
             settings = {field.name: _value(field, given.pop(field.name)) for field in declared}
             command(**given, **{parameter: settings})
 
-        parameters = []
+        parameters: list[inspect.Parameter] = []
         for own in inspect.signature(command).parameters.values():
             parameters += map(_flag, declared) if own.name == parameter else [own.replace(kind=own.KEYWORD_ONLY)]
         with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
