@@ -127,6 +127,7 @@ def test_an_ordered_category_is_compared_in_its_own_order(frame):
         ("region > 'north'", "Cannot order"),
         ("start > '1/2/2020'", "like '2020-12-31'"),
         ("start > '2020-02-31'", "like '2020-12-31'"),
+        ("start > 2020-10-10", "a date in quotes"),
         ("age + 1 == 'old'", "Cannot compare"),
         ("region in 'west'", "needs a list"),
         ("age is not None", "missing(x)"),

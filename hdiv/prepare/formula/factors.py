@@ -167,7 +167,7 @@ def _level(levels: Levels, constant: Any, shown: str) -> int:
 def _contrasted(found: Categories, contrasts: Any, spans_intercept: bool) -> Numbers:
     try:
         matrix = np.array(contrasts, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         matrix = np.empty(0)
     if matrix.ndim != 2 or len(matrix) != len(found.labels):
         raise InputError(

@@ -71,7 +71,11 @@ class Where:
             raise InputError(f"where={text!r:.200} names no column. {_EXAMPLE}")
 
     def pick(self, table: Table) -> Picked:
-        columns = Columns(table, self.uses)
+        try:
+            columns = Columns(table, self.uses)
+        except InputError as error:
+            hint = " In where, put a label or a date in quotes." if str(error).startswith("Column") else ""
+            raise InputError(f"{error}{hint}") from None
         truth = _Judge(self._vocabulary, columns).truth(self._tree)
         unknown = ~(truth.true | truth.false)
         if not truth.true.any():
