@@ -41,14 +41,15 @@ def lasso_path() -> Iterator[Figure]:
     if subprocess.run([interpreter, "-c", "import adelie"], capture_output=True).returncode:
         print("Skipped: HDIV_ADELIE_PYTHON names no Python with adelie.")
         return
-    cases = {"the car data": cars(), "1,000 × 500": simulated(1000, 499), "200 × 1,000": simulated(200, 999)}
-    for name, frame in cases.items():
+    # The car data are left out: their columns are collinear, and adelie reaches its limit of iterations on them.
+    for rows, columns in ((1000, 100), (1000, 500), (200, 1000)):
+        frame = simulated(rows, columns - 1)
         X = frame.filter(regex="^[xz]_").to_numpy(float)
         X = (X - X.mean(axis=0)) / X.std(axis=0)
         gram = X.T @ X / len(X)
         cross = frame.d.to_numpy() @ X / len(X)
-        # glmnet's grid, without its first point, at which the solution is 0 and which adelie skips.
-        penalties = np.abs(cross).max() * np.geomspace(1, 0.01 if X.shape[1] > len(X) else 1e-4, _PENALTIES)[1:]
+        # glmnet's grid.
+        penalties = np.abs(cross).max() * np.geomspace(1, 0.01 if X.shape[1] > len(X) else 1e-4, _PENALTIES)
         solve = partial(_our_path, gram, cross, penalties, len(X))
         solutions = solve()
         ours = cpu_seconds(solve, _REPEATS)
@@ -58,7 +59,8 @@ def lasso_path() -> Iterator[Figure]:
             subprocess.run(command, cwd=folder, env=os.environ | ONE_THREAD, check=True)
             theirs = dict(np.load(folder / "out.npz"))
         gap = np.sqrt(np.mean((X @ (solutions - theirs["solutions"]).T) ** 2, axis=0)).max() / frame.d.std()
-        figure = faster(f"The Lasso path of {name}, against adelie's `gaussian_cov`", float(theirs["seconds"]), ours, 1)
+        work = f"A Lasso path of 100 penalties on {rows:,} × {columns:,}, against adelie's `gaussian_cov`"
+        figure = faster(work, float(theirs["seconds"]), ours, 1)
         yield figure._replace(detail=f"{figure.detail}; fits within {gap:.1%} of a standard deviation")
 
 
