@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from hdiv.errors import InputError, suggest
+from hdiv.errors import InputError
 from hdiv.pipeline.runner import Progress
 from hdiv.pipeline.store import open_store
 from hdiv.pipeline.threads import single_threaded_blas
@@ -20,9 +20,10 @@ from hdiv.series.model import Expansion, SeriesModel
 from hdiv.series.size import choose, guards, supported_fits
 from hdiv.series.two_stage import TwoStage
 from hdiv.spec import Spec
-from hdiv.validation import whole_number
+from hdiv.validation import one_of, whole_number
 
 Fitter = Callable[[Expansion], Result]
+MOST_TERMS = 1000
 
 
 def fit_series(
@@ -58,14 +59,13 @@ def fit_series(
         >>> found.derivative([-1, 0, 1]).estimate.round().astype(int).tolist()
         [-2, 0, 2]
     """
-    if basis not in LADDERS:
-        raise InputError(f"basis must be one of {', '.join(LADDERS)}, not {basis!r}.{suggest(str(basis), LADDERS)}")
+    basis = one_of("basis", basis, LADDERS)
     if settings.get("targets") is not None:
         raise InputError("fit_series reports the curve, so it takes no targets.")
     if terms is not None:
-        terms = whole_number("terms", terms, LEAST_TERMS[basis])
+        terms = whole_number("terms", terms, LEAST_TERMS[basis], MOST_TERMS)
     if instrument_terms is not None:
-        instrument_terms = whole_number("instrument_terms", instrument_terms, least=1)
+        instrument_terms = whole_number("instrument_terms", instrument_terms, 1, MOST_TERMS)
     spec = Spec.of(formula=formula, **settings)
     model = SeriesModel.of(*read_model(data, spec), spec, basis, instrument_terms)
 

@@ -24,8 +24,11 @@ _SEGMENTS_PER_SEGMENT = 4
 """When the size is chosen from the data, the instruments' splines have so many segments for each of the curve's."""
 _SPARE_TERMS = 2
 """When the size is given, a single instrument gets so many terms more than the curve."""
+# With so many rows for each instrument, the first stage is fitted in the sample. A chosen size gets about four
+# instruments for each term, and its band is built for that first stage.
 _ROWS_PER_INSTRUMENT = 25
-"""With so many, the first stage is fitted in the sample."""
+_ROWS_PER_INSTRUMENT_IF_CHOSEN = 8
+_FEW_INSTRUMENTS = 4
 
 
 class Expansion(NamedTuple):
@@ -33,6 +36,8 @@ class Expansion(NamedTuple):
 
     basis: Basis
     instruments: list[Term]
+    in_sample: bool
+    """Out-of-fold fits of the high-order terms are mostly noise, so they are used only where they must be."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,8 @@ class SeriesModel:
             if term.dummy is None:
                 # For its check that every value is finite, which must come before the terms are built.
                 standardise(np.array(term.values())[:, None], [term.name], UsedRows(rows.numbers))
+        if np.ptp(kept["endogenous"][0].values()) == 0:
+            raise InputError(f"{kept['endogenous'][0].name!r} is constant, so it has no curve. It needs to vary.")
         instruments = kept["instruments"] if spec.needs.uses_instruments else []
         return cls(
             kept["outcome"][0], kept["endogenous"][0], kept["controls"], instruments, rows, spec, kind, instrument_terms
@@ -75,7 +82,8 @@ class SeriesModel:
         """The instruments get the curve's own kind of basis."""
         basis = Basis(self.kind, self.x, terms, self.rows.weights)
         each = self.instrument_terms or basis.terms + _SPARE_TERMS * (len(self.instruments) == 1)
-        return Expansion(basis, self._expanded_instruments(self.kind, each, CUBIC))
+        instruments = self._expanded_instruments(self.kind, each, CUBIC)
+        return Expansion(basis, instruments, len(instruments) * _ROWS_PER_INSTRUMENT <= len(self.x))
 
     def candidate(self, terms: int) -> Expansion:
         """The instruments get quartic splines, and share four times the segments of a cubic spline of this size."""
@@ -84,7 +92,11 @@ class SeriesModel:
         segments = _SEGMENTS_PER_SEGMENT * (terms - CUBIC + 1)
         each = max(segments // max(self._curved_instruments, 1), 1) + QUARTIC - 1
         basis = Basis(self.kind, self.x, terms, self.rows.weights)
-        return Expansion(basis, self._expanded_instruments("bspline", each, QUARTIC))
+        instruments = self._expanded_instruments("bspline", each, QUARTIC)
+        # Many instruments that the user gave, such as judges, need cross-fitting as they do with a given size.
+        is_few = len(self.instruments) <= _FEW_INSTRUMENTS
+        rows_each = _ROWS_PER_INSTRUMENT_IF_CHOSEN if is_few else _ROWS_PER_INSTRUMENT
+        return Expansion(basis, instruments, len(instruments) * rows_each <= len(self.x))
 
     def _expanded_instruments(self, kind: str, terms: int, degree: int) -> list[Term]:
         expanded = []
@@ -105,9 +117,7 @@ class SeriesModel:
                 f"The curve has {basis.terms} terms, and the instruments give only {available}. Use fewer terms, "
                 "or an instrument that takes more values."
             )
-        # Out-of-fold fits of the high-order terms are mostly noise, so they are used only where they must be.
-        is_open = "cross_fit" in spec.estimator.tuning_keys and spec.tuning.cross_fit is None
-        if is_open and available * _ROWS_PER_INSTRUMENT <= len(self.x):
+        if expansion.in_sample and "cross_fit" in spec.estimator.tuning_keys and spec.tuning.cross_fit is None:
             spec = replace(spec, tuning=replace(spec.tuning, cross_fit=False))
         terms = {
             "outcome": [self.outcome],

@@ -182,6 +182,22 @@ def test_progress_is_reported(capsys):
     assert "2sls splits" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("change", "settings", "message"),
+    [({"d": 1.0}, {}, "'d' is constant"), ({}, {"terms": 10**6}, "terms must .* 1,?000")],
+)
+def test_what_cannot_be_a_curve_is_refused(change, settings, message):
+    with pytest.raises(hdiv.InputError, match=message):
+        hdiv.fit_series(bent(100).assign(**change), **ROLES, **settings)
+
+
+def test_the_default_method_fits_a_chosen_size_in_the_sample():
+    frame = bent(600, noise=0.2, seed=2).assign(y=lambda f: f.y + np.sin(3 * f.d))
+    default, classical = (hdiv.fit_series(frame, **ROLES, method=method) for method in ("refit", "2sls"))
+    assert default.terms >= 10
+    np.testing.assert_allclose(default.curve().estimate, classical.curve().estimate, atol=1e-6)
+
+
 def test_a_binary_instrument_cannot_carry_a_curve():
     with pytest.raises(hdiv.InputError, match="the instruments give only 1"):
         hdiv.fit_series(sample(300, 2).assign(z=lambda f: f.z > 0), **ROLES)
