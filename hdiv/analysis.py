@@ -10,10 +10,9 @@ from hdiv.methods.jobs import build_job, stage_inputs
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.runner import Progress, run_job
 from hdiv.pipeline.store import Store
-from hdiv.pipeline.threads import thread_count
+from hdiv.pipeline.threads import single_threaded_blas, thread_count
 from hdiv.prepare.build import build_sample
 from hdiv.prepare.memory import affordable_threads
-from hdiv.prepare.request import Shape
 from hdiv.prepare.sample import Sample
 from hdiv.result import Result
 from hdiv.spec import Spec
@@ -32,7 +31,9 @@ class Analysis:
     @cached_property
     def job(self) -> Job:
         inputs = stage_inputs(self.sample, self.spec.estimator, self.spec.own_tuning, self.spec.cov)
-        return build_job(self.spec.method, inputs, self.spec.seed, self.spec.splits, self.store)
+        dense_digests = self.sample.dense_digests if self.store and self.spec.estimator.hashes_dense else None
+        digests = dense_digests() if dense_digests else None
+        return build_job(self.spec.method, inputs, self.spec.seed, self.spec.splits, self.store, digests)
 
     def run(
         self, n_jobs: int | None = -1, progress: Progress | None = None, plan: dict[str, list[int]] | None = None
@@ -42,11 +43,10 @@ class Analysis:
         records = run_job(self.job, remaining, self.threads(n_jobs), progress)
 
         def retarget(targets: Sequence[str]) -> Result:
-            return replace(self, sample=replace(self.sample, targets=tuple(targets))).run(n_jobs)
+            return replace(self, sample=self.sample.with_targets(targets)).run(n_jobs)
 
-        return assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
+        with single_threaded_blas():
+            return assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
 
     def threads(self, n_jobs: int | None) -> int:
-        sample = self.sample
-        counts = map(len, (sample.endogenous, sample.controls, sample.instruments, sample.targets))
-        return min(thread_count(n_jobs), affordable_threads(Shape(sample.nobs, *counts), self.spec))
+        return min(thread_count(n_jobs), affordable_threads(self.sample.shape, self.spec))

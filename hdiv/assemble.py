@@ -1,6 +1,7 @@
 """From the stages' records to a `Result` in the user's units."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
@@ -12,24 +13,22 @@ import pandas as pd
 from scipy.special import chdtrc
 
 import hdiv
-from hdiv.arrays import Floats
-from hdiv.errors import InputError
-from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
+from hdiv.arrays import Floats, Ints
+from hdiv.errors import InputError, Notice
+from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics, Finding
 from hdiv.infer.pooling import pool
 from hdiv.infer.weak_iv import ScoreMoments
 from hdiv.methods import notices
-from hdiv.methods.method import Fitted
+from hdiv.methods.method import Fitted, Method
 from hdiv.methods.records import SplitEstimate
+from hdiv.methods.shared.scores import WEAK_BELOW, WEAK_BELOW_LEFT_OUT
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.keys import digest
 from hdiv.prepare.sample import Sample
 from hdiv.result import Result
+from hdiv.solve.projection import NEGLIGIBLE
 from hdiv.solve.sandwich import positive_semidefinite
 from hdiv.spec import Spec
-
-WEAK_BELOW = 10.0
-WEAK_BELOW_CROSS_FITTED = 20.0
-"""Each pair of folds enters a cross-fitted F twice, which doubles it when the instruments are irrelevant."""
 
 
 def assemble(
@@ -41,14 +40,22 @@ def assemble(
     retarget: Callable[[Sequence[str]], Result],
 ) -> Result:
     splits: list[SplitEstimate] = records[job.outputs[0]]
-    estimates, covs = _in_units(sample, job, splits)
+    scaled = _Units(sample, job.inputs["targets"])
+    estimates, covs, exact = _in_units(scaled, job, splits)
     _, std_errors = pool(estimates, np.einsum("sii->si", covs))
     split_estimates = pd.DataFrame(estimates, pd.RangeIndex(len(splits), name="split"), list(sample.targets))
     lost = notices.unidentified(sample, spec.estimator.why_unidentified, split_estimates, std_errors)
     if np.isnan(std_errors).all():
         raise InputError(" ".join(notice.message for notice in lost))
-    diagnostics = _diagnostics(sample, spec, job, records, split_estimates.std(ddof=0) / std_errors)
-    counts, own = job.counts(plan), {stage.name for stage in spec.estimator.stages}
+    method = spec.estimator
+    diagnostics = _diagnostics(scaled, method, job, records, split_estimates.std(ddof=0) / std_errors)
+    fitted = Fitted(sample, spec.own_tuning, job.inputs, splits, diagnostics)
+    own_dofs = [
+        scaled.placed(split.dof) if split.dof.size else np.full(len(sample.targets), method.dof(sample))
+        for split in splits
+    ]
+    counts = job.counts(plan)
+    own = {stage.name for stage in method.stages}
     return Result(
         method=spec.method,
         outcome=sample.outcome,
@@ -66,9 +73,12 @@ def assemble(
             *sample.notices,
             *lost,
             *notices.cautions(sample, diagnostics, len(splits)),
-            *spec.estimator.warnings(Fitted(sample, spec.own_tuning, job.inputs, diagnostics)),
+            *notices.exact_fit(exact),
+            *notices.concentrated(scaled.names, records, splits, "clusters" if sample.n_clusters else "rows"),
+            *method.warnings(fitted),
+            *(Notice(name, found.warning) for name, found in diagnostics.findings.items() if found.warning),
         ],
-        diagnostics=diagnostics,
+        diagnostics=replace(diagnostics, notes=method.notes(fitted)),
         split_estimates=split_estimates,
         provenance={
             "data_hash": digest([job.input_digest(name) for name in ("y", "columns", "clusters")] + sample.units),
@@ -79,51 +89,108 @@ def assemble(
         stages={name: count for name, count in counts.items() if name in own},
         diagnostic_stages={name: count for name, count in counts.items() if name not in own},
         _split_covs=covs,
-        _split_dofs=np.full(estimates.shape, np.inf),
-        _selects=spec.estimator.selects,
+        _split_dofs=np.nan_to_num(own_dofs, nan=np.inf, posinf=np.inf),
+        _selects=method.selects,
         _score_moments=_score_moments(sample, records),
         _retarget=retarget,
     )
 
 
-def _in_units(sample: Sample, job: Job, splits: list[SplitEstimate]) -> tuple[Floats, Floats]:
-    """Estimates and covariances by split, with NaN for a target that a split does not identify."""
-    count, units = len(sample.targets), sample.y_scale / sample.x_scale[job.inputs["targets"]]
-    computed = np.flatnonzero([name not in sample.unidentified for name in sample.targets])
-    estimates, covs = np.full((len(splits), count), np.nan), np.full((len(splits), count, count), np.nan)
+class _Units:
+    """Between the targets that the stages computed, on scaled columns, and all the targets in the user's units."""
+
+    def __init__(self, sample: Sample, computed: Ints) -> None:
+        self.sample = sample
+        self.names = [sample.regressors[j] for j in computed]
+        self.places = np.flatnonzero([name not in sample.unidentified for name in sample.targets])
+        self.factors = sample.y_scale / sample.x_scale[computed]
+        dense = sample.columns.dense.T
+        sizes = np.array([np.linalg.norm(dense[j]) for j in (np.cumsum(sample.columns.is_dense) - 1)[computed]])
+        self.least_variances = (NEGLIGIBLE * np.linalg.norm(sample.y) / sizes) ** 2 / sample.nobs
+        """What rounding alone could give."""
+
+    def placed(self, values: Floats) -> Floats:
+        """With NaN for the targets that were not computed."""
+        full = np.full(len(self.sample.targets), np.nan)
+        full[self.places] = values
+        return full
+
+
+def _in_units(units: _Units, job: Job, splits: list[SplitEstimate]) -> tuple[Floats, Floats, list[str]]:
+    """Estimates and covariances by split, with NaN where a split does not identify a target, and the exact targets."""
+    count = len(units.sample.targets)
+    estimates = np.full((len(splits), count), np.nan)
+    covs = np.full((len(splits), count, count), np.nan)
+    is_exact = np.zeros(len(units.names), bool)
     # Sandwiches are positive semidefinite as they stand.
-    may_be_indefinite = len(sample.clusters) == 2 or job.inputs["cov"] == "classical"
+    may_be_indefinite = len(units.sample.clusters) == 2 or job.inputs["cov"] == "classical"
     for estimate, cov, split in zip(estimates, covs, splits, strict=True):
         variances = np.diag(split.cov)
-        good = split.identified & np.isfinite(split.estimate) & np.isfinite(variances) & (variances > 0)
+        good = split.identified & np.isfinite(split.estimate) & np.isfinite(variances) & (variances >= 0)
+        # A variance that is only rounding would make a coefficient that is only rounding look significant.
+        is_exact |= good & (variances < units.least_variances)
         block = split.cov[np.ix_(good, good)]
+        np.fill_diagonal(block, np.maximum(variances, units.least_variances)[good])
         block = positive_semidefinite(block) if may_be_indefinite else block
-        estimate[computed[good]] = (split.estimate * units)[good]
-        cov[np.ix_(computed[good], computed[good])] = block * np.outer(units[good], units[good])
-    return estimates, covs
+        places, factors = units.places[good], units.factors[good]
+        estimate[places] = split.estimate[good] * factors
+        cov[np.ix_(places, places)] = block * np.outer(factors, factors)
+    return estimates, covs, [name for name, exact in zip(units.names, is_exact, strict=True) if exact]
 
 
-def _diagnostics(sample: Sample, spec: Spec, job: Job, records: dict[str, list[Any]], spread: pd.Series) -> Diagnostics:
-    splits: list[SplitEstimate] = records[job.outputs[0]]
-    is_iv, overidentification = "instrument_tests" in records, None
-    strengths = [r.f for r in records["strength"]] if "strength" in records else [s.strength for s in splits]
-    if is_iv and np.isfinite(statistic := (tests := records["instrument_tests"][0]).overidentification):
-        name, df = "Sargan" if spec.cov == "classical" else "Hansen's J", tests.spare_instruments
-        overidentification = ChiSquareTest(name, statistic, df, float(chdtrc(df, statistic)))
+def _diagnostics(
+    units: _Units, method: Method, job: Job, records: dict[str, list[Any]], spread: pd.Series
+) -> Diagnostics:
+    sample, splits = units.sample, records[job.outputs[0]]
 
     def shares(used: list[Any], names: Sequence[str]) -> pd.Series:
         return pd.Series(np.mean(used, axis=0), list(names), float)
 
-    return Diagnostics(
+    is_left_out = job.inputs["cross_fit"] and method.strength_name is None
+    general = Diagnostics(
         selected_controls=shares([split.used_controls for split in splits], sample.controls),
         selected_instruments=shares([split.used_instruments for split in splits], sample.instruments),
-        first_stage_f=pd.Series(np.median(strengths, axis=0), list(sample.endogenous)).dropna() if is_iv else None,
-        weak_below=WEAK_BELOW_CROSS_FITTED if job.inputs.get("cross_fit") else WEAK_BELOW,
-        omega=float(np.median([split.omega for split in splits])) if is_iv else None,
-        overidentification=overidentification,
+        first_stage_f=None,
+        weak_below=WEAK_BELOW_LEFT_OUT if is_left_out else WEAK_BELOW,
+        strength_name=method.strength_name or ("Leave-out F" if is_left_out else "Robust F"),
+        omega=None,
+        overidentification=None,
         split_spread=spread,
         cv_curves={name: pd.DataFrame(c.T, columns=["value", "loss"]) for name, c in splits[0].curves.items()},
+        balanced=_balanced(units, splits),
+        findings={name: found for name, (found, *_) in records.items() if isinstance(found, Finding)},
     )
+    if "instrument_tests" not in records:
+        return general
+
+    def by_regressor(values: Floats) -> pd.Series:
+        return pd.Series(values, list(sample.endogenous)).dropna()
+
+    tests, fit = records["instrument_tests"][0], records["first_stage_fit"][0]
+    strengths = [records["strength"][0].f] if "strength" in records else [split.strength for split in splits]
+    overidentification = None
+    if np.isfinite(tests.overidentification):
+        name = "Sargan" if job.inputs["cov"] == "classical" else "Hansen's J"
+        p_value = float(chdtrc(tests.spare_instruments, tests.overidentification))
+        overidentification = ChiSquareTest(name, tests.overidentification, tests.spare_instruments, p_value)
+    return replace(
+        general,
+        first_stage_f=by_regressor(np.median(strengths, axis=0)),
+        conventional_f=by_regressor(fit.f) if np.isfinite(fit.f).any() else None,
+        instrument_rank=fit.rank if fit.rank >= 0 else None,
+        omega=float(np.median([split.omega for split in splits])),
+        overidentification=overidentification,
+    )
+
+
+def _balanced(units: _Units, splits: list[SplitEstimate]) -> pd.DataFrame | None:
+    if not splits[0].balanced:
+        return None
+    by_split = {name: np.array([split.balanced[name] for split in splits]) for name in splits[0].balanced}
+    identified = np.array([split.identified for split in splits])
+    estimate, std_error = pool(np.where(identified, by_split["estimate"], np.nan), by_split["variance"])
+    columns = {"estimate": estimate * units.factors, "std_error": std_error * units.factors}
+    return pd.DataFrame(columns | {"dof": np.median(by_split["dof"], axis=0)}, units.names)
 
 
 def _score_moments(sample: Sample, records: dict[str, list[Any]]) -> ScoreMoments | None:
@@ -136,6 +203,7 @@ def _score_moments(sample: Sample, records: dict[str, list[Any]]) -> ScoreMoment
         scaled.cov_outcome,
         scaled.cov_cross * unit,
         scaled.cov_endogenous * unit**2,
+        float(scaled.dof),
     )
 
 

@@ -13,10 +13,11 @@ import numpy as np
 
 import hdiv
 from hdiv.errors import InputError
-from hdiv.methods.jobs import VIEWS, build_job, stage_versions
+from hdiv.methods.jobs import build_job, from_portable, portable, stage_versions
 from hdiv.pipeline.job import Job, Spread
 from hdiv.pipeline.keys import digest
 from hdiv.pipeline.store import FileStore, store_at
+from hdiv.solve.scratch import address, shared_matrix
 
 _INPUTS = "inputs"
 
@@ -71,18 +72,22 @@ def code_version() -> str:
 
 def publish(job: Job, method: str, store: FileStore) -> str:
     """Put a job's arrays in the store, once, and return a reference from which any worker can rebuild it."""
-    inputs = {name: value for name, value in job.inputs.items() if name not in VIEWS}
+    inputs = portable(job.inputs)
     arrays = {name: value for name, value in inputs.items() if isinstance(value, np.ndarray)}
-    for name, array in arrays.items():
-        if not store.has(_INPUTS, job.input_digest(name)):
-            store.put(_INPUTS, job.input_digest(name), {"array": array})
+    # Data that do not fit in memory stay in their file, which workers on this machine map too.
+    mapped = {name: found for name, array in arrays.items() if array.ndim == 2 and (found := address(array))}
+    stored = {name: digest(array) for name, array in arrays.items() if name not in mapped}
+    for name, key in stored.items():
+        if not store.has(_INPUTS, key):
+            store.put(_INPUTS, key, {"array": arrays[name]})
     reference = {
         "version": code_version(),
         "store": store.url,
         "method": method,
         "seed": job.seed,
         "splits": job.splits,
-        "arrays": list(arrays),
+        "arrays": stored,
+        "mapped": mapped,
         "digests": job.digests,
         "settings": {name: value for name, value in inputs.items() if name not in arrays},
     }
@@ -94,11 +99,12 @@ def published_job(reference: str) -> Job:
     found = json.loads(reference)
     check_version(found["version"])
     store, inputs = store_at(found["store"]), dict[str, Any](found["settings"])
-    for name in found["arrays"]:
-        if (entry := store.get(_INPUTS, found["digests"][name])) is None:
+    inputs |= {name: shared_matrix(place) for name, place in found["mapped"].items()}
+    for name, key in found["arrays"].items():
+        if (entry := store.get(_INPUTS, key)) is None:
             raise FileNotFoundError(f"The data are gone from the cache {store.location!r}. Run the command again.")
         inputs[name] = entry["array"]
-    return build_job(found["method"], inputs, found["seed"], found["splits"], store, found["digests"])
+    return build_job(found["method"], from_portable(inputs), found["seed"], found["splits"], store, found["digests"])
 
 
 def check_version(wanted: str) -> None:

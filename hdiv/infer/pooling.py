@@ -1,7 +1,5 @@
 """Pooling over splits by the median (Chernozhukov et al. 2018, section 3.4)."""
 
-import warnings
-
 import numpy as np
 
 from hdiv.arrays import Floats
@@ -12,9 +10,8 @@ def pool(estimates: Floats, variances: Floats) -> tuple[Floats, Floats]:
 
     A split whose estimate is NaN counts as infinitely uncertain, so half of the splits failing gives NaN.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a column may be all NaN
-        median = np.nanmedian(estimates, axis=0)
+    # NumPy would warn of a column that is all NaN, and filtering warnings is not safe on threads.
+    median = np.nanmedian(np.where(np.isnan(estimates).all(axis=0), 0, estimates), axis=0)
     adjusted = variances + (estimates - median) ** 2
     variance = np.median(np.where(np.isnan(adjusted), np.inf, adjusted), axis=0)
     known = np.isfinite(variance)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, stdtrit
 
 from hdiv.arrays import Floats
 
@@ -14,8 +14,9 @@ class ScoreMoments:
     """Enough to test any value b of the one endogenous coefficient, with no rows of the data.
 
     Instruments come in blocks. A block's summed score is outcome - b · endogenous, with covariance
-    cov_outcome - b · cov_cross + b² · cov_endogenous. One block gives the Anderson-Rubin test, and blocks
-    of one instrument each give the sup-score test.
+    cov_outcome - b · cov_cross + b² · cov_endogenous. One block gives the Anderson-Rubin test, or with the
+    leave-out instrument alone its score test. Results saved by 0.1.0 can hold a block for each instrument, which gives
+    the sup-score test.
     """
 
     outcome: Floats
@@ -23,6 +24,8 @@ class ScoreMoments:
     cov_outcome: Floats
     cov_cross: Floats
     cov_endogenous: Floats
+    dof: float = np.inf
+    """Of a single score's t statistic."""
 
 
 def confidence_set(moments: ScoreMoments, level: float) -> list[tuple[float, float]]:
@@ -31,9 +34,12 @@ def confidence_set(moments: ScoreMoments, level: float) -> list[tuple[float, flo
     Several blocks share the level by Šidák's rule, which holds for normal scores with any correlation.
     """
     blocks, size = moments.outcome.shape
-    if blocks == 0:
+    if blocks * size == 0 or not moments.cov_endogenous.any():
         return [(-np.inf, np.inf)]
     critical, s, t = chdtri(size, 1 - level ** (1 / blocks)), moments.outcome, moments.endogenous
+
+    if np.isfinite(moments.dof):
+        critical = stdtrit(moments.dof, (1 + level) / 2) ** 2
 
     def outer(a: Floats, b: Floats) -> Floats:
         return a[:, :, None] * b[:, None, :]

@@ -1,90 +1,107 @@
-"""OLS and 2SLS, from a QR decomposition. The sample holds no control or instrument that earlier ones span."""
+"""OLS and 2SLS."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import Notice
-from hdiv.methods import checks
+from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES
+from hdiv.methods.checks.instruments import suits_anderson_rubin
 from hdiv.methods.method import Fitted, Method
 from hdiv.methods.records import SplitEstimate
-from hdiv.methods.refit.regressors import few
+from hdiv.methods.shared.exogenous import Exogenous, exogenous
+from hdiv.methods.shared.kept import KeptFit, conditional_noise, omega, projected
+from hdiv.methods.shared.regressors import few
 from hdiv.pipeline.stage import Stage
-from hdiv.solve.blocks import triangular_factor
-from hdiv.solve.rank import generalised_inverse, ill_posedness
-from hdiv.solve.sandwich import cluster_factor, clustered, groupings, meat, unit_scores
+from hdiv.prepare.sample import Sample
+from hdiv.solve.columns import Columns
+from hdiv.solve.jackknife import within
+from hdiv.solve.sandwich import cluster_factor, clustered, groupings, meat
+
+_MOST_FORMED = 1000
+"""Coded instruments are formed as columns only up to this many."""
 
 
 def least_squares(
-    y: Floats, X: Floats, Z: Floats, targets: Ints, n_controls: int, cov: str, clusters: Ints, absorbed_dof: int
+    y: Floats, X: Columns, Z: Columns, targets: Ints, n_controls: int, cov: str, clusters: Ints, absorbed_dof: int
 ) -> SplitEstimate:
-    """2SLS, or with no excluded instruments OLS."""
-    (n, k), p, is_iv = X.shape, n_controls, Z.shape[1] > n_controls
-    m = k - p
-    R = triangular_factor(Z, X[:, :m], y[:, None])
-    q = Z.shape[1] if is_iv else k
-    # In the orthonormal basis of the instruments, the rows after the controls' are net of the controls.
-    D, outcome = R[:q, -1 - m : -1], R[:q, -1]
-    sizes = np.linalg.norm(R[:, -1 - m : -1], axis=0)
-    net = D[p:] * (np.linalg.norm(D[p:], axis=0) > 1e-7 * sizes)
-    net_inverse, determined = generalised_inverse(net.T @ net)
-    basis = np.linalg.inv(R[:q, :q])
-    on_controls = basis[:p, :p] @ D[:p]
-    to_endogenous = np.hstack([np.zeros((m, p)), net_inverse @ net.T])
-    to_controls = np.hstack([basis[:p, :p], np.zeros((p, q - p))]) - on_controls @ to_endogenous
-    rows = np.vstack([to_endogenous, to_controls])
-    beta, weights = rows @ outcome, basis @ rows[targets].T
-    residuals = y - X @ beta
+    """β̂ = (X̂ᵀX)⁻¹X̂ᵀy, with X̂ the projection of X on Z, or with no excluded instruments X itself.
 
-    def scores(block: slice) -> Floats:
-        instruments = Z[block] if is_iv else np.hstack([Z[block], X[block, :m]])
-        return instruments @ weights * residuals[block, None]
-
-    dof = n - k - absorbed_dof
-    if cov == "classical":
-        matrix = residuals @ residuals / dof * rows[targets] @ rows[targets].T
-    else:
-        matrix = clustered(lambda labels: meat(scores, n, q, labels), clusters, at_least_one_way=False)
-        matrix *= cluster_factor(clusters) * (n - 1) / dof if len(clusters) else n / dof
-    entangled = np.abs(on_controls * np.linalg.norm(R[:, :p], axis=0)[:, None] / sizes)[:, ~determined] > 1e-7
-    strength, fitted = np.full(m, np.nan), np.hstack([D, R[:q, :p]])
+    Robust errors are HC1 (MacKinnon and White 1985), and clustered ones CR1 (Cameron and Miller 2015).
+    """
+    n, m = len(y), X.shape[1] - n_controls
+    D, design, is_iv = X.dense[:, :m], exogenous(Z, n_controls), Z.shape[1] > n_controls
+    instrument, unexplained = projected(D, design) if is_iv else (design.controls.residuals(D, is_net=True), D)
+    fit = KeptFit(y, D, instrument, design, targets)
+    dof = n - m - design.control_rank - absorbed_dof
+    strength = np.full(m, np.nan)
     if is_iv:
-        unexplained = X[:, :m] - Z @ (basis @ D)
-        robust_by = None if cov == "classical" else clusters
-        strength = _strength(Z, basis[:, p:], unexplained, net_inverse, n - q - absorbed_dof, robust_by)
+        robust_by = [] if cov == "classical" else groupings(clusters)
+        strength = _effective_f(design, instrument, unexplained, dof + m - design.instrument_rank, robust_by)
     return SplitEstimate(
-        estimate=beta[targets],
-        cov=matrix,
-        identified=np.r_[determined, ~entangled.any(axis=1)][targets],
-        lasso=beta,
-        used_controls=np.ones(p, bool),
-        used_instruments=np.ones(Z.shape[1] - p, bool),
-        omega=ill_posedness(fitted.T @ fitted / n) if is_iv else np.nan,
-        strength=strength * determined,
+        estimate=fit.estimate,
+        cov=_covariance(fit, Z.dense.shape[1], cov, clusters, dof),
+        identified=fit.identified,
+        lasso=fit.coefficients,
+        used_controls=np.ones(n_controls, bool),
+        used_instruments=np.ones(Z.shape[1] - n_controls, bool),
+        omega=omega(D - unexplained, design) if is_iv else np.nan,
+        strength=strength,
     )
 
 
-def _strength(
-    Z: Floats, excluded: Floats, unexplained: Floats, net_inverse: Floats, dof: int, clusters: Ints | None
-) -> Floats:
-    """Sanderson and Windmeijer's (2016) conditional F.
+def _covariance(fit: KeptFit, width: int, cov: str, clusters: Ints, dof: int) -> Floats:
+    n = len(fit.residuals)
+    if cov == "classical":
+        return fit.residuals @ fit.residuals / dof * meat(fit.weights, n, width, None)
 
-    With robust errors, it is the smaller of that and Montiel Olea and Pflueger's (2013) effective form.
-    """
-    (n, m), count = unexplained.shape, excluded.shape[1]
-    diagonal = np.where(np.diag(net_inverse) > 0, np.diag(net_inverse), np.inf)
-    noise = unexplained @ (net_inverse / diagonal)
+    def scores(rows: slice) -> Floats:
+        return fit.weights(rows) * fit.residuals[rows, None]
+
+    matrix = clustered(lambda labels: meat(scores, n, width, labels), clusters, at_least_one_way=False)
+    return matrix * (cluster_factor(clusters) * (n - 1) if len(clusters) else n) / dof
+
+
+def _effective_f(
+    design: Exogenous, fitted: Floats, unexplained: Floats, dof: int, robust_by: list[Ints | None]
+) -> Floats:
+    """Sanderson and Windmeijer's (2016) conditional F, or if smaller Montiel Olea and Pflueger's (2013) effective form."""
+    (n, m), count = fitted.shape, design.instrument_rank
+    explained, noise = conditional_noise(fitted, unexplained)
     variances = (noise**2).sum(axis=0) / n
-    for labels in groupings(clusters) if clusters is not None else ():
-        for k in range(m):
-            units = unit_scores(lambda b, k=k: Z[b] @ excluded * noise[b, k, None], n, len(excluded), labels)  # type: ignore[misc]
-            variances[k] = max(variances[k], sum(float((part**2).sum()) for part in units) / count)
-    return 1 / diagonal / (count - m + 1) / np.maximum(variances * n / dof, 1e-300)
+    for labels in robust_by:
+        variances = np.maximum(variances, [_score_trace(design, column, labels) / max(count, 1) for column in noise.T])
+    return explained / max(count - m + 1, 1) / np.maximum(variances * n / dof, 1e-300)
+
+
+def _score_trace(design: Exogenous, noise: Floats, labels: Ints | None) -> float:
+    """Σ vᵍ·P_gg·vᵍ over units, which is the trace of the covariance of orthonormal instruments' scores."""
+    if not design.Z.sets:
+        with_instruments, without = design.everything.basis, design.controls.basis
+        return float(np.trace(with_instruments.meat(noise, labels)) - np.trace(without.meat(noise, labels)))
+    if design.Z.shape[1] - design.n_controls <= _MOST_FORMED:
+        return float(np.trace(design.orthonormal_instruments.meat(noise, labels)))
+    values = noise[:, None]
+    return float(
+        noise @ (within(design.controls, labels, values, 1) - within(design.everything, labels, values, 1))[:, 0]
+    )
+
+
+def fewest_clusters_less_one(sample: Sample) -> float:
+    """The usual degrees of freedom of clustered errors. Without clusters, the normal distribution is used."""
+    return min(sample.n_clusters.values(), default=np.inf) - 1
+
+
+def check_inputs(sample: Sample, tuning: Any) -> dict[str, Any]:
+    """The checks need a leave-out first stage only where they cannot use Anderson and Rubin's test."""
+    is_joint = suits_anderson_rubin(len(sample.instruments), sample.nobs, sample.clusters)
+    return {"cross_fit": len(sample.endogenous) == 1 and not is_joint}
 
 
 def _many_instruments(fitted: Fitted) -> Iterator[Notice]:
-    count, rows = len(fitted.sample.instruments), fitted.sample.nobs
+    count, rows = fitted.diagnostics.instrument_rank or 0, fitted.sample.nobs
     if count > 3 and not few(count, rows):
         yield Notice(
             "many_instruments",
@@ -97,7 +114,17 @@ TWO_STAGE = Method(
     name="2sls",
     title="Two-stage least squares",
     stages=_STAGES,
-    checks=(*checks.CONTROLS, checks.INSTRUMENT_TESTS),
+    checks=(*PREREQUISITES, FIRST_STAGE_FIT, INSTRUMENT_TESTS, INFLUENCE),
+    inputs=check_inputs,
+    dof=fewest_clusters_less_one,
+    strength_name="Effective F",
     warnings=_many_instruments,
 )
-ORDINARY = Method(name="ols", title="Ordinary least squares", stages=_STAGES, uses_instruments=False)
+ORDINARY = Method(
+    name="ols",
+    title="Ordinary least squares",
+    stages=_STAGES,
+    checks=(INFLUENCE,),
+    uses_instruments=False,
+    dof=fewest_clusters_less_one,
+)

@@ -4,15 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from hdiv.arrays import Ints
+from hdiv.arrays import Bools, Ints
+from hdiv.methods.checks import PREREQUISITES
 from hdiv.methods.method import Method
 from hdiv.methods.registry import METHODS, method_named
+from hdiv.methods.shared.leave_out import is_left_out
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.stage import Inputs
 from hdiv.pipeline.store import Store
-from hdiv.prepare.sample import Sample
+from hdiv.prepare.request import can_keep
+from hdiv.prepare.sample import Sample, exogenous_columns
+from hdiv.solve.columns import Columns
 
-VIEWS = ("X", "Z")
+VIEWS = ("D", "X", "Z")
 """Inputs that `build_job` derives from the others. A stage that reads one is not recomputed when the rest changes."""
 
 _SMALL_GROUP = 10
@@ -35,17 +39,35 @@ def build_job(
 ) -> Job:
     """The job of the method so named. Its first output is the estimate, and any others are diagnostics."""
     method = method_named(name)
-    m, columns = inputs["n_endogenous"], inputs["columns"]
-    inputs = {**inputs, "X": columns[:, : m + inputs["n_controls"]], "Z": columns[:, m:]}
+    inputs = {**inputs, **_views(inputs["columns"], inputs["n_endogenous"], inputs["n_controls"])}
     stages = [stage for stage in method.stages if stage.applies(inputs)]
-    checks = [stage for stage in method.checks if diagnostics and m and stage.applies(inputs) and stage not in stages]
-    read = {name for stage in checks for name in stage.reads}
-    outputs = [stages[-1].name, *(stage.name for stage in checks if stage.name not in read)]
+    checks = [stage for stage in method.checks if diagnostics and stage.applies(inputs)]
+    outputs = [stages[-1].name, *(stage.name for stage in checks if stage not in PREREQUISITES)]
+    needed = set(outputs)
+    for stage in reversed(checks):
+        needed |= set(stage.reads if stage.name in needed else ())
+    checks = [stage for stage in checks if stage.name in needed]
     return Job(stages + checks, outputs, inputs, seed, splits, store, digests)
 
 
+def _views(columns: Columns, m: int, p: int) -> dict[str, Any]:
+    X = columns.memo("X", lambda: columns.select(slice(m + p)))
+    return {"D": columns.dense[:, :m], "X": X, "Z": exogenous_columns(columns, m)}
+
+
+def portable(inputs: Inputs) -> dict[str, Any]:
+    """A job's inputs as plain arrays and settings, which can travel to a worker."""
+    plain = {name: value for name, value in inputs.items() if name not in (*VIEWS, "columns")}
+    return plain | {f"columns.{name}": array for name, array in inputs["columns"].arrays().items()}
+
+
+def from_portable(plain: Inputs) -> dict[str, Any]:
+    arrays = {name.partition(".")[2]: value for name, value in plain.items() if "." in name}
+    return {name: value for name, value in plain.items() if "." not in name} | {"columns": Columns.from_arrays(arrays)}
+
+
 def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[str, Any]:
-    """Plain arrays and settings, which can travel through the store to a worker."""
+    """What stages may read. D is the endogenous regressors, X = [D, controls] and Z = [controls, instruments]."""
     positions = {name: j for j, name in enumerate(sample.regressors)}
     shared = {
         "y": sample.y,
@@ -53,7 +75,11 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[
         "n_endogenous": len(sample.endogenous),
         "n_controls": len(sample.controls),
         "targets": np.array([positions[t] for t in sample.targets if t not in sample.unidentified], np.int64),
-        "keep": sample.keep if method.selects else np.ones(len(sample.controls), bool),
+        "keep": sample.keep,
+        "kept": sample.keep | (not method.selects or can_keep(len(sample.controls), sample.rows_left)),
+        "penalised": _penalised(sample),
+        "cross_fit": is_left_out(sample.nobs, len(sample.endogenous), len(sample.instruments)),
+        "absorbed_rank": sample.nobs - sample.rows_left,
         "constant": sample.constant,
         "groups": _fold_groups(sample),
         "clusters": sample.clusters,
@@ -61,6 +87,12 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[
         "cov": cov,
     }
     return shared | method.inputs(sample, tuning)
+
+
+def _penalised(sample: Sample) -> Bools:
+    """The instruments that may be shrunk or selected. For dummies, the result would depend on the omitted one."""
+    are_too_many = sample.in_category.sum() + len(sample.controls) >= sample.rows_left and not sample.columns.sets
+    return ~sample.in_category | (are_too_many and can_keep(len(sample.controls), sample.rows_left))
 
 
 def _fold_groups(sample: Sample) -> Ints | None:

@@ -1,11 +1,13 @@
 """How a method describes itself. Other code asks it, and never compares its name."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from hdiv.errors import Notice
 from hdiv.infer.diagnostics import Diagnostics
+from hdiv.methods.records import SplitEstimate
 from hdiv.methods.registry import DEFAULT
 from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.prepare.request import Memory, Needs, Shape
@@ -19,17 +21,18 @@ class NoTuning:
 
 @dataclass(frozen=True)
 class Fitted:
-    """What a method's warnings may look at."""
+    """What a method's notes and warnings may look at."""
 
     sample: Sample
     tuning: Any
     inputs: Inputs
+    splits: list[SplitEstimate]
     diagnostics: Diagnostics
 
 
 def least_squares_memory(shape: Shape, tuning: Any, splits: int) -> Memory:
     """A few Gram matrices, and a few columns for each endogenous regressor."""
-    return Memory(3 * (shape.width - shape.coded) ** 2 + 3 * shape.targets**2, 16 * shape.rows * (1 + shape.endogenous))
+    return Memory(3 * (shape.width - shape.coded) ** 2 + 3 * shape.targets**2, 8 * shape.rows * (1 + shape.endogenous))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +44,7 @@ class Method:
     stages: tuple[Stage, ...]
     """In order. The last one that applies returns a `SplitEstimate`."""
     checks: tuple[Stage, ...] = ()
-    """Stages that test or describe the model. They run only where some regressor is endogenous."""
+    """Stages that test or describe the model. One that returns a `Finding` needs no other code."""
     tuning: type = NoTuning
     """A frozen dataclass of its tuning keys and their defaults."""
     inputs: Callable[[Sample, Any], dict[str, Any]] = lambda sample, tuning: {}
@@ -51,11 +54,23 @@ class Method:
     uses_instruments: bool = True
     memory: Callable[[Shape, Any, int], Memory] = least_squares_memory
     """From the shape, its tuning and the number of splits."""
+    hashes_dense: bool = False
+    """Its keys hash coded columns as if they were dense. That takes a pass, but keeps the entries of 0.1.0 in use."""
+    drops_exact_rows: bool = False
+    """It cannot use a row that the controls and instruments fit exactly."""
+    dof: Callable[[Sample], float] = lambda sample: math.inf
+    """The degrees of freedom of its t statistics, unless its last stage gives them."""
+    strength_name: str | None = None
+    """What its last stage measures the instruments by, if not by the robust or leave-out F of `refit`."""
+    notes: Callable[[Fitted], dict[str, str]] = lambda fitted: {}
+    """What it did, in a sentence for each topic."""
     warnings: Callable[[Fitted], Iterable[Notice]] = lambda fitted: ()
     why_unidentified: str = (
         "the other regressors leave it no variation that the instruments predict. Remove the columns that repeat it, "
         "or add instruments"
     )
+    is_published: bool = False
+    """It is the procedure whose simulations the paper reports."""
     shows_omega: bool = False
     """The paper's ω measures this method's ill-posedness. For other methods its size says little."""
 
@@ -72,6 +87,7 @@ class Method:
             label=f"method={self.name!r}",
             least_rows=10 if self.selects else 5,
             uses_instruments=self.uses_instruments,
+            drops_exact_rows=self.drops_exact_rows,
             full_rank=not self.selects,
             memory=lambda shape: self.memory(shape, tuning, splits),
             roomier="" if self.name == DEFAULT else f"method={DEFAULT!r}",

@@ -1,6 +1,7 @@
 """The warnings on a result. docs/reference.md lists their codes."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,14 @@ import pandas as pd
 from hdiv.arrays import Floats
 from hdiv.errors import Notice, listing
 from hdiv.infer.diagnostics import Diagnostics
+from hdiv.methods.method import Fitted
+from hdiv.methods.records import SplitEstimate
 from hdiv.prepare.sample import Sample
+from hdiv.solve.dummies import PROBES
 
 FEW_CLUSTERS = 30
+FEW_UNITS = 4.0
+"""The effective number of rows or clusters under which one or two errors decide an estimate."""
 SPLIT_NOISE = 0.15
 """The most that another seed should typically move an estimate, in standard errors."""
 
@@ -41,7 +47,7 @@ def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[
         cure = " Use weak_iv_set(), which stays valid." if len(sample.endogenous) == 1 else ""
         yield Notice(
             "weak_instruments",
-            f"The instruments are weak for {listing(weak.index)}: the first-stage F is "
+            f"The instruments are weak for {listing(weak.index)}: the {diagnostics.strength_name[0].lower()}{diagnostics.strength_name[1:]} is "
             f"{'as low as ' if len(weak) > 1 else ''}{weak.min():.3g}, under {diagnostics.weak_below:g}. "
             f"The usual interval cannot be trusted.{cure}",
         )
@@ -61,4 +67,71 @@ def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[
             "more_splits",
             f"Another seed would move {spread.idxmax()!r} by about {1.25 * spread.max() / splits**0.5:.2f} "
             f"standard errors. Use splits={10 * int(np.ceil(needed / 10))} or more.",
+        )
+
+
+def exact_fit(names: list[str]) -> Iterator[Notice]:
+    if names:
+        yield Notice(
+            "exact_fit",
+            f"The rows that determine {listing(names)} are fitted exactly, so the standard error shown is only a bound "
+            "on rounding. Check whether the outcome was computed from the regressors.",
+        )
+
+
+def concentrated(
+    names: list[str], records: dict[str, list[Any]], splits: list[SplitEstimate], kind: str
+) -> Iterator[Notice]:
+    """By the effective number of rows or clusters behind each target, where a check or the method gives it."""
+    if "influence" in records:
+        units = records["influence"][0].units
+    elif "units" in splits[0].facts:
+        units = np.median([split.facts["units"] for split in splits], axis=0)
+    else:
+        return
+    if (are_few := units < FEW_UNITS).any():
+        yield Notice(
+            "concentrated",
+            f"The estimate of {listing(np.array(names)[are_few].tolist())} rests on very few {kind}: in effect "
+            f"{units.min():.1f}. Its standard error cannot be trusted.",
+        )
+
+
+def leave_out_notes(fitted: Fitted) -> dict[str, str]:
+    """What a first stage of `hdiv.methods.shared.leave_out` did."""
+    facts, notes = fitted.splits[0].facts, {}
+    if fitted.inputs["cross_fit"]:
+        clusters = [list(fitted.sample.n_clusters)[way] for way in facts["ways"]]
+        unit = f"its cluster of {' or '.join(clusters)}" if clusters else "itself"
+        regression = "a ridge regression" if facts["is_shrunk"] else "least squares"
+        share = np.mean([split.facts.get("by_lasso", False) for split in fitted.splits])
+        if share == 1:
+            regression = "a cross-fitted Lasso"
+        elif share > 0:
+            regression += f", or in {share:.0%} of the fits a cross-fitted Lasso,"
+        notes["First stage"] = f"Each row is predicted by {regression} that leaves out {unit}."
+    elif fitted.sample.endogenous:
+        notes["First stage"] = "Least squares on all rows."
+    if not facts["is_exact"]:
+        notes["Leverages"] = (
+            f"Too many levels are linked for exact ones, so they come from {PROBES} random projections."
+        )
+    return notes
+
+
+def leave_out_warnings(fitted: Fitted) -> Iterator[Notice]:
+    facts = fitted.splits[0].facts
+    inside = [name for way, name in enumerate(fitted.sample.n_clusters) if way not in facts["ways"]]
+    if fitted.inputs["cross_fit"] and inside:
+        if facts["is_exact"]:
+            cause = (
+                f"Many instruments each live within one cluster of {listing(inside)}, so the others cannot predict it."
+            )
+        else:
+            cause = f"The dummies link too many levels to leave out each cluster of {listing(inside)}."
+        yield Notice(
+            "instruments_within_clusters",
+            f"{cause} The first stage does not leave out those clusters, and the errors are still clustered. That assumes "
+            "that first-stage errors are independent within a cluster. A shock that a whole cluster shares would pass "
+            "for an instrument.",
         )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from hdiv.arrays import Bools, Floats
 
 
@@ -23,3 +25,9 @@ class SplitEstimate:
     """The first-stage F of each endogenous regressor, or NaN where this method's stages do not give it."""
     curves: dict[str, Floats] = field(default_factory=dict)
     """Cross-validation curves by what they chose: the grid in row 0, the loss in row 1."""
+    dof: Floats = field(default_factory=lambda: np.empty(0))
+    """Each target's degrees of freedom. Empty leaves them to `Method.dof`."""
+    balanced: dict[str, Floats] = field(default_factory=dict)
+    """Where controls were selected: each target's `estimate`, `variance` and `dof` with the rest balanced."""
+    facts: dict[str, Floats] = field(default_factory=dict)
+    """Whatever the method's own notes and warnings need."""

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 METHODS = {
     "refit": "hdiv.methods.refit.method:REFIT",
     "paper": "hdiv.methods.paper.method:PAPER",
+    "ujive": "hdiv.methods.ujive:UJIVE",
     "2sls": "hdiv.methods.classical:TWO_STAGE",
     "ols": "hdiv.methods.classical:ORDINARY",
 }

@@ -1,5 +1,6 @@
 """A job: a graph of stages bound to inputs, a seed, a number of splits and a store."""
 
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -41,6 +42,8 @@ class Job:
         self.upstream = {s.name: [name for name in s.reads if name in self.stages] for s in stages}
         self._keys: dict[tuple[str, int], str] = {}
         self._random = {stage.name for stage in stages if stage.is_random(inputs)}
+        self._first_split: Held = {}
+        self._first_split_lock = threading.Lock()
         self._varies: dict[str, bool] = {}
         for name in self.stages:
             self._varies[name] = name in self._random or any(self._varies[up] for up in self.upstream[name])
@@ -94,9 +97,12 @@ class Job:
         if stage not in held:
             definition = self.stages[stage]
             record = self._load(stage, split, definition.record)
-            if record is None:
-                record = definition.run(**self._arguments(definition.run, stage, split, held, spread))
-                self._save(stage, split, record)
+            if record is None and self._varies[stage] and self._is_settled(stage, held, spread):
+                record = self._from_first_split(stage, held, spread)
+                if stage in self.outputs:
+                    self._save(stage, split, record)
+            elif record is None:
+                record = self._compute(stage, split, held, spread)
             held[stage] = record
         return held[stage]
 
@@ -131,6 +137,32 @@ class Job:
 
             records |= zip(missing, spread(compute, missing), strict=True)
         return list(records.values())
+
+    def _compute(self, stage: str, split: int, held: Held, spread: Spread) -> Any:
+        run = self.stages[stage].run
+        record = run(**self._arguments(run, stage, split, held, spread))
+        self._save(stage, split, record)
+        return record
+
+    def _is_settled(self, stage: str, held: Held, spread: Spread) -> bool:
+        """Whether every random stage up to this one has been told that one split is enough."""
+        source = self.stages[stage].settled_by
+        if stage in self._random and (source is None or not self.record(source, 0, held, spread).is_final):
+            return False
+        return all(self._is_settled(up, held, spread) for up in self.upstream[stage] if self._varies[up])
+
+    def _from_first_split(self, stage: str, held: Held, spread: Spread) -> Any:
+        def fill(name: str) -> None:
+            if name not in self._first_split:
+                record = self._load(name, 0, self.stages[name].record)
+                for up in self.upstream[name] if record is None else ():
+                    if self._varies[up]:
+                        fill(up)
+                self._first_split[name] = record or self._compute(name, 0, held | self._first_split, spread)
+
+        with self._first_split_lock:
+            fill(stage)
+            return self._first_split[stage]
 
     def _arguments(
         self, function: Callable[..., Any], stage: str, split: int, held: Held, spread: Spread

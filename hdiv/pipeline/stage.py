@@ -42,6 +42,8 @@ class Stage:
     pieces: Pieces | None = None
     applies: Callable[[Inputs], bool] = lambda inputs: True
     """A method can list alternatives under one name, of which one applies to any inputs."""
+    settled_by: str | None = None
+    """An earlier stage whose record can say, by `is_final`, that this random stage's first split serves for all."""
 
     def __post_init__(self) -> None:
         if not NAME.fullmatch(self.name) or self.name in (RNG, PIECES):

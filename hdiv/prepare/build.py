@@ -5,20 +5,26 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from hdiv.arrays import Floats
+from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError, listing
 from hdiv.pipeline.threads import single_threaded_blas
+from hdiv.prepare.codes import coded_sets
+from hdiv.prepare.dense_digests import DenseDigests
 from hdiv.prepare.effects import degrees_of_freedom
-from hdiv.prepare.memory import affordable_threads
+from hdiv.prepare.exact_rows import without_exact_rows
+from hdiv.prepare.matrix import Matrix, form_matrix
+from hdiv.prepare.memory import affordable_threads, on_disk
 from hdiv.prepare.model import read_model
 from hdiv.prepare.names import Names
-from hdiv.prepare.request import Request, Shape
+from hdiv.prepare.request import Request, Shape, can_keep
 from hdiv.prepare.rows import UsedRows, check_enough
-from hdiv.prepare.sample import Sample
-from hdiv.prepare.scaling import standardise
+from hdiv.prepare.sample import Sample, exogenous_columns
 from hdiv.prepare.screening import Screening
 from hdiv.prepare.terms import ROLES, Term
+from hdiv.solve.jackknife import EXACT_BELOW
+from hdiv.solve.projection import Projection
 
 Terms = Mapping[str, Sequence[Term]]
 
@@ -27,19 +33,45 @@ def build_sample(data: Any, spec: Request) -> Sample:
     return sample_from_terms(*read_model(data, spec), spec)
 
 
-def sample_from_arrays(y: Floats, D: Floats, W: Floats, E: Floats, spec: Request, names: Sequence[str]) -> Sample:
-    """`names` are those of the columns of D, W and E."""
+def sample_from_arrays(
+    y: Floats,
+    D: Floats,
+    W: Floats,
+    E: Floats,
+    spec: Request,
+    names: Sequence[str],
+    effects: Ints | None = None,
+    clusters: Ints | None = None,
+) -> Sample:
+    """`names` are those of the columns of D, W and E. `effects` and `clusters` hold a label for each row."""
     labels: Iterator[str] = iter([spec.outcome or "y", *names])
     terms = {
         role: [Term(name, name, column.view) for column, name in zip(block.T, labels, strict=False)]
         for role, block in zip(ROLES, (y[:, None], D, W, E), strict=True)
     }
-    rows = UsedRows(np.arange(len(y)))
+
+    def coded(name: str, labels: Ints | None) -> dict[str, Ints]:
+        return {} if labels is None else {name: pd.factorize(labels)[0]}
+
+    rows = UsedRows(np.arange(len(y)), clusters=coded("cluster", clusters), effects=coded("effect", effects))
     check_enough(rows, spec.needs.least_rows, spec.needs.label)
     return sample_from_terms(terms, rows, spec)
 
 
 def sample_from_terms(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
+    with single_threaded_blas():
+        sample = _sample(terms, rows, spec)
+        if not spec.needs.drops_exact_rows or not sample.endogenous:
+            return sample
+        # Dropping a row of leverage 1 changes no other row's leverage, so once is enough.
+        usable = 1 - Projection(exogenous_columns(sample.columns, len(sample.endogenous))).leverage > EXACT_BELOW
+        if usable.all():
+            return sample
+        del sample
+        return _sample(*without_exact_rows(terms, rows, usable, spec.needs), spec)
+
+
+def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     regressors = [*terms["endogenous"], *terms["controls"]]
     if not regressors:
         raise InputError("The model has no regressor. Name some in endogenous or controls.")
@@ -48,61 +80,76 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         idle = {term.name: "nothing is endogenous" for term in terms["instruments"] if spec.needs.uses_instruments}
         terms = {**terms, "instruments": []}
     named = _select(regressors, spec.targets, "targets", "regressor") if isinstance(spec.targets, tuple) else []
-    default = regressors if spec.targets == "all" else terms["endogenous"] or regressors
-    keep = _select(terms["controls"], spec.keep, "keep", "control")
-    n = len(rows.numbers)
-    affordable_threads(
-        Shape(n, len(terms["endogenous"]), len(terms["controls"]), len(terms["instruments"]), len(named or default)),
-        spec,
-    )
+    asked = named or [
+        term.name for term in (regressors if spec.targets == "all" else terms["endogenous"] or regressors)
+    ]
+    keep = set(_select(terms["controls"], spec.keep, "keep", "control"))
+    n, effects, clusters = len(rows.numbers), list(rows.effects.values()), list(rows.clusters.values())
+    absorbed_rank = degrees_of_freedom(effects)
 
-    ordered = [term for role in ROLES for term in terms[role]]
-    names, roles = [term.name for term in ordered], [role for role in ROLES for _ in terms[role]]
-    matrix = np.empty((n, len(ordered)), order="F")
-    for column, term in zip(matrix.T, ordered, strict=True):
-        column[:] = term.values()
-    effects, clusters = list(rows.effects.values()), list(rows.clusters.values())
-    with single_threaded_blas():
-        scaling = standardise(matrix, names, rows)
-        screening = Screening(matrix, names, roles, scaling, spec.needs)
-        screening.run({*named, *keep}, degrees_of_freedom(effects))
-
-    live = screening.live(*ROLES)
-    for place, j in enumerate(live):
-        if place != j or not spec.standardize:
-            matrix[:, place] = matrix[:, j] * (1 if spec.standardize else scaling.scales[j])
+    matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
+    screening = Screening(matrix, spec.needs)
+    screening.run(set(named), set(asked), keep, absorbed_rank)
+    names, scaling = matrix.names, matrix.scaling
     dropped = {names[j]: reason for j, reason in sorted(screening.dropped.items())}
     unidentified = {name: f"it was dropped ({dropped[name]})" for name in named if name in dropped}
-    unidentified |= {names[j]: reason for j, reason in screening.unidentified.items()}
-    targets = named or [term.name for term in default if term.name not in dropped or term.name in unidentified]
+    unidentified |= {
+        names[j]: reason
+        for j, reason in screening.unidentified.items()
+        if j not in screening.dropped or matrix.roles[j] == "endogenous"
+    }
+    targets = named or [name for name in asked if name not in dropped or name in unidentified]
     _check_some_target(targets, unidentified, dropped)
-    endogenous, controls, instruments = (tuple(names[j] for j in screening.live(role)) for role in ROLES[1:])
-    x, scales = (screening.live("endogenous", "controls"), scaling.scales if spec.standardize else np.ones(len(names)))
+
+    endogenous, controls = screening.live("endogenous"), screening.live("controls")
+    instruments = screening.live("instruments") if endogenous else []
+    columns = matrix.compact([0, *endogenous, *controls, *instruments], spec.standardize)
+    scales = scaling.scales if spec.standardize else np.ones(len(names))
+    variables = [0, *endogenous] if matrix.raw.size else []
+    ordered = [term for role in ROLES for term in terms[role]]
+    live_terms = [ordered[j] for j in (*endogenous, *controls, *instruments)]
     return Sample(
-        y=matrix[:, 0],
-        columns=matrix[:, 1 : len(live) if endogenous else 1 + len(controls)],
+        y=columns.dense[:, 0],
+        columns=columns.select(slice(1, None)),
+        uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
+        in_category=matrix.in_category[instruments],
+        dense_digests=DenseDigests.of(columns, live_terms, len(endogenous), len(controls), rows, spec.standardize),
         outcome=names[0],
-        endogenous=endogenous,
-        controls=controls,
-        instruments=instruments if endogenous else (),
+        endogenous=tuple(names[j] for j in endogenous),
+        controls=tuple(names[j] for j in controls),
+        instruments=tuple(names[j] for j in instruments),
         targets=tuple(targets),
-        keep=np.array([name in keep for name in controls], bool),
+        keep=np.array([names[j] in keep for j in controls], bool),
         y_mean=float(scaling.means[0]),
         y_scale=float(scales[0]),
-        x_mean=scaling.means[x],
-        x_scale=scales[x],
+        x_mean=scaling.means[endogenous + controls],
+        x_scale=scales[endogenous + controls],
         clusters=np.array(clusters, np.int64).reshape(-1, n),
         effects=np.array(effects, np.int64).reshape(-1, n),
-        absorbed_dof=degrees_of_freedom(effects, clusters),
+        absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,
+        rows_left=n - absorbed_rank,
         n_clusters={name: int(codes.max()) + 1 for name, codes in rows.clusters.items()},
         n_levels={name: int(codes.max()) + 1 for name, codes in rows.effects.items()},
         constant=scaling.constant,
         n_missing=rows.n_missing,
         missing=rows.missing,
-        dropped=dropped | idle,
+        dropped=dropped | idle | rows.lost_terms,
         unidentified=unidentified,
         notices=rows.notices,
     )
+
+
+def _matrix(terms: Terms, rows: UsedRows, spec: Request, targets: set[str], rows_left: int) -> Matrix:
+    """Decide what stays codes and where the rest goes, refuse what cannot fit, and form the columns."""
+    n = len(rows.numbers)
+    ordered = [term for role in ROLES for term in terms[role]]
+    roles = [role for role in ROLES for _ in terms[role]]
+    # Selection among controls works on dense columns, which then take no more room than their Gram matrix.
+    selects = not spec.needs.full_rank and not can_keep(len(terms["controls"]), rows_left)
+    sets = [] if selects else coded_sets(ordered, roles, targets, n)
+    shape = Shape(n, *(len(terms[role]) for role in ROLES[1:]), len(targets), sum(map(len, sets)))
+    affordable_threads(shape, spec)
+    return form_matrix(ordered, roles, sets, rows, on_disk(shape, spec), with_raw=spec.needs.drops_exact_rows)
 
 
 def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str) -> list[str]:

@@ -22,6 +22,14 @@ class Shape(NamedTuple):
         return 1 + self.endogenous + self.controls + self.instruments
 
 
+def can_keep(controls: int, rows: int) -> bool:
+    """Keeping p controls lengthens an interval by 1/√(1 − p/n), which is at most 41% up to half of the rows.
+
+    `rows` are those that the absorbed effects leave. The intercept's one is given back.
+    """
+    return 2 * controls <= rows + 1
+
+
 class Memory(NamedTuple):
     """The numbers, of 8 bytes each, that a method holds at once beside the data."""
 
@@ -37,6 +45,7 @@ class Needs:
     uses_instruments: bool
     full_rank: bool
     """Columns that earlier ones span must be dropped, and the rest must be fewer than the rows."""
+    drops_exact_rows: bool
     memory: Callable[[Shape], Memory]
     roomier: str
     """How messages name a method that takes more columns in less memory, or "" if there is none."""
@@ -69,5 +78,7 @@ class Request(Protocol):
     def keep(self) -> tuple[str, ...]: ...
     @property
     def read(self) -> Mapping[str, Any]: ...
+    @property
+    def where(self) -> str | None: ...
     @property
     def needs(self) -> Needs: ...

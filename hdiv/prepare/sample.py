@@ -1,9 +1,14 @@
 """The prepared sample: all that a method may know about the data."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import Notice
+from hdiv.prepare.request import Shape
+from hdiv.solve.columns import Columns
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -15,8 +20,14 @@ class Sample:
     """
 
     y: Floats
-    columns: Floats
-    """[endogenous, controls, instruments], float64 in Fortran order, so that X and Z are views."""
+    columns: Columns
+    """[endogenous, controls, instruments]. Endogenous regressors and targets are dense."""
+    uncentred: Floats
+    """[y, endogenous] with their means and effects left in, for a method that drops exact rows. Else it has no columns."""
+    in_category: Bools
+    """Which instruments are dummies of a category, or such dummies times a number."""
+    dense_digests: Callable[[], dict[str, str]] | None = None
+    """Where some columns are coded: works out the hashes that X and Z would have if they were not."""
     outcome: str
     endogenous: tuple[str, ...]
     controls: tuple[str, ...]
@@ -38,6 +49,8 @@ class Sample:
     """Shape (sets of absorbed effects, n), coded like `clusters`."""
     absorbed_dof: int
     """Parameters removed from the columns: the intercept, or the effects that are not nested in clusters."""
+    rows_left: int
+    """The rows less the rank of the intercept and all absorbed effects."""
     n_clusters: dict[str, int]
     n_levels: dict[str, int]
     constant: Floats
@@ -66,6 +79,24 @@ class Sample:
         return [self.y_mean, self.y_scale, *self.x_mean.tolist(), *self.x_scale.tolist()]
 
     @property
-    def Z(self) -> Floats:
-        """[controls, instruments]."""
-        return self.columns[:, len(self.endogenous) :]
+    def shape(self) -> Shape:
+        coded = int((~self.columns.is_dense).sum())
+        return Shape(self.nobs, *map(len, (self.endogenous, self.controls, self.instruments, self.targets)), coded)
+
+    def with_targets(self, targets: Sequence[str]) -> "Sample":
+        """Other coefficients to report. Any coded ones among them become dense."""
+        wanted = np.flatnonzero(np.isin(self.regressors, targets))
+        return replace(self, targets=tuple(targets), columns=self.columns.densified(wanted))
+
+    def with_variables(self, y: Floats, D: Floats, uncentred: Floats) -> "Sample":
+        """Another outcome and other endogenous regressors, in the same form. Work on the other columns is shared."""
+        dense = np.array(self.columns.dense, order="F")
+        dense[:, : D.shape[1]] = D
+        columns = Columns(dense, self.columns.effects, self.columns.sets, self.columns.set_of)
+        columns.memo("Z", lambda: exogenous_columns(self.columns, D.shape[1]))
+        return replace(self, y=y, columns=columns, uncentred=uncentred, dense_digests=None)
+
+
+def exogenous_columns(columns: Columns, endogenous: int) -> Columns:
+    """Z = [controls, instruments]. It is always the same object, so that work which is remembered on it is shared."""
+    return columns.memo("Z", lambda: columns.select(slice(endogenous, None)))

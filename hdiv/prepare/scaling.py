@@ -10,10 +10,11 @@ from hdiv.errors import InputError
 from hdiv.prepare.effects import Absorber
 from hdiv.prepare.rows import UsedRows
 from hdiv.solve.blocks import CELLS_AT_ONCE
+from hdiv.solve.projection import NEGLIGIBLE
 
-NEGLIGIBLE = 1e-7
-"""The share of a column's spread that counts as nothing. Single precision, as in Stata's files, rounds at 6e-8."""
 _ROUNDING = 100 * np.finfo(float).eps
+_NEGLIGIBLE_IF_UNROUNDED = 1e-10
+_INSPECTED = 32
 
 
 class Scaling(NamedTuple):
@@ -21,6 +22,8 @@ class Scaling(NamedTuple):
     scales: Floats
     tolerances: Floats
     """How far a scaled column may lie from another and still be its copy. Large means cost digits."""
+    span_tolerances: Floats
+    """How far it may lie from the span of other controls and still be in it. Far less, unless it was rounded."""
     constant: Floats
     flat: dict[int, str]
     """The columns with no variation left, and why."""
@@ -32,6 +35,7 @@ def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows) -> Scaling
     weights /= weights.mean()
     absorber = Absorber(list(rows.effects.values()), weights) if rows.effects else None
     (means, spreads, scales), root = np.zeros((3, width)), np.sqrt(weights)
+    negligible = np.array([NEGLIGIBLE if _is_rounded(column) else _NEGLIGIBLE_IF_UNROUNDED for column in matrix.T])
     step = max(CELLS_AT_ONCE // n, 1)
     for part in (slice(first, first + step) for first in range(0, width, step)):
         columns = matrix.T[part]
@@ -61,7 +65,20 @@ def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows) -> Scaling
         for j in np.flatnonzero(scales <= noise)
     }
     scales = np.where(scales > noise, scales, 1)
-    return Scaling(means, scales, (NEGLIGIBLE * spreads + _ROUNDING / 50 * np.abs(means)) / scales, root, flat)
+    tolerances, span_tolerances = (
+        (share * spreads + _ROUNDING / 50 * np.abs(means)) / scales for share in (NEGLIGIBLE, negligible)
+    )
+    return Scaling(means, scales, tolerances, span_tolerances, root, flat)
+
+
+def _is_rounded(column: Floats) -> bool:
+    """Whether a column looks as if it had been stored in single precision, or printed with a few digits."""
+    values = column[:: max(len(column) // _INSPECTED, 1)]
+    values = values[np.abs(values) < np.finfo(np.float32).max]
+    is_single = bool((values.astype(np.float32) == values).all())
+    if (values == np.rint(values)).all():
+        return is_single and bool((np.abs(values) > 2**24).any())
+    return is_single or all(float(f"{value:.12g}") == value for value in values.tolist())
 
 
 def _not_finite(columns: Floats, names: Sequence[str], rows: UsedRows) -> InputError:

@@ -1,59 +1,82 @@
 """Decide which columns a model keeps, and whether what is left can be estimated."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from itertools import islice
+
+import numpy as np
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing
-from hdiv.prepare.redundancy import ControlSpan, copies, spanned_by_earlier
-from hdiv.prepare.request import Needs
-from hdiv.prepare.scaling import Scaling
+from hdiv.prepare.matrix import Matrix
+from hdiv.prepare.redundancy import ControlSpan, copies, separated, spanned_by_earlier
+from hdiv.prepare.request import Needs, can_keep
+from hdiv.solve.columns import Columns
+from hdiv.solve.projection import Projection
+
+_SPANNED = "spanned by earlier columns"
+_MOST_SEARCHED = 20
+"""Among more controls than can be kept, each target needs a search of its own, so only a few get one."""
 
 
 class Screening:
-    """The matrix is [outcome, endogenous, controls, instruments], and `roles` gives each column's."""
+    """Columns are known by their places in the matrix."""
 
-    def __init__(
-        self, matrix: Floats, names: Sequence[str], roles: Sequence[str], scaling: Scaling, needs: Needs
-    ) -> None:
-        self.matrix, self.names, self.roles, self.scaling, self.needs = matrix, names, roles, scaling, needs
+    def __init__(self, matrix: Matrix, needs: Needs) -> None:
+        self.matrix = matrix
+        self.names = matrix.names
+        self.roles = matrix.roles
+        self.needs = needs
         self.dropped: dict[int, str] = {}
         self.unidentified: dict[int, str] = {}
 
     def live(self, *roles: str) -> list[int]:
         return [j for role in roles for j, own in enumerate(self.roles) if own == role and j not in self.dropped]
 
-    def run(self, preferred: Collection[str], absorbed_rank: int) -> None:
-        """Of two copies, one in `preferred` stays, and else the earlier."""
-        if 0 in self.scaling.flat:
-            raise InputError(f"The outcome {self.names[0]!r} is {self.scaling.flat[0]}. It needs to vary.")
-        for j, reason in self.scaling.flat.items():
+    def run(self, named: Collection[str], targets: Collection[str], keep: Collection[str], absorbed_rank: int) -> None:
+        """Of two copies, one that is `named` as a target or in `keep` stays, and else the earlier."""
+        flat = self.matrix.scaling.flat
+        if 0 in flat:
+            raise InputError(f"The outcome {self.names[0]!r} is {flat[0]}. It needs to vary.")
+        for j, reason in flat.items():
             self._drop(j, reason)
-        self._drop_copies(preferred)
+        self._drop_copies({*named, *keep})
+        spanned = self._spanned() if self.needs.full_rank else []
+        control_targets = [j for j in self.live("controls") if self.names[j] in targets]
+        if any(self.roles[j] == "controls" for j in spanned) or (control_targets and not self.needs.full_rank):
+            self._mark_undetermined(control_targets)
+        for j in spanned:
+            self._drop(j, _SPANNED)
         if self.needs.full_rank:
-            order = self.live("controls", "instruments")
-            for j in spanned_by_earlier(self.matrix, order, self.scaling.tolerances):
-                self._drop(j, "spanned by earlier columns")
             self._check_rows(absorbed_rank)
-        endogenous, first = self.live("endogenous"), self.roles.count("endogenous") + 1
-        self.matrix[:, list(self.dropped)] = 0
-        span = ControlSpan(self.matrix[:, first : first + self.roles.count("controls")])
-        for j in endogenous:
-            if (spanning := span.spanning(self.matrix[:, j])) is not None:
-                self._drop(j, f"spanned by the controls {listing(self.names[first + c] for c in spanning)}")
-                self.unidentified |= {int(first + c): f"it helps to span {self.names[j]!r}" for c in spanning}
+        span = self._control_span()
+        self._drop_spanned_regressors(span)
         if self.needs.uses_instruments:
             self._check_order_condition(span)
+        if not self.needs.full_rank:
+            self._separate(
+                [j for j in self._dense("controls") if self.names[j] in keep and self.names[j] not in targets]
+            )
 
     def _drop(self, j: int, reason: str) -> None:
         self.dropped[j] = reason
         if self.roles[j] == "endogenous":
             self.unidentified[j] = f"it is {'a ' * reason.startswith('copy')}{reason}"
 
+    def _dense(self, *roles: str) -> list[int]:
+        return [j for j in self.live(*roles) if self.matrix.columns.is_dense[j]]
+
+    def _values(self, j: int) -> Floats:
+        return self.matrix.columns.select(slice(j, j + 1)).times(np.ones(1))
+
+    def _with_all_dense(self, *roles: str) -> tuple[Columns, np.ndarray]:
+        """The live coded columns of some roles, beside the whole dense block, which is then not copied. Also their places."""
+        places = np.union1d(np.flatnonzero(self.matrix.columns.is_dense), self.live(*roles)).astype(int)
+        return self.matrix.columns.select(places), places
+
     def _drop_copies(self, preferred: Collection[str]) -> None:
         controls = sorted(self.live("controls"), key=lambda j: self.names[j] not in preferred)
         order = [0, *controls, *self.live("endogenous", "instruments")]
-        for j, original in sorted(copies(self.matrix, order, self.scaling.tolerances).items()):
+        for j, original in sorted(copies(self.matrix.columns, order, self.matrix.scaling.tolerances).items()):
             pair = f"{self.names[j]!r} is a copy of {self.names[original]!r}"
             if original == 0:
                 raise InputError(f"{pair}, the outcome. Remove it from {self.roles[j]}.")
@@ -63,8 +86,61 @@ class Screening:
             if (self.roles[original], self.roles[j]) == ("controls", "endogenous"):
                 self.unidentified[original] = f"the endogenous {self.names[j]!r} is a copy of it"
 
+    def _spanned(self) -> list[int]:
+        """The controls and instruments that earlier ones span. Within a role, coded columns count as the earlier."""
+        whole, scaling = self.matrix.columns, self.matrix.scaling
+        tolerances = np.where(np.array(self.roles) == "controls", scaling.span_tolerances, scaling.tolerances)
+        dense_places = np.flatnonzero(whole.is_dense)
+        found: list[int] = []
+        for roles in (("controls",), ("controls", "instruments"))[not whole.sets :]:
+            columns, places = self._with_all_dense(*roles)
+            order = self.matrix.place(self._dense(*roles)).tolist()
+            net = Projection(columns, among=np.zeros(len(places), bool)) if columns.sets else None
+            spanned = dense_places[spanned_by_earlier(net.net if net else whole.dense, order, tolerances[dense_places])]
+            if net is not None:
+                coded = np.concatenate([places[columns.set_of == s] for s in range(len(columns.sets))])
+                redundant = net.dummies.redundant() - sum(effect.levels for effect in whole.effects.sets)
+                spanned = np.r_[spanned, coded[redundant[redundant >= 0]]]
+            found += [int(j) for j in spanned if not whole.sets or self.roles[j] == roles[-1]]
+        return found
+
+    def _mark_undetermined(self, targets: list[int]) -> None:
+        """A control that others span has no coefficient of its own, whichever of them a method happens to drop."""
+        controls = self.live("controls")
+        if self.needs.full_rank or can_keep(len(controls), len(self.matrix.columns)):
+            columns = self.matrix.columns.select(np.array(controls))
+            determined = Projection(columns, floors=self.matrix.scaling.span_tolerances[controls]).determined()
+            spanned = np.array(controls)[columns.is_dense][~determined].tolist()
+        elif len(targets) <= _MOST_SEARCHED:
+            span = self._control_span()
+            first = self.roles.index("controls")
+            spanned = [j for j in targets if span.spanning(self._values(j), without=j - first) is not None]
+        else:
+            spanned = []
+        self.unidentified = dict.fromkeys(spanned, "other controls span it. Remove one of them") | self.unidentified
+
+    def _control_span(self) -> ControlSpan:
+        """Its columns are those of all the controls, with zeros for the dropped dense ones."""
+        whole = self.matrix.columns
+        whole.dense[:, self.matrix.place([j for j in self.dropped if whole.is_dense[j]])] = 0
+        first = 1 + self.roles.count("endogenous")
+        return ControlSpan(whole.select(slice(first, first + self.roles.count("controls"))))
+
+    def _drop_spanned_regressors(self, span: ControlSpan) -> None:
+        first = 1 + self.roles.count("endogenous")
+        for j in self.live("endogenous"):
+            if (spanning := span.spanning(self._values(j))) is not None:
+                self._drop(j, f"spanned by the controls {listing(self.names[first + c] for c in spanning)}".strip())
+                self.unidentified |= {int(first + c): f"it helps to span {self.names[j]!r}" for c in spanning}
+
+    def _separate(self, kept: list[int]) -> None:
+        """Lassos work on a Gram matrix, which cannot tell apart kept controls as alike as the powers of a year."""
+        places = self.matrix.place(kept)
+        for k in separated(self.matrix.columns.dense, places, self.matrix.scaling.span_tolerances[kept]):
+            self.unidentified[kept[k]] = "it nearly equals other kept controls. Fit again with it among the targets"
+
     def _check_rows(self, absorbed_rank: int) -> None:
-        n = len(self.matrix)
+        n = len(self.matrix.columns)
         used = absorbed_rank + max(len(self.live("controls", role)) for role in ("endogenous", "instruments"))
         if used >= n:
             raise InputError(
@@ -74,7 +150,7 @@ class Screening:
 
     def _check_order_condition(self, span: ControlSpan) -> None:
         endogenous, instruments = self.live("endogenous"), self.live("instruments")
-        usable = (j for j in instruments if span.spanning(self.matrix[:, j]) is None)
+        usable = (j for j in instruments if span.spanning(self._values(j)) is None)
         if (count := len(list(islice(usable, len(endogenous))))) < len(endogenous):
             lost = [f"{self.names[j]!r} ({why})" for j, why in self.dropped.items() if self.roles[j] == "instruments"]
             causes = f" Dropped: {', '.join(lost[:5])}{', and more' * (len(lost) > 5)}." if lost else ""

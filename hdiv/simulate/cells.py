@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from hdiv.errors import InputError, suggest
+from hdiv.methods.registry import method_named
 from hdiv.simulate import designs
 from hdiv.simulate.draw import Design
 from hdiv.simulate.panel import PANEL
@@ -44,8 +45,13 @@ class Cell:
     published: Published | None = None
     note: str = ""
 
+    @staticmethod
+    def is_published(method: str) -> bool:
+        """Whether the paper's figures and settings are for this method."""
+        return method_named(method).is_published
+
     def spec(self, method: str, seed: int) -> Spec:
-        settings = self.paper_settings if method == "paper" else {}
+        settings = self.paper_settings if self.is_published(method) else {}
         return Spec.of(outcome="y", targets="all", method=method, splits=self.splits, seed=seed, **settings)
 
 

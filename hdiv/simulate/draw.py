@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Floats
+from hdiv.arrays import Floats, Ints
 
 
 class Draw(NamedTuple):
@@ -17,6 +17,9 @@ class Draw(NamedTuple):
     controls: Floats
     instruments: Floats
     beta: Floats
+    effects: Ints | None = None
+    """Each row's label in a set of fixed effects to absorb."""
+    clusters: Ints | None = None
 
 
 Design = Callable[[Generator], Draw]

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Floats
+from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.draw import Design, Draw, ar1, errors, linear_draw
 
 
@@ -160,7 +161,7 @@ PANEL: dict[str, Design] = {
         *(many_instruments, collinear, confounded, ten_endogenous, all_endogenous, small),
         *(binary, judges, rare_dummies, heavy_tails, correlated, polynomial, modest_instruments),
     )
-}
+} | APPLIED
 
 RECORD_SEED = 2026
 """The seed of the published figures. The methods were developed on other seeds."""

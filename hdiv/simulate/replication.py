@@ -1,15 +1,15 @@
 """One replication of a study: draw each cell's sample, fit each method, and score the intervals."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from hdiv.arrays import Bools, Floats
 from hdiv.errors import ConvergenceError, InputError
 from hdiv.infer.pooling import pool
+from hdiv.infer.student import quantile
 from hdiv.methods.jobs import build_job, stage_inputs
 from hdiv.pipeline import codec
 from hdiv.pipeline.job import Job
@@ -21,9 +21,10 @@ from hdiv.prepare.sample import Sample
 from hdiv.simulate.cells import Cell
 from hdiv.simulate.draw import Draw, replication_rng
 from hdiv.simulate.plan import Plan
+from hdiv.spec import Spec
 
 STAGE = "replication"
-CRITICAL_VALUE = float(ndtri(0.975))
+_LEVEL = 0.95
 _VERSION = 1
 
 Row = dict[str, Any]
@@ -40,6 +41,8 @@ class Fit:
     """The formula's numbers, also where they are not identified."""
     lasso: Floats
     """β̃, for every regressor."""
+    dof: Floats = field(default_factory=lambda: np.empty(0))
+    """Empty leaves the degrees of freedom to the method."""
 
 
 def replicate(plan: Plan, number: int, store: Store | None) -> list[Row]:
@@ -64,6 +67,8 @@ def replicate(plan: Plan, number: int, store: Store | None) -> list[Row]:
 def draw_sample(cell: Cell, seed: int, number: int) -> Draw:
     """A cell's sample, checked, with a single column or none made into a matrix."""
     parts = cell.design(replication_rng(seed, number))
+    labels = (parts.effects, parts.clusters) if isinstance(parts, Draw) else ()
+    parts = parts[:5] if labels else parts  # type: ignore[assignment]
     try:
         y, D, W, E, beta = (np.asarray([] if part is None else part, dtype=float) for part in parts)
     except (TypeError, ValueError):
@@ -82,7 +87,13 @@ def draw_sample(cell: Cell, seed: int, number: int) -> Draw:
             f"Design {cell.name!r} has {regressors} endogenous regressors and controls, so beta needs as many "
             f"finite numbers, in that order. It has {len(beta)} entries."
         )
-    return Draw(y, D, W, E, beta)
+    return Draw(y, D, W, E, beta, *labels)
+
+
+def sample_of(draw: Draw, spec: Spec) -> Sample:
+    """The regressors are named x0, x1 and so on, and the instruments z0, z1 and so on."""
+    names = [f"x{j}" for j in range(len(draw.beta))] + [f"z{j}" for j in range(draw.instruments.shape[1])]
+    return sample_from_arrays(*draw[:4], spec, names, draw.effects, draw.clusters)
 
 
 def _averaged(cell: Cell, count: int, number: int) -> Bools:
@@ -98,7 +109,7 @@ def _fit_and_score(
     spec = cell.spec(method, seed)
     names = [f"x{j}" for j in range(len(draw.beta))]
     try:
-        sample = sample_from_arrays(*draw[:4], spec, names + [f"z{j}" for j in range(draw.instruments.shape[1])])
+        sample = sample_of(draw, spec)
         wanted = {names[j] for j in (cell.judged, *np.flatnonzero(averaged))}
         sample = replace(sample, targets=tuple(name for name in sample.targets if name in wanted))
         job = build_job(
@@ -111,16 +122,17 @@ def _fit_and_score(
         )
         fit, cached = _cached_fit(job, store)
     except (InputError, ConvergenceError) as error:
-        return _score(cell, averaged, draw.beta, *np.full((3, len(names)), np.nan)) | {
+        return _score(cell, averaged, draw.beta, *np.full((4, len(names)), np.nan)) | {
             "identified": False,
             "cached": False,
             "error": str(error),
         }
     targets = [name for name in sample.targets if name not in sample.unidentified]
-    trusted = cell.follows_paper and method == "paper"
+    trusted = cell.follows_paper and cell.is_published(method)
     estimate, std_error = (
         (fit.unchecked_estimate, fit.unchecked_std_error) if trusted else (fit.estimate, fit.std_error)
     )
+    dof = fit.dof if fit.dof.size else spec.estimator.dof(sample)
     score = _score(
         cell,
         averaged,
@@ -128,6 +140,7 @@ def _fit_and_score(
         _in_units(sample, names, targets, estimate),
         _in_units(sample, names, targets, std_error),
         _in_units(sample, names, list(sample.regressors), fit.lasso),
+        _in_units(sample, names, targets, quantile(_LEVEL, dof) * std_error),
     )
     identified = np.isfinite(_in_units(sample, names, targets, fit.estimate)[cell.judged])
     return score | {"identified": bool(identified), "cached": cached, "error": ""}
@@ -149,6 +162,7 @@ def _cached_fit(job: Job, store: Store | None) -> tuple[Fit, bool]:
         std_error=std_error,
         unchecked_estimate=unchecked_estimate,
         unchecked_std_error=unchecked_std_error,
+        dof=np.median([split.dof for split in splits], axis=0),
         lasso=np.median([split.lasso for split in splits], axis=0),
     )
     if store is not None:
@@ -163,9 +177,11 @@ def _in_units(sample: Sample, names: list[str], known: list[str], values: Floats
     return np.array([by_name.get(name, np.nan) for name in names])
 
 
-def _score(cell: Cell, averaged: Bools, beta: Floats, estimate: Floats, std_error: Floats, lasso: Floats) -> Row:
+def _score(
+    cell: Cell, averaged: Bools, beta: Floats, estimate: Floats, std_error: Floats, lasso: Floats, margin: Floats
+) -> Row:
     # No interval, or one of length 0, covers nothing.
-    covered = np.abs(estimate - beta) < CRITICAL_VALUE * std_error
+    covered = np.abs(estimate - beta) < margin
 
     def share(among: Bools) -> float:
         return float(covered[among].mean()) if among.any() else np.nan
@@ -174,6 +190,7 @@ def _score(cell: Cell, averaged: Bools, beta: Floats, estimate: Floats, std_erro
         "truth": float(beta[cell.judged]),
         "estimate": float(estimate[cell.judged]),
         "std_error": float(std_error[cell.judged]),
+        "length": float(2 * margin[cell.judged]),
         "lasso": float(lasso[cell.judged]),
         "covered": bool(covered[cell.judged]),
         "covered_nonzero": share(averaged & (beta != 0)),

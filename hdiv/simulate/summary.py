@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from hdiv.simulate.cells import PUBLISHED_REPS, Cell, Published
-from hdiv.simulate.replication import CRITICAL_VALUE
 
 AGREES_WITHIN = 3
 """Monte Carlo errors of the difference between our figure and the paper's."""
@@ -20,7 +19,7 @@ def summarise(replications: pd.DataFrame, cells: Sequence[Cell]) -> pd.DataFrame
         for method, draws in groups[cell.name].groupby("method", sort=False):
             row = {"design": cell.name, "method": method, "reps": len(draws), "splits": cell.splits}
             row |= _figures(draws)
-            if cell.published and method == "paper":
+            if cell.published and cell.is_published(method):
                 row |= _against_paper(row, cell.published)
             rows.append(row)
     return pd.DataFrame(rows)
@@ -38,7 +37,7 @@ def _figures(draws: pd.DataFrame) -> dict[str, float]:
     for name, values in averaged.items():
         figures |= {name: values.mean(), f"{name}_mcse": values.sem()}
     # Where there is no interval, nothing is ruled out.
-    lengths = (2 * CRITICAL_VALUE * draws.std_error).where(draws.std_error > 0, np.inf)
+    lengths = draws.length.where(draws.std_error > 0, np.inf)
     figures["length"], figures["length_mcse"] = _median(lengths)
     return figures | {
         "median_bias": (draws.estimate - draws.truth).dropna().median(),

@@ -31,11 +31,9 @@ def take_rows(data: Floats, rows: Ints | slice) -> Floats:
     return data.T.take(rows, axis=1).T
 
 
-def triangular_factor(*parts: Floats) -> Floats:
-    """R of the QR decomposition of the parts side by side. Unlike a Gram matrix, it keeps every digit."""
-    columns = sum(part.shape[1] for part in parts)
-    factor = np.empty((0, columns))
-    for block in row_blocks(len(parts[0]), columns):
-        stacked = np.vstack([factor, np.hstack([part[block] for part in parts])])
-        factor = np.asarray(np.linalg.qr(stacked, mode="r"))
+def triangular_factor(matrix: Rows) -> Floats:
+    """R of the QR decomposition. Unlike a Gram matrix, it keeps every digit."""
+    factor = np.empty((0, matrix.shape[1]))
+    for block in row_blocks(*matrix.shape):
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, matrix[block]]), mode="r"))
     return factor

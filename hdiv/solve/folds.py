@@ -7,7 +7,8 @@ from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve import EXCLUDED, SPANNED_BELOW
-from hdiv.solve.blocks import Rows, row_blocks, take_rows
+from hdiv.solve.blocks import take_rows
+from hdiv.solve.columns import Columns
 
 
 class FoldMoments(NamedTuple):
@@ -30,18 +31,8 @@ def draw_folds(rng: Generator, rows: int, folds: int, groups: Ints | None = None
     return labels if groups is None else labels[groups]
 
 
-def _grams_by_fold(data: Rows, labels: Ints) -> Floats:
-    grams = np.zeros((labels.max() + 1, data.shape[1], data.shape[1]))
-    for block in row_blocks(*data.shape):
-        order = np.argsort(labels[block].astype(np.uint16), kind="stable")
-        ends = np.cumsum(np.bincount(labels[block], minlength=len(grams)))
-        for gram, part in zip(grams, np.split(take_rows(data[block], order), ends[:-1]), strict=True):
-            gram += part.T @ part
-    return grams
-
-
 def fold_moments(
-    data: Rows, labels: Ints, free: Bools, constant: Floats | None = None, on_demand: bool = False
+    data: Columns, labels: Ints, free: Bools, constant: Floats | None = None, on_demand: bool = False
 ) -> FoldMoments:
     """A training sample's Gram matrix is the total less its fold's.
 
@@ -54,13 +45,11 @@ def fold_moments(
     constant = np.zeros(n) if constant is None else constant
     masses = np.bincount(labels, constant**2)
     training_masses = np.maximum(masses.sum() - masses, 1e-300)
-    sums = np.zeros((len(sizes), p))
-    for block in row_blocks(n, p) if masses.any() else ():
-        sums += (labels[block] == np.arange(len(sizes))[:, None]) * constant[block] @ data[block]
+    sums = data.sums_by(labels, constant) if masses.any() else np.zeros((len(sizes), p))
     means = -sums / training_masses[:, None]
     held = np.zeros((len(sizes), p, min(sizes.max(), p)))
     if sizes.max() > p:
-        parts = _grams_by_fold(data, labels)
+        parts = data.grams_by(labels)
         total = parts.sum(axis=0)
         for f, mean in enumerate(means):
             _root(parts[f] + (masses.sum() + training_masses[f]) * np.outer(mean, mean), held[f])

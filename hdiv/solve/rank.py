@@ -5,8 +5,8 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve import SPANNED_BELOW
 
-_ROUNDING = 1e-14
-"""How far rounding can move a pivot, per unit of the squared coefficients that gave it."""
+_ROUNDING = 1e-4
+"""How far rounding can move a pivot, per unit of the squared coefficients that gave it, as a share of the limit."""
 
 
 def submatrix(square: Floats, columns: Ints) -> Floats:
@@ -19,30 +19,30 @@ def _unit_diagonal(gram: Floats) -> tuple[Floats, Floats]:
     return gram / (scale * scale[:, None]), scale
 
 
-def _inverse_if_regular(unit: Floats) -> Floats | None:
+def _inverse_if_regular(unit: Floats, limit: float) -> Floats | None:
     from scipy.linalg.lapack import dtrtri
 
     try:
         factor = np.linalg.cholesky(unit)
     except np.linalg.LinAlgError:
         return None
-    if not (factor.diagonal() ** 2 > SPANNED_BELOW).all():
+    if not (factor.diagonal() ** 2 > limit).all():
         return None
     inverse = dtrtri(factor.T)[0] if len(factor) else factor
-    return inverse if (np.einsum("ij,ij->j", inverse, inverse) * _ROUNDING < 1).all() else None
+    return inverse if (np.einsum("ij,ij->j", inverse, inverse) * _ROUNDING * limit < 1).all() else None
 
 
-def _eliminate(unit: Floats) -> tuple[Ints, Floats]:
+def _eliminate(unit: Floats, limit: float) -> tuple[Ints, Floats]:
     """The columns that earlier ones do not span, and the inverse transposed Cholesky factor of their block."""
     rows, inverse, kept = np.empty_like(unit), np.zeros_like(unit), list[int]()
     for j in range(len(unit)):
         k = len(kept)
         row = unit[j] - rows[:k, j] @ rows[:k]
-        if row[j] <= SPANNED_BELOW:
+        if row[j] <= limit:
             continue
         residual = np.r_[-rows[:k, j] @ inverse[:k, :k], 1]
         # After nearly collinear columns, rounding alone can leave a spanned one a pivot above the limit.
-        if row[j] > _ROUNDING * (residual @ residual):
+        if row[j] > _ROUNDING * limit * (residual @ residual):
             rows[k], inverse[k, : k + 1] = row / np.sqrt(row[j]), residual / np.sqrt(row[j])
             kept.append(j)
     return np.array(kept, np.int64), inverse[: len(kept), : len(kept)].T
@@ -50,16 +50,18 @@ def _eliminate(unit: Floats) -> tuple[Ints, Floats]:
 
 def independent(gram: Floats) -> Ints:
     """The columns that earlier ones do not span."""
-    unit, _ = _unit_diagonal(gram)
-    return np.arange(len(gram)) if _inverse_if_regular(unit) is not None else _eliminate(unit)[0]
+    return np.flatnonzero(whitener(gram).any(axis=1))
 
 
-def whitener(gram: Floats) -> Floats:
-    """T such that the columns times T are an orthonormal basis of their span. TTᵀ is a generalised inverse."""
+def whitener(gram: Floats, limit: float = SPANNED_BELOW) -> Floats:
+    """T such that the columns times T are an orthonormal basis of their span. TTᵀ is a generalised inverse.
+
+    A column is left out if earlier ones leave it no more than `limit` of its sum of squares.
+    """
     unit, scale = _unit_diagonal(gram)
-    if (inverse := _inverse_if_regular(unit)) is not None:
-        return inverse / scale[:, None]
-    kept, inverse = _eliminate(unit)
+    kept = np.flatnonzero(np.isfinite(scale))
+    if (inverse := _inverse_if_regular(unit if len(kept) == len(unit) else submatrix(unit, kept), limit)) is None:
+        kept, inverse = _eliminate(unit, limit)
     transform = np.zeros((len(gram), len(kept)))
     transform[kept] = inverse / scale[kept, None]
     return transform

@@ -32,7 +32,7 @@ def nodewise(A, penalty, divisor):
 def case(request, iv_frame):
     frame = iv_frame(*request.param)
     job = Analysis.from_data(frame, Spec.of(**ROLES, method="paper", tuning=FIXED, targets="all")).job
-    y, X, Z = (job.inputs[name] for name in "yXZ")
+    y, X, Z = (job.inputs[name][:] for name in "yXZ")
     raw, taus = nodewise(Z, FIXED["theta_penalty"], len(y))
     values, vectors = np.linalg.eigh((raw + raw.T) / 2)
     root = vectors * np.sqrt(values.clip(0)) @ vectors.T

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from hdiv.arrays import Floats, Ints
 from hdiv.methods.paper.nodewise import NO_CURVE
-from hdiv.solve.blocks import row_blocks, take_rows
+from hdiv.solve.columns import Columns
 
 _GRID_POINTS = 100
 
@@ -20,9 +20,14 @@ class CrossMoment:
 
 
 def cross_moment(
-    X: Floats, Z: Floats, groups: Ints | None, folds: int, threshold: float | None, rng: Generator
+    X: Columns, Z: Columns, groups: Ints | None, folds: int, threshold: float | None, rng: Generator
 ) -> CrossMoment:
-    total, curve = Z.T @ X, NO_CURVE
+    """M̂ = ZᵀX/n with the entries under cₙ set to 0 (Breunig, Mammen and Simoni, Algorithm 3).
+
+    Unless it is given, cₙ minimises ‖M̂ on training rows − ZᵀX/n on the others‖, averaged over `folds` draws.
+    """
+    total = Z.products(X)
+    curve = NO_CURVE
     if threshold is None:
         grid = np.linspace(0, np.abs(total).max() / len(X), _GRID_POINTS)
         losses = [_loss(X, Z, total, draw_validation(rng, len(X), groups), grid) for _ in range(folds)]
@@ -40,9 +45,7 @@ def draw_validation(rng: Generator, n: int, groups: Ints | None) -> Ints:
     return np.sort(chosen) if groups is None else np.flatnonzero(np.isin(groups, chosen))
 
 
-def _loss(X: Floats, Z: Floats, total: Floats, held: Ints, grid: Floats) -> Floats:
+def _loss(X: Columns, Z: Columns, total: Floats, held: Ints, grid: Floats) -> Floats:
     from hdiv.solve.threshold import threshold_losses
 
-    blocks = (held[block] for block in row_blocks(len(held), X.shape[1] + Z.shape[1]))
-    part = sum(take_rows(Z, rows).T @ take_rows(X, rows) for rows in blocks)
-    return threshold_losses(total, part, len(X) - len(held), len(held), grid)
+    return threshold_losses(total, Z.products(X, held), len(X) - len(held), len(held), grid)

@@ -7,13 +7,12 @@ from typing import Annotated, Any
 from annotated_types import Ge
 
 from hdiv.errors import Notice
-from hdiv.methods import checks
+from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES, STRENGTH
 from hdiv.methods.method import Fitted, Method
 from hdiv.methods.paper import stages
 from hdiv.methods.paper.cross_moment import cross_moment
 from hdiv.methods.paper.nodewise import Rows
 from hdiv.methods.paper.theta import NODES_IN_A_PIECE, piece_count, theta, theta_rows
-from hdiv.methods.refit.first_stage import is_cross_fitted
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
 from hdiv.prepare.request import Memory, Shape
 from hdiv.prepare.sample import Sample
@@ -44,8 +43,7 @@ def _unpenalised(sample: Sample, tuning: PaperTuning) -> list[str]:
 
 
 def _inputs(sample: Sample, tuning: PaperTuning) -> dict[str, Any]:
-    cross_fit = is_cross_fitted(sample.nobs, len(sample.endogenous), len(sample.instruments))
-    return asdict(tuning) | dict.fromkeys(_unpenalised(sample, tuning), 0.0) | {"cross_fit": cross_fit}
+    return asdict(tuning) | dict.fromkeys(_unpenalised(sample, tuning), 0.0)
 
 
 def _memory(shape: Shape, tuning: PaperTuning, splits: int) -> Memory:
@@ -86,7 +84,7 @@ PAPER = Method(
         Stage("desparsify", stages.desparsify, 1),
         Stage("covariance", stages.covariance, 1),
     ),
-    checks=(*checks.CONTROLS, Stage("strength", checks.strength, 1), checks.INSTRUMENT_TESTS),
+    checks=(*PREREQUISITES, FIRST_STAGE_FIT, STRENGTH, INSTRUMENT_TESTS, INFLUENCE),
     tuning=PaperTuning,
     inputs=_inputs,
     selects=True,
@@ -96,5 +94,7 @@ PAPER = Method(
         "the threshold leaves it, or an endogenous regressor that it moves with, no instrument, or τ² is 0. "
         "Try method='refit' or a lower tuning.threshold"
     ),
+    is_published=True,
     shows_omega=True,
+    hashes_dense=True,
 )

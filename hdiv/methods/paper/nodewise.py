@@ -7,6 +7,7 @@ from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve import EXCLUDED, SPANNED_BELOW
+from hdiv.solve.columns import Columns
 from hdiv.solve.folds import draw_folds, fold_moments
 
 NO_CURVE = np.empty((2, 0))
@@ -34,7 +35,7 @@ class Nodewise:
 
     def __init__(
         self,
-        data: Floats,
+        data: Columns,
         divisor: float,
         free: Bools,
         penalty: float | None,
@@ -53,7 +54,7 @@ class Nodewise:
         # Exhaustive search is affordable for a few regressions of moderate size.
         self.stop_early = columns > 1000 or (regressions or columns) > 10
         if penalty is not None:
-            self.gram = data.T @ data
+            self.gram = data.gram()
             self.weights = np.where(np.diag(self.gram) > 0, divisor * ~free, EXCLUDED).astype(float)
             return
         on_demand = columns > 1000 and (regressions or columns) * 100 < columns and not shared

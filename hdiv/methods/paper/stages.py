@@ -10,6 +10,7 @@ from hdiv.methods.paper.cross_moment import CrossMoment
 from hdiv.methods.paper.nodewise import NO_CURVE, Nodewise
 from hdiv.methods.paper.theta import Theta
 from hdiv.methods.records import SplitEstimate
+from hdiv.solve.columns import Columns
 from hdiv.solve.rank import generalised_inverse, ill_posedness
 from hdiv.solve.sandwich import cluster_factor, clustered, meat
 
@@ -51,6 +52,10 @@ def theta_m(
     shared_node_penalty: bool,
     rng: Generator,
 ) -> ThetaM:
+    """The targets' rows of Θ̂ᴹ ≈ (M̂ᵀΘ̂M̂)⁻¹: Γⱼ/τⱼ², from the Lasso of column j of A on the others.
+
+    Breunig, Mammen and Simoni, section 3.
+    """
     A = _whitened(theta, cross_moment)
     if theta_m_penalty == 0:
         gram = A.T @ A
@@ -59,7 +64,7 @@ def theta_m(
     else:
         free = np.r_[np.zeros(A.shape[1] - len(keep), bool), keep]
         nodewise = Nodewise(
-            A, 1, free, theta_m_penalty, rng, folds, shared=shared_node_penalty, regressions=len(targets)
+            Columns(A), 1, free, theta_m_penalty, rng, folds, shared=shared_node_penalty, regressions=len(targets)
         )
         found, gram = nodewise.inverse_rows(targets), nodewise.gram
         rows, curve = found.dense(A.shape[1]), found.curve
@@ -70,7 +75,7 @@ def theta_m(
 
 def iv_lasso(
     y: Floats,
-    Z: Floats,
+    Z: Columns,
     theta: Theta,
     cross_moment: CrossMoment,
     keep: Bools,
@@ -78,35 +83,38 @@ def iv_lasso(
     lasso_penalty: float | None,
     rng: Generator,
 ) -> IVLasso:
-    A, outcome = _whitened(theta, cross_moment), theta.root @ (y @ Z / len(y))
+    """β̃ minimises ‖Θ̂^½ZᵀY/n − Θ̂^½M̂β‖² + 2λ‖β‖₁ (Breunig, Mammen and Simoni, Algorithm 1)."""
+    A = _whitened(theta, cross_moment)
+    outcome = theta.root @ (Z.cross(y) / len(y))
     p = A.shape[1]
     if lasso_penalty == 0:
         return IVLasso(generalised_inverse(A.T @ A)[0] @ (outcome @ A), NO_CURVE)
     free = np.r_[np.zeros(p - len(keep), bool), keep, False]
-    nodewise = Nodewise(np.column_stack([A, outcome]), 1, free, lasso_penalty, rng, folds, regressions=1)
+    nodewise = Nodewise(Columns(np.column_stack([A, outcome])), 1, free, lasso_penalty, rng, folds, regressions=1)
     coefficients, _, curve = nodewise.regress(np.array([p]))
     return IVLasso(coefficients[0, :p], curve)
 
 
 def desparsify(
     y: Floats,
-    X: Floats,
-    Z: Floats,
+    X: Columns,
+    Z: Columns,
     targets: Ints,
     theta: Theta,
     cross_moment: CrossMoment,
     theta_m: ThetaM,
     iv_lasso: IVLasso,
 ) -> Desparsified:
+    """Correct the IV Lasso: β̂ = β̃ + Θ̂ᴹM̂ᵀΘ̂Zᵀ(y − Xβ̃)/n (Breunig, Mammen and Simoni, section 2)."""
     weights = theta.root @ (theta.root @ (cross_moment.matrix @ theta_m.rows.T))
-    residuals = y - X @ iv_lasso.coefficients
-    return Desparsified(iv_lasso.coefficients[targets] + (residuals @ Z / len(y)) @ weights, weights)
+    residuals = y - X.times(iv_lasso.coefficients)
+    return Desparsified(iv_lasso.coefficients[targets] + (Z.cross(residuals) / len(y)) @ weights, weights)
 
 
 def covariance(
     y: Floats,
-    X: Floats,
-    Z: Floats,
+    X: Columns,
+    Z: Columns,
     targets: Ints,
     n_controls: int,
     cov: str,
@@ -118,11 +126,14 @@ def covariance(
     iv_lasso: IVLasso,
     desparsify: Desparsified,
 ) -> SplitEstimate:
-    n, m = len(y), X.shape[1] - n_controls
-    residuals = y - X @ iv_lasso.coefficients
+    """Σ hᵢhᵢᵀũᵢ²/n², with H = ZΘ̂M̂Θ̂ᴹᵀ and ũ = y − Xβ̃, or classically σ̃²Θ̂ᴹ/n (Breunig, Mammen and Simoni, 3 and 4.1)."""
+    n = len(y)
+    m = X.shape[1] - n_controls
+    H = Z @ desparsify.weights
+    residuals = y - X.times(iv_lasso.coefficients)
 
     def scores(block: slice) -> Floats:
-        return Z[block] @ desparsify.weights * residuals[block, None] / n
+        return H[block] * residuals[block, None] / n
 
     if cov == "classical":
         block = theta_m.rows[:, targets]

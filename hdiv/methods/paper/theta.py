@@ -9,6 +9,7 @@ from numpy.random import Generator
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.paper.nodewise import Nodewise, Rows, sparse_rows
 from hdiv.pipeline.stage import Inputs
+from hdiv.solve.columns import Columns
 from hdiv.solve.rank import generalised_inverse
 
 NODES_IN_A_PIECE = 250
@@ -30,7 +31,7 @@ def _piece_count(columns: int, penalty: float | None, shared: bool) -> int:
 
 
 def theta_rows(
-    Z: Floats,
+    Z: Columns,
     keep: Bools,
     constant: Floats,
     groups: Ints | None,
@@ -39,10 +40,11 @@ def theta_rows(
     shared_node_penalty: bool,
     rng: Generator,
 ) -> Callable[[int], Rows]:
+    """Rows of Θ̂, a piece at a time: Θ̂ⱼ = Γⱼ/τⱼ², from the Lasso of column j of Z on the others (Algorithm 2)."""
     n, q = Z.shape
     if theta_penalty == 0:
         # A column that others span has τ² = 0, and a generalised inverse still gives the projection on Z.
-        return lambda piece: sparse_rows(generalised_inverse(Z.T @ Z / n)[0], np.zeros(q))
+        return lambda piece: sparse_rows(generalised_inverse(Z.gram() / n)[0], np.zeros(q))
     free = np.r_[keep, np.zeros(q - len(keep), bool)]
     nodewise = Nodewise(
         Z, n, free, theta_penalty, rng, folds, shared=shared_node_penalty, groups=groups, constant=constant
@@ -52,6 +54,7 @@ def theta_rows(
 
 
 def theta(pieces: list[Rows]) -> Theta:
+    """Θ̂^½ = V·max(Λ, 0)^½·Vᵀ, where VΛVᵀ = (Θ̂ + Θ̂ᵀ)/2 and Θ̂ ≈ (ZᵀZ/n)⁻¹ (Breunig, Mammen and Simoni, Algorithm 2)."""
     q = sum(len(piece.penalties) for piece in pieces)
     symmetric = np.vstack([piece.dense(q) for piece in pieces])
     symmetric += symmetric.T

@@ -1,4 +1,4 @@
-"""The stages of `refit` that do not read the outcome."""
+"""The instrument of `refit`: the leave-out one, unless a Lasso predicts clearly better."""
 
 from dataclasses import dataclass
 
@@ -6,130 +6,128 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.methods.refit.regressors import Regressors, few
-from hdiv.solve import EXCLUDED, SPANNED_BELOW
-from hdiv.solve.blocks import row_blocks
-from hdiv.solve.folds import draw_folds, fold_moments
-from hdiv.solve.rank import whitener
+from hdiv.methods.refit.lasso_folds import draw_labels, fold_rows, lasso_fits
+from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, with_controls
+from hdiv.methods.shared.leave_out import LeaveOut, is_tall, leave_out_facts, smoother
+from hdiv.methods.shared.scores import feedback
+from hdiv.solve.columns import Columns
+from hdiv.solve.rank import submatrix, whitener
+from hdiv.solve.variance import Feedback
 
-
-@dataclass(frozen=True)
-class Gram:
-    matrix: Floats
-    """Of [endogenous, controls, instruments], divided by n."""
-
-    def controls(self, m: int, p: int) -> Floats:
-        return self.matrix[m : m + p, m : m + p]
-
-
-@dataclass(frozen=True)
-class PartialOut:
-    coefficients: Floats
-    """Of [endogenous, instruments] on the controls."""
-    varies: Bools
-    """Which of those have any variation left."""
+CLEARLY_BETTER = 0.5
+"""By so many standard errors the Lasso's correlation must exceed the other's. It is the best of several, by chance too."""
+_CELLS_IN_A_TALL_FOLD = 2**23
+_MOST_TWO_WAY_FOLDS = 3
 
 
 @dataclass(frozen=True)
 class FirstStage:
-    fitted: Floats
-    controls: Bools
-    """For each endogenous regressor, the controls that its fitted values must be held against."""
-    used_instruments: Bools
+    instrument: Floats
+    """Net of the first stage's controls, and scaled so that each regressor's slope on its own instrument is 1."""
+    slopes: Floats
+    """What that scaling multiplied each by."""
+    errors: Floats
+    """The first stage's errors, as its residuals estimate them."""
     degrees: Floats
-    """What divides each regressor's Wald statistic into an F. Infinite if its prediction points the wrong way."""
+    """How many coefficients each regressor's first stage fits, in effect."""
+    by_lasso: Bools
+    labels: Ints
+    """The Lasso's folds, as `draw_labels` gives them."""
+    supports: Bools
+    """By regressor, fold and instrument."""
     curve: Floats
 
-
-class NetColumns:
-    """[endogenous, instruments] less their fit on the controls, formed a block of rows at a time."""
-
-    def __init__(self, columns: Floats, m: int, coefficients: Floats) -> None:
-        p = len(coefficients)
-        self.D, self.W, self.E = columns[:, :m], columns[:, m : m + p], columns[:, m + p :]
-        self.used = slice(None) if (used := coefficients.any(axis=1)).all() else np.flatnonzero(used)
-        self.coefficients, self.shape = coefficients[self.used], (len(columns), coefficients.shape[1])
-
-    def __getitem__(self, block: slice) -> Floats:
-        net, m = (self.coefficients.T @ self.W[block, self.used].T).T, self.D.shape[1]
-        np.subtract(self.D[block], net[:, :m], out=net[:, :m])
-        np.subtract(self.E[block], net[:, m:], out=net[:, m:])
-        return net
-
-    def gram(self) -> Floats:
-        return np.asarray(sum(part.T @ part for part in map(self.__getitem__, row_blocks(*self.shape))))
-
-
-def is_cross_fitted(n: int, m: int, instruments: int) -> bool:
-    """In-sample fits are biased towards OLS in proportion to the spare instruments, less one."""
-    return m > 0 and (instruments > m + 2 or not (instruments <= 3 or few(instruments, n)))
-
-
-def controls_alone(columns: Floats, m: int, gram: Gram, keep: Bools, clusters: Ints) -> Regressors:
-    return Regressors(columns[:, :0], columns[:, m : m + len(keep)], gram.controls(m, len(keep)), keep, clusters)
-
-
-def gram(columns: Floats) -> Gram:
-    matrix = columns.T @ columns
-    matrix /= len(columns)
-    return Gram(matrix)
-
-
-def partial_out(columns: Floats, n_endogenous: int, keep: Bools, clusters: Ints, gram: Gram) -> PartialOut:
-    m, p = n_endogenous, len(keep)
-    controls, others = controls_alone(columns, m, gram, keep, clusters), np.r_[:m, m + p : columns.shape[1]]
-    crosses = gram.matrix[m : m + p][:, others]
-    if controls.kept.all():
-        basis = controls.basis(np.arange(p))
-        coefficients = basis @ (basis.T @ crosses)
-    else:
-        from hdiv.solve.cholesky import least_squares
-
-        coefficients = np.zeros_like(crosses)
-        for k, (j, cross) in enumerate(zip(others, np.ascontiguousarray(crosses.T), strict=True)):
-            support = controls.plug_in(columns[:, j], cross, strictness=1.0)
-            coefficients[support, k] = least_squares(controls.gram, cross, support)
-    squares = gram.matrix[others, others]
-    return PartialOut(coefficients, squares - (coefficients * crosses).sum(axis=0) > SPANNED_BELOW * squares)
+    @property
+    def used_instruments(self) -> Bools:
+        return self.supports.any(axis=(0, 1)) | (not self.by_lasso.all())
 
 
 def first_stage(
-    columns: Floats,
-    n_endogenous: int,
-    constant: Floats,
+    D: Floats,
+    Z: Columns,
+    penalised: Bools,
     groups: Ints | None,
+    clusters: Ints,
     folds: int,
-    cross_fit: bool,
+    gram: Gram,
     partial_out: PartialOut,
+    leave_out: LeaveOut,
     rng: Generator,
 ) -> FirstStage:
-    n, m = len(columns), n_endogenous
-    net, usable = NetColumns(columns, m, partial_out.coefficients), partial_out.varies.copy()
-    usable[:m] = False
-    controls, curve = partial_out.coefficients[:, :m].T != 0, np.empty((2, 0))
-    if cross_fit:
-        from hdiv.methods.refit.crossfit import best_predictors
+    """Each regressor's instrument: M_W times its predictions out of sample, which stand in for the paper's ZΘ̂M̂.
 
-        labels = draw_folds(rng, n, folds, groups)
-        moments = fold_moments(net, labels, np.zeros(len(usable), bool))
-        moments.weights[:, ~usable] = EXCLUDED
-        coefficients, correlations, curve = best_predictors(moments, m)
-        degrees = np.where(correlations > 0, 1, np.inf)
-    else:
-        labels, net_gram = np.zeros(n, int), net.gram()
-        transform = whitener(net_gram * np.outer(usable, usable))
-        coefficients = (net_gram[:m] @ transform @ transform.T)[:, None]
-        degrees = np.full(m, max(transform.shape[1] - m + 1.0, 1))
-        controls |= partial_out.coefficients[:, m:].any(axis=1) & (usable.sum() <= m + 2)
-    predicted, left = np.empty((n, m)), np.empty((n, m))
-    for block in row_blocks(*net.shape):
-        part = net[block]
-        by_fold = (part @ coefficients.reshape(-1, part.shape[1]).T if m else part).reshape(
-            len(part), *coefficients.shape[:2]
-        )
-        predicted[block], left[block] = by_fold[np.arange(len(part)), :, labels[block]], part[:, :m]
-    predicted -= np.outer(constant, constant @ predicted / n)
-    squares = (predicted**2).sum(axis=0)
-    predicted *= (predicted * left).sum(axis=0) / np.where(squares > 0, squares, np.inf)
-    fitted = np.asfortranarray(columns[:, :m] - left + predicted)
-    return FirstStage(fitted, controls, coefficients[:, :, m:].any(axis=(0, 1)), degrees, curve)
+    The Lasso suits a few strong instruments among many (Belloni, Chen, Chernozhukov and Hansen 2012), and is cross-fitted
+    as in Chernozhukov et al. (2018). The leave-out regression suits many modest ones.
+    """
+    n, m = D.shape
+    design = with_controls(Z, leave_out.controls, gram, partial_out)
+    instrument, errors, degrees = leave_out.instrument, leave_out.errors, np.full(m, float(leave_out.degrees))
+    by_lasso, labels = np.zeros(m, bool), np.empty((0, 0), np.int64)
+    supports, curve = np.zeros((m, 0, len(penalised)), bool), np.empty((2, 0))
+    if leave_out.tries_lasso:
+        net_D = design.controls.residuals(D, is_net=True)
+        groupings = list(clusters[leave_out.ways]) or [None if len(clusters) else groups]
+        labels = draw_labels(rng, n, _fold_count(design, folds, len(groupings)), groupings)
+        lasso = lasso_fits(net_D, design, penalised, labels)
+        predictions = design.controls.residuals(lasso.predictions)
+        margin = CLEARLY_BETTER / np.sqrt(n - design.controls.rank)
+        by_lasso = _correlations(predictions, net_D) > np.maximum(_correlations(instrument, net_D), 0) + margin
+        supports, curve = lasso.supports & by_lasso[:, None, None], lasso.curve
+        instrument = np.where(by_lasso, predictions, instrument)
+        errors = np.where(by_lasso, net_D - predictions, errors)
+        degrees = np.where(by_lasso, supports.sum(axis=2).mean(axis=1), degrees)
+    squares = (instrument**2).sum(axis=0)
+    slopes = (instrument * D).sum(axis=0) / np.where(squares > 0, squares, np.inf)
+    return FirstStage(instrument * slopes, slopes, errors, degrees, by_lasso, labels, supports, curve)
+
+
+def first_stage_facts(design: Exogenous, leave_out: LeaveOut, fitted: FirstStage) -> dict[str, Floats]:
+    return leave_out_facts(design, leave_out) | {"by_lasso": fitted.by_lasso}
+
+
+def first_stage_feedback(
+    design: Exogenous,
+    penalised: Bools,
+    clusters: Ints,
+    leave_out: LeaveOut,
+    fitted: FirstStage,
+    residuals: Floats,
+    loadings: Floats,
+) -> Feedback | None:
+    """The second part of the scores of estimates whose weights have these `loadings` on the instrument."""
+    m = len(fitted.slopes)
+    if m == 0 or (not leave_out.is_left_out and leave_out.degrees <= m):
+        return None
+    net = design.controls.residuals(residuals[:, None], is_net=True)
+    transposed = np.zeros((len(net), m))
+    if not fitted.by_lasso.all():
+        transposed[:] = smoother(design, penalised, clusters, leave_out).transposed(net)
+    if (chosen := np.flatnonzero(fitted.by_lasso & loadings.any(axis=1))).size:
+        transposed[:, chosen] = _lasso_transposed(design, fitted.labels, fitted.supports[chosen], net[:, 0])
+    degrees = fitted.degrees * leave_out.is_left_out
+    return feedback(design, net[:, 0], transposed, fitted.errors, degrees, fitted.slopes[:, None] * loadings)
+
+
+def _lasso_transposed(design: Exogenous, labels: Ints, supports: Bools, residuals: Floats) -> Floats:
+    """Gᵀe, where G is the Lasso's derivative: least squares on each fold's support, from its training rows."""
+    transposed = np.zeros((len(residuals), len(supports)))
+    for fold, (held, unseen) in enumerate(fold_rows(labels)):
+        cross = design.net_instruments.cross(residuals * held) / (1 - unseen.mean())
+        coefficients = np.zeros((len(cross), len(supports)))
+        for k, support in enumerate(map(np.flatnonzero, supports[:, fold])):
+            root = whitener(submatrix(design.net_gram, support))
+            coefficients[support, k] = root @ (root.T @ cross[support])
+        transposed += design.net_instruments.times(coefficients) * ~unseen[:, None]
+    return transposed
+
+
+def _fold_count(design: Exogenous, folds: int, ways: int) -> int:
+    if ways == 2:
+        return min(folds, _MOST_TWO_WAY_FOLDS)
+    rows, columns = design.Z.shape
+    return max(folds, rows * columns // _CELLS_IN_A_TALL_FOLD) if is_tall(design.Z) else folds
+
+
+def _correlations(predictions: Floats, net_D: Floats) -> Floats:
+    sizes = np.linalg.norm(predictions, axis=0) * np.linalg.norm(net_D, axis=0)
+    return (predictions * net_D).sum(axis=0) / np.where(sizes > 0, sizes, np.inf)

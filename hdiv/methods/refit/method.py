@@ -1,17 +1,28 @@
 """`method="refit"`: its stages, tuning, memory and warnings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from annotated_types import Ge
 
-from hdiv.methods import checks
-from hdiv.methods.method import Method
-from hdiv.methods.refit import first_stage as first
-from hdiv.methods.refit import second_stage as second
-from hdiv.pipeline.stage import Stage
-from hdiv.prepare.request import Memory, Shape
+from hdiv.errors import InputError, Notice, listing
+from hdiv.methods.checks import FIRST_STAGE_FIT, INSTRUMENT_TESTS
+from hdiv.methods.method import Fitted, Method, least_squares_memory
+from hdiv.methods.notices import leave_out_notes, leave_out_warnings
+from hdiv.methods.refit import second_stage
+from hdiv.methods.refit.first_stage import first_stage
+from hdiv.methods.refit.kept_estimate import kept_estimate
+from hdiv.methods.shared.balance import STRONG_ABOVE
+from hdiv.methods.shared.exogenous import GRAM, PARTIAL_OUT
+from hdiv.methods.shared.leave_out import LEAVE_OUT, SPARE_FOR_LEAST_SQUARES, is_left_out
+from hdiv.methods.shared.regressors import keeps_endogenous
+from hdiv.pipeline.stage import Inputs, Stage
+from hdiv.prepare.request import Memory, Shape, can_keep
 from hdiv.prepare.sample import Sample
+
+_LEAST_SPARE_ROWS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,34 +31,105 @@ class RefitTuning:
     cross_fit: bool | None = None
     """Whether the first stage leaves out the rows that it predicts. By default it does, unless instruments are few."""
     controls: Literal["auto", "keep", "select", "balance"] = "auto"
+    """By default all are kept while they number at most half of the rows. Beyond that they are selected or balanced."""
 
 
 def _inputs(sample: Sample, tuning: RefitTuning) -> dict[str, Any]:
-    m = len(sample.endogenous)
-    cross_fit = first.is_cross_fitted(sample.nobs, m, len(sample.instruments))
-    return {"folds": tuning.folds, "cross_fit": cross_fit if tuning.cross_fit is None else tuning.cross_fit and m > 0}
+    m, p = len(sample.endogenous), len(sample.controls)
+    if tuning.controls == "keep" and p + m + _LEAST_SPARE_ROWS > sample.rows_left:
+        raise InputError(
+            f"tuning.controls='keep' needs fewer controls than rows, and there are {p:,} for the {sample.rows_left:,} "
+            "rows that the intercept and any absorbed effects leave. Use 'auto' or 'balance'."
+        )
+    keeps_all = tuning.controls == "keep" or (tuning.controls == "auto" and can_keep(p, sample.rows_left))
+    kept = sample.keep | keeps_all
+    cross_fit = is_left_out(sample.nobs, m, len(sample.instruments)) if tuning.cross_fit is None else tuning.cross_fit
+    selects = not kept.all() or not keeps_endogenous(m, sample.nobs)
+    return {
+        "columns": sample.columns.densified() if selects else sample.columns,
+        "folds": tuning.folds,
+        "cross_fit": cross_fit and m > 0,
+        "kept": kept,
+        "controls": tuning.controls,
+        "selects": selects,
+    }
 
 
 def _memory(shape: Shape, tuning: RefitTuning, splits: int) -> Memory:
-    n, m, p, e, t, _ = shape
-    own = 8 * n * (1 + m) + (m + p) ** 2 + (2 * tuning.folds + 2) * (m + e) ** 2 * (e > m + 2)
-    return Memory(3 * shape.width**2 + 3 * splits * t**2, own)
+    shared, each_thread = least_squares_memory(shape, tuning, splits)
+    shared += 3 * splits * shape.targets**2
+    if tuning.controls in ("select", "balance") or not can_keep(shape.controls, shape.rows):
+        shared += shape.rows * shape.coded + 3 * shape.width**2
+        each_thread += (shape.endogenous + shape.controls) ** 2
+    dense_instruments = max(shape.instruments - shape.coded, 0)
+    if dense_instruments > shape.endogenous + SPARE_FOR_LEAST_SQUARES:
+        each_thread += (2 * tuning.folds + 2) * dense_instruments**2
+    return Memory(shared, each_thread)
+
+
+def _notes(fitted: Fitted) -> dict[str, str]:
+    notes = leave_out_notes(fitted)
+    if not fitted.sample.controls:
+        return notes
+    if fitted.inputs["kept"].all():
+        return {"Controls": "All are kept, so nothing is assumed about their effects."} | notes
+    share = np.mean([split.facts["is_balanced"] for split in fitted.splits])
+    if share == 0:
+        done = "Those with clear effects were selected, which assumes that the rest add up to little."
+    else:
+        where = "" if share == 1 else f" for {share:.0%} of the estimates that were pooled"
+        done = (
+            f"Those with clear effects were selected, and the rest balanced{where}, which allows for many faint ones."
+        )
+    return {"Controls": done} | notes
+
+
+def _warnings(fitted: Fitted) -> Iterator[Notice]:
+    yield from leave_out_warnings(fitted)
+    if fitted.inputs["kept"].all():
+        return
+    evidence = np.median([split.facts["evidence"] for split in fitted.splits], axis=0)
+    # With many targets, the largest evidence is large by chance.
+    is_strong = evidence > STRONG_ABOVE + np.sqrt(np.log(len(evidence)))
+    if is_strong.any():
+        names = [fitted.sample.regressors[j] for j in fitted.inputs["targets"][is_strong]]
+        if fitted.tuning.controls == "select":
+            cure = "Selection alone misses them: use the balanced interval, or tuning={'controls': 'balance'}."
+        else:
+            cure = "They were balanced, which removes their bias only on average. Name likely confounders in keep."
+        yield Notice(
+            "dense_controls",
+            f"Many controls seem to matter a little each for {listing(names)} (evidence {evidence.max():.1f}). {cure}",
+        )
+
+
+def _selects(inputs: Inputs) -> bool:
+    return inputs["selects"]
+
+
+def _may_draw_folds(inputs: Inputs) -> bool:
+    return inputs["cross_fit"] and bool(inputs["penalised"].any())
 
 
 REFIT = Method(
     name="refit",
     title="Desparsified IV Lasso with refitting",
     stages=(
-        *checks.CONTROLS,
-        Stage("first_stage", first.first_stage, 1, lambda inputs: inputs["cross_fit"]),
-        Stage("iv_lasso", second.iv_lasso, 1),
-        Stage("theta_m", second.theta_m, 1),
-        Stage("desparsify", second.desparsify, 1),
-        Stage("covariance", second.covariance, 1),
+        GRAM,
+        PARTIAL_OUT,
+        LEAVE_OUT,
+        Stage("first_stage", first_stage, 2, _may_draw_folds, settled_by="leave_out"),
+        Stage("covariance", kept_estimate, 2, applies=lambda inputs: not _selects(inputs)),
+        Stage("iv_lasso", second_stage.iv_lasso, 2, applies=_selects),
+        Stage("theta_m", second_stage.theta_m, 2, applies=_selects),
+        Stage("desparsify", second_stage.desparsify, 2, applies=_selects),
+        Stage("covariance", second_stage.covariance, 2, applies=_selects),
     ),
-    checks=(checks.INSTRUMENT_TESTS,),
+    checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS),
     tuning=RefitTuning,
     inputs=_inputs,
     selects=True,
     memory=_memory,
+    notes=_notes,
+    warnings=_warnings,
 )

@@ -1,4 +1,4 @@
-"""The stages of `refit` that follow the first: select, refit by IV, and correct for what was left out."""
+"""The stages of `refit` where it selects among the regressors: select, refit by IV, and correct for what was left out."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,19 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.records import SplitEstimate
-from hdiv.methods.refit.first_stage import FirstStage, Gram
-from hdiv.methods.refit.regressors import Regressors
-from hdiv.solve.rank import generalised_inverse, ill_posedness, submatrix
-from hdiv.solve.sandwich import clustered, groupings, meat, unit_scores
+from hdiv.methods.refit.first_stage import FirstStage, first_stage_facts, first_stage_feedback
+from hdiv.methods.refit.model import Model
+from hdiv.methods.shared.balance import BALANCE_ABOVE, Balance
+from hdiv.methods.shared.exogenous import Gram, PartialOut
+from hdiv.methods.shared.leave_out import LeaveOut
+from hdiv.methods.shared.scores import as_f, estimate_variance, slope_strength
+from hdiv.solve.columns import Columns
+from hdiv.solve.projection import Projection
+from hdiv.solve.rank import ill_posedness, submatrix
 
 _CHANCE_ODDS = 4
 """A column that only just passes as a confounder is then taken to be chance, at odds of two to one."""
+TRIM = True
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,10 @@ class ThetaM:
     """The targets, then any other endogenous regressors whose first-stage strength is reported."""
     rows: Floats
     """Zeros where a node is not identified."""
+    balanced_rows: Floats
+    """The same, with the controls that a node's model leaves out balanced."""
+    evidence: Floats
+    """For each node, the sum of the score statistics for faint effects on its instrument and on the outcome."""
     noise: Floats
     """For each node, the share that selection adds to its variance."""
     used: Bools
@@ -34,160 +44,183 @@ class ThetaM:
 
 @dataclass(frozen=True)
 class Desparsified:
-    estimate: Floats
+    selected: Floats
+    balanced: Floats
 
 
-class SecondStage(Regressors):
-    """The fitted regressors as instruments for the actual ones."""
+def iv_lasso(
+    y: Floats,
+    D: Floats,
+    Z: Columns,
+    kept: Bools,
+    clusters: Ints,
+    gram: Gram,
+    partial_out: PartialOut,
+    leave_out: LeaveOut,
+    first_stage: FirstStage,
+) -> IVLasso:
+    """β̃ = (R_SᵀX_S)⁻¹R_Sᵀy, on the columns S that predict the outcome.
 
-    def __init__(self, X: Floats, gram: Gram, first_stage: FirstStage, keep: Bools, clusters: Ints) -> None:
-        m = first_stage.fitted.shape[1]
-        super().__init__(first_stage.fitted, X[:, m:], gram.controls(m, len(keep)), keep, clusters)
-        self.first_stage, self.unexplained = first_stage, X[:, :m] - first_stage.fitted
-        self._gap = self.cross(self.unexplained)
-        self._last: tuple[Ints, Floats, Bools] = (np.empty(0), np.empty(0), np.empty(0))
-
-    def iv_inverse(self, columns: Ints) -> tuple[Floats, Bools]:
-        """The inverse of fittedᵀX/n on some columns in rising order, and which of them the others do not span."""
-        # Reversed, so that where a fitted regressor adds nothing to the controls it is the one left out.
-        inverse, determined = generalised_inverse(submatrix(self.gram, columns[::-1]))
-        inverse, count = np.ascontiguousarray(inverse[::-1, ::-1]), int(np.searchsorted(columns, self.m))
-        # Woodbury's identity, since fittedᵀX differs from the Gram matrix only in the endogenous columns.
-        shift = inverse @ self._gap[columns[:, None], columns[:count]]
-        return inverse - shift @ np.linalg.solve(np.eye(count) + shift[:count], inverse[:count]), determined[::-1]
-
-    def refit(self, cross: Floats, support: Ints) -> Floats:
-        coefficients = np.zeros(len(self.gram))
-        coefficients[support] = self.iv_inverse(support)[0] @ cross[support]
-        return coefficients
-
-    def node_columns(self, j: int) -> Ints:
-        """The columns that predict regressor j's instrument."""
-        given = self.m + np.flatnonzero(self.first_stage.controls[j]) if j < self.m else None
-        return self.plug_in(self.column(j), self.gram[j], given, skip=j)
-
-    def inverse_row(self, j: int, others: Ints) -> tuple[Floats, Ints, Floats]:
-        """Regressor j's row of `iv_inverse` on itself and some `others`, then those columns and the whole inverse."""
-        row, model = np.zeros(len(self.gram)), np.sort(np.append(others, j))
-        if not np.array_equal(model, self._last[0]):
-            self._last = (model, *self.iv_inverse(model))
-        (_, inverse, determined), position = self._last, np.searchsorted(model, j)
-        row[model] = inverse[position] * (determined[position] and len(model) < self.n - 2)
-        return row, model, inverse
-
-    def strength(self, nodes: Ints, rows: Floats) -> Floats:
-        """Sanderson and Windmeijer's (2016) conditional F, in robust form, for the endogenous among the nodes."""
-        strength = np.full(self.m, np.nan)
-        for j, row in zip(nodes, rows, strict=True):
-            if j < self.m:
-                strength[j] = 1 / self._slope_variance(j, row) / self.first_stage.degrees[j] if row[j] else 0
-        return strength
-
-    def _slope_variance(self, j: int, row: Floats) -> float:
-        """Of regressor j, net of the others, on its instrument. That slope is 1."""
-        noise = self.unexplained @ (row[: self.m] / row[j])
-        scores = (self.times(row) * noise / self.n)[:, None]
-        sums = (unit_scores(scores.__getitem__, self.n, 1, labels) for labels in groupings(self.clusters))
-        variance = max(sum(float((part**2).sum()) for part in units) for units in sums)
-        return max(variance * self.n / (self.n - np.count_nonzero(row) - 1), 1e-300)
-
-
-def iv_lasso(y: Floats, X: Floats, keep: Bools, clusters: Ints, gram: Gram, first_stage: FirstStage) -> IVLasso:
-    model, outcome = SecondStage(X, gram, first_stage, keep, clusters), y
-    cross, support = model.cross(y), np.arange(X.shape[1])
-    if not model.kept.all():
-        for _ in range(2):
-            support = model.pruned_path(outcome)
-            # Taking out the first-stage error leaves the structural error as the only noise.
-            outcome = y - model.unexplained @ model.refit(cross, support)[: model.m]
-        support = model.plug_in(outcome, model.cross(outcome), given=support)
+    S is the best of the Lasso path's pruned supports by extended BIC (Chen and Chen 2008), with those that a Lasso at the
+    plug-in penalty then adds (Belloni, Chen, Chernozhukov and Hansen 2012).
+    """
+    model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
+    cross, outcome = model.cross(y), y
+    for _ in range(2):
+        support = model.pruned_path(outcome)
+        # Taking out the first-stage error leaves the structural error as the only noise.
+        outcome = y - model.unexplained @ model.refit(cross, support)[: model.m]
+    support = model.plug_in(outcome, model.cross(outcome), given=support)
     return IVLasso(model.refit(cross, support), support)
 
 
 def theta_m(
     y: Floats,
-    X: Floats,
+    D: Floats,
+    Z: Columns,
     targets: Ints,
-    keep: Bools,
+    kept: Bools,
     clusters: Ints,
     gram: Gram,
+    partial_out: PartialOut,
+    leave_out: LeaveOut,
     first_stage: FirstStage,
     iv_lasso: IVLasso,
 ) -> ThetaM:
-    model = SecondStage(X, gram, first_stage, keep, clusters)
+    """Each target's row of Θ̂ᴹ = (R_TᵀX_T/n)⁻¹.
+
+    T holds the target, the columns that predict the outcome or the target's instrument (Belloni, Chernozhukov and Hansen
+    2014), and those that matter jointly for the two.
+    """
+    model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     nodes = np.array([*targets, *(j for j in range(model.m) if model.kept[j] and j not in targets)], np.int64)
-    residuals = y - X @ iv_lasso.coefficients
-    n = len(y)
-    cross, total = model.cross(residuals), max(residuals @ residuals / n, 1e-100)
-    rows, noise = np.zeros((len(nodes), X.shape[1])), np.zeros(len(nodes))
-    in_support = np.isin(np.arange(X.shape[1]), iv_lasso.support)
+    residuals = model.residuals(y, iv_lasso.coefficients)
+    rows, balanced_rows = np.zeros((2, len(nodes), len(model.gram)))
+    evidence, noise = np.zeros((2, len(nodes)))
+    crosses = model.cross(residuals)
+    error_variance = max(residuals @ residuals / model.n, 1e-100)
     for i, j in enumerate(nodes):
-        own = np.zeros(X.shape[1], bool)
-        own[model.node_columns(j)] = True
-        given = np.flatnonzero(own | in_support)
-        crosses, totals = np.array([model.gram[j], cross]), np.array([model.gram[j, j], total])
-        rows[i], columns, inverse = model.inverse_row(j, model.with_confounders(given[given != j], crosses, totals, j))
-        if rows[i, j] > 0 and (by_outcome := ~own[columns] & (columns != j)).any():
-            dof = n - len(columns) - 1
-            estimates, variances = iv_lasso.coefficients[columns] + inverse @ cross[columns], inverse.diagonal()
-            squares = np.array([estimates**2 / total, rows[i, columns] ** 2 / rows[i, j]]) * dof
-            by_outcome &= variances > 0
-            outcome_t2, node_t2 = squares[:, by_outcome] / variances[by_outcome]
-            noise[i] = _selection_noise(outcome_t2, node_t2, X.shape[1]) / dof
-    return ThetaM(nodes, rows, noise, in_support | rows[nodes < model.m].any(axis=0))
+        own = model.node_columns(j)
+        given = np.setdiff1d(np.union1d(own, iv_lasso.support), [j])
+        totals = np.array([model.gram[j, j], error_variance])
+        others = np.sort(model.with_confounders(given, np.array([model.gram[j], crosses]), totals, j))
+        columns = np.sort(np.append(others, j))
+        inverse, determined = model.iv_inverse(columns)
+        place = int(np.searchsorted(columns, j))
+        if not determined[place] or len(columns) >= model.n - 2:
+            continue
+        rows[i, columns] = balanced_rows[i, columns] = inverse[place]
+        estimates = iv_lasso.coefficients[columns] + inverse @ crosses[columns]
+        by_outcome = ~np.isin(columns, own) & (columns != j)
+        noise[i] = _selection_noise(model, inverse, place, estimates**2 / error_variance, by_outcome)
+        if not kept.all() and (balance := Balance(model, columns, others)).is_possible:
+            balanced_rows[i] = model.balanced_row(j, rows[i], columns, balance)
+            evidence[i] = balance.evidence(model.column(j)) + balance.evidence(residuals)
+    used = rows[nodes < model.m].any(axis=0)
+    used[iv_lasso.support] = True
+    return ThetaM(nodes, rows, balanced_rows, evidence, noise, used)
 
 
-def _selection_noise(outcome_t2: Floats, node_t2: Floats, candidates: int) -> float:
+def _selection_noise(model: Model, inverse: Floats, place: int, squared_effects: Floats, by_outcome: Bools) -> float:
     """A column chosen for its fit to the outcome moves the estimate by the product of its two t statistics over √n.
 
     That is a correction if the column matters, and noise that the sandwich cannot see if it does not. So each
     counts by the probability that chance alone put it among so many candidates.
     """
-    odds_of_chance = _CHANCE_ODDS * candidates * np.exp(-(outcome_t2 + node_t2) / 2)
-    return float((odds_of_chance / (1 + odds_of_chance)) @ (outcome_t2 * node_t2))
+    dof = model.n - len(inverse) - 1
+    variances = inverse.diagonal()
+    counted = by_outcome & (variances > 0) & (variances[place] > 0)
+    outcome_t2 = dof * squared_effects[counted] / variances[counted]
+    node_t2 = dof * inverse[place, counted] ** 2 / variances[place] / variances[counted]
+    odds_of_chance = _CHANCE_ODDS * len(model.gram) * np.exp(-(outcome_t2 + node_t2) / 2)
+    return float((odds_of_chance / (1 + odds_of_chance)) @ (outcome_t2 * node_t2)) / dof
 
 
 def desparsify(
-    y: Floats, X: Floats, targets: Ints, first_stage: FirstStage, iv_lasso: IVLasso, theta_m: ThetaM
+    y: Floats,
+    D: Floats,
+    Z: Columns,
+    targets: Ints,
+    kept: Bools,
+    clusters: Ints,
+    gram: Gram,
+    partial_out: PartialOut,
+    leave_out: LeaveOut,
+    first_stage: FirstStage,
+    iv_lasso: IVLasso,
+    theta_m: ThetaM,
 ) -> Desparsified:
-    residuals, fitted = y - X @ iv_lasso.coefficients, first_stage.fitted
-    cross = np.append(residuals @ fitted, residuals @ X[:, fitted.shape[1] :]) / len(y)
-    return Desparsified(iv_lasso.coefficients[targets] + theta_m.rows[: len(targets)] @ cross)
+    """Correct the IV Lasso as Breunig, Mammen and Simoni do: β̂ = β̃ + Θ̂ᴹRᵀ(y − Xβ̃)/n, with either form of Θ̂ᴹ."""
+    model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
+    crosses = model.cross(model.residuals(y, iv_lasso.coefficients))
+    start, count = iv_lasso.coefficients[targets], len(targets)
+    return Desparsified(start + theta_m.rows[:count] @ crosses, start + theta_m.balanced_rows[:count] @ crosses)
 
 
 def covariance(
     y: Floats,
-    X: Floats,
-    keep: Bools,
+    D: Floats,
+    Z: Columns,
+    kept: Bools,
+    penalised: Bools,
+    controls: str,
     cov: str,
     clusters: Ints,
-    absorbed_dof: int,
     gram: Gram,
+    partial_out: PartialOut,
+    leave_out: LeaveOut,
     first_stage: FirstStage,
     iv_lasso: IVLasso,
     theta_m: ThetaM,
     desparsify: Desparsified,
 ) -> SplitEstimate:
-    model, n = SecondStage(X, gram, first_stage, keep, clusters), len(y)
-    residuals, rows = (y - X @ iv_lasso.coefficients)[:, None], theta_m.rows[: len(desparsify.estimate)]
+    """The variance of Hᵀu for H = RΘ̂ᴹᵀ/n, as in `hdiv.solve.variance`, times one plus the noise of selection.
 
-    def one_way(labels: Ints | None) -> Floats:
-        left_out = model.left_out(iv_lasso.support, residuals, labels)
-        if cov == "classical":
-            return (left_out**2).mean() * rows @ model.gram @ rows.T / n
-        return meat(lambda block: model.times(rows.T, block) * left_out[block] / n, n, X.shape[1], labels)
-
-    inflation, used = (n - 1) / (n - absorbed_dof), model.independent(np.flatnonzero(theta_m.used))
-    matrix = clustered(one_way, clusters, at_least_one_way=True) * inflation
-    widening = np.sqrt(1 + theta_m.noise[: len(rows)])
+    With `controls="auto"`, a target is balanced if its evidence exceeds `BALANCE_ABOVE`.
+    """
+    model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
+    count = len(desparsify.selected)
+    evidence = theta_m.evidence[:count]
+    is_balanced = evidence > BALANCE_ABOVE if controls == "auto" else np.full(count, controls == "balance")
+    rows = np.vstack([theta_m.rows[:count], theta_m.balanced_rows[:count]]).T / model.n
+    residuals = model.residuals(y, iv_lasso.coefficients)
+    projection = Projection(Columns(model.some(iv_lasso.support), Z.effects))
+    fed_back = first_stage_feedback(
+        model.design, penalised, clusters, leave_out, first_stage, residuals, rows[: model.m]
+    )
+    variance = estimate_variance(
+        projection, lambda some: model.times(rows, some), residuals, cov, clusters, fed_back, TRIM
+    )
+    widening = np.tile(np.sqrt(1 + theta_m.noise[:count]), 2)
+    matrix = variance.cov * np.outer(widening, widening)
+    chosen = np.arange(count) + count * is_balanced
+    balanced = {"estimate": desparsify.balanced, "variance": matrix.diagonal()[count:], "dof": variance.dof[count:]}
+    used = model.independent(np.flatnonzero(theta_m.used))
+    facts = first_stage_facts(model.design, leave_out, first_stage)
     return SplitEstimate(
-        estimate=desparsify.estimate,
-        cov=matrix * np.outer(widening, widening),
-        identified=rows.any(axis=1),
+        estimate=np.r_[desparsify.selected, desparsify.balanced][chosen],
+        cov=submatrix(matrix, chosen),
+        dof=variance.dof[chosen],
+        identified=theta_m.rows[:count].any(axis=1),
         lasso=iv_lasso.coefficients,
         used_controls=theta_m.used[model.m :],
         used_instruments=first_stage.used_instruments,
         omega=ill_posedness(submatrix(model.gram, used)) if model.m and len(used) else np.nan,
-        strength=model.strength(theta_m.nodes, theta_m.rows) / inflation,
+        strength=_strength(model, theta_m, projection, leave_out, first_stage),
         curves={"First-stage penalty": first_stage.curve} if first_stage.curve.size else {},
+        balanced={} if kept.all() else balanced,
+        facts=facts | {"evidence": evidence, "is_balanced": is_balanced, "units": variance.units[chosen]},
     )
+
+
+def _strength(
+    model: Model, theta_m: ThetaM, projection: Projection, leave_out: LeaveOut, first_stage: FirstStage
+) -> Floats:
+    """Each endogenous node's robust F, given the other columns of its model (Sanderson and Windmeijer 2016)."""
+    strength = np.full(model.m, np.nan)
+    nodes, rows = theta_m.nodes[theta_m.nodes < model.m], theta_m.rows[theta_m.nodes < model.m]
+    if len(nodes):
+        own = rows[np.arange(len(nodes)), nodes]
+        noise = model.unexplained @ (rows[:, : model.m].T / np.where(own != 0, own, 1))
+        strength[nodes] = slope_strength(projection, model.times(rows.T) / model.n, noise, model.clusters)
+    return as_f(strength, first_stage.slopes, None if leave_out.is_left_out else leave_out.degrees)

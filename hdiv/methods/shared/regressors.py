@@ -1,4 +1,4 @@
-"""The columns that `refit` selects among, and what it does with them."""
+"""The columns that a Lasso selects among, and what is done with those that it selects."""
 
 from functools import cached_property, lru_cache
 from statistics import NormalDist
@@ -9,45 +9,60 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve.blocks import take_rows
 from hdiv.solve.rank import independent, submatrix, whitener
-from hdiv.solve.sandwich import left_out_residuals
 
 if TYPE_CHECKING:
     from hdiv.methods.refit.selection import Candidates
 
-ROWS_PER_KEPT_COLUMN = 10
+_ROWS_PER_FEW_COLUMN = 10
 _LENIENT = 0.9
 """Of the plug-in penalty. A needless control costs a little precision, and a missed one costs coverage."""
 
 
 def few(columns: int, n: int) -> bool:
     """So few that keeping them all costs at most 5% of an interval's length."""
-    return columns * ROWS_PER_KEPT_COLUMN <= n
+    return columns * _ROWS_PER_FEW_COLUMN <= n
+
+
+def keeps_endogenous(count: int, n: int) -> bool:
+    """Whether the endogenous regressors are few enough that none is selected out."""
+    return few(count, n) or count <= 2
+
+
+def plug_in_penalty(n: int, p: int) -> float:
+    """Φ⁻¹(1 − γ/2p)/√n with γ = 0.1/log n, for columns whose scores have variance 1.
+
+    By chance, some column passes it with a probability of about γ (Belloni, Chen, Chernozhukov and Hansen 2012).
+    """
+    chance = 0.1 / np.log(n)
+    return NormalDist().inv_cdf(1 - chance / (2 * p)) / np.sqrt(n)
 
 
 class Regressors:
-    """[fitted endogenous regressors, controls], without a copy of the controls."""
+    """[fitted endogenous regressors, controls], without a copy of the controls. Products are divided by n."""
 
     def __init__(self, fitted: Floats, W: Floats, control_gram: Floats, keep: Bools, clusters: Ints) -> None:
-        self.fitted, self.W, self.clusters, (self.n, self.m) = fitted, W, clusters, fitted.shape
+        self.fitted = fitted
+        self.W = W
+        self.clusters = clusters
+        self.n, self.m = fitted.shape
         self.gram = np.empty((self.m + len(keep),) * 2)
         self.gram[self.m :, self.m :] = control_gram
         self.gram[:, : self.m] = self.cross(fitted)
         self.gram[: self.m, self.m :] = self.gram[self.m :, : self.m].T
-        endogenous = np.full(self.m, few(self.m, self.n) or self.m <= 2)
-        self.kept: Bools = np.concatenate([endogenous, keep | few(len(keep), self.n)])
+        self.kept: Bools = np.r_[np.full(self.m, keeps_endogenous(self.m, self.n)), keep]
 
     def cross(self, values: Floats) -> Floats:
         return np.concatenate([self.fitted.T @ values, self.W.T @ values]) / self.n
 
     def times(self, coefficients: Floats, rows: Ints | slice = slice(None)) -> Floats:
-        first, second = coefficients[: self.m], coefficients[self.m :]
-        used = np.flatnonzero(second.any(axis=tuple(range(1, second.ndim))))
-        if 4 * len(used) < len(second) and isinstance(rows, slice):
-            return self.fitted[rows] @ first + self.W[rows, used] @ second[used]
-        return self.fitted[rows] @ first + take_rows(self.W, rows) @ second
+        return self.fitted[rows] @ coefficients[: self.m] + take_rows(self.W, rows) @ coefficients[self.m :]
 
     def column(self, j: int) -> Floats:
         return self.fitted[:, j] if j < self.m else self.W[:, j - self.m]
+
+    def some(self, columns: Ints) -> Floats:
+        """Some columns, given in rising order."""
+        return np.hstack([self.fitted[:, columns[columns < self.m]], self.W[:, columns[columns >= self.m] - self.m]])
 
     def independent(self, columns: Ints) -> Ints:
         return columns[independent(submatrix(self.gram, columns))]
@@ -59,9 +74,20 @@ class Regressors:
         coefficients[columns] = transform
         return coefficients
 
-    def left_out(self, columns: Ints, residuals: Floats, labels: Ints | None) -> Floats:
-        basis = self.basis(columns) / np.sqrt(self.n)
-        return left_out_residuals(lambda rows: self.times(basis, rows), len(basis), residuals, labels)
+    def squared_norm(self, chosen: Bools) -> float:
+        """The sum of squares of the chosen columns' Gram matrix. It is quickest when few are left out."""
+        others = np.flatnonzero(~chosen)
+        return float(
+            self._squared_norms @ chosen - self._squared_norms[others].sum() + (submatrix(self.gram, others) ** 2).sum()
+        )
+
+    @cached_property
+    def _squared_norms(self) -> Floats:
+        return np.einsum("ij,ij->i", self.gram, self.gram)
+
+    def least_squares(self, cross: Floats, columns: Ints) -> Floats:
+        basis = self.basis(columns)
+        return basis @ (basis.T @ cross)
 
     def plug_in(
         self, outcome: Floats, cross: Floats, given: Ints | None = None, skip: int = -1, strictness: float = _LENIENT
@@ -77,21 +103,16 @@ class Regressors:
             return np.flatnonzero(np.arange(len(free)) != skip)
         from hdiv.methods.refit.selection import plug_in
 
-        level = strictness * NormalDist().inv_cdf(1 - 0.1 / np.log(self.n) / (2 * len(free))) / np.sqrt(self.n)
-        outcome, cross = np.ascontiguousarray(outcome), np.ascontiguousarray(cross)
-        return plug_in(self._candidates, outcome, cross, free, skip, level)
+        level = strictness * plug_in_penalty(self.n, len(free))
+        return plug_in(self._candidates, np.array(outcome), np.array(cross), free, skip, level)
 
     def pruned_path(self, outcome: Floats) -> Ints:
-        if self.kept.all():
-            return np.arange(len(self.kept))
         from hdiv.methods.refit.selection import pruned_path
 
         cutoffs = _cutoffs(self.n, len(self.gram))
         return pruned_path(self.gram, self.cross(outcome), outcome @ outcome / self.n, self.kept, self.n, cutoffs)
 
     def with_confounders(self, given: Ints, crosses: Floats, totals: Floats, skip: int = -1) -> Ints:
-        if self.kept.all():
-            return given
         from hdiv.methods.refit.selection import with_confounders
 
         return with_confounders(self.gram, np.ascontiguousarray(crosses), totals, given, skip, self.n)
@@ -105,6 +126,7 @@ class Regressors:
 
 @lru_cache(maxsize=8)
 def _cutoffs(n: int, p: int) -> Floats:
+    """By a model's size, the squared t statistic that one of p irrelevant columns passes in every second sample."""
     from scipy.special import stdtrit
 
     from hdiv.methods.refit.selection import LARGEST_SHARE

@@ -1,0 +1,134 @@
+"""The first stage that has nothing random in it: least squares for a few instruments, and leave-out for many."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdiv.arrays import Bools, Floats, Ints
+from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
+from hdiv.methods.shared.kept import conditional_f
+from hdiv.methods.shared.regressors import few
+from hdiv.methods.shared.ridge import ridge
+from hdiv.methods.shared.smoother import Smoother, separable_ways
+from hdiv.pipeline.stage import Stage
+from hdiv.prepare.request import can_keep
+from hdiv.solve.columns import Columns
+from hdiv.solve.projection import NEGLIGIBLE
+
+STRONG_FROM = 20.0
+"""From this classical F on, shrinking or selecting the instruments could shorten an interval by 5% at most."""
+SPARE_FOR_LEAST_SQUARES = 2
+_TALL_FROM = 2**25
+"""Cells of data, from which one draw of many folds takes the place of many draws of a few."""
+_WIDEST_FOR_LASSO = 2000
+"""The most coded columns, with the effects beyond the first, that a Lasso's folds may have to handle."""
+
+
+@dataclass(frozen=True)
+class LeaveOut:
+    instrument: Floats
+    """M_W·G·D, with a column for each endogenous regressor."""
+    errors: Floats
+    controls: Bools
+    """Those that this first stage holds fixed."""
+    is_left_out: bool
+    ways: Ints
+    """The ways of clustering that are left out. With none, rows are."""
+    penalty: float
+    """The ridge penalty, or 0."""
+    degrees: float
+    """How many coefficients G fits, in effect: the trace of its square."""
+    tries_lasso: bool
+    is_final: bool
+    """One split of `first_stage` serves for all."""
+
+
+def is_left_out(rows: int, endogenous: int, instruments: int) -> bool:
+    """In-sample fits are biased towards OLS in proportion to the spare instruments, less one."""
+    are_few = instruments <= endogenous + SPARE_FOR_LEAST_SQUARES and (instruments <= 3 or few(instruments, rows))
+    return endogenous > 0 and not are_few
+
+
+def is_tall(Z: Columns) -> bool:
+    return Z.shape[0] * Z.shape[1] >= _TALL_FROM and Z.shape[0] >= 100 * Z.shape[1]
+
+
+def leave_out(
+    D: Floats,
+    Z: Columns,
+    kept: Bools,
+    penalised: Bools,
+    clusters: Ints,
+    cross_fit: bool,
+    gram: Gram,
+    partial_out: PartialOut,
+) -> LeaveOut:
+    """The instrument M_W·G·D, with G as in `hdiv.methods.shared.smoother` (Kolesár 2013).
+
+    Instruments that are not dummies are shrunk by a ridge unless they are strong. W is every control, or else those
+    that a Lasso selects for some regressor.
+    """
+    chosen = kept.copy()
+    if not kept.all():
+        controls = controls_alone(Z, gram, kept, clusters)
+        for regressor in D.T:
+            chosen[controls.plug_in(regressor, controls.cross(regressor), strictness=1.0)] = True
+    return fit_leave_out(D, with_controls(Z, chosen, gram, partial_out), chosen, penalised, clusters, cross_fit)
+
+
+def fit_leave_out(
+    D: Floats, design: Exogenous, chosen: Bools, penalised: Bools, clusters: Ints, cross_fit: bool
+) -> LeaveOut:
+    shrinks = cross_fit and bool(penalised.any()) and not _are_strong(D, design)
+    penalty, ways = 0.0, np.empty(0, np.int64)
+    if shrinks:
+        regression = ridge(design, penalised)
+        penalty = regression.best_penalty(D)
+        free = regression.unpenalised.rank - design.controls.rank
+        degrees = free + float((regression.shares(penalty) ** 2).sum())
+        # Columns that outnumber the rows of the other clusters can each be learnt from them, once they are shrunk.
+        unshrunk = design.everything if can_keep(design.Z.shape[1], len(D)) else regression.unpenalised
+        ways = separable_ways(design, clusters, unshrunk, free + len(regression.values))
+    else:
+        degrees = design.instrument_rank
+        ways = separable_ways(design, clusters, design.everything, design.instrument_rank) if cross_fit else ways
+    first_stage = _smoother(design, penalised, penalty, clusters[ways] if cross_fit else None)
+    instrument = first_stage.instrument(D)
+    instrument = design.controls.residuals(instrument) if cross_fit else instrument
+    instrument *= np.linalg.norm(instrument, axis=0) > NEGLIGIBLE * np.linalg.norm(D, axis=0)
+    tries_lasso = shrinks and _can_fold(design)
+    is_final = not tries_lasso or is_tall(design.Z)
+    return LeaveOut(instrument, first_stage.errors(D), chosen, cross_fit, ways, penalty, degrees, tries_lasso, is_final)
+
+
+def smoother(design: Exogenous, penalised: Bools, clusters: Ints, fitted: LeaveOut) -> Smoother:
+    """The G that gave a record."""
+    return _smoother(design, penalised, fitted.penalty, clusters[fitted.ways] if fitted.is_left_out else None)
+
+
+def leave_out_facts(design: Exogenous, fitted: LeaveOut) -> dict[str, Floats]:
+    """What `hdiv.methods.notices` says of a first stage."""
+    everything = design.everything if fitted.is_left_out and not fitted.penalty else design.controls
+    facts = {"ways": fitted.ways, "is_shrunk": fitted.penalty > 0, "is_exact": everything.dummies.is_exact}
+    return {name: np.asarray(value) for name, value in facts.items()}
+
+
+def _smoother(design: Exogenous, penalised: Bools, penalty: float, left_out: Ints | None) -> Smoother:
+    everything = ridge(design, penalised).projection(penalty) if penalty else design.everything
+    return Smoother(design.controls, everything, left_out)
+
+
+def _are_strong(D: Floats, design: Exogenous) -> bool:
+    rows_left = len(D) - design.controls.rank - (design.Z.shape[1] - design.n_controls)
+    if rows_left < max(len(D) // 10, 2 * D.shape[1]):
+        return False
+    return bool((conditional_f(D, design, len(D) - design.everything.rank) >= STRONG_FROM).all())
+
+
+def _can_fold(design: Exogenous) -> bool:
+    dummies = design.controls.dummies
+    coded = int((~design.Z.is_dense & ~design.is_control).sum())
+    return dummies.is_exact and coded + dummies.rank - dummies.first_rank <= _WIDEST_FOR_LASSO
+
+
+LEAVE_OUT = Stage("leave_out", leave_out, 1)

@@ -1,0 +1,103 @@
+"""The first stage as a linear map G, so that the instrument for d is Gd.
+
+M removes the controls, and R the controls and the instruments. In the sample, G = M − R. Left out by rows or clusters,
+
+    G = M − blockdiag(M)·blockdiag(R)⁻¹·R,
+
+whose diagonal blocks are 0. Row i of Gd is then the instruments' part of the prediction from a regression that never saw
+row i or its cluster, and that removed the controls on its own rows (Kolesár 2013). It is the same for any basis of the
+instruments, and R may also be the residual maker of a ridge regression.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hdiv.arrays import Floats, Ints
+from hdiv.methods.shared.exogenous import Exogenous
+from hdiv.solve.jackknife import nullity, within
+from hdiv.solve.projection import Projection
+from hdiv.solve.sandwich import intersection
+
+WITHIN_CLUSTERS_FROM = 0.1
+"""Clusters cannot be left out once this share of the instruments could each be learnt from only one of them."""
+
+
+@dataclass(frozen=True)
+class Smoother:
+    controls: Projection
+    everything: Projection
+    left_out: Ints | None
+    """The clusters to leave out, in up to two ways. With none, rows are left out. None leaves out nothing."""
+
+    def instrument(self, D: Floats) -> Floats:
+        """G·D, for regressors that are net of the absorbed effects."""
+        net, unexplained = self.controls.residuals(D, is_net=True), self.everything.residuals(D, is_net=True)
+        if self.left_out is None:
+            return net - unexplained
+        instrument = np.zeros_like(D)
+        for sign, labels in self._ways():
+            if self._loses_nothing(labels):
+                instrument += sign * (net - self._ratio(labels, unexplained))
+            else:
+                # What only a unit itself can predict must get no instrument, since that would be its own error.
+                learnable = within(self.everything, labels, within(self.controls, labels, net, -1), 1)
+                instrument += sign * self._ratio(labels, learnable - unexplained)
+        return instrument
+
+    def transposed(self, values: Floats) -> Floats:
+        """Gᵀ times the values."""
+        if self.left_out is None:
+            return self.controls.residuals(values) - self.everything.residuals(values)
+        total = np.zeros_like(values)
+        for sign, labels in self._ways():
+            scaled = within(self.everything, labels, within(self.controls, labels, values, 1), -1)
+            kept = values
+            if not self._loses_nothing(labels):
+                kept = within(self.controls, labels, within(self.everything, labels, scaled, 1), -1)
+            total += sign * (self.controls.residuals(kept) - self.everything.residuals(scaled))
+        return total
+
+    def errors(self, D: Floats) -> Floats:
+        """The first stage's residuals. Where units are left out, they are scaled up to the size of its errors."""
+        unexplained = self.everything.residuals(D, is_net=True)
+        return unexplained if self.left_out is None else within(self.everything, self._ways()[0][1], unexplained, -0.5)
+
+    def _ways(self) -> list[tuple[int, Ints | None]]:
+        """G₁ + G₂ − G₁₂ has entries near 0 for rows that share either of two clusters."""
+        assert self.left_out is not None
+        ways: list[tuple[int, Ints | None]] = [(1, labels) for labels in self.left_out]
+        return [*ways, (-1, intersection(self.left_out))] if len(ways) == 2 else ways or [(1, None)]
+
+    def _ratio(self, labels: Ints | None, values: Floats) -> Floats:
+        return within(self.controls, labels, within(self.everything, labels, values, -1), 1)
+
+    def _loses_nothing(self, labels: Ints | None) -> bool:
+        return nullity(self.everything, labels) == nullity(self.controls, labels)
+
+
+def separable_ways(design: Exogenous, clusters: Ints, unpenalised: Projection, rank: int) -> Ints:
+    """Which ways of clustering can be left out: those whose other clusters say something about the instruments."""
+
+    @cache
+    def is_separable(way: int) -> bool:
+        if not unpenalised.dummies.is_exact or _coded_within(design, clusters[way]) >= WITHIN_CLUSTERS_FROM * rank:
+            return False
+        lost = nullity(unpenalised, clusters[way]) - nullity(design.controls, clusters[way])
+        return lost < WITHIN_CLUSTERS_FROM * rank
+
+    return np.array([way for way in range(len(clusters)) if is_separable(way)], np.int64)
+
+
+def _coded_within(design: Exogenous, labels: Ints) -> int:
+    """How many coded instruments have all their rows in one cluster, which is quicker to count than any rank."""
+    count = 0
+    for s in np.unique(design.Z.set_of[~design.is_control & ~design.Z.is_dense]):
+        dummies = design.Z.sets[s]
+        rows = np.flatnonzero(dummies.values)
+        some_cluster = np.zeros(dummies.levels, labels.dtype)
+        some_cluster[dummies.codes[rows]] = labels[rows]
+        elsewhere = np.bincount(dummies.codes[rows], some_cluster[dummies.codes[rows]] != labels[rows], dummies.levels)
+        count += int((elsewhere == 0).sum())
+    return count

@@ -1,0 +1,86 @@
+"""UJIVE, the jackknife IV estimator that is unbiased with many instruments and many controls."""
+
+import numpy as np
+
+from hdiv.arrays import Floats, Ints
+from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS
+from hdiv.methods.method import Method
+from hdiv.methods.notices import leave_out_notes, leave_out_warnings
+from hdiv.methods.records import SplitEstimate
+from hdiv.methods.shared.exogenous import GRAM, PARTIAL_OUT, Gram, exogenous
+from hdiv.methods.shared.kept import KeptFit
+from hdiv.methods.shared.leave_out import LEAVE_OUT, LeaveOut, leave_out_facts
+from hdiv.methods.shared.scores import estimate_variance, feedback, instrument_strength
+from hdiv.methods.shared.smoother import Smoother
+from hdiv.pipeline.stage import Stage
+from hdiv.solve.columns import Columns
+from hdiv.solve.sandwich import meat
+from hdiv.solve.variance import Variance
+
+
+def ujive(
+    y: Floats,
+    D: Floats,
+    uncentred: Floats,
+    Z: Columns,
+    targets: Ints,
+    n_controls: int,
+    cov: str,
+    clusters: Ints,
+    gram: Gram,
+    leave_out: LeaveOut,
+) -> SplitEstimate:
+    """β̂ = pᵀy/pᵀd, with p = Gd = Pd − (h_X − h_W)/(1 − h_X)·M_X·d (Kolesár 2013, in the form of his package ManyIV).
+
+    Its variance is Σ(pᵢeᵢ + [Gᵀ(y − dβ̂)]ᵢ·[M_X·d]ᵢ)²/(pᵀd)², with e = M_W(y − dβ̂), which allows for effects that differ.
+    As in ManyIV, y and d are not centred. Where clusters are left out, p is taken net of the controls. With clusters the
+    variance is that of `refit`.
+    """
+    design = exogenous(Z, n_controls, gram)
+    first_stage = Smoother(design.controls, design.everything, clusters[leave_out.ways])
+    if len(leave_out.ways) or not D.size:
+        instrument, variables = leave_out.instrument, np.column_stack([y, D])
+    else:
+        instrument, variables = first_stage.instrument(D) * leave_out.instrument.any(axis=0), uncentred
+    fit = KeptFit(y, D, instrument, design, targets, variables)
+    transposed = first_stage.transposed(variables @ np.r_[1, -fit.coefficients[: D.shape[1]]][:, None])
+    if len(clusters) or cov == "classical":
+        degrees = np.full(D.shape[1], leave_out.degrees)
+        fed_back = feedback(design, fit.residuals, transposed, leave_out.errors, degrees, fit.loadings)
+        projection = design.controls.with_extra(leave_out.instrument)
+        variance = estimate_variance(projection, fit.weights, fit.residuals, cov, clusters, fed_back)
+    else:
+        second = transposed * design.everything.residuals(D, is_net=True)
+
+        def scores(rows: slice) -> Floats:
+            return fit.weights(rows) * fit.residuals[rows, None] + second[rows] @ fit.loadings
+
+        variance = Variance(meat(scores, len(y), Z.dense.shape[1], None), *np.full((2, len(targets)), np.inf))
+    return SplitEstimate(
+        estimate=fit.estimate,
+        cov=variance.cov,
+        dof=variance.dof,
+        identified=fit.identified,
+        lasso=fit.coefficients,
+        used_controls=np.ones(n_controls, bool),
+        used_instruments=np.ones(Z.shape[1] - n_controls, bool),
+        omega=np.nan,
+        strength=instrument_strength(D, leave_out.instrument, design, clusters, None),
+        facts=leave_out_facts(design, leave_out),
+    )
+
+
+UJIVE = Method(
+    name="ujive",
+    title="Unbiased jackknife IV",
+    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("ujive", ujive, 1)),
+    checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS, INFLUENCE),
+    inputs=lambda sample, tuning: {
+        "cross_fit": bool(sample.endogenous),
+        "penalised": np.zeros(len(sample.instruments), bool),
+        "uncentred": sample.uncentred,
+    },
+    drops_exact_rows=True,
+    notes=leave_out_notes,
+    warnings=leave_out_warnings,
+)

@@ -1,0 +1,84 @@
+"""All of a model's columns, formed and scaled, before any is dropped."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdiv.arrays import Bools, Floats, Ints
+from hdiv.prepare.codes import in_categories, scaled_set
+from hdiv.prepare.rows import UsedRows
+from hdiv.prepare.scaling import Scaling, standardise
+from hdiv.prepare.terms import Term
+from hdiv.solve.columns import DENSE, Columns
+from hdiv.solve.dummies import Dummies, DummyProjection
+from hdiv.solve.projection import NEGLIGIBLE
+from hdiv.solve.scratch import mapped_matrix
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """[outcome, endogenous, controls, instruments], with an entry for each column in all the other fields."""
+
+    columns: Columns
+    names: Sequence[str]
+    roles: Sequence[str]
+    scaling: Scaling
+    in_category: Bools
+    """The instruments that are dummies of a category, or such dummies times a number."""
+    raw: Floats
+    """The outcome and the endogenous regressors as they were given, if they were asked for."""
+
+    def place(self, columns: Sequence[int] | int) -> Ints:
+        """Where some dense columns are in the dense block."""
+        return (np.cumsum(self.columns.is_dense) - 1)[columns]
+
+    def compact(self, live: Sequence[int], standardize: bool) -> Columns:
+        """Only the live columns, moved up within the dense block, and without `standardize` in their own units."""
+        whole = self.columns
+        dense = [j for j in live if whole.is_dense[j]]
+        for target, (j, source) in enumerate(zip(dense, self.place(dense), strict=True)):
+            if target != source or not standardize:
+                whole.dense[:, target] = whole.dense[:, source] * (1 if standardize else self.scaling.scales[j])
+        coded = whole.select(np.array([j for j in live if not whole.is_dense[j]], int))
+        sets = list(coded.sets)
+        for s, dummies in enumerate(sets if not standardize else ()):
+            scales = self.scaling.scales[live][~whole.is_dense[live]][coded.set_of == s]
+            sets[s] = dummies._replace(values=dummies.values * scales[dummies.codes])
+        set_of = np.full(len(live), DENSE)
+        set_of[~whole.is_dense[live]] = coded.set_of
+        return Columns(whole.dense[:, : len(dense)], whole.effects, sets, set_of)
+
+
+def form_matrix(
+    terms: Sequence[Term], roles: Sequence[str], sets: list[list[int]], rows: UsedRows, on_disk: bool, with_raw: bool
+) -> Matrix:
+    """The terms at the places in `sets` stay codes. The others are formed one at a time."""
+    n, names = len(rows.numbers), [term.name for term in terms]
+    set_of = np.full(len(terms), DENSE)
+    for s, places in enumerate(sets):
+        set_of[places] = s
+    dense = np.flatnonzero(set_of == DENSE)
+    block = mapped_matrix(n, len(dense)) if on_disk else np.empty((n, len(dense)), order="F")
+    for column, j in zip(block.T, dense, strict=True):
+        column[:] = terms[j].values()
+
+    is_instrument = np.array(roles) == "instruments"
+    in_category = is_instrument & np.array([term.dummy is not None for term in terms])
+    in_category[dense[is_instrument[dense]]] |= in_categories(block.T[len(dense) - is_instrument[dense].sum() :])
+    raw = block[:, : (1 + roles.count("endogenous")) * with_raw].copy()
+    found = standardise(block, [names[j] for j in dense], rows)
+
+    effects = [Dummies(codes, found.constant, int(codes.max()) + 1) for codes in rows.effects.values()]
+    projection = DummyProjection(effects or [Dummies(np.zeros(n, np.int8), found.constant, 1)])
+    means, scales, tolerances, span_tolerances = np.full((4, len(terms)), NEGLIGIBLE)
+    means[dense], scales[dense] = found.means, found.scales
+    tolerances[dense], span_tolerances[dense] = found.tolerances, found.span_tolerances
+    flat = {int(dense[j]): reason for j, reason in found.flat.items()}
+    scaled = [scaled_set([terms[j] for j in places], found.constant, projection) for places in sets]
+    for places, one in zip(sets, scaled, strict=True):
+        means[places], scales[places] = one.means, one.scales
+        flat |= {places[j]: reason for j, reason in one.flat.items()}
+    columns = Columns(block, projection, [one.dummies for one in scaled], set_of)
+    scaling = Scaling(means, scales, tolerances, span_tolerances, found.constant, flat)
+    return Matrix(columns, names, roles, scaling, in_category, raw)

@@ -1,0 +1,235 @@
+"""Least squares on sets of dummies that are held as codes.
+
+The set with most levels, F, is removed by group means. The other sets, S, then enter through the Schur complement
+SᵀS − SᵀF B, where B = (FᵀF)⁻¹FᵀS holds their group means.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from hdiv.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from hdiv.solve.schur import FactoredSchur, IteratedSchur
+
+PROBES = 64
+"""How many random projections stand in for exact leverages. Each leverage is then off by about a sixth of itself."""
+_ROWS_AT_ONCE = 2048
+
+
+class Dummies(NamedTuple):
+    """Columns of which no two share a row: column j is `values` where `codes` is j. A row in none has the value 0."""
+
+    codes: Ints
+    values: Floats
+    levels: int
+
+    def sums(self, columns: Floats) -> Floats:
+        """Fᵀ times the columns."""
+        if self.levels == 1:
+            return (self.values @ columns)[None]
+        sums = np.empty((self.levels, columns.shape[1]))
+        for j, column in enumerate(columns.T):
+            sums[:, j] = np.bincount(self.codes, self.values * column, self.levels)
+        return sums
+
+    def times(self, coefficients: Floats) -> Floats:
+        return self.values[:, None] * (coefficients if self.levels == 1 else coefficients[self.codes])
+
+    def squares(self) -> Floats:
+        return np.bincount(self.codes, self.values**2, self.levels)
+
+    def matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        rows = np.flatnonzero(self.values)
+        starts = np.r_[0, np.cumsum(self.values != 0)]
+        return csr_array((self.values[rows], self.codes[rows], starts), shape=(len(self.codes), self.levels))
+
+
+def side_by_side(sets: Sequence[Dummies]) -> Any:
+    from scipy.sparse import hstack
+
+    return hstack([dummies.matrix() for dummies in sets], format="csr")
+
+
+class DummyProjection:
+    """The projection H on some sets of dummies. Coefficients are stacked in the order of the sets."""
+
+    def __init__(self, sets: Sequence[Dummies]) -> None:
+        self.sets = tuple(sets)
+        sizes = [dummies.levels for dummies in sets]
+        largest = int(np.argmax(sizes))
+        self.first = sets[largest]
+        self._others = [dummies for j, dummies in enumerate(sets) if j != largest]
+        self._ends = np.cumsum(sizes)
+        self._in_first = np.repeat(np.arange(len(sets)) == largest, sizes)
+        masses = self.first.squares()
+        self.first_rank = int(np.count_nonzero(masses))
+        self.masses = np.where(masses > 0, masses, np.inf)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return side_by_side(self.sets)
+
+    @property
+    def rank(self) -> int:
+        return self.first_rank + (self._schur.rank if self._others else 0)
+
+    @property
+    def is_exact(self) -> bool:
+        """False where the sets link too many levels to factorise, so that leverages come from random projections."""
+        return not self._others or self._schur.is_exact
+
+    def sums(self, columns: Floats) -> Floats:
+        return np.vstack([dummies.sums(columns) for dummies in self.sets])
+
+    def times(self, coefficients: Floats) -> Floats:
+        parts = np.split(coefficients, self._ends[:-1])
+        return np.asarray(sum(dummies.times(part) for dummies, part in zip(self.sets, parts, strict=True)))
+
+    def solve(self, sums: Floats) -> Floats:
+        """Least-squares coefficients, from the sums of the dummies' products with some columns."""
+        if not self._others:
+            return sums / self.masses[:, None]
+        first_sums = sums[self._in_first]
+        others = self._schur.solve(sums[~self._in_first], self._means.T @ first_sums)
+        coefficients = np.empty_like(sums)
+        coefficients[self._in_first] = first_sums / self.masses[:, None] - self._means @ others
+        coefficients[~self._in_first] = others
+        return coefficients
+
+    def residuals(self, columns: Floats) -> Floats:
+        return columns - self.times(self.solve(self.sums(columns)))
+
+    def explained(self, dummies: Dummies) -> Floats:
+        """The sum of squares of H times each of some other dummies. Where H is not exact, only F's part of it."""
+        sums = (self.matrix.T @ dummies.matrix()).tocsr()
+        first_sums = sums[self._in_first]
+        explained = (1 / self.masses) @ first_sums**2
+        if self._others and self._schur.is_exact:
+            net_sums = sums[~self._in_first] - self._means.T @ first_sums
+            explained += self._schur.quadratic_forms(net_sums)  # type: ignore[union-attr]
+        return explained
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """The diagonal of H."""
+        by_means = self.first.values**2 / self.masses[self.first.codes]
+        if not self._others:
+            return by_means
+        return by_means + (self._exact_leverage() if self.is_exact else (1 - by_means) * self._probed_share())
+
+    def factor(self, rows: Ints) -> Floats:
+        """Some rows of a Q with H = F(FᵀF)⁻¹Fᵀ + QQᵀ, less columns that are 0 there. Empty where H is not exact."""
+        if not self._others or not self._schur.is_exact:
+            return np.empty((len(rows), 0))
+        levels, level_of_row = np.unique(self.first.codes[rows], return_inverse=True)
+        own, means = self._schur.whitened(self._rest[rows], self._means[levels])  # type: ignore[union-attr]
+        own -= self.first.values[rows, None] * means[level_of_row]
+        return own
+
+    def neighbourhoods(self, rows: Ints) -> Ints:
+        """A label for each row. `factor` is narrowest, and so quickest, on rows with one label."""
+        if not self._others or not self._schur.is_exact:
+            return np.zeros(len(rows), int)
+        return self._level_blocks[self.first.codes[rows]]
+
+    def redundant(self) -> Ints:
+        """Dummies that earlier ones span. Where H is not exact, none are found."""
+        if not self._others or not self._schur.is_exact:
+            return np.empty(0, int)
+        first, others = np.flatnonzero(self._in_first), np.flatnonzero(~self._in_first)
+        found = []
+        for columns, null in self._schur.null_spaces():  # type: ignore[union-attr]
+            means = self._means_by_column[:, columns].tocsr()
+            levels = np.flatnonzero(np.diff(means.indptr))
+            places = np.r_[first[levels], others[columns]]
+            order = np.argsort(-places)
+            found += list(places[order][_leading_rows(np.vstack([-means[levels] @ null, null])[order])])
+        return np.unique(np.array(found, int))
+
+    @cached_property
+    def _rest(self) -> Any:
+        return side_by_side(self._others)
+
+    @cached_property
+    def _cross(self) -> Any:
+        return (self.first.matrix().T @ self._rest).tocsr()
+
+    @cached_property
+    def _means(self) -> Any:
+        return self._cross.multiply(1 / self.masses[:, None]).tocsr()
+
+    @cached_property
+    def _means_by_column(self) -> Any:
+        return self._means.tocsc()
+
+    @cached_property
+    def _schur(self) -> "FactoredSchur | IteratedSchur":
+        from hdiv.solve.schur import schur_complement
+
+        sets = np.repeat(np.arange(len(self._others)), [dummies.levels for dummies in self._others])
+        cells = min(self._cross.nnz, len(self.first.codes))
+        return schur_complement((self._rest.T @ self._rest).tocsr(), self._cross, self._means, sets, cells)
+
+    @cached_property
+    def _level_blocks(self) -> Ints:
+        return self._schur.block_of[abs(self._means).argmax(axis=1)]  # type: ignore[union-attr]
+
+    def _exact_leverage(self) -> Floats:
+        """The rows of a cell share one leverage, but for their weights."""
+        size = np.max([np.abs(dummies.values) for dummies in self.sets], axis=0)
+        rows, cell_of_row = _cells(self.sets, np.where(size > 0, size, 1))
+        order = np.lexsort([self.first.codes[rows], self.neighbourhoods(rows)])
+        by_cell = np.empty(len(rows))
+        for cells in np.array_split(order, len(order) // _ROWS_AT_ONCE + 1):
+            factor = self.factor(rows[cells])
+            by_cell[cells] = np.einsum("ij,ij->i", factor, factor)
+        return (by_cell / np.where(size[rows] > 0, size[rows], 1) ** 2)[cell_of_row] * size**2
+
+    def _probed_share(self) -> Floats:
+        """Of what group means leave of each row, the share that the other sets fit (Kline, Saggio and Sølvsten 2020).
+
+        For random signs ω, the mean of (Hω)ᵢ² is Hᵢᵢ, and that of (ω − Hω)ᵢ² is 1 − Hᵢᵢ.
+        """
+        rng, n = np.random.default_rng(0), len(self.first.codes)
+        fitted, left = np.zeros(n), np.zeros(n)
+        for _ in range(PROBES):
+            signs = 2.0 * rng.integers(2, size=(n, 1), dtype=np.int8) - 1
+            within = signs - self.first.times(self.first.sums(signs) / self.masses[:, None])
+            effects = self._schur.solve(self._rest.T @ within, 0.0)
+            fit = self._rest @ effects - self.first.times(self._means @ effects)
+            fitted += fit[:, 0] ** 2
+            left += (within - fit)[:, 0] ** 2
+        return fitted / np.maximum(fitted + left, 1e-300)
+
+
+def _cells(sets: Sequence[Dummies], size: Floats) -> tuple[Ints, Ints]:
+    """A row of each cell, and each row's cell. The rows of a cell are equal once they are divided by `size`."""
+    from pandas import factorize
+
+    cells = np.zeros(len(size), np.int64)
+    for dummies in sets:
+        cells = factorize(cells * (dummies.levels + 1) + (dummies.codes + 1) * (dummies.values != 0))[0]
+        shape = dummies.values / size
+        if not ((shape == 0) | (shape == 1)).all():
+            cells = factorize(cells * len(size) + factorize(shape)[0])[0]
+    rows = np.empty(cells.max() + 1, np.int64)
+    rows[cells] = np.arange(len(size))
+    return rows, cells
+
+
+def _leading_rows(vectors: Floats) -> Ints:
+    """The rows that lead the columns' echelon form."""
+    vectors = vectors / np.abs(vectors).max(axis=0)
+    leading = []
+    while vectors.shape[1] and (is_live := np.abs(vectors).max(axis=1) > 1e-6).any():
+        row = int(is_live.argmax())
+        pivot = int(np.abs(vectors[row]).argmax())
+        vectors = np.delete(vectors - np.outer(vectors[:, pivot], vectors[row] / vectors[row, pivot]), pivot, axis=1)
+        leading.append(row)
+    return np.array(leading, int)
