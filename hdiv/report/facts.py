@@ -34,6 +34,11 @@ def is_iv(result: "Result") -> bool:
     return bool(result.endogenous) and method_named(result.method).uses_instruments
 
 
+def is_random(result: "Result") -> bool:
+    """Whether the splits differ. They are all the same where the data gave the method no cause to draw folds."""
+    return bool((result.split_estimates.nunique(dropna=False) > 1).any())
+
+
 def instrument_count(result: "Result") -> int:
     """By rank, where the result knows it."""
     rank = result.diagnostics.instrument_rank
@@ -71,8 +76,10 @@ def model(result: "Result") -> Items:
         items.append(("Fixed effects", ", ".join(effects)))
     clusters = " and ".join(f"{name} ({counted(n, 'cluster')})" for name, n in result.n_clusters.items())
     items.append(("Standard errors", f"clustered by {clusters}" if clusters else error_kind(result)))
-    if result.splits > 1:
+    if is_random(result):
         items.append(("Splits", f"{result.splits:,}, pooled by the median (seed {settings['seed']})"))
+    elif result.splits > 1:
+        items.append(("Splits", f"{result.splits:,}, all alike: nothing is random in this estimate"))
     return items
 
 
@@ -86,12 +93,13 @@ def diagnostics(result: "Result") -> Items:
         reason = "not applicable: " + ("no instrument is used" if result.endogenous else "nothing is endogenous")
         items = [(FIRST_STAGE_F, reason), ("Overidentification", reason)]
     items += findings(result)
+    splits = result.splits if is_random(result) else 1
     if result._selects and result.controls:
-        items.append(("Controls selected", _selection(found.selected_controls, result.splits)))
+        items.append(("Controls selected", _selection(found.selected_controls, splits)))
     if result._selects and is_iv(result):
-        items.append(("Instruments selected", _selection(found.selected_instruments, result.splits)))
+        items.append(("Instruments selected", _selection(found.selected_instruments, splits)))
     spread = found.split_spread.dropna()
-    if result.splits > 1 and len(spread):
+    if splits > 1 and len(spread):
         whose = f" at most, for {spread.idxmax()}" if len(spread) > 1 else ""
         text = f"the estimates' standard deviation is {spread.max():.2f} standard errors{whose}"
         items.append(("Spread over splits", text))

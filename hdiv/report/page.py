@@ -78,7 +78,7 @@ def report(
     ]
     parts += [f'<p class="note">No {name}: {for_html(why)}</p>' for name, why in others.items() if isinstance(why, str)]
     parts += ["<h2>Plots</h2>", image(plot(result, "coefficients", level), "Coefficients with intervals")]
-    if result.splits > 1:
+    if facts.is_random(result):
         parts.append(image(plot(result, "splits", level), "Estimates over splits"))
     if result.diagnostics.cv_curves:
         parts.append(image(plot(result, "cv"), "Cross-validation curves"))

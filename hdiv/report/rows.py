@@ -117,7 +117,7 @@ ROWS: dict[str, Callable[["Result", Wording], Cells]] = {
     "errors": _errors,
     "clusters": lambda result, wording: {"Clusters": " and ".join(f"{n:,}" for n in result.n_clusters.values())},
     "dof": _dof,
-    "splits": lambda result, wording: {"Splits": f"{result.splits:,}" if result.splits > 1 else ""},
+    "splits": lambda result, wording: {"Splits": f"{result.splits:,}" if facts.is_random(result) else ""},
 }
 _ON_REQUEST = ("outcome_mean", "overidentification", "balanced", "findings", "dof")
 

@@ -23,7 +23,7 @@ def frame(iv_frame):
 
 @pytest.fixture(scope="module")
 def result(frame):
-    return hdiv.fit(frame, **ROLES, targets=["d", "x_0", "x_1"], splits=5)
+    return hdiv.fit(frame, **ROLES, targets=["d", "x_0", "x_1"], method="paper", splits=5)
 
 
 def test_pooling_is_by_the_median(result):

@@ -1,5 +1,6 @@
 import io
 import json
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import maketables
@@ -74,6 +75,14 @@ def test_the_summary_gives_the_numbers_and_diagnostics(results):
         assert text in result.summary()
         assert text in result._repr_html_()
     assert [method for method, result in results.items() if "Omega" in result.summary()] == ["paper"]
+
+
+def test_the_summary_pools_only_splits_that_differ(results):
+    paper = results["paper"]
+    alike = replace(paper, split_estimates=paper.split_estimates * 0 + 1)
+    assert "3, pooled by the median" in paper.summary()
+    assert "nothing is random" in alike.summary()
+    assert "Spread over splits" not in alike.summary()
 
 
 def test_maketables_takes_results(iv_frame):
