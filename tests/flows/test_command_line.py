@@ -37,7 +37,7 @@ def test_fit_prints_json_saves_and_caches(user):
     assert hdiv.load(user.folder / "out").params["d"] == result.params["d"]
     assert "Comparison with OLS and 2SLS" in (user.folder / "out" / "report.html").read_text(encoding="utf-8")
     assert user.json("fit", "data.csv", *ROLES, "--splits", 5)["stages"]["covariance"] == {"computed": 2, "cached": 3}
-    assert user.json("cache", "info")["stages"]["first_stage"]["entries"] == 5
+    assert user.json("cache", "info")["stages"]["covariance"]["entries"] == 5
     user.run("cache", "prune", "--max-size", 0)
     assert not user.entries("*")
 
