@@ -33,7 +33,16 @@ def run_simulation(
     dask: str | None = None,
     n_jobs: int = -1,
 ) -> Any:
-    """`hdiv.simulate.monte_carlo` as a flow that resumes. With `out`, the tables and figures are written there."""
+    """`hdiv.simulate.monte_carlo` as a flow that resumes. With `out`, the tables and figures are written there.
+
+    Returns:
+        The `Simulation`, whose `table` has the coverage and length of each design's intervals.
+
+    Examples:
+        >>> from hdiv.flows import run_simulation
+        >>> run_simulation("small", reps=2, methods=["2sls"]).fits
+        {'computed': 2, 'cached': 0}
+    """
     plan = Plan.of(designs, reps, methods or DEFAULT_METHODS, splits, targets, seed)
     store = store_at(cache)
     if out is not None:

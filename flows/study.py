@@ -45,7 +45,14 @@ def run_study(path: str, overrides: dict[str, Any] | None = None) -> Any:
         The `Result`, or for several specifications a mapping of them by name that prints as one table.
 
     Examples:
-        >>> run_study("study.toml", {"splits": 200}).params  # doctest: +SKIP
+        >>> from pathlib import Path
+        >>> from hdiv.cars import car_data
+        >>> from hdiv.flows import run_study
+        >>> car_data().to_csv("cars.csv", index=False)
+        >>> keys = ['data = "cars.csv"', 'outcome = "y"', 'endogenous = "price"', 'instruments = "z_*"']
+        >>> _ = Path("cars.toml").write_text("\\n".join(keys))
+        >>> run_study("cars.toml", {"method": "2sls"}).nobs
+        2217
     """
     with failures_logged(path, overrides):
         study = read_study(path, overrides)

@@ -40,7 +40,7 @@ def trigger(user, name):
 
 
 def test_only_the_newest_overdue_run_is_taken(served, prefect_url):
-    deployment = run_study.to_deployment("overdue", interval=3600).apply()
+    deployment = run_study.to_deployment("overdue", interval=3600, parameters={"path": "study.toml"}).apply()
     now = datetime.now(UTC)
     window = {"start_time": str(now - timedelta(hours=130)), "end_time": str(now), "max_runs": 200, "min_runs": 200}
     httpx.post(f"{prefect_url}/deployments/{deployment}/schedule", json=window, trust_env=False, timeout=120)
