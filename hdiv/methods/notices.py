@@ -13,10 +13,9 @@ from hdiv.methods.method import Fitted
 from hdiv.methods.records import SplitEstimate
 from hdiv.prepare.sample import Sample
 from hdiv.solve.dummies import PROBES
+from hdiv.solve.variance import FEW_UNITS
 
 FEW_CLUSTERS = 30
-FEW_UNITS = 4.0
-"""The effective number of rows or clusters under which one or two errors decide an estimate."""
 SPLIT_NOISE = 0.15
 """The most that another seed should typically move an estimate, in standard errors."""
 

@@ -1,9 +1,12 @@
-"""The variance of hᵀu by the jackknife, less the amount by which the jackknife is known to overshoot.
+"""The variance of hᵀu from the residuals e = Mu, which are too small wherever the model has leverage.
 
-With e = Mu the residuals, unit g (a row or a cluster) has the score hᵍ·M_gg⁻¹eᵍ, as in HC3 and CR3. If the errors are
-independent with variance σ², the squared scores add up on average to σ²Σc_g, with c_g = hᵍ·M_gg⁻¹hᵍ, where the truth is
-σ²‖h‖². That difference is taken off. What the jackknife gains is kept: a unit with much leverage and much noise counts
-in full.
+Unit g, a row or a cluster, has the score hᵍ·A·eᵍ, where A is a power of M's diagonal block.
+
+- For clusters A = M_gg^(−½), which is CR2 (Bell and McCaffrey 2002).
+- For rows A = 1/Mᵢᵢ, which is the jackknife, HC3. Unlike HC2, it counts in full a row with much leverage and much noise.
+
+With independent errors of variance σ², the squared scores add up on average to σ²Σ hᵍ·A·M_gg·A·hᵍ, where the truth is
+σ²‖h‖². That overshoot, which for HC3 grows with the number of controls, is taken off.
 """
 
 from collections.abc import Callable
@@ -19,44 +22,43 @@ from hdiv.solve.sandwich import clustered, groupings
 ByRows = Callable[[Ints | slice], Floats]
 """Forms some rows of a matrix that has a column for each estimate."""
 
+FEW_UNITS = 4.0
+"""The effective number of units under which one or two errors decide an estimate."""
+
 
 @dataclass(frozen=True)
 class Feedback:
-    """The second part of each row's score: its regressor also shapes the other rows' instruments."""
+    """What a fitted instrument adds to the variance."""
 
     scores: ByRows
-    noise: Floats
-    """The variance that pure noise in a leave-out instrument adds. The scores count it twice."""
-    correlation: Floats
-    """Of the structural and first-stage errors."""
+    """The second part of each row's score, since its regressor also shapes the other rows' instruments."""
+    classical: Floats
+    """What that adds where errors are alike and effects do not differ."""
 
 
 @dataclass(frozen=True)
 class Variance:
     cov: Floats
     dof: Floats
-    """Satterthwaite's degrees of freedom, as in Bell and McCaffrey (2002), from a lower bound that needs one pass."""
     units: Floats
     """The effective number of units: (Σγ_g)²/Σγ_g², where γ_g is the sum of unit g's squared weights."""
 
 
-def jackknife_variance(
-    projection: Projection,
-    weights: ByRows,
-    residuals: Floats,
-    clusters: Ints,
-    feedback: Feedback | None = None,
-    trim: bool = True,
+def exponent(labels: Ints | None) -> float:
+    return -1.0 if labels is None else -0.5
+
+
+def robust_variance(
+    projection: Projection, weights: ByRows, residuals: Floats, clusters: Ints, feedback: Feedback | None = None
 ) -> Variance:
     """For the estimates hᵀy, with h from `weights`. `residuals` has one column, or one for each estimate.
 
-    Two ways of clustering give V₁ + V₂ − V₁₂, but at least the larger one-way variance, and the fewer degrees of
-    freedom. Without `trim`, the overshoot stays.
+    Two ways of clustering give V₁ + V₂ − V₁₂, but at least the larger one-way variance, and the fewer degrees of freedom.
     """
     ways: list[Variance] = []
 
     def one_way(labels: Ints | None) -> Floats:
-        ways.append(_one_way(projection, weights, residuals, labels, feedback, trim))
+        ways.append(_one_way(projection, weights, residuals, labels, feedback))
         return ways[-1].cov
 
     cov = clustered(one_way, clusters, at_least_one_way=True)
@@ -64,63 +66,52 @@ def jackknife_variance(
     return Variance(cov, np.min([way.dof for way in ways], axis=0), np.min([way.units for way in ways], axis=0))
 
 
+def degrees_of_freedom(units: Floats, most: int) -> Floats:
+    """The effective number of units less one, which is close to Bell and McCaffrey's, and takes one pass.
+
+    Approximations of this kind are far too cautious under 4, so the rule does not fall below that until the units are
+    fewer than 2.5. From there it falls to 1 for a single unit.
+    """
+    return np.clip(np.maximum(units - 1, np.minimum(2 * units - 1, FEW_UNITS)), 1, max(most, 1))
+
+
 def _one_way(
-    projection: Projection,
-    weights: ByRows,
-    residuals: Floats,
-    labels: Ints | None,
-    feedback: Feedback | None,
-    trim: bool,
+    projection: Projection, weights: ByRows, residuals: Floats, labels: Ints | None, feedback: Feedback | None
 ) -> Variance:
     count = weights(slice(0, 1)).shape[1]
     meat = np.zeros((count, count))
-    own, fed_back, expected, true, unseen, spread, concentration = np.zeros((7, count))
+    own, expected, true, unseen, concentration = np.zeros((5, count))
     for block in blocks(projection, labels, max(count, len(projection.transform))):
         h = weights(block.rows)
-        w = block.power(h, -1)
-        scores = block.totals(w * residuals[block.rows])
+        adjusted = block.power(h, exponent(labels))
+        scores = block.totals(adjusted * residuals[block.rows])
         own += (scores**2).sum(axis=0)
         if feedback is not None:
-            second = block.totals(feedback.scores(block.rows))
-            fed_back += (second**2).sum(axis=0)
-            scores = scores + second
+            scores = scores + block.totals(feedback.scores(block.rows))
         meat += scores.T @ scores
-        c = block.totals(h * w)
-        expected += c.sum(axis=0)
-        spread += (c * block.totals(w**2)).sum(axis=0)
+        expected += (adjusted * block.power(adjusted, 1)).sum(axis=0)
         shares = block.totals(h**2)
         true += shares.sum(axis=0)
         concentration += (shares**2).sum(axis=0)
         if block.nullity:
             # What the model fits exactly leaves no residual, but its error is no smaller for that.
-            lost = block.totals((h - block.power(h, 0)) ** 2)
-            unseen += lost.sum(axis=0)
-            spread += (lost**2).sum(axis=0)
+            unseen += ((h - block.power(h, 0)) ** 2).sum(axis=0)
 
-    error_variance = (residuals**2).sum(axis=0) / max(projection.rows - projection.rank, 1)
+    rows_left = max(projection.rows - projection.rank, 1)
+    error_variance = (residuals**2).sum(axis=0) / rows_left
     raw = meat.diagonal().copy()
-    variance = raw + error_variance * unseen
-    if trim:
-        overshoot = np.maximum(expected - (true - unseen), 0)
-        variance -= np.minimum(error_variance, np.minimum(own, raw) / _positive(expected)) * overshoot
-    if feedback is not None:
-        twice = np.minimum(feedback.noise, fed_back) * (1 + feedback.correlation**2) * TWICE
-        variance = np.maximum(variance - twice, variance / 2)
+    # Where the rows that matter have small errors, the overshoot is as much smaller.
+    local_variance = np.minimum(error_variance, np.minimum(own, raw) / _positive(expected))
+    variance = raw + error_variance * unseen - local_variance * (expected + unseen - true)
     if labels is not None and not projection.dummies.is_exact:
-        variance *= (projection.rows - projection.dummies.first_rank) / max(
-            projection.rows - projection.dummies.rank, 1
-        )
+        # The blocks then leave out the leverage of all sets of dummies but the first.
+        variance *= (rows_left + projection.dummies.rank - projection.dummies.first_rank) / rows_left
     scale = np.sqrt(variance / _positive(raw))
     cov = meat * np.outer(scale, scale)
     np.fill_diagonal(cov, variance)
-    return Variance(
-        cov,
-        np.maximum((expected + unseen) ** 2 / _positive(spread), 1),
-        np.where(true > 0, true**2 / _positive(concentration), np.inf),
-    )
-
-
-TWICE = 1.0
+    units = np.where(true > 0, true**2 / _positive(concentration), np.inf)
+    most = rows_left if labels is None else min(rows_left, int(labels.max()))
+    return Variance(cov, degrees_of_freedom(units, most), units)
 
 
 def _positive(values: Floats) -> Floats:

@@ -6,14 +6,15 @@ from hdiv.arrays import Floats, Ints
 from hdiv.infer.weak_iv import ScoreMoments
 from hdiv.methods.shared.exogenous import Exogenous
 from hdiv.methods.shared.leave_out import LeaveOut
+from hdiv.methods.shared.regressors import few
 from hdiv.methods.shared.scores import feedback
 from hdiv.methods.shared.smoother import Smoother
 from hdiv.solve.blocks import row_blocks
 from hdiv.solve.combination import Combination
 from hdiv.solve.jackknife import within
-from hdiv.solve.projection import NEGLIGIBLE
+from hdiv.solve.projection import NEGLIGIBLE, Projection
 from hdiv.solve.sandwich import groupings, meat
-from hdiv.solve.variance import jackknife_variance
+from hdiv.solve.variance import exponent, robust_variance
 
 MOST_FOR_ANDERSON_RUBIN = 10
 """Its power falls with each instrument, since each is a degree of freedom."""
@@ -30,7 +31,7 @@ def anderson_rubin(
 ) -> ScoreMoments:
     """The score Z̃ᵀ(y − bd) of each instrument (Anderson and Rubin 1949). `variables` is [y, d].
 
-    Its robust covariance has jackknife residuals, scaled down by their overshoot. Two ways of clustering add up, which
+    Its robust covariance has jackknife residuals, whose overshoot is taken off where controls are many. Two ways of clustering add up, which
     errs wide.
     """
     n, count = instruments.shape
@@ -44,13 +45,26 @@ def anderson_rubin(
         dense = design.controls.without_dummies(constant)
         V = np.zeros((2 * count, 2 * count))
         for labels in groupings(clusters):
-            adjusted = within(dense, labels, net, -1) * (n - dense.rank) / np.sqrt(dof * (n - 1))
+            adjusted = within(dense, labels, net, -1) * np.sqrt((n - dense.rank) / dof)
 
             def scores(rows: slice, adjusted: Floats = adjusted) -> Floats:
                 return (adjusted[rows, :, None] * instruments[rows][:, None]).reshape(len(adjusted[rows]), -1)
 
             V += meat(scores, n, len(instruments.on_dense), labels)
+        if count and not few(dense.rank - 1, n):
+            V *= _without_overshoot(instruments, net, dense, groupings(clusters)[0])
     return _moments(instruments.cross(net), V, np.eye(count) * _rounding(variables), np.inf)
+
+
+def _without_overshoot(instruments: Combination, net: Floats, dense: Projection, labels: Ints | None) -> float:
+    """The share of the jackknife's variance that is left once its overshoot from many controls is taken off."""
+    if labels is not None:
+        return 1 - dense.rank / dense.rows
+    sums = instruments.cross(net)
+    residuals = net @ np.linalg.svd(sums)[2][-1][:, None]
+    jackknife = np.trace(instruments.meat(within(dense, None, residuals, -1)[:, 0], None))
+    trimmed = np.trace(robust_variance(dense, instruments.__getitem__, residuals, np.empty((0, dense.rows), int)).cov)
+    return float(trimmed / jackknife) if jackknife > 0 else 1.0
 
 
 def leave_out_score(
@@ -78,14 +92,14 @@ def leave_out_score(
     transposed = first_stage.transposed(net)
     V = np.zeros((2, 2))
     for labels in groupings(clusters):
-        scores = within(design.controls, labels, instrument, -1) * net + transposed * fitted.errors
+        scores = within(design.controls, labels, instrument, exponent(labels)) * net + transposed * fitted.errors
         V += meat(scores.__getitem__, n, 2, labels)
     at_estimate = np.array([sums[0, 1], -sums[0, 0]])
     residuals, ones = net @ at_estimate, np.ones((1, 1))
     fed_back = feedback(
         design, residuals, transposed @ at_estimate[:, None], fitted.errors, ones[0] * fitted.degrees, ones
     )
-    corrected = jackknife_variance(design.controls, instrument.__getitem__, residuals[:, None], clusters, fed_back)
+    corrected = robust_variance(design.controls, instrument.__getitem__, residuals[:, None], clusters, fed_back)
     if (uncorrected := at_estimate @ V @ at_estimate) > NEGLIGIBLE**2 * (at_estimate**2 @ V.diagonal()):
         V *= corrected.cov[0, 0] / uncorrected
     return _moments(sums, V, size * _rounding(variables), float(corrected.dof[0]))

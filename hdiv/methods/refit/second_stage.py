@@ -18,7 +18,6 @@ from hdiv.solve.rank import ill_posedness, submatrix
 
 _CHANCE_ODDS = 4
 """A column that only just passes as a confounder is then taken to be chance, at odds of two to one."""
-TRIM = True
 
 
 @dataclass(frozen=True)
@@ -188,9 +187,7 @@ def covariance(
     fed_back = first_stage_feedback(
         model.design, penalised, clusters, leave_out, first_stage, residuals, rows[: model.m]
     )
-    variance = estimate_variance(
-        projection, lambda some: model.times(rows, some), residuals, cov, clusters, fed_back, TRIM
-    )
+    variance = estimate_variance(projection, lambda some: model.times(rows, some), residuals, cov, clusters, fed_back)
     widening = np.tile(np.sqrt(1 + theta_m.noise[:count]), 2)
     matrix = variance.cov * np.outer(widening, widening)
     chosen = np.arange(count) + count * is_balanced

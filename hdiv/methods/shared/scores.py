@@ -8,7 +8,7 @@ from hdiv.methods.shared.kept import conditional_noise, iv_inverse
 from hdiv.methods.shared.regressors import keeps_endogenous
 from hdiv.solve.blocks import row_blocks
 from hdiv.solve.projection import Projection
-from hdiv.solve.variance import ByRows, Feedback, Variance, jackknife_variance
+from hdiv.solve.variance import ByRows, Feedback, Variance, robust_variance
 
 WEAK_BELOW = 10.0
 WEAK_BELOW_LEFT_OUT = 20.0
@@ -21,7 +21,8 @@ def feedback(
     """Row i's score gains [Gᵀe]ᵢ·vᵢ, from its first-stage error's part in the other rows' instruments.
 
     That matters with many instruments (Chao, Swanson, Hausman, Newey and Woutersen 2012) and with effects that differ
-    (Evdokimov and Kolesár 2018).
+    (Evdokimov and Kolesár 2018). The squared scores then count twice the variance that the instrument's own noise causes.
+    That is left in: it grows as the instruments weaken, and makes up for the skew that the t statistic then has.
 
     Args:
         transposed: Gᵀe for each regressor, or one column for all.
@@ -29,14 +30,9 @@ def feedback(
         degrees: tr G² for each regressor if units were left out, and else 0.
         loadings: Each estimate's weights on GD.
     """
-    n = len(residuals)
     products = transposed * errors
-    noise = errors @ (np.sqrt(degrees)[:, None] * loadings) if degrees.any() else np.zeros((n, 1))
-    error_variance = residuals @ residuals / max(n - design.controls.rank, 1)
-    noise_variance = (noise**2).mean(axis=0)
-    covariance = residuals @ noise / max(n - design.controls.rank, 1)
-    correlation = covariance / np.sqrt(np.maximum(error_variance * noise_variance, 1e-300))
-    return Feedback(lambda rows: products[rows] @ loadings, error_variance * noise_variance, correlation.clip(-1, 1))
+    covariances = residuals @ errors / max(len(residuals) - design.controls.rank, 1)
+    return Feedback(lambda rows: products[rows] @ loadings, (covariances * np.sqrt(degrees) @ loadings) ** 2)
 
 
 def estimate_variance(
@@ -46,22 +42,21 @@ def estimate_variance(
     cov: str,
     clusters: Ints,
     fed_back: Feedback | None,
-    trim: bool = True,
 ) -> Variance:
     """Robust, or classically σ²HᵀH plus the many-instrument term of Bekker (1994)."""
     if cov != "classical":
-        return jackknife_variance(projection, weights, residuals[:, None], clusters, fed_back, trim)
+        return robust_variance(projection, weights, residuals[:, None], clusters, fed_back)
     dof = max(projection.rows - projection.rank, 1)
     parts = map(weights, row_blocks(projection.rows, len(projection.transform)))
     matrix = residuals @ residuals / dof * np.asarray(sum(part.T @ part for part in parts))
     if fed_back is not None:
-        matrix[np.diag_indices_from(matrix)] += fed_back.noise * fed_back.correlation**2
+        matrix[np.diag_indices_from(matrix)] += fed_back.classical
     return Variance(matrix, np.full(len(matrix), float(dof)), np.full(len(matrix), np.inf))
 
 
 def slope_strength(projection: Projection, weights: Floats, noise: Floats, clusters: Ints) -> Floats:
     """The squared t statistic of a first stage whose slope is 1, by its robust or its classical variance if larger."""
-    robust = jackknife_variance(projection, weights.__getitem__, noise, clusters).cov.diagonal()
+    robust = robust_variance(projection, weights.__getitem__, noise, clusters).cov.diagonal()
     classical = (weights**2).sum(axis=0) * (noise**2).sum(axis=0) / max(projection.rows - projection.rank, 1)
     return np.where(weights.any(axis=0), 1 / np.maximum(np.maximum(robust, classical), 1e-300), 0)
 
