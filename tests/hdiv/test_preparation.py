@@ -175,7 +175,7 @@ def test_a_job_too_large_for_memory_is_refused(fit, monkeypatch):
     monkeypatch.setenv("HDIV_MEMORY_GB", "1")
     frame = pd.DataFrame(np.random.default_rng(0).standard_normal((60_000, 3)), columns=["y", "d", "z_0"])
     with pytest.raises(InputError, match=r"needs about \d+\.\d GB.*absorb="):
-        fit(frame.assign(x_id=pd.Categorical(np.arange(60_000) // 3)))
+        fit(frame.assign(x_id=pd.Categorical(np.arange(60_000) // 3)), targets="all")
 
 
 def test_formula_transforms_equal_columns_made_by_hand(fit, frame):
