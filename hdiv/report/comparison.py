@@ -79,7 +79,9 @@ class Comparison(Mapping[str, Result]):
         sharing: dict[tuple[tuple[str, str], ...], list[str]] = {}
         for name, result in self.items():
             if result.warnings:
-                sharing.setdefault(tuple(warning_items(result, self.wording.level)), []).append(name)
+                sharing.setdefault(tuple(warning_items(result, self.wording.level)), []).append(
+                    self.wording.label(name)
+                )
         return [Facts(f"Warnings for {'; '.join(names)}", items, alert=True) for items, names in sharing.items()]
 
     def _coefficient_rows(self) -> Iterator[Row]:

@@ -42,8 +42,10 @@ def counted(count: int, noun: str) -> str:
 def pieces(intervals: Sequence[tuple[float, float]], digits: int | None = None) -> str:
     """A confidence set, which may be empty, unbounded or in pieces."""
     ends = sorted(end for interval in intervals for end in interval if math.isfinite(end))
-    # An interval is about four standard errors long.
-    write = formatter((ends[-1] - ends[0]) / 4 if ends else 0, digits)
+    # An interval is about four standard errors long. One far end must not round away the digits of a near one.
+    scale = (ends[-1] - ends[0]) / 4 if ends else 0
+    nearest = min(map(abs, ends), default=0)
+    write = formatter(min(scale, max(nearest, scale / 1e4)) if scale >= 100 else scale, digits)
     written = [
         (f"[{write(lower)}" if math.isfinite(lower) else "(-inf")
         + (f", {write(upper)}]" if math.isfinite(upper) else ", inf)")

@@ -89,6 +89,12 @@ def _splits(result: "Result", level: float) -> Plot:
 
 def _cv(result: "Result", level: float) -> Plot:
     curves = result.diagnostics.cv_curves
+    if not curves and result._selects:
+        # Whether such a method cross-validates depends on the data, and a script should not fail on that.
+        figure, (ax,) = panels(1, 1, (6.5, 1))
+        ax.text(0.5, 0.5, f"This {result.method} fit needed no cross-validation.", ha="center", va="center")
+        ax.set_axis_off()
+        return figure
     if not curves:
         raise InputError(f"This {result.method} fit cross-validated nothing, so it has no curves to plot.")
     figure, axes = panels(len(curves), 2, (6.5, 3.3) if len(curves) == 1 else (3.6, 2.6))

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import hdiv
+from hdiv.report.numbers import pieces
 from hdiv.report.page import report
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
@@ -90,3 +91,16 @@ def test_maketables_takes_results(iv_frame):
     table = maketables.ETable([result]).make(type="tex")
     assert f"{result.params['d']:.3f}" in table
     assert "refit" in table
+
+
+def test_a_method_that_needed_no_cross_validation_still_plots(results):
+    paper = results["paper"]
+    (ax,) = replace(paper, diagnostics=replace(paper.diagnostics, cv_curves={})).plot("cv").axes
+    assert "needed no cross-validation" in ax.texts[0].get_text()
+    with pytest.raises(hdiv.InputError, match="no curves"):
+        results["2sls"].plot("cv")
+
+
+def test_a_far_end_of_a_set_leaves_the_near_end_its_digits():
+    assert pieces([(-0.0312, 4000.0)]) == "[-0.0312, 4000.0000]"
+    assert pieces([(-np.inf, -2.5), (1.25, np.inf)], digits=2) == "(-inf, -2.50] and [1.25, inf)"
