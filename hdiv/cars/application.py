@@ -12,6 +12,7 @@ from hdiv.cars.markets import own_price_elasticities
 from hdiv.infer import student
 from hdiv.pipeline.store import Store
 from hdiv.report.blocks import Facts, Table
+from hdiv.report.robust import warning_items
 from hdiv.result import Result
 from hdiv.spec import Spec
 
@@ -55,40 +56,32 @@ class CarStudy:
         return identifiers.join([by_method[0].add_prefix("paper_"), by_method[1].add_prefix("refit_")])
 
     def blocks(self) -> list[Table | Facts]:
+        return [self._coefficients(), self._median_elasticities(), self._errors(), Facts("Notes", self._notes())]
+
+    def _coefficients(self) -> Table:
         def cells(estimate: float, lower: float, upper: float, inelastic: int) -> list[str]:
             return [f"{estimate:.4f}", f"[{lower:.4f}, {upper:.4f}]", str(inelastic)]
 
-        ours = [
-            [name, *cells(*row), *(cells(*PUBLISHED[name]) if name in PUBLISHED else [""] * 3)]
-            for name, *row in self.table().itertuples()
-        ]
-        errors = [
-            [
-                name,
-                *(f"{r.std_errors['price']:.4f}" for r in (self.results[name], result)),
-                f"{result.params['price']:.4f}",
-            ]
-            for name, result in self.clustered.items()
-        ]
-        medians = [
-            [
-                name,
-                *(
-                    f"{v:.2f}"
-                    for v in own_price_elasticities(result, self.cars)[["elasticity", "lower", "upper"]].median()
-                ),
-            ]
-            for name, result in self.results.items()
-        ]
-        return [
-            Table(
-                ["Price coefficient", "hdiv", "95% interval", "Inelastic", "Published", "95% interval", "Inelastic"],
-                ours,
-            ),
-            Table(["Median own-price elasticity", "Estimate", "Lower 95%", "Upper 95%"], medians),
-            Table(["Standard errors", "Robust", "Clustered by firm", "Estimate when clustered"], errors),
-            Facts("Notes", self._notes()),
-        ]
+        rows = []
+        for name, *ours in self.table().itertuples():
+            published = cells(*PUBLISHED[name]) if name in PUBLISHED else [""] * 3
+            rows.append([name, *cells(*ours), *published])
+        header = ["Price coefficient", "hdiv", "95% interval", "Inelastic", "Published", "95% interval", "Inelastic"]
+        return Table(header, rows)
+
+    def _median_elasticities(self) -> Table:
+        rows = []
+        for name, result in self.results.items():
+            medians = own_price_elasticities(result, self.cars)[["elasticity", "lower", "upper"]].median()
+            rows.append([name, *(f"{value:.2f}" for value in medians)])
+        return Table(["Median own-price elasticity", "Estimate", "Lower 95%", "Upper 95%"], rows)
+
+    def _errors(self) -> Table:
+        rows = []
+        for name, clustered in self.clustered.items():
+            figures = (self.results[name].std_errors, clustered.std_errors, clustered.params)
+            rows.append([name, *(f"{by_target['price']:.4f}" for by_target in figures)])
+        return Table(["Standard errors", "Robust", "Clustered by firm", "Estimate when clustered"], rows)
 
     def _notes(self) -> list[tuple[str, str]]:
         paper = self.results[PAPER]
@@ -99,8 +92,8 @@ class CarStudy:
         )
         splits = f"We pool all {paper.splits} splits. The paper kept those that gave few inelastic products."
         notes = {"instruments": instruments, "splits": splits} | {w.code: w.message for w in paper.warnings}
-        for warning in self.clustered[REFIT].warnings:
-            notes.setdefault(warning.code, f"When clustered by firm: {warning.message}")
+        for code, message in warning_items(self.clustered[REFIT], 0.95):
+            notes.setdefault(code, f"When clustered by firm: {message}")
         return list(notes.items())
 
 
