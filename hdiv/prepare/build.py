@@ -131,6 +131,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         n_clusters={name: int(codes.max()) + 1 for name, codes in rows.clusters.items()},
         n_levels={name: int(codes.max()) + 1 for name, codes in rows.effects.items()},
         constant=scaling.constant,
+        rows=rows.numbers,
         n_missing=rows.n_missing,
         missing=rows.missing,
         dropped=dropped | idle | rows.lost_terms,

@@ -55,6 +55,8 @@ class Sample:
     n_levels: dict[str, int]
     constant: Floats
     """The intercept's column: √weight, with mean square 1."""
+    rows: Ints
+    """Each row's place in the data, from 0."""
 
     n_missing: int
     missing: dict[str, int]

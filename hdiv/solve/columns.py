@@ -14,7 +14,7 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve.blocks import row_blocks, take_rows
 from hdiv.solve.combination import Combination
-from hdiv.solve.dummies import Dummies, DummyProjection, side_by_side
+from hdiv.solve.dummies import Dummies, DummyProjection, Stack, products
 
 DENSE = -1
 Value = TypeVar("Value")
@@ -75,6 +75,8 @@ class Columns:
         """Some columns, in rising order. Adjacent dense ones are not copied."""
         chosen = np.zeros(self.shape[1], bool)
         chosen[columns] = True
+        if chosen.all():
+            return self
         dense = np.flatnonzero(chosen[self.is_dense])
         are_adjacent = len(dense) and dense[-1] - dense[0] == len(dense) - 1
         used, set_of = np.unique(np.r_[DENSE, self.set_of[chosen]], return_inverse=True)
@@ -106,11 +108,11 @@ class Columns:
         if not self.sets:
             return self.dense.T @ values
         net = self.effects.residuals(values.reshape(len(values), -1))
-        products = np.empty((self.shape[1], net.shape[1]))
-        products[self.is_dense] = self.dense.T @ net
+        found = np.empty((self.shape[1], net.shape[1]))
+        found[self.is_dense] = self.dense.T @ net
         for s, dummies in enumerate(self.sets):
-            products[self.set_of == s] = dummies.sums(net)
-        return products.reshape(-1, *values.shape[1:])
+            found[self.set_of == s] = dummies.sums(net)
+        return found.reshape(-1, *values.shape[1:])
 
     def products(self, other: "Columns", rows: Ints | None = None) -> Floats:
         """The transpose times `other`, on all rows or on some."""
@@ -145,18 +147,23 @@ class Columns:
         return np.asarray(sum((labels[block] == folds[:, None]) * weights[block] @ self[block] for block in blocks))
 
     @cached_property
+    def dummies(self) -> DummyProjection:
+        """The projection on the effects and the coded columns."""
+        return DummyProjection([*self.effects.sets, *self.sets]) if self.sets else self.effects
+
+    @cached_property
     def combination(self) -> Combination:
         return self.net_of(self.effects)
 
     def net_of(self, dummies: DummyProjection) -> Combination:
         """The columns less their fit on some dummies, which include the effects."""
-        sums = np.zeros((dummies.matrix.shape[1], self.shape[1]))
+        sums = np.zeros((dummies.levels, self.shape[1]))
         if dummies is not self.effects:
             sums[:, self.is_dense] = dummies.sums(self.dense)
         for s, own in enumerate(self.sets):
-            sums[:, self.set_of == s] = (dummies.matrix.T @ own.matrix()).toarray()
+            sums[:, self.set_of == s] = products(dummies.sets, [own]).toarray()
         picks = [_picking(self.set_of == s) for s in range(len(self.sets))]
-        sparse = side_by_side([*self.sets, *dummies.sets])
+        sparse = Stack([*self.sets, *dummies.sets])
         return Combination(self.dense, _picking(self.is_dense), sparse, np.vstack([*picks, -dummies.solve(sums)]))
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Columns that are never formed whole: combinations of dense columns and of sparse ones."""
+"""Columns that are never formed whole: combinations of dense columns and of dummies held as codes."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from hdiv.arrays import Floats, Ints
 from hdiv.solve.blocks import row_blocks, take_rows
+from hdiv.solve.dummies import Dummies, Stack, products
 from hdiv.solve.sandwich import meat
 
 
@@ -16,7 +17,7 @@ class Combination:
 
     dense: Floats
     on_dense: Floats
-    sparse: Any = None
+    sparse: Stack | None = None
     on_sparse: Any = None
 
     @property
@@ -26,7 +27,7 @@ class Combination:
     def __getitem__(self, rows: Ints | slice) -> Floats:
         formed = take_rows(self.dense, rows) @ self.on_dense
         if self.sparse is not None:
-            formed += self.sparse[rows] @ self.on_sparse
+            formed += self.sparse[rows].times(self.on_sparse)
         return formed
 
     def __matmul__(self, transform: Floats) -> "Combination":
@@ -34,28 +35,31 @@ class Combination:
         return replace(self, on_dense=self.on_dense @ transform, on_sparse=on_sparse)
 
     def times(self, coefficients: Floats) -> Floats:
-        formed = self.dense @ (self.on_dense @ coefficients)
-        return formed if self.sparse is None else formed + self.sparse @ (self.on_sparse @ coefficients)
+        return (self @ coefficients.reshape(len(coefficients), -1))[:].reshape(-1, *coefficients.shape[1:])
 
     def cross(self, values: Floats) -> Floats:
         """The transpose times `values`."""
-        products = self.on_dense.T @ (self.dense.T @ values)
-        return products if self.sparse is None else products + self.on_sparse.T @ (self.sparse.T @ values)
+        found = self.on_dense.T @ (self.dense.T @ values)
+        if self.sparse is not None and values.size:
+            found += (self.on_sparse.T @ self.sparse.sums(values.reshape(len(values), -1))).reshape(found.shape)
+        return found
 
     def products(self, other: "Combination", rows: Ints | slice = slice(None), weights: Floats | None = None) -> Floats:
         """Σ weightᵢ·selfᵢ·otherᵢᵀ over some rows, for two that have sparse parts. Dummies' products are counts."""
+        assert self.sparse is not None and other.sparse is not None
         numbers = np.arange(len(self.dense))[rows]
-        weights = np.ones(len(self.dense)) if weights is None else weights
-        mine = self.sparse[rows].multiply(weights[rows, None]).tocsr()
-        theirs = other.sparse[rows]
-        with_sparse = self.on_sparse.T @ ((mine.T @ theirs) @ other.on_sparse)
+        mine = self.sparse[rows]
+        theirs = mine if other is self else other.sparse[rows]
+        counts = products(mine.sets, theirs.sets, None if weights is None else weights[rows])
+        with_sparse = self.on_sparse.T @ (counts @ other.on_sparse)
         with_dense = np.zeros((self.shape[1], other.dense.shape[1]))
         width = self.dense.shape[1] + other.dense.shape[1]
         for block in row_blocks(len(numbers), width) if width else ():
-            own = take_rows(self.dense, numbers[block]) * weights[numbers[block], None]
-            others = take_rows(other.dense, numbers[block])
-            with_sparse += self.on_dense.T @ ((theirs[block].T @ own).T @ other.on_sparse)
-            with_dense += self.on_dense.T @ (own.T @ others) + self.on_sparse.T @ (mine[block].T @ others)
+            weight = 1.0 if weights is None else weights[numbers[block], None]
+            own = take_rows(self.dense, numbers[block])
+            others = take_rows(other.dense, numbers[block]) * weight
+            with_sparse += self.on_dense.T @ (theirs[block].sums(own * weight).T @ other.on_sparse)
+            with_dense += self.on_dense.T @ (own.T @ others) + self.on_sparse.T @ mine[block].sums(others)
         return with_sparse + with_dense @ other.on_dense
 
     def meat(self, residuals: Floats, labels: Ints | None) -> Floats:
@@ -65,8 +69,6 @@ class Combination:
             return meat(lambda block: self[block] * residuals[block, None], n, self.dense.shape[1], labels)
         if labels is None:
             return self.products(self, weights=residuals**2)
-        from scipy.sparse import csr_array
-
-        totals = csr_array((residuals, (labels, np.arange(n))))
-        by_cluster = replace(self, dense=totals @ self.dense, sparse=totals @ self.sparse)
-        return meat(by_cluster.__getitem__, totals.shape[0], width, None)
+        clusters = Dummies(labels, residuals, int(labels.max()) + 1)
+        dense, sparse = clusters.sums(self.dense), products([clusters], self.sparse.sets)
+        return meat(lambda some: dense[some] @ self.on_dense + sparse[some] @ self.on_sparse, len(dense), width, None)

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 PROBES = 64
 """How many random projections stand in for exact leverages. Each leverage is then off by about a sixth of itself."""
 _ROWS_AT_ONCE = 2048
+_MOST_BY_SET = 4
+"""For more columns, it pays to build a sparse matrix."""
 
 
 class Dummies(NamedTuple):
@@ -37,43 +39,90 @@ class Dummies(NamedTuple):
         return sums
 
     def times(self, coefficients: Floats) -> Floats:
-        return self.values[:, None] * (coefficients if self.levels == 1 else coefficients[self.codes])
+        return self.values[:, None] * (coefficients if self.levels == 1 else coefficients.take(self.codes, axis=0))
 
     def squares(self) -> Floats:
         return np.bincount(self.codes, self.values**2, self.levels)
 
-    def matrix(self) -> Any:
-        from scipy.sparse import csr_array
+    def products(self, other: "Dummies", weights: Floats | None = None) -> Any:
+        """Fᵀ·diag(weights) times other dummies, as a sparse matrix. For plain dummies these are the cells' counts."""
+        from scipy.sparse import coo_array, csr_array
 
-        rows = np.flatnonzero(self.values)
-        starts = np.r_[0, np.cumsum(self.values != 0)]
-        return csr_array((self.values[rows], self.codes[rows], starts), shape=(len(self.codes), self.levels))
+        terms = self.values * other.values if weights is None else self.values * other.values * weights
+        shape = (self.levels, other.levels)
+        if other is self:
+            diagonal = np.arange(self.levels)
+            return csr_array((np.bincount(self.codes, terms, self.levels), (diagonal, diagonal)), shape)
+        if self.levels * other.levels <= len(terms):
+            cells = np.multiply(self.codes, other.levels, dtype=np.int64) + other.codes
+            return csr_array(np.bincount(cells, terms, self.levels * other.levels).reshape(shape))
+        products = coo_array((terms, (self.codes, other.codes)), shape).tocsr()
+        products.eliminate_zeros()
+        return products
 
 
-def side_by_side(sets: Sequence[Dummies]) -> Any:
-    from scipy.sparse import hstack
+def products(left: Sequence[Dummies], right: Sequence[Dummies], weights: Floats | None = None) -> Any:
+    """The products of two lists of sets, each side by side, as a sparse matrix."""
+    from scipy.sparse import block_array
 
-    return hstack([dummies.matrix() for dummies in sets], format="csr")
+    known: dict[tuple[int, int], Any] = {}
+    for a in left:
+        for b in right:
+            mirrored = known.get((id(b), id(a)))
+            known[id(a), id(b)] = a.products(b, weights) if mirrored is None else mirrored.T
+    return block_array([[known[id(a), id(b)] for b in right] for a in left], format="csr")
 
 
-class DummyProjection:
-    """The projection H on some sets of dummies. Coefficients are stacked in the order of the sets."""
+class Stack:
+    """Sets of dummies side by side. Their coefficients are stacked in the same order."""
 
     def __init__(self, sets: Sequence[Dummies]) -> None:
         self.sets = tuple(sets)
+        self._ends = np.cumsum([dummies.levels for dummies in sets])
+        self.levels = int(self._ends[-1])
+
+    def __getitem__(self, rows: Ints | slice) -> "Stack":
+        return Stack([Dummies(dummies.codes[rows], dummies.values[rows], dummies.levels) for dummies in self.sets])
+
+    def sums(self, columns: Floats) -> Floats:
+        """The transpose times some columns."""
+        if columns.shape[1] > _MOST_BY_SET and self.levels > 1:
+            return self.matrix().T @ columns
+        return np.vstack([dummies.sums(columns) for dummies in self.sets])
+
+    def times(self, coefficients: Floats) -> Floats:
+        if coefficients.shape[1] > _MOST_BY_SET and self.levels > 1:
+            return self.matrix() @ coefficients
+        first, *others = map(Dummies.times, self.sets, np.split(coefficients, self._ends[:-1]))
+        for part in others:
+            first += part
+        return first
+
+    def matrix(self) -> Any:
+        from scipy.sparse import csr_array
+
+        starts = np.r_[0, self._ends[:-1]]
+        columns = np.column_stack([dummies.codes + start for dummies, start in zip(self.sets, starts, strict=True)])
+        values = np.column_stack([dummies.values for dummies in self.sets])
+        row_starts = np.arange(0, values.size + 1, len(self.sets))
+        matrix = csr_array((values.ravel(), columns.ravel(), row_starts), (len(values), self.levels))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+class DummyProjection(Stack):
+    """The projection H on some sets of dummies."""
+
+    def __init__(self, sets: Sequence[Dummies]) -> None:
+        super().__init__(sets)
         sizes = [dummies.levels for dummies in sets]
         largest = int(np.argmax(sizes))
         self.first = sets[largest]
         self._others = [dummies for j, dummies in enumerate(sets) if j != largest]
-        self._ends = np.cumsum(sizes)
         self._in_first = np.repeat(np.arange(len(sets)) == largest, sizes)
         masses = self.first.squares()
         self.first_rank = int(np.count_nonzero(masses))
         self.masses = np.where(masses > 0, masses, np.inf)
-
-    @cached_property
-    def matrix(self) -> Any:
-        return side_by_side(self.sets)
 
     @property
     def rank(self) -> int:
@@ -83,13 +132,6 @@ class DummyProjection:
     def is_exact(self) -> bool:
         """False where the sets link too many levels to factorise, so that leverages come from random projections."""
         return not self._others or self._schur.is_exact
-
-    def sums(self, columns: Floats) -> Floats:
-        return np.vstack([dummies.sums(columns) for dummies in self.sets])
-
-    def times(self, coefficients: Floats) -> Floats:
-        parts = np.split(coefficients, self._ends[:-1])
-        return np.asarray(sum(dummies.times(part) for dummies, part in zip(self.sets, parts, strict=True)))
 
     def solve(self, sums: Floats) -> Floats:
         """Least-squares coefficients, from the sums of the dummies' products with some columns."""
@@ -107,7 +149,7 @@ class DummyProjection:
 
     def explained(self, dummies: Dummies) -> Floats:
         """The sum of squares of H times each of some other dummies. Where H is not exact, only F's part of it."""
-        sums = (self.matrix.T @ dummies.matrix()).tocsr()
+        sums = products(self.sets, [dummies])
         first_sums = sums[self._in_first]
         explained = (1 / self.masses) @ first_sums**2
         if self._others and self._schur.is_exact:
@@ -128,7 +170,7 @@ class DummyProjection:
         if not self._others or not self._schur.is_exact:
             return np.empty((len(rows), 0))
         levels, level_of_row = np.unique(self.first.codes[rows], return_inverse=True)
-        own, means = self._schur.whitened(self._rest[rows], self._means[levels])  # type: ignore[union-attr]
+        own, means = self._schur.whitened(Stack(self._others)[rows].matrix(), self._means[levels])  # type: ignore[union-attr]
         own -= self.first.values[rows, None] * means[level_of_row]
         return own
 
@@ -153,12 +195,8 @@ class DummyProjection:
         return np.unique(np.array(found, int))
 
     @cached_property
-    def _rest(self) -> Any:
-        return side_by_side(self._others)
-
-    @cached_property
     def _cross(self) -> Any:
-        return (self.first.matrix().T @ self._rest).tocsr()
+        return products([self.first], self._others)
 
     @cached_property
     def _means(self) -> Any:
@@ -174,7 +212,7 @@ class DummyProjection:
 
         sets = np.repeat(np.arange(len(self._others)), [dummies.levels for dummies in self._others])
         cells = min(self._cross.nnz, len(self.first.codes))
-        return schur_complement((self._rest.T @ self._rest).tocsr(), self._cross, self._means, sets, cells)
+        return schur_complement(products(self._others, self._others), self._cross, self._means, sets, cells)
 
     @cached_property
     def _level_blocks(self) -> Ints:
@@ -197,12 +235,13 @@ class DummyProjection:
         For random signs ω, the mean of (Hω)ᵢ² is Hᵢᵢ, and that of (ω − Hω)ᵢ² is 1 − Hᵢᵢ.
         """
         rng, n = np.random.default_rng(0), len(self.first.codes)
-        fitted, left = np.zeros(n), np.zeros(n)
+        others = Stack(self._others)
+        fitted, left = np.zeros((2, n))
         for _ in range(PROBES):
             signs = 2.0 * rng.integers(2, size=(n, 1), dtype=np.int8) - 1
             within = signs - self.first.times(self.first.sums(signs) / self.masses[:, None])
-            effects = self._schur.solve(self._rest.T @ within, 0.0)
-            fit = self._rest @ effects - self.first.times(self._means @ effects)
+            effects = self._schur.solve(others.sums(within), 0.0)
+            fit = others.times(effects) - self.first.times(self._means @ effects)
             fitted += fit[:, 0] ** 2
             left += (within - fit)[:, 0] ** 2
         return fitted / np.maximum(fitted + left, 1e-300)

@@ -36,11 +36,11 @@ class Projection:
     def __init__(
         self, columns: Columns, gram: Floats | None = None, floors: Floats | None = None, among: Bools | None = None
     ) -> None:
-        dense, effects = columns.dense, columns.effects
+        dense = columns.dense
         gram = dense.T @ dense if gram is None else gram
         self.rows = len(columns)
         self._has_codes = bool(columns.sets)
-        self.dummies = DummyProjection([*effects.sets, *columns.sets]) if columns.sets else effects
+        self.dummies = columns.dummies
         self.net = Combination(dense, np.eye(dense.shape[1]))
         """The dense columns, net of the dummies."""
         self.gram = gram
@@ -49,7 +49,7 @@ class Projection:
         if columns.sets and dense.shape[1]:
             sums = self.dummies.sums(dense)
             coefficients = self.dummies.solve(sums)
-            self.net = Combination(dense, self.net.on_dense, self.dummies.matrix, -coefficients)
+            self.net = Combination(dense, self.net.on_dense, self.dummies, -coefficients)
             self.gram = gram - sums.T @ coefficients
         rounding = _ROUNDING if len(self.dummies.sets) == 1 else _ROUNDING_OF_ITERATIONS
         floors = np.zeros(columns.shape[1]) if floors is None else floors

@@ -9,7 +9,7 @@ from hdiv.methods.checks.weak_iv import MOST_FOR_ANDERSON_RUBIN, anderson_rubin,
 from hdiv.methods.shared.balance import BALANCE_ABOVE, Balance
 from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
 from hdiv.methods.shared.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, fit_leave_out, smoother
-from hdiv.methods.shared.regressors import Regressors, few
+from hdiv.methods.shared.regressors import Regressors, few, keeps_endogenous
 from hdiv.solve.columns import Columns
 from hdiv.solve.combination import Combination
 from hdiv.solve.projection import NEGLIGIBLE
@@ -63,7 +63,7 @@ def instrument_tests(
     chosen, controls = kept, None
     if not kept.all():
         controls = controls_alone(Z, gram, kept, clusters)
-        chosen = _confounders(controls, y, Z, leave_out, partial_out)
+        chosen = confounders(controls, y, Z, leave_out, partial_out)
     design = with_controls(Z, chosen, gram, partial_out)
     variables = np.column_stack([y, D])
     net = design.controls.residuals(variables, is_net=True)
@@ -72,7 +72,7 @@ def instrument_tests(
 
     scores: dict[str, Floats] = {}
     if m == 1:
-        balanced = _Balancing(controls, np.flatnonzero(chosen), design, y) if controls else lambda same: same
+        balanced = Balancing(controls, np.flatnonzero(chosen), design, y) if controls else lambda same: same
         if instruments is not None and rank <= MOST_FOR_ANDERSON_RUBIN:
             moments = anderson_rubin(balanced(instruments), variables, design, constant, cov, clusters, absorbed_dof)
         else:
@@ -89,20 +89,27 @@ def instrument_tests(
     return InstrumentTests(scores, _overidentification(instruments, net, y, cov, clusters) * rows_left / n, rank - m)
 
 
-def _confounders(controls: Regressors, y: Floats, Z: Columns, leave_out: LeaveOut, partial_out: PartialOut) -> Bools:
+def confounders(controls: Regressors, y: Floats, Z: Columns, leave_out: LeaveOut, partial_out: PartialOut) -> Bools:
     """The controls that predict the outcome or an endogenous regressor, or one of a few instruments."""
     p, m = len(leave_out.controls), leave_out.instrument.shape[1]
     are_few = Z.shape[1] - p <= m + SPARE_FOR_LEAST_SQUARES
     given = np.flatnonzero(leave_out.controls | (partial_out.coefficients.any(axis=1) & are_few))
+    # Beside the two parts of the regressors, only the structural error is noise, and no control stands in for them.
+    parts = np.hstack([leave_out.instrument, leave_out.errors]) if keeps_endogenous(m, len(y)) else Z.dense[:, :0]
+    model = Regressors(parts, controls.W, controls.gram, controls.kept, controls.clusters)
+    model.kept[: model.m] = True
+    cross = model.cross(y)
+    support = model.plug_in(y, cross, given=np.union1d(model.m + given, model.pruned_path(y)))
+    y = y - parts @ model.least_squares(cross, support)[: model.m]
     cross = controls.cross(y)
-    support = controls.plug_in(y, cross, given=np.union1d(given, controls.pruned_path(y)))
+    support = support[support >= model.m] - model.m
     for instrument in Z.dense[:, p:].T if are_few else ():
         totals = np.array([y @ y, instrument @ instrument]) / len(y)
         support = controls.with_confounders(support, np.array([cross, controls.cross(instrument)]), totals)
     return np.isin(np.arange(p), support)
 
 
-class _Balancing:
+class Balancing:
     """Balances instruments against the controls that were not chosen, by the rule of `controls="auto"`."""
 
     def __init__(self, controls: Regressors, chosen: Ints, design: Exogenous, y: Floats) -> None:

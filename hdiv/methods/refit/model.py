@@ -66,6 +66,12 @@ class Model(Regressors):
         balanced[others] -= self._slopes(balanced)[others] @ self.iv_inverse(others)[0]
         return balanced / self._slopes(balanced)[j]
 
+    def shifted(self, residuals: Floats, j: int, row: Floats, change: float) -> Floats:
+        """The residuals once regressor j's coefficient is changed, and the others in its `row` make up for that."""
+        return (
+            residuals - change / row[j] * (self.times(row) + self.unexplained @ row[: self.m]) if row[j] else residuals
+        )
+
     def _slopes(self, row: Floats) -> Floats:
         """hᵀX/n, for h = R·row."""
         slopes = self.gram @ row

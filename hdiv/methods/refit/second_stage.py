@@ -114,7 +114,9 @@ def theta_m(
         noise[i] = _selection_noise(model, inverse, place, estimates**2 / error_variance, by_outcome)
         if not kept.all() and (balance := Balance(model, columns, others)).is_possible:
             balanced_rows[i] = model.balanced_row(j, rows[i], columns, balance)
-            evidence[i] = balance.evidence(model.column(j)) + balance.evidence(residuals)
+            # A biased estimate takes up some of what the faint controls do, and so would hide them.
+            at_balanced = model.shifted(residuals, j, rows[i], balanced_rows[i] @ crosses)
+            evidence[i] = balance.evidence(model.column(j)) + balance.evidence(at_balanced)
     used = rows[nodes < model.m].any(axis=0)
     used[iv_lasso.support] = True
     return ThetaM(nodes, rows, balanced_rows, evidence, noise, used)
@@ -187,7 +189,11 @@ def covariance(
     fed_back = first_stage_feedback(
         model.design, penalised, clusters, leave_out, first_stage, residuals, rows[: model.m]
     )
-    variance = estimate_variance(projection, lambda some: model.times(rows, some), residuals, cov, clusters, fed_back)
+    by_estimate = np.repeat(residuals[:, None], 2 * count, axis=1)
+    for i, j in enumerate(theta_m.nodes[:count]):
+        change = desparsify.balanced[i] - desparsify.selected[i]
+        by_estimate[:, count + i] = model.shifted(residuals, j, theta_m.rows[i], change)
+    variance = estimate_variance(projection, lambda some: model.times(rows, some), by_estimate, cov, clusters, fed_back)
     widening = np.tile(np.sqrt(1 + theta_m.noise[:count]), 2)
     matrix = variance.cov * np.outer(widening, widening)
     chosen = np.arange(count) + count * is_balanced

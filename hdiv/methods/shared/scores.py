@@ -43,12 +43,17 @@ def estimate_variance(
     clusters: Ints,
     fed_back: Feedback | None,
 ) -> Variance:
-    """Robust, or classically σ²HᵀH plus the many-instrument term of Bekker (1994)."""
+    """Robust, or classically σ²HᵀH plus the many-instrument term of Bekker (1994).
+
+    `residuals` is a vector, or has a column for each estimate.
+    """
+    residuals = residuals.reshape(len(residuals), -1)
     if cov != "classical":
-        return robust_variance(projection, weights, residuals[:, None], clusters, fed_back)
+        return robust_variance(projection, weights, residuals, clusters, fed_back)
     dof = max(projection.rows - projection.rank, 1)
     parts = map(weights, row_blocks(projection.rows, len(projection.transform)))
-    matrix = residuals @ residuals / dof * np.asarray(sum(part.T @ part for part in parts))
+    spreads = np.sqrt((residuals**2).sum(axis=0) / dof)
+    matrix = np.outer(spreads, spreads) * np.asarray(sum(part.T @ part for part in parts))
     if fed_back is not None:
         matrix[np.diag_indices_from(matrix)] += fed_back.classical
     return Variance(matrix, np.full(len(matrix), float(dof)), np.full(len(matrix), np.inf))
