@@ -23,8 +23,7 @@ from hdiv.validation import check_level
 if TYPE_CHECKING:
     from hdiv.report.plots import Plot
 
-_GRID_POINTS = 100
-_GRID_QUANTILES = (0.05, 0.95)
+_TAIL = 0.05
 _EVERY_NTH_SHOWN = 11
 
 
@@ -33,7 +32,8 @@ class Adaptation(NamedTuple):
 
     choice: Choice | None
     """None if 2SLS could not fit even the smallest size, which was therefore taken unchecked."""
-    guards: list[tuple[Size, Level]]
+    compared: list[tuple[Size, Level]]
+    """The 2SLS fits whose bands the uniform band contains: the chosen size's, and then its guards'."""
 
     def doubt(self, terms: int) -> str:
         """Why the bands may be too narrow, or "" if there is no reason to think so."""
@@ -43,7 +43,7 @@ class Adaptation(NamedTuple):
                 f"The curve with {terms} terms differs from one with more, which the data cannot support. It may be "
                 "biased, and its bands too narrow."
             )
-        if self.guards or (choice and choice.is_saturated and choice.index == len(choice.sizes) - 1):
+        if len(self.compared) > 1 or (choice and choice.is_saturated and choice.index == len(choice.sizes) - 1):
             return ""
         return (
             f"The data say little about curves with more than {terms} terms, so a sharp bend would go unnoticed. The "
@@ -87,7 +87,7 @@ class SeriesResult:
         self._level = level
         self._adaptation = adaptation
         self._range = (model.x.min(), model.x.max())
-        self._grid = np.linspace(*np.quantile(model.x, _GRID_QUANTILES), _GRID_POINTS)
+        self._grid = model.grid(_TAIL)
 
     def curve(self, at: Any = None, level: float = 0.95, centered: bool = True) -> pd.DataFrame:
         """The curve g.
@@ -192,31 +192,29 @@ class SeriesResult:
         dof = least_dof(self.result, np.ones((1, self.terms)))
         pointwise = student.quantile(level, dof) * std_errors
 
-        choice, guards = self._adaptation or (None, [])
         normal = critical_value(cov, level, self.result.provenance["settings"]["seed"])
+        uniform = student.from_normal(normal, dof) * std_errors
+        edges = [estimate - uniform, estimate + uniform]
+        choice, compared = self._adaptation or (None, [])
         if choice:
-            normal = max(normal, choice.critical_value(rows, at, level))
-
-        def band(centre: Floats, std_errors: Floats, terms: int) -> Floats:
-            critical = student.from_normal(normal, dof) + (choice.allowance(terms) if choice else 0)
-            return np.array([centre - critical * std_errors, centre + critical * std_errors])
-
-        bands = [band(estimate, std_errors, self.terms)]
-        for size, its_level in guards:
-            bands.append(band(*_evaluate(size, its_level if in_levels else None, rows, at), size.basis.terms))
+            z = student.from_normal(max(normal, choice.critical_value(rows, at, level)), dof)
+            for size, its_level in compared:
+                centre, spread = _evaluate(size, its_level if in_levels else None, rows, at)
+                margin = (z + choice.allowance(size.basis.terms)) * spread
+                edges += [centre - margin, centre + margin]
         columns = {
             "estimate": estimate,
             "std_error": std_errors,
             "lower": estimate - pointwise,
             "upper": estimate + pointwise,
-            "uniform_lower": np.min(bands, axis=(0, 1)),
-            "uniform_upper": np.max(bands, axis=(0, 1)),
+            "uniform_lower": np.min(edges, axis=0),
+            "uniform_upper": np.max(edges, axis=0),
         }
         return pd.DataFrame(columns, pd.Index(at, name=self.variable))
 
 
 def _evaluate(size: Size, level: Level | None, rows: Rows, at: Floats) -> tuple[Floats, Floats]:
-    """Another size's estimates and standard errors."""
+    """A 2SLS fit's estimates and standard errors."""
     R = rows(size.basis, at)
     if level is None:
         return R @ size.coefficients, size.std_errors(R)

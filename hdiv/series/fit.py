@@ -113,11 +113,11 @@ def _with_chosen_size(model: SeriesModel, fit: Fitter) -> SeriesResult:
             # The method cannot identify as many terms as 2SLS could.
             choice = replace(choice, index=choice.index - 1, is_rejected=True)
     level = level_of(model, chosen.basis, result.params.to_numpy(), chosen)
-    larger = [
+    bands = [
         (choice.sizes[i], level_of(model, fits[i].basis, fits[i].coefficients, fits[i]))
-        for i in guards(fits, choice.index)
+        for i in (choice.index, *guards(fits, choice.index))
     ]
-    return SeriesResult(result, model, chosen.basis, level, Adaptation(choice, larger))
+    return SeriesResult(result, model, chosen.basis, level, Adaptation(choice, bands))
 
 
 def _has_room(model: SeriesModel, expansion: Expansion) -> bool:

@@ -20,6 +20,7 @@ from hdiv.result import Result
 from hdiv.series.bases import CUBIC, QUARTIC, Basis
 from hdiv.spec import Spec
 
+GRID_POINTS = 100
 _SEGMENTS_PER_SEGMENT = 4
 """When the size is chosen from the data, the instruments' splines have so many segments for each of the curve's."""
 _SPARE_TERMS = 2
@@ -72,6 +73,10 @@ class SeriesModel:
     @property
     def x(self) -> Floats:
         return self.endogenous.values()
+
+    def grid(self, tail: float) -> Floats:
+        """Evenly spaced points that leave out this share of the sample at each end."""
+        return np.linspace(np.quantile(self.x, tail), np.quantile(self.x, 1 - tail), GRID_POINTS)
 
     @cached_property
     def _curved_instruments(self) -> int:

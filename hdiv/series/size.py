@@ -27,7 +27,7 @@ import numpy as np
 
 from hdiv.arrays import Floats
 from hdiv.series.bases import Basis
-from hdiv.series.model import Expansion
+from hdiv.series.model import GRID_POINTS, Expansion
 from hdiv.series.two_stage import SeriesFit, TwoStage, covariance
 
 _ILL_POSEDNESS_BOUND = 10
@@ -37,9 +37,8 @@ _STRONG = 10
 _IDENTIFIED = 1
 """The first-stage F under which a size's estimate is nothing but noise."""
 _DRAWS = 5_000
-_GRID_POINTS = 100
-_GRID_QUANTILES = (0.01, 0.99)
-"""Beyond these, a few rows decide the fit, and their standard errors cannot be trusted."""
+_TAIL = 0.01
+"""Within this share of either end, a few rows decide the fit, and their standard errors cannot be trusted."""
 _NO_VARIANCE = 1e-9
 """A standard error under this share of the outcome's spread is rounding noise, as in an exact fit."""
 
@@ -120,7 +119,7 @@ def choose(fits: Sequence[SeriesFit], two_stage: TwoStage) -> Choice:
     ]
 
     values = np.unique(model.x)
-    grid = values if len(values) <= _GRID_POINTS else np.linspace(*np.quantile(model.x, _GRID_QUANTILES), _GRID_POINTS)
+    grid = values if len(values) <= GRID_POINTS else model.grid(_TAIL)
     noise = _NO_VARIANCE * two_stage.y.std()
     observed = np.zeros(len(fits))
     simulated = np.zeros(_DRAWS)

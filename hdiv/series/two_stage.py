@@ -96,8 +96,9 @@ class TwoStage:
 
 def covariance(scores: Floats, rows: UsedRows) -> Floats:
     """Of the sums of the scores' columns, clustered as the model is."""
-    clusters = np.array(list(rows.clusters.values()), np.int64).reshape(-1, len(scores))
-    cov = clustered(lambda labels: meat(scores.__getitem__, *scores.shape, labels), clusters, at_least_one_way=True)
+    n, width = scores.shape
+    clusters = np.array(list(rows.clusters.values()), np.int64).reshape(-1, n)
+    cov = clustered(lambda labels: meat(scores.__getitem__, n, width, labels), clusters, at_least_one_way=True)
     if len(clusters) > 1 and np.diag(cov).all():
         cov = positive_semidefinite(cov)
     return cov * cluster_factor(clusters) if len(clusters) else cov
