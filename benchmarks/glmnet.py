@@ -90,7 +90,9 @@ def time_wide_fit(folder: str) -> None:
 def _write_system(analysis: Analysis, folder: Path) -> None:
     """Θ̂^½ [Zᵀy/n, M̂], on which a baseline that only samples Θ̂'s rows goes on."""
     sample = analysis.sample
-    moments = np.c_[sample.y @ sample.Z / sample.nobs, analysis.job.record("cross_moment", 0).matrix]
+    moments = np.c_[
+        analysis.job.inputs["Z"].cross(sample.y) / sample.nobs, analysis.job.record("cross_moment", 0).matrix
+    ]
     (analysis.job.record("theta", 0).root @ moments).tofile(folder / "data.csv.system")
 
 

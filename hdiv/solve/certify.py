@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
-from hdiv.solve.cholesky import NO_CURVATURE, cholesky, solve_factored
+from hdiv.solve.cholesky import NO_CURVATURE, cholesky, cholesky_solve
 from hdiv.solve.compiled import kernel
 from hdiv.solve.path import subtract
 
@@ -51,11 +51,11 @@ def settle(gram: Floats, cross: Floats, penalty: float, weights: Floats, b: Floa
         factor = cholesky(gram, active, -math.inf)
         if inside > outside:
             # A Newton step on the active columns.
-            moved = _move(b, active, solve_factored(factor, excess, active), 1.0, penalty, weights)
+            moved = _move(b, active, cholesky_solve(factor, excess, active), 1.0, penalty, weights)
         else:
             # The worst inactive column enters, and the active ones make way.
             sign = math.copysign(1.0, excess[entering])
-            direction = solve_factored(factor, gram[entering], active)
+            direction = cholesky_solve(factor, gram[entering], active)
             explained = 0.0
             for i in range(size):
                 explained += direction[i] * gram[entering, active[i]]

@@ -36,7 +36,7 @@ def cholesky(gram: Floats, columns: Ints, spanned_below: float) -> Floats:
 
 
 @kernel(inner=True)
-def solve_factored(factor: Floats, right: Floats, columns: Ints) -> Floats:
+def cholesky_solve(factor: Floats, right: Floats, columns: Ints) -> Floats:
     """The x with LLᵀx = right[columns]."""
     x = np.empty(len(columns))
     for i in range(len(x)):
@@ -55,9 +55,4 @@ def solve_factored(factor: Floats, right: Floats, columns: Ints) -> Floats:
 @kernel
 def least_squares(gram: Floats, cross: Floats, columns: Ints) -> Floats:
     """The coefficients of `columns`, with 0 for each that earlier ones span."""
-    return solve_factored(cholesky(gram, columns, SPANNED_BELOW), cross, columns)
-
-
-@kernel
-def cholesky_solve(factor: Floats, right: Floats) -> Floats:
-    return solve_factored(factor, right, np.arange(len(right)))
+    return cholesky_solve(cholesky(gram, columns, SPANNED_BELOW), cross, columns)

@@ -11,8 +11,8 @@ from hdiv.errors import ConvergenceError
 from hdiv.solve.compiled import kernel
 from hdiv.solve.homotopy import JUST_ABOVE, start
 from hdiv.solve.lasso import STUCK, solve, whole
-from hdiv.solve.path import SIZE, Path, Problem, new_path
-from hdiv.solve.samples import SCREENED_FROM, Samples, advance_sample, new_samples, screen_sample, start_sample
+from hdiv.solve.path import SIZE, Path, new_path
+from hdiv.solve.samples import SCREENED_FROM, Samples, advance_sample, load_node, new_samples, screen, start_sample
 from hdiv.solve.stopping import first_minimum, glmnet_ends, is_past_minimum
 
 if TYPE_CHECKING:
@@ -128,16 +128,18 @@ def _trace(
         total = curves.losses[i]
         top = search.top
         for s in range(len(by_sample)):
+            load_node(samples, paths, s, node)
             first_knot = start_sample(samples, paths, s, node)
             if top < 0:
                 top = first_knot
             if search.screened:
-                screen_sample(samples, paths, s, node)
+                screen(samples, s, node)
+                start_sample(samples, paths, s, node)
         for g in range(len(grid)):
             grid[g] = top * JUST_ABOVE * search.ratios[g]
 
         end = len(grid)
-        done = end if top == 0 else np.int64(0)
+        done = end if top == 0 else 0
         explained = 0.0
         while done < end:
             # The whole sample leads, a point at a time, to find where the grid ends.
@@ -175,15 +177,3 @@ def _explained(samples: Samples, paths: Path, node: int) -> float:
         explained += abs(coefficient) * paths.penalty[0, 0] * samples.set_weights[0, j]
         explained += coefficient * cross[samples.set_columns[0, j]]
     return explained / cross[node]
-
-
-@kernel
-def set_up(moments: "FoldMoments") -> tuple[list[Problem], list[Path]]:
-    folds, columns, held_rows = moments.held.shape
-    most_active = min(columns, moments.rows)
-    problems, paths = [whole(moments.grams[0], moments.weights[0])], [new_path(columns, 0, most_active)]
-    for f in range(folds):
-        gram = moments.grams[min(f + 1, len(moments.grams) - 1)]
-        problems.append(Problem(gram, moments.weights[f + 1], moments.held[f], moments.shifts[f], np.arange(columns)))
-        paths.append(new_path(columns, held_rows, most_active))
-    return problems, paths

@@ -35,6 +35,7 @@ _PARALLEL = 1e-10
 _KNOTS_PER_COLUMN = 200
 _SPARE_KNOTS = 1000
 _TIES_PER_COLUMN = 4
+_BLOCK = 32
 
 
 @kernel(allocates=False)
@@ -121,7 +122,7 @@ def advance(path: Path, problem: Problem, penalties: Floats, losses: Floats) -> 
     return False
 
 
-@kernel(allocates=False, inner=True)
+@kernel(allocates=False, inner=True, inline=True)
 def _next_knot(path: Path, weights: Floats, step: float) -> tuple[float, int]:
     """How far λ can fall, up to `step`, and the column that then enters or leaves (-1 for none)."""
     value = path.value
@@ -134,15 +135,29 @@ def _next_knot(path: Path, weights: Floats, step: float) -> tuple[float, int]:
             distance = value[c] / slope[c]
             step = 0.0 if distance < 0 else distance
             column = c
-    for c in range(len(path.reach)):
-        ahead = value[c] - step * slope[c]
-        # This test rejects nearly every column without a division.
-        if abs(ahead) > (penalty - step) * path.reach[c] and path.status[c] == INACTIVE:
-            sign = 1.0 if ahead > 0 else -1.0
-            closing = weights[c] - sign * slope[c]
-            returning = c == path.counters[JUST_DROPPED] and sign * value[c] > 0
-            if closing > _PARALLEL * weights[c] and not returning:
-                distance = (penalty * weights[c] - sign * value[c]) / closing
-                step = 0.0 if distance < 0 else distance
-                column = c
+    reach = path.reach
+    for first in range(0, len(reach), _BLOCK):
+        end = first + _BLOCK if first + _BLOCK < len(reach) else len(reach)
+        # Most blocks hold no column that passes its bound, which a loop without branches finds quickly.
+        if _count_passing(value[first:end], slope[first:end], reach[first:end], step, penalty - step) == 0:
+            continue
+        for c in range(first, end):
+            ahead = value[c] - step * slope[c]
+            if abs(ahead) > (penalty - step) * reach[c] and path.status[c] == INACTIVE:
+                sign = 1.0 if ahead > 0 else -1.0
+                closing = weights[c] - sign * slope[c]
+                returning = c == path.counters[JUST_DROPPED] and sign * value[c] > 0
+                if closing > _PARALLEL * weights[c] and not returning:
+                    distance = (penalty * weights[c] - sign * value[c]) / closing
+                    step = 0.0 if distance < 0 else distance
+                    column = c
     return step, column
+
+
+@kernel(allocates=False, inner=True, inline=True)
+def _count_passing(value: Floats, slope: Floats, reach: Floats, step: float, penalty: float) -> int:
+    """How many correlations are beyond their bounds once λ has fallen by `step`, to `penalty`."""
+    count = 0
+    for c in range(len(reach)):
+        count += abs(value[c] - step * slope[c]) > penalty * reach[c]
+    return count

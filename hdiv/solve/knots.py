@@ -116,7 +116,7 @@ def leave(path: Path, problem: Problem, j: int, reconsider_spanned: bool) -> Non
             path.reach[c] = problem.weights[c]
 
 
-@kernel(allocates=False, inner=True)
+@kernel(allocates=False, inner=True, inline=True)
 def _subtract_rows(target: Floats, factors: Floats, rows: Floats, count: int) -> None:
     # Four rows at a time, so that the target is read and written a quarter as often.
     for i in range(0, count - 3, 4):

@@ -1,7 +1,6 @@
 """Certified Lasso solutions at given penalties. `hdiv.solve.path` states the problem."""
 
 import numpy as np
-from numba.extending import register_jitable
 
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import ConvergenceError
@@ -25,7 +24,6 @@ def lasso(
     return solve(path, whole(gram, weights), crosses, np.array([-1]), np.array([penalty], float))[0]
 
 
-@register_jitable
 def whole(gram: Floats, weights: Floats) -> Problem:
     """A problem on all the columns, with no held-out rows."""
     return Problem(gram, weights, np.empty((len(weights), 0)), np.empty(0), np.arange(len(weights)))

@@ -13,7 +13,6 @@ All three obey one recurrence, so one contiguous loop updates correlations, coef
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from hdiv.arrays import Floats, Ints
 from hdiv.solve.compiled import kernel
@@ -57,7 +56,6 @@ class Path(NamedTuple):
     """λ, in an array so that it can change."""
 
 
-@register_jitable
 def new_path(columns: int, held_rows: int, most_active: int) -> Path:
     """Room for a path, which `start` fills. One path can serve many problems of the same shape in turn."""
     width = columns + held_rows
@@ -102,7 +100,7 @@ def load_row(problem: Problem, j: int, out: Floats) -> None:
         out[c] += shift[c] * shift[j] - overlap
 
 
-@kernel(allocates=False, inner=True)
+@kernel(allocates=False, inner=True, inline=True)
 def subtract(target: Floats, factor: float, source: Floats) -> None:
     for c in range(len(target)):
         target[c] -= factor * source[c]

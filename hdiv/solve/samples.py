@@ -77,7 +77,7 @@ def _aligned(count: int, length: int) -> Floats:
     return memory[first : first + count * length].reshape(count, length)
 
 
-@kernel(allocates=False, inner=True)
+@kernel(allocates=False, inner=True, inline=True)
 def sample_path(samples: Samples, paths: Path, s: int) -> tuple[Path, Problem]:
     """Views of sample s on its working set."""
     size = samples.set_sizes[s]
@@ -109,29 +109,24 @@ def sample_path(samples: Samples, paths: Path, s: int) -> tuple[Path, Problem]:
 
 
 @kernel(allocates=False, inner=True)
-def start_sample(samples: Samples, paths: Path, s: int, node: int) -> float:
-    """Start sample s on all the columns, and return the λ at which the first penalised one enters."""
-    weights = samples.weights[s]
-    samples.set_sizes[s] = len(weights)
-    for c in range(len(weights)):
-        samples.set_columns[s, c] = c
-        samples.set_weights[s, c] = weights[c]
-    path, problem = sample_path(samples, paths, s)
+def load_node(samples: Samples, paths: Path, s: int, node: int) -> None:
+    """Make `node` the outcome of sample s, with all the columns in the working set."""
     cross = samples.crosses[s]
-    load_row(problem, node, cross)
-    if weights[node] < 0:  # constant in this sample, so its products are rounding noise
+    samples.set_sizes[s] = len(cross)
+    for c in range(len(cross)):
+        samples.limits[s, c] = OUT_OF_REACH
+    load_row(sample_path(samples, paths, s)[1], node, cross)
+    if samples.weights[s, node] < 0:  # constant in this sample, so its products are rounding noise
         for c in range(len(cross)):
             cross[c] = 0.0
-    return start(path, problem, cross, node)
 
 
 @kernel(allocates=False, inner=True)
-def screen_sample(samples: Samples, paths: Path, s: int, node: int) -> None:
-    """Narrow a sample that has just started to the columns without a penalty. Others join as they are needed."""
+def screen(samples: Samples, s: int, node: int) -> None:
+    """Narrow the working set to the columns without a penalty. Others join as they are needed."""
     weights = samples.weights[s]
     for c in range(len(weights)):
         samples.limits[s, c] = weights[c] if weights[c] > 0 and c != node else OUT_OF_REACH
-    _restart(samples, paths, s, node)
 
 
 @kernel(allocates=False, inner=True)
@@ -143,7 +138,7 @@ def advance_sample(samples: Samples, paths: Path, s: int, node: int, penalties: 
             return False
         if len(problem.columns) == len(problem.gram) or not _widen(samples, s, path, problem, penalties[-1]):
             return True
-        _restart(samples, paths, s, node)
+        start_sample(samples, paths, s, node)
 
 
 @kernel(allocates=False, inner=True)
@@ -196,8 +191,8 @@ def _count_above(correlations: Floats, bar: float, limits: Floats) -> int:
 
 
 @kernel(allocates=False, inner=True)
-def _restart(samples: Samples, paths: Path, s: int, node: int) -> None:
-    """Gather the working set, in the columns' own order so that ties fall as they would without screening."""
+def start_sample(samples: Samples, paths: Path, s: int, node: int) -> float:
+    """`start` sample s on its working set. Columns keep their order, so that ties fall as they would unscreened."""
     cross = samples.scratch
     size = 0
     for c in range(len(cross)):
@@ -208,4 +203,4 @@ def _restart(samples: Samples, paths: Path, s: int, node: int) -> None:
             size += 1
     samples.set_sizes[s] = size
     path, problem = sample_path(samples, paths, s)
-    start(path, problem, cross[:size], node)
+    return start(path, problem, cross[:size], node)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 from hdiv import ConvergenceError
+from hdiv.solve.columns import Columns
 from hdiv.solve.crossval import cross_validated, shared_penalty
 from hdiv.solve.folds import draw_folds, fold_moments
 from hdiv.solve.lasso import lasso
@@ -71,7 +72,7 @@ def test_cross_validation_matches_refitting_each_fold(rows, columns, on_demand):
     data[:, 0] += data[:, 1] - data[:, 2]
     data -= data.mean(0)
     labels = draw_folds(rng, rows, 5)
-    moments = fold_moments(data, labels, np.zeros(columns, bool), np.ones(rows), on_demand)
+    moments = fold_moments(Columns(data), labels, np.zeros(columns, bool), np.ones(rows), on_demand)
     fits = cross_validated(moments, np.array([0]), False)
 
     def held_out_loss(penalty):
@@ -108,7 +109,7 @@ def wide_data(kind, seed):
 @given(st.sampled_from(["plain", "factors", "dummies", "hidden"]), st.integers(0, 10**6), st.booleans())
 def test_screening_changes_no_curve(kind, seed, stop_early):
     labels = draw_folds(np.random.default_rng(seed), 60, 4)
-    moments = fold_moments(wide_data(kind, seed), labels, np.arange(700) >= 698, np.ones(60))
+    moments = fold_moments(Columns(wide_data(kind, seed)), labels, np.arange(700) >= 698, np.ones(60))
     nodes = np.array([0, 5, 699])
     plain = cross_validated(moments, nodes, stop_early), shared_penalty(moments, nodes)
     with mock.patch("hdiv.solve.crossval.SCREENED_FROM", 0):

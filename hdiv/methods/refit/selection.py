@@ -103,7 +103,7 @@ def pruned_path(gram: Floats, cross: Floats, total: float, free: Bools, n: int, 
     problem = whole(gram, np.where(scale > 0, np.where(free, 0.0, scale), EXCLUDED))
     path = new_path(p, 0, min(p, len(cutoffs)))
     penalties = start(path, problem, cross, -1) * _PATH_SHARES
-    choices = p - np.count_nonzero(free)
+    choices = p - int(np.count_nonzero(free))
     can_fit_all = p <= min(LARGEST_SHARE * n, _WIDEST_FULL_FIT)
     least_error = total - least_squares(gram, cross, np.arange(p)) @ cross if can_fit_all else 0.0
 
@@ -125,7 +125,7 @@ def pruned_path(gram: Floats, cross: Floats, total: float, free: Bools, n: int, 
         root = path.rows[:size].take(support, axis=1)
         left, error = prune(root.T @ root, cross, total, free, support, n, cutoffs)
         support = support[:left]
-        score = _extended_bic(error, n, left - np.count_nonzero(free[support]), choices)
+        score = _extended_bic(error, n, left - int(np.count_nonzero(free[support])), choices)
         if score < best_score:
             best = support
             best_score = score
