@@ -27,7 +27,7 @@ lowest: | $(BIN)/uv
 
 # Compiled once here, and not in each process that the tests start.
 kernels: $(VENV)/has-test
-	$(BIN)/python -c "from hdiv.simulate import monte_carlo; monte_carlo('overidentified', reps=1, splits=1)"
+	$(BIN)/python -c "from hdiv.simulate import monte_carlo; monte_carlo(['overidentified', 'wide'], reps=1, splits=1)"
 
 # Work for the core that compiling leaves idle.
 bytecode: $(VENV)/has-test
@@ -49,6 +49,7 @@ record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.record
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.doubleml_coverage
+	$(BIN)/python -m benchmarks.curves
 	$(BIN)/python -m benchmarks.pages
 
 $(BIN)/uv:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -17,12 +18,13 @@ import pyarrow as pa
 import pyarrow.csv
 
 import hdiv
-from benchmarks.common import Figure, main, python, scratch, seconds
-from benchmarks.speed import ROLES, at_most, cars, faster, simulated
+from benchmarks.common import Figure, at_most, by_name, faster, main, python, scratch, seconds
+from benchmarks.data import ROLES, cars, simulated
 from hdiv.flows.server import own_server, served_flow
 from hdiv.flows.study import run_study
 from hdiv.prepare.model import read_columns
 from hdiv.read.source import open_table
+from hdiv.report.history import Run, RunLog
 
 
 @contextmanager
@@ -107,6 +109,25 @@ def kills() -> Iterator[Figure]:
     yield Figure(work, f"{identical} of 30", "30 of 30", identical == 30, detail)
 
 
+def long_history() -> Iterator[Figure]:
+    def processor_seconds() -> float:
+        used = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return used.ru_utime + used.ru_stime
+
+    with car_study(1) as (study, _):
+        run_study(str(study), {"method": "2sls"})
+
+        def timed() -> float:
+            return seconds(lambda: python("-m", "hdiv", "history", study), 5, processor_seconds)
+
+        after_one = timed()
+        log = RunLog(study.parent / "artifacts" / "study")
+        (first,) = log.read()
+        log.append(*(Run.now(repeats=first.id) for _ in range(365 * 24)))
+        work = "`hdiv history` after a year of hourly runs on unchanged data, against one run: processor time"
+        yield at_most(work, timed(), after_one, 1.5)
+
+
 def demo_memory() -> Iterator[Figure]:
     with scratch() as folder:
         run = python("-m", "hdiv", "demo", folder=folder, PREFECT_HOME=str(folder))
@@ -135,7 +156,5 @@ def large_csv() -> Iterator[Figure]:
 
 
 if __name__ == "__main__":
-    main(
-        "operations",
-        {f.__name__: f for f in (flow_overhead, dask_workers, kills, demo_memory, absorb_memory, large_csv)},
-    )
+    measurements = (flow_overhead, dask_workers, kills, long_history, demo_memory, absorb_memory, large_csv)
+    main("operations", by_name(*measurements))

@@ -14,7 +14,7 @@ from prefect_dask import DaskTaskRunner
 from prefect_dask.client import PrefectDaskClient
 
 from hdiv.errors import InputError
-from hdiv.flows.console import quieten_libraries
+from hdiv.flows.console import quieten_libraries, worker_environment
 from hdiv.flows.workers import Workers
 from hdiv.pipeline.passwords import masked
 from hdiv.pipeline.store import PROBE, FileStore
@@ -163,6 +163,7 @@ def _local_cluster(count: int) -> LocalCluster:
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         memory_limit=0,
+        env=worker_environment(),
         silence_logs=logging.CRITICAL,
     )
 

@@ -36,6 +36,12 @@ def quieten_libraries() -> None:
                 handler.setLevel(logging.CRITICAL + 1)
 
 
+def worker_environment() -> dict[str, str]:
+    """Variables that keep our local workers as quiet as this process, whose stderr they share."""
+    quiet = ("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "PREFECT_LOGGING_INTERNAL_LEVEL")
+    return dict.fromkeys(quiet, "CRITICAL") if _is_ours else {}
+
+
 def show_warnings() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))

@@ -15,7 +15,6 @@ from hdiv.pipeline.job import Job
 from hdiv.pipeline.store import FileStore
 from hdiv.pipeline.threads import thread_count, thread_map
 from hdiv.prepare.memory import affordable_workers
-from hdiv.prepare.request import Shape
 from hdiv.report.progress import progress_bar, wants_progress
 from hdiv.result import Result
 from hdiv.tasks.references import Local, publish, registered
@@ -53,9 +52,7 @@ def worker_count(analysis: Analysis, dask: str | None, n_jobs: int) -> int:
     """`n_jobs`, or for a local cluster as many of them as fit in memory, since each worker holds the sample."""
     if dask != "local":
         return n_jobs
-    sample = analysis.sample
-    counts = map(len, (sample.endogenous, sample.controls, sample.instruments, sample.targets))
-    return affordable_workers(Shape(sample.nobs, *counts), analysis.spec, thread_count(n_jobs))
+    return affordable_workers(analysis.sample.shape, analysis.spec, thread_count(n_jobs))
 
 
 def run_analysis(analysis: Analysis, workers: Workers, label: str = "") -> Result:

@@ -21,6 +21,7 @@ import httpx
 from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.objects import FlowRun, StateType
 from prefect.client.schemas.responses import SetStateStatus
+from prefect.deployments.runner import DeploymentApplyError
 from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
 from prefect.states import Cancelled, Pending
@@ -45,6 +46,7 @@ _RESTART_SECONDS = 60
 """Our own server is restarted after failing for so long, even though its process lives."""
 _STOP_SECONDS = 20
 _PAGE = 100
+_CANCELLED = "The run was cancelled in Prefect."
 
 Say = Callable[[str], None]
 
@@ -158,17 +160,30 @@ class _Scheduler:
 
     def _poll(self) -> None:
         if self._deployment_id is None:
-            self._deployment_id = self._deployment.apply()
+            self._deployment_id = self._register()
         elif self._fault:
             self._client.read_deployment(self._deployment_id)
         report_abandoned(self._client)
         if self._run is None:
             if flow_run := take_newest(self._client, self._deployment_id):
                 self._run = _Run(flow_run.id, self._out)
-        elif (state := self._client.read_flow_run(self._run.id).state) and state.is_cancelling():
-            self._run.end(StateType.CANCELLED, "It was cancelled in Prefect.")
-            self._run = None
-            self._tell("The run was cancelled in Prefect.")
+        elif self._client.read_flow_run(self._run.id).state_type in (StateType.CANCELLING, StateType.CANCELLED):
+            self._cancel(self._run)
+
+    def _register(self) -> UUID:
+        try:
+            return self._deployment.apply()
+        except DeploymentApplyError as error:
+            if isinstance(error.__cause__, httpx.HTTPError):
+                raise error.__cause__ from None
+            raise InputError(f"Prefect refused the schedule. {error}") from None
+
+    def _cancel(self, run: _Run) -> None:
+        run.end(StateType.CANCELLED, _CANCELLED)
+        self._run = None
+        self._tell(_CANCELLED)
+        # To the run itself, being stopped looked like a crash.
+        self._client.set_flow_run_state(run.id, Cancelled(message=_CANCELLED), force=True)
 
     def _finish(self, run: _Run) -> None:
         code = run.exit_code or 0
@@ -198,7 +213,8 @@ class _Scheduler:
             self._failing_since = time.monotonic()
 
     def _tell(self, message: str) -> None:
-        self._say(stamped(message))
+        with suppress(OSError):  # the log may be on the disk that is full
+            self._say(stamped(message))
 
 
 def _deployment_name(name: str | None, path: Path) -> str:

@@ -15,6 +15,7 @@ def main(flow_run_id: str, out: str) -> None:
     show_warnings()
     set_up_console(progress=False)
     from prefect.client.orchestration import get_client
+    from prefect.exceptions import Abort
     from prefect.flow_engine import run_flow
 
     from hdiv.flows.server.served import with_a_server
@@ -29,6 +30,8 @@ def main(flow_run_id: str, out: str) -> None:
 
     try:
         found = with_a_server(run)
+    except Abort:  # it was cancelled before it began
+        return
     except (InputError, ConvergenceError, OSError, MemoryError) as error:
         RunLog(Path(out)).record_failure(error)
         sys.exit(stamped(f"The run failed. {explanation(error)}"))

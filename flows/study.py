@@ -17,7 +17,7 @@ from hdiv.flows.study_file import Study, read_study
 from hdiv.flows.workers import workers
 from hdiv.output import Output
 from hdiv.pipeline.store import FileStore, store_at
-from hdiv.prepare.available import available_bytes
+from hdiv.prepare.available import available_bytes, spare_process_limit
 from hdiv.read.source import open_source
 from hdiv.report.comparison import Comparison
 from hdiv.report.history import RunLog
@@ -73,6 +73,7 @@ def run_study(path: str, overrides: dict[str, Any] | None = None) -> Any:
 
 
 def _fit_all(study: Study, store: FileStore, record: Record) -> None:
+    spare_process_limit()
     # Each file is opened once, so that every specification and report sees one version of it.
     sources = {path: open_source(path) for path in {asked.data for asked in study.specifications.values()}}
     specifications = by_levels(study.specifications, sources)
@@ -111,8 +112,8 @@ def _fit_all(study: Study, store: FileStore, record: Record) -> None:
 
 
 def _size(analysis: Analysis) -> int:
-    sample = analysis.sample
-    return 8 * sample.nobs * (1 + len(sample.regressors) + len(sample.instruments))
+    shape = analysis.sample.shape
+    return 8 * shape.rows * (shape.width - shape.coded)
 
 
 @contextmanager

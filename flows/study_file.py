@@ -24,7 +24,9 @@ _Table = Annotated[Mapping[str, Any], Rule("{name} must be a table such as [tabl
 
 _ROLES = {"outcome", "endogenous", "controls", "instruments"}
 _OWN_TYPES: dict[str, Any] = {"data": _Quoted, "by": Names}
+_AUDIT_TYPES: dict[str, Any] = {"methods": Names, "reps": int, "placebos": int}
 _WHOLE_STUDY_TYPES: dict[str, Any] = {
+    **_AUDIT_TYPES,
     "out": _Quoted,
     "cache": _Quoted,
     "dask": _Quoted,
@@ -47,6 +49,8 @@ class Study:
     n_jobs: int
     level: float
     table: TableStyle | None
+    audit: Keys
+    """What only `hdiv audit` reads."""
 
 
 def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
@@ -68,6 +72,7 @@ def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
         n_jobs=whole.get("n_jobs", -1),
         level=whole.get("level", Requests.level),
         table=TableStyle.of(**whole["table"]) if "table" in whole else None,
+        audit={key: whole[key] for key in _AUDIT_TYPES if key in whole},
     )
 
 

@@ -98,11 +98,15 @@ def publish(job: Job, method: str, store: FileStore) -> str:
 def published_job(reference: str) -> Job:
     found = json.loads(reference)
     check_version(found["version"])
-    store, inputs = store_at(found["store"]), dict[str, Any](found["settings"])
+    store = store_at(found["store"])
+    inputs = dict[str, Any](found["settings"])
     inputs |= {name: shared_matrix(place) for name, place in found["mapped"].items()}
     for name, key in found["arrays"].items():
         if (entry := store.get(_INPUTS, key)) is None:
-            raise FileNotFoundError(f"The data are gone from the cache {store.location!r}. Run the command again.")
+            raise FileNotFoundError(
+                f"A worker cannot find the data in the cache {store.location!r}. Check that every worker sees the "
+                "cache, and that nobody prunes it during a run."
+            )
         inputs[name] = entry["array"]
     return build_job(found["method"], from_portable(inputs), found["seed"], found["splits"], store, found["digests"])
 

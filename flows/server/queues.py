@@ -19,4 +19,6 @@ def flush_queues(seconds: float = _FLUSH_SECONDS) -> bool:
     for loop, sender in senders:
         if loop and sender and not sender.done():
             loop.call_soon_threadsafe(sender.cancel)
+            # Again, since it then waits to close its connection politely.
+            loop.call_soon_threadsafe(loop.call_later, 1, sender.cancel)
     return bool(services)

@@ -39,17 +39,18 @@ def trigger(user, name):
         return client.create_flow_run_from_deployment(client.read_deployment_by_name(f"hdiv-study/{name}").id)
 
 
-def test_only_the_newest_overdue_run_is_taken(served, prefect_url):
+def test_only_the_newest_overdue_run_is_taken(served, prefect_url, monkeypatch):
+    monkeypatch.setattr("hdiv.flows.schedule._PAGE", 5)
     deployment = run_study.to_deployment("overdue", interval=3600, parameters={"path": "study.toml"}).apply()
     now = datetime.now(UTC)
-    window = {"start_time": str(now - timedelta(hours=130)), "end_time": str(now), "max_runs": 200, "min_runs": 200}
+    window = {"start_time": str(now - timedelta(hours=13)), "end_time": str(now), "max_runs": 200, "min_runs": 200}
     httpx.post(f"{prefect_url}/deployments/{deployment}/schedule", json=window, trust_env=False, timeout=120)
     with get_client(sync_client=True) as client:
         due = client.get_scheduled_flow_runs_for_deployments([deployment], scheduled_before=now)
         by_hand = client.create_flow_run_from_deployment(
             deployment, state=Scheduled(scheduled_time=now - timedelta(days=9))
         )
-        assert len(due) >= 129
+        assert len(due) >= 12
         taken = [take_newest(client, deployment) for _ in range(3)]
         assert client.read_flow_run(due[5].id).state_name == "Skipped"
         client.delete_deployment(deployment)

@@ -3,7 +3,9 @@
 import inspect
 import shutil
 import signal
+import sqlite3
 import subprocess
+from contextlib import closing
 
 import httpx
 import pytest
@@ -88,7 +90,9 @@ def test_a_full_disk_under_prefect_home_is_named(served, has_database):
     mount = f"mount -t tmpfs -o size=30m none {home}"
     if not shutil.which("unshare") or subprocess.run([*private, mount]).returncode:
         pytest.skip("needs a small disk of its own, which this system does not allow")
-    copy = f"cp {served.environment['PREFECT_HOME']}/prefect.db* {home}" if has_database else "true"
+    with closing(sqlite3.connect(f"{served.environment['PREFECT_HOME']}/prefect.db")) as database:
+        database.execute("VACUUM INTO ?", [str(served.folder / "prefect.db")])
+    copy = f"cp prefect.db {home}" if has_database else "true"
     # What is freed lets the server start, and is too little for a run.
     fill = f"head -c 80000 /dev/zero > {home}/a; cat /dev/zero > {home}/b 2> /dev/null; rm {home}/a"
     del served.environment["PREFECT_API_URL"]

@@ -14,7 +14,7 @@ from hdiv.flows import run_study
 from hdiv.flows.cli.upkeep import info, prune
 from hdiv.pipeline import housekeeping
 from hdiv.pipeline.passwords import masked, scrubbed
-from hdiv.pipeline.store import store_at
+from hdiv.pipeline.store import FileStore, store_at
 
 
 @pytest.fixture
@@ -56,13 +56,18 @@ def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
 
 
 @pytest.mark.drill
-def test_a_lost_object_store_ends_the_run(served, s3):
-    study = served.study('method = "paper"\nsplits = 300\nn_jobs = 1\ncache = "s3://bucket/cache"')
-    store = store_at("s3://bucket/cache")
-    process = served.start("run", study)
-    served.wait_until(lambda: housekeeping.entries(store))
-    s3.kill()
-    assert "Cannot use the cache 's3://bucket/cache'" in served.last_words(process, status=1)
+def test_a_lost_object_store_ends_the_run(served, s3, monkeypatch):
+    put = FileStore.put
+
+    def put_and_kill(store, stage, key, arrays):
+        put(store, stage, key, arrays)
+        if stage == "least_squares":
+            s3.kill()
+            s3.wait()
+
+    monkeypatch.setattr(FileStore, "put", put_and_kill)
+    with pytest.raises(OSError, match="Cannot use the cache 's3://bucket/cache': Could not connect"):
+        run_study(served.study('method = "2sls"\nn_jobs = 1\ncache = "s3://bucket/cache"'))
 
 
 def test_a_password_is_neither_stored_nor_printed(served, capsys):
