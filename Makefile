@@ -19,10 +19,13 @@ test: $(VENV)/has-test kernels
 drills: $(VENV)/has-test kernels
 	$(BIN)/python -m pytest -m drill -s tests/flows
 
-# The tests, with the oldest version that pyproject.toml allows of each dependency.
+# The tests, with the oldest version that pyproject.toml allows of each dependency. The test tools are then
+# fitted around those. TESTS names some of the tests.
 lowest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
-	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct --editable '.[test]'
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct --editable '.[dask,formats,s3]'
+	$(BIN)/uv pip freeze --quiet --python $(LOWEST)/bin/python --exclude-editable > $(LOWEST)/pins.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --constraints $(LOWEST)/pins.txt --editable '.[test]'
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest $(TESTS)
 
 # Compiled once here, and not in each process that the tests start.

@@ -11,6 +11,7 @@ from hdiv.flows.dispatch import run_analysis
 from hdiv.flows.server import served_flow
 from hdiv.flows.workers import workers
 from hdiv.pipeline.store import store_at
+from hdiv.report import facts
 from hdiv.report.document import document
 from hdiv.report.page import image, page
 from hdiv.report.plots import plot
@@ -32,8 +33,11 @@ def run_demo(splits: int, seed: int, published: bool, out: str, cache: str, dask
         figure = plot(result, "splits")
         own = result_files(result, document(result)) | {"splits.png": figure._repr_png_()}
         files |= {f"{result.method}/{file}": content for file, content in own.items()}
-        parts += [result.summary()._repr_html_(), image(figure, "Estimates over splits")]
-        parts.append(image(plot(result, "cv"), "Cross-validation curves"))
+        parts.append(result.summary()._repr_html_())
+        if facts.is_random(result):
+            parts.append(image(figure, "Estimates over splits"))
+        if result.diagnostics.cv_curves:
+            parts.append(image(plot(result, "cv"), "Cross-validation curves"))
     write_files(Path(out), files | {"report.html": page(TITLE, parts)})
     publish_table("hdiv-demo", study.results)
     return study

@@ -75,7 +75,8 @@ class Connection:
 
     def _before_request(self, request: httpx.Request) -> None:
         first_sent = request.extensions.setdefault("first_sent", time.monotonic())
-        if self.is_lost or time.monotonic() - first_sent > _RETRY_SECONDS:
+        has_died = self.own is not None and not self.own.is_running
+        if self.is_lost or has_died or time.monotonic() - first_sent > _RETRY_SECONDS:
             self.is_lost = True
             raise httpx.TransportError("The server is lost.", request=request)
 

@@ -112,8 +112,29 @@ def test_an_adaptive_cluster_grows(served, iv_frame):
 
 
 @pytest.mark.drill
-@pytest.mark.parametrize(("victim", "message"), [("worker", "had no worker for 40 s"), ("scheduler", "stopped answ")])
-def test_a_lost_cluster_ends_the_run(served, stalled, victim, message):
+def test_a_task_that_kills_its_workers_is_named(served, cluster, stalled, monkeypatch):
+    monkeypatch.setattr(cluster.cluster.scheduler, "allowed_failures", 0)
+    (victim,) = cluster.run(os.getpid).values()
+    with ThreadPoolExecutor() as pool:
+        found = pool.submit(copy_context().run, run_study, stalled.study, {"dask": cluster.scheduler.address})
+        stalled.wait()
+        os.kill(victim, signal.SIGKILL)
+        stalled.release()
+    with pytest.raises(OSError, match="using up their memory"):
+        found.result()
+
+
+@pytest.mark.drill
+@pytest.mark.parametrize(
+    ("victim", "fault", "message"),
+    [
+        ("worker", signal.SIGKILL, "had no worker for 40 s"),
+        ("scheduler", signal.SIGKILL, "stopped answering"),
+        ("scheduler", signal.SIGSTOP, "stopped answering"),
+    ],
+    ids=["lost worker", "lost scheduler", "frozen scheduler"],
+)
+def test_a_lost_cluster_ends_the_run(served, stalled, victim, fault, message):
     port = served.free_port()
     address = f"tcp://127.0.0.1:{port}"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -123,7 +144,7 @@ def test_a_lost_cluster_ends_the_run(served, stalled, victim, message):
     }
     run = served.start("run", stalled.study, "--dask", address)
     stalled.wait()
-    processes[victim].kill()
+    processes[victim].send_signal(fault)
     said = served.last_words(run, status=1)
     assert message in said
     assert "same command resumes" in said
