@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -62,15 +62,24 @@ class Output:
         from hdiv.report.saved import result_files
 
         files = result_files(self.result, self.document)
+
+        @cache
+        def baselines() -> dict[str, Result | str]:
+            return {method: _other_fit(analysis, data, method) for method in _compared_with(self.result)}
+
         steady = {name: value for name, value in self.document.items() if not name.endswith("stages")}
-        mark = f"<!-- {digest(steady | {'provenance': self.result.provenance | {'created': None}})} -->\n"
+        steady["provenance"] = self.result.provenance | {"created": None}
+        if _baselines_read_more(self.result):
+            steady["baselines"] = [
+                other.provenance["data_hash"] if isinstance(other, Result) else other for other in baselines().values()
+            ]
+        mark = f"<!-- {digest(steady)} -->\n"
         with suppress(OSError, ValueError):
             if (folder / REPORT).read_text(encoding="utf-8").endswith(mark):
                 return files
         from hdiv.report.page import report
 
-        others = {method: _other_fit(analysis, data, method) for method in _compared_with(self.result)}
-        page = report(self.result, others, self.requests.level, self.blocks(), more() if more else ())
+        page = report(self.result, baselines(), self.requests.level, self.blocks(), more() if more else ())
         return files | {REPORT: page + mark}
 
     def blocks(self) -> list[Table | Facts]:
@@ -91,6 +100,11 @@ class Output:
 def _compared_with(result: Result) -> list[str]:
     others = [method for method in map(method_named, _BASELINES) if method is not method_named(result.method)]
     return [method.name for method in others if result.endogenous or not method.uses_instruments]
+
+
+def _baselines_read_more(result: Result) -> bool:
+    """Whether they may use data that the result's hash leaves out: instruments, or rows that lack an instrument."""
+    return bool(result.endogenous) and (result.n_missing > 0 or not method_named(result.method).uses_instruments)
 
 
 def _other_fit(analysis: Analysis, data: Any, method: str) -> Result | str:

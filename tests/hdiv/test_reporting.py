@@ -9,8 +9,12 @@ import pandas as pd
 import pytest
 
 import hdiv
+from hdiv.analysis import Analysis
+from hdiv.output import Output
 from hdiv.report.numbers import pieces
 from hdiv.report.page import report
+from hdiv.settings import Requests
+from hdiv.spec import Spec
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 NAME = "=<b>50% $a_b$ & c|d</b>"
@@ -104,3 +108,14 @@ def test_a_method_that_needed_no_cross_validation_still_plots(results):
 def test_a_far_end_of_a_set_leaves_the_near_end_its_digits():
     assert pieces([(-0.0312, 4000.0)]) == "[-0.0312, 4000.0000]"
     assert pieces([(-np.inf, -2.5), (1.25, np.inf)], digits=2) == "(-inf, -2.50] and [1.25, inf)"
+
+
+def test_a_report_is_drawn_again_when_only_its_baselines_change(iv_frame, tmp_path):
+    def files(frame):
+        analysis = Analysis.from_data(frame, Spec.of(**ROLES, method="ols"))
+        return Output(analysis.run(), Requests()).files(analysis, frame, tmp_path)
+
+    frame = iv_frame()
+    (tmp_path / "report.html").write_text(files(frame)["report.html"], encoding="utf-8")
+    assert "report.html" not in files(frame)
+    assert "report.html" in files(frame.assign(z_0=frame.z_0**3))
