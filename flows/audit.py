@@ -1,0 +1,114 @@
+"""The flow that audits a study file."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from prefect import get_run_logger
+
+from hdiv.errors import InputError
+from hdiv.files import check_folder
+from hdiv.flows.announce import publish_markdown, slug
+from hdiv.flows.dispatch import counting
+from hdiv.flows.expansion import by_levels, folders
+from hdiv.flows.server import served_flow
+from hdiv.flows.study_file import Study, read_study
+from hdiv.flows.workers import Workers, workers
+from hdiv.pipeline.store import FileStore, store_at
+from hdiv.pipeline.threads import thread_count
+from hdiv.prepare.memory import affordable_threads, affordable_workers
+from hdiv.read.source import open_source
+from hdiv.report.progress import wants_progress
+from hdiv.simulate.auditing.audit import Audit
+from hdiv.simulate.auditing.plan import AuditPlan, Trial
+from hdiv.simulate.auditing.report import markdown
+from hdiv.simulate.auditing.running import conduct
+from hdiv.simulate.auditing.subject import Subject
+from hdiv.simulate.auditing.trials import Record, Trials
+from hdiv.tasks.audit import audit_trials, publish_subject, sharing
+from hdiv.tasks.references import Local, code_version, registered
+from hdiv.validation import one_of
+
+_BATCHES_PER_WORKER = 4
+
+
+@served_flow("hdiv-audit")
+def run_audit(path: str, overrides: dict[str, Any] | None = None, specification: str | None = None) -> Any:
+    """`hdiv.audit` of a study file, as a flow that resumes. Each audit is saved beside its specification's results.
+
+    Args:
+        path: The study file.
+        overrides: Study keys that take the place of the file's, such as {"reps": 1000, "dask": "local"}.
+        specification: The name of the one specification to audit. By default all are.
+
+    Returns:
+        The `Audit`, or for several specifications a dict of them by name.
+
+    Examples:
+        >>> run_audit("study.toml", {"methods": ["refit", "2sls"]}).verdict  # doctest: +SKIP
+    """
+    study = read_study(path, overrides)
+    check_folder("out", study.out)
+    store = store_at(study.cache)
+    if study.dask is not None and not store.is_writable():
+        raise InputError(f"Dask workers must write to the cache, and {store.location!r} is read-only.")
+    sources = {data: open_source(data) for data in {asked.data for asked in study.specifications.values()}}
+    specifications = by_levels(study.specifications, sources)
+    folder_of = folders(specifications)
+    if specification is not None and "" in specifications:
+        raise InputError(f"{Path(path).name} has no named specifications. Leave out specification.")
+    names = list(specifications) if specification is None else [one_of("specification", specification, specifications)]
+    plans = {name: AuditPlan.of_study(specifications[name].spec, study.level, study.audit) for name in names}
+
+    audits = {}
+    for name, plan in plans.items():
+        try:
+            subject = Subject.read(sources[specifications[name].data], plan.base)
+            audits[name] = _audit(name, Trials(subject, plan, store, study.n_jobs), study, store)
+        except InputError as error:
+            raise InputError(f"In specification {name!r}: {error}" if name else str(error)) from None
+        audits[name].save(study.out / folder_of[name])
+        publish_markdown(slug(f"hdiv audit {Path(path).stem} {name}"), markdown(audits[name]))
+    return audits.get("", audits) if specification is None else audits[specification]
+
+
+def _audit(name: str, trials: Trials, study: Study, store: FileStore) -> Audit:
+    count = thread_count(study.n_jobs)
+    if study.dask is None:
+        count = min(count, affordable_threads(trials.base.shape, trials.plan.base))
+    elif study.dask == "local":
+        count = affordable_workers(trials.base.shape, trials.plan.base, count)
+
+    def say(text: str) -> None:
+        text = f"{name}: {text}" if name else text
+        get_run_logger().info(text)
+        if wants_progress.get():
+            print(text, file=sys.stderr, flush=True)
+
+    with workers(study.dask, count, store) as pool:
+        return conduct(trials, partial(_carry_out, trials, pool, store), pool.count, say)
+
+
+def _carry_out(
+    trials: Trials, pool: Workers, store: FileStore, some: Sequence[Trial], seconds_each: float
+) -> dict[Trial, Record]:
+    if pool.are_remote and some:
+        publish_subject(trials.subject, store)
+    count = min(max(_BATCHES_PER_WORKER * pool.count, pool.batch_count(len(some), seconds_each)), len(some))
+    # Dealt out in turn from each method's own list, so that every batch takes about as long.
+    dealt = sorted(some)
+    records: dict[Trial, Record] = {}
+    plan = trials.plan
+    with counting("fits", len(some)) as advance, registered(Local(advance=advance)) as token, sharing(token, trials):
+        common = {"token": token, "version": code_version(), "cache": store.url, "subject": trials.subject.key}
+        futures = [
+            pool.runner.submit(audit_trials, common | {"work": lambda batch=dealt[first::count]: (plan, batch)})
+            for first in range(count)
+        ]
+        for future in futures:
+            done = pool.result(future)()
+            records |= done
+            advance(len(done) if pool.are_remote else 0)
+    return records

@@ -1,0 +1,226 @@
+"""What an audit found."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr
+
+import hdiv
+from hdiv.files import write_files
+from hdiv.report.document import to_json
+from hdiv.report.escape import for_spreadsheet
+from hdiv.result import Result
+from hdiv.simulate.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
+from hdiv.simulate.auditing.trials import Record, Trials
+from hdiv.validation import one_of
+
+if TYPE_CHECKING:
+    from hdiv.report.plots import Plot
+
+FORMAT = 1
+"""The version of the JSON. New keys do not raise it."""
+HOLDS, UNCLEAR, FAILS, REFUSED = "holds", "unclear", "fails", "refused"
+COLUMNS = (
+    *("coverage", "coverage_error", "length", "bias", "warned", "missed_unwarned", "no_interval"),
+    *("placebo_strong", "placebo_significant", "placebo_both", "estimate", "lower", "upper"),
+)
+_CHANCE = 0.05
+"""A method fails if one that just meets the bar would do so badly in under this share of audits."""
+_WEAK = "weak_instruments"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Audit:
+    """Each method's record on samples rebuilt from one data set. It prints as the verdict and its tables."""
+
+    plan: AuditPlan
+    outcome: str
+    target: str
+    """The coefficient that `table`, `verdict` and `plot` judge. `for_target` picks another."""
+    truth: dict[str, float]
+    """Each target's coefficient in the rebuilt samples."""
+    replications: pd.DataFrame
+    """A row for each method, sample and target. Its `kind` is "real", "rebuilt" or "placebo"."""
+    refusals: dict[str, str]
+    """Why a method cannot fit the real data."""
+    design: dict[str, Any]
+    """How the samples were rebuilt and shuffled."""
+    fits: dict[str, int]
+    """How many fits were `computed` and how many `cached`."""
+
+    @classmethod
+    def of(
+        cls, trials: Trials, real: Mapping[str, Result | str], records: Mapping[Trial, Record], fits: dict[str, int]
+    ) -> "Audit":
+        fitted = [
+            (Trial(label, "real", 0), trials.bounds(fit), sorted({notice.code for notice in fit.warnings}), "")
+            for label, fit in real.items()
+            if isinstance(fit, Result)
+        ]
+        fitted += [(trial, record.bounds, record.warnings, record.error) for trial, record in records.items()]
+        rows = [
+            (*trial, target, *ends, " ".join(warnings), error)
+            for trial, bounds, warnings, error in fitted
+            for target, ends in zip(trials.targets, bounds.tolist(), strict=True)
+        ]
+        columns = ["method", "kind", "sample", "target", "estimate", "lower", "upper", "warnings", "error"]
+        base, truth = trials.base, trials.truth
+        design = {
+            "nobs": base.nobs,
+            "clusters": list(base.n_clusters),
+            "controls": "layers" if truth.systematic.is_layered else "least squares" if base.controls else None,
+            "real_strength": dict(zip(base.endogenous, truth.first_stage.real_share.tolist(), strict=True)),
+            "shuffle": str(trials.shuffle) if any(trial.kind == PLACEBO for trial in records) else None,
+        }
+        return cls(
+            plan=trials.plan,
+            outcome=base.outcome,
+            target=trials.targets[0],
+            truth={name: truth.coefficients[name] for name in trials.targets},
+            replications=pd.DataFrame(rows, columns=columns),
+            refusals={label: why for label, why in real.items() if isinstance(why, str)},
+            design=design,
+            fits=fits,
+        )
+
+    @property
+    def bar(self) -> float:
+        """The least coverage that holds the level: it misses twice as often as promised, so 0.90 for 95% intervals."""
+        return round(max(2 * self.plan.level - 1, self.plan.level - 0.1, self.plan.level / 2), 12)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each method, with `coverage`, `length`, `bias`, `warned` and more. docs/audit.md lists them."""
+        rows = {label: self._row(label) for label in self.plan.specs}
+        table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=[*COLUMNS, "verdict", "note"])
+        return table.rename_axis("method")
+
+    @property
+    def best(self) -> str | None:
+        """The method with the shortest interval among those that hold their level, or None."""
+        lengths = self.table.length[self.table.verdict == HOLDS]
+        return str(lengths.idxmin()) if len(lengths) else None
+
+    @property
+    def verdict(self) -> str:
+        """One sentence."""
+        from hdiv.simulate.auditing.report import verdict
+
+        return verdict(self)
+
+    def for_target(self, target: str) -> "Audit":
+        """The same audit, judged on another of the targets."""
+        return replace(self, target=one_of("target", target, self.truth))
+
+    def fitted(self, method: str, kind: str) -> pd.DataFrame:
+        """One method's rows of `replications`, for one kind of sample and for `target`."""
+        every = self.replications
+        return every[(every.method == method) & (every.kind == kind) & (every.target == self.target)]
+
+    def warning_shares(self, method: str) -> dict[str, float]:
+        """The share of the rebuilt samples in which a method gave each warning."""
+        counts = Counter(code for codes in self.fitted(method, REBUILT).warnings for code in codes.split())
+        return {code: count / self.plan.reps for code, count in counts.most_common()}
+
+    def plot(self) -> "Plot":
+        """Each method's coverage, beside its intervals around the truth."""
+        from hdiv.simulate.auditing.plot import plot
+
+        return plot(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that JSON can hold, with None for what is missing."""
+        return {
+            "format": FORMAT,
+            "hdiv": hdiv.__version__,
+            "outcome": self.outcome,
+            "target": self.target,
+            **self._judged(),
+            "other_targets": {name: self.for_target(name)._judged() for name in self.truth if name != self.target},
+            "warnings": {label: self.warning_shares(label) for label in self.plan.specs},
+            "cannot_see": self._report().CANNOT_SEE,
+            "level": self.plan.level,
+            "reps": self.plan.reps,
+            "placebos": self.plan.placebos,
+            "design": self.design,
+            "fits": self.fits,
+            "settings": {label: spec.to_dict() for label, spec in self.plan.specs.items()},
+        }
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the report audit.html, and audit.json, audit.csv and audit.png."""
+        figure = self.plot()
+        table = self.table.assign(note=self.table.note.map(for_spreadsheet)).rename(index=for_spreadsheet)
+        files: dict[str, str | bytes] = {
+            "audit.json": to_json(self.to_dict()),
+            "audit.csv": table.to_csv(),
+            "audit.png": figure._repr_png_(),
+            "audit.html": self._report().html_page(self, figure),
+        }
+        write_files(Path(folder), files)
+
+    def __repr__(self) -> str:
+        return self._report().text(self)
+
+    def _repr_html_(self) -> str:
+        return self._report().notebook(self)
+
+    def _report(self) -> Any:
+        from hdiv.simulate.auditing import report
+
+        return report
+
+    def _judged(self) -> dict[str, Any]:
+        table = self.table.astype(object).where(self.table.notna(), None)
+        truth = self.truth[self.target]
+        return {"truth": truth, "verdict": self.verdict, "best": self.best, "table": table.to_dict("index")}
+
+    def _row(self, method: str) -> dict[str, Any]:
+        if method in self.refusals:
+            return {"verdict": REFUSED, "note": self.refusals[method]}
+        truth = self.truth[self.target]
+        rebuilt = self.fitted(method, REBUILT)
+        # No interval, or one of length 0, covers nothing.
+        covered = (rebuilt.lower < truth) & (truth < rebuilt.upper)
+        has_interval = rebuilt.upper.notna()
+        warned = rebuilt.warnings != ""
+        coverage = covered.mean()
+        row = {
+            "coverage": coverage,
+            "coverage_error": _monte_carlo_error(int(covered.sum()), len(covered)),
+            "length": _median(rebuilt.upper - rebuilt.lower),
+            "bias": _median(rebuilt.estimate) - truth,
+            "warned": warned.mean(),
+            "missed_unwarned": (has_interval & ~covered & ~warned).mean(),
+            "no_interval": 1 - has_interval.mean(),
+            **self.fitted(method, "real")[["estimate", "lower", "upper"]].iloc[0],
+            "verdict": HOLDS if coverage >= self.bar else UNCLEAR,
+            "note": next((error for error in rebuilt.error if error), ""),
+        }
+        if bdtr(covered.sum(), len(covered), self.bar) < _CHANCE:
+            row["verdict"] = FAILS
+        if len(placebo := self.fitted(method, PLACEBO)):
+            strong = placebo.upper.notna() & ~placebo.warnings.str.contains(_WEAK)
+            significant = (placebo.lower > 0) | (placebo.upper < 0)
+            row["placebo_strong"] = strong.mean()
+            row["placebo_significant"] = significant.mean()
+            row["placebo_both"] = (strong & significant).mean()
+        return row
+
+
+def _monte_carlo_error(hits: int, count: int) -> float:
+    """The binomial standard error. A share of 0 or 1 is not certain, so it counts as half a sample away from there."""
+    share = min(max(hits, 0.5), count - 0.5) / count
+    return math.sqrt(share * (1 - share) / count)
+
+
+def _median(values: pd.Series) -> float:
+    return float(values.median()) if values.notna().any() else np.nan
