@@ -10,6 +10,8 @@ METHODS = {
     "refit": "hdiv.methods.refit.method:REFIT",
     "paper": "hdiv.methods.paper.method:PAPER",
     "ujive": "hdiv.methods.ujive:UJIVE",
+    "liml": "hdiv.methods.k_class:LIML",
+    "fuller": "hdiv.methods.k_class:FULLER",
     "2sls": "hdiv.methods.classical:TWO_STAGE",
     "ols": "hdiv.methods.classical:ORDINARY",
 }
