@@ -27,6 +27,12 @@ class ScoreMoments:
     dof: float = np.inf
     """Of a single score's t statistic."""
 
+    def answers(self, test: str | None) -> bool:
+        """Whether these moments give the test so named. With one instrument, the likelihood ratio is Anderson-Rubin."""
+        blocks, size = self.outcome.shape
+        is_anderson_rubin = blocks == 1 and self.dof == np.inf
+        return test is None or (is_anderson_rubin and (test == "ar" or size == 1))
+
 
 def confidence_set(moments: ScoreMoments, level: float) -> list[tuple[float, float]]:
     """The values b at which every block's statistic s(b)ᵀV(b)⁻¹s(b) is under its χ² quantile.

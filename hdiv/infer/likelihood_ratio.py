@@ -1,0 +1,83 @@
+"""Moreira's (2003) conditional likelihood-ratio test, and the weak-instrument sets where errors are classical."""
+
+from functools import cache
+
+import numpy as np
+from scipy.special import chdtr, chdtri
+
+from hdiv.arrays import Floats
+from hdiv.infer.evidence import ClassicalMoments
+
+Pieces = list[tuple[float, float]]
+WHOLE_LINE = (-np.inf, np.inf)
+ROUNDING = 1e-12
+"""The share of each variable's variance that is added to it as noise, so that an exact fit divides by no 0."""
+_NODES = 128
+
+
+def conditional_level(statistic: Floats, strength: Floats, spare: int) -> Floats:
+    """P(LR ≤ statistic), given the instruments' `strength` r and `spare` more instruments than regressors.
+
+    With A ~ χ²(1) and B ~ χ²(spare), LR ≤ z just where A/z + B/(z + r) ≤ 1. This integrates over √A = √z·sin t.
+    """
+    angles, weights = _quadrature()
+    statistic = np.maximum(statistic, 0)[..., None]
+    density = np.sqrt(2 * statistic / np.pi) * np.cos(angles) * np.exp(-statistic * np.sin(angles) ** 2 / 2)
+    return (density * chdtr(spare, (statistic + np.maximum(strength, 0)[..., None]) * np.cos(angles) ** 2)) @ weights
+
+
+def classical_set(moments: ClassicalMoments, target: int, level: float, by_likelihood_ratio: bool) -> Pieces:
+    """{b: AR(b) ≤ c}, where AR(b) is the least uᵀPu/σ̂ᵤ² over u = y − b·(target) − (any mix of the other regressors).
+
+    For Anderson and Rubin's test, c is a quantile of χ²(instruments − other regressors) (Guggenberger, Kleibergen,
+    Mavroeidis and Chen 2012). The likelihood ratio's p-value also falls with AR(b), so its set has the same form.
+    """
+    sizes = np.sqrt(moments.explained.diagonal() + moments.errors.diagonal())
+    explained = moments.explained / np.outer(sizes, sizes)
+    errors = moments.errors / np.outer(sizes, sizes)
+    errors += ROUNDING * np.diag(errors.diagonal() + ROUNDING**0.5)
+    spare = moments.instruments - (len(sizes) - 1)
+    if spare < 0:
+        return [WHOLE_LINE]
+    critical = float(chdtri(spare + 1, 1 - level))
+    if by_likelihood_ratio and spare:
+        critical = _likelihood_ratio_bound(explained, errors, spare, level, critical)
+    unit = sizes[0] / sizes[1 + target]
+    pieces = _where_not_positive(explained - critical * errors, 1 + target)
+    return [(float(lower * unit), float(upper * unit)) for lower, upper in pieces]
+
+
+def _likelihood_ratio_bound(explained: Floats, errors: Floats, spare: int, level: float, largest: float) -> float:
+    """The AR at which the test rejects. For the least roots μ₁ ≤ μ₂, LR = AR − μ₁ and r = μ₂ − LR, as in ivmodels."""
+    from scipy.linalg import eigh
+    from scipy.optimize import brentq
+
+    shares = eigh(explained, explained + errors, eigvals_only=True)[:2].clip(0, 1 - ROUNDING)
+    least, second = shares / (1 - shares)
+
+    def excess(statistic: float) -> float:
+        return float(conditional_level(np.array(statistic), np.array(second - statistic), spare)) - level
+
+    return least + brentq(excess, 0, 2 * largest, xtol=1e-12)
+
+
+def _where_not_positive(form: Floats, target: int) -> Pieces:
+    """The b for which aᵀ·form·a ≤ 0 at some a with a₀ = 1 and a_target = −b."""
+    own = [0, target]
+    others = [j for j in range(len(form)) if j not in own]
+    nuisance, cross = form[np.ix_(others, others)], form[np.ix_(others, own)]
+    if others and np.linalg.eigvalsh(nuisance)[0] <= 0:
+        return [WHOLE_LINE]
+    (constant, half_slope), (_, curvature) = form[np.ix_(own, own)] - cross.T @ np.linalg.solve(nuisance, cross)
+    discriminant = half_slope**2 - constant * curvature
+    if discriminant < 0 or curvature == 0:
+        return [] if curvature > 0 else [WHOLE_LINE]
+    lower, upper = sorted((half_slope + sign * np.sqrt(discriminant)) / curvature for sign in (-1, 1))
+    return [(lower, upper)] if curvature > 0 else [(-np.inf, lower), (upper, np.inf)]
+
+
+@cache
+def _quadrature() -> tuple[Floats, Floats]:
+    """Gauss-Legendre nodes and weights on [0, π/2]."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return (nodes + 1) * np.pi / 4, weights * np.pi / 4

@@ -1,0 +1,111 @@
+"""The first stage, the reduced form and the balance test, as tables to print and as a binned plot."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdiv.infer.instruments import live, require_instruments
+from hdiv.report import numbers
+from hdiv.report.blocks import Facts, Table
+
+if TYPE_CHECKING:
+    from hdiv.report.plots import Plot
+    from hdiv.result import Result
+    from hdiv.settings import Requests
+
+_MOST_ROWS = 200
+_MOST_REGRESSORS_PLOTTED = 4
+_TEST_NAMES = {"default": "default", "ar": "Anderson-Rubin", "clr": "conditional likelihood-ratio"}
+
+
+class InstrumentAnswers:
+    """The answers to the requests `first_stage`, `balance` and `weak_iv_test`, by endogenous regressor.
+
+    A method that uses no instruments has none, so that one study can ask for them and also hold an OLS column.
+    """
+
+    def __init__(self, result: "Result", asked: "Requests") -> None:
+        self._level, self._test = asked.level, asked.weak_iv_test
+        self.first_stage: dict[str, pd.DataFrame] = {}
+        self.reduced_form: pd.DataFrame | None = None
+        self.balance: dict[str, pd.DataFrame] = {}
+        self.sets: dict[str, list[tuple[float, float]]] = {}
+        names = result.endogenous if result.instruments else ()
+        if names and asked.first_stage:
+            self.first_stage = {name: result.first_stage(name, asked.level) for name in names}
+            self.reduced_form = result.reduced_form(asked.level)
+        if names and asked.balance:
+            table = result.balance_test(asked.balance, asked.level)
+            self.balance = {name: table.loc[name] if len(names) > 1 else table for name in names}
+        if asked.weak_iv_test:
+            test = None if asked.weak_iv_test == "default" else asked.weak_iv_test
+            reported = [name for name in names if name in result.params] or names
+            self.sets = {name: result.weak_iv_set(asked.level, name, test) for name in reported}
+
+    def document(self) -> dict[str, Any]:
+        parts = {
+            "first_stage": {name: table.to_dict("index") for name, table in self.first_stage.items()},
+            "reduced_form": None if self.reduced_form is None else self.reduced_form.to_dict("index"),
+            "balance": {name: table.to_dict("index") for name, table in self.balance.items()},
+            "weak_iv_sets": self.sets and {"test": self._test, "sets": self.sets},
+        }
+        return {name: part for name, part in parts.items() if part}
+
+    def blocks(self) -> list[Table | Facts]:
+        tables = {f"First stage of {name}": table for name, table in self.first_stage.items()}
+        tables |= {} if self.reduced_form is None else {"Reduced form": self.reduced_form}
+        tables |= {f"Balance: effect of {name} on": table for name, table in self.balance.items()}
+        blocks: list[Table | Facts] = [_table(title, table, self._level) for title, table in tables.items()]
+        if self.sets and self._test:
+            title = f"Weak-instrument robust {numbers.percent(self._level)} set, by the {_TEST_NAMES[self._test]} test"
+            blocks.append(Facts(title, [(name, numbers.union(pieces)) for name, pieces in self.sets.items()]))
+        return blocks
+
+
+def _table(title: str, table: pd.DataFrame, level: float) -> Table:
+    bounds = [f"{side} {numbers.percent(level)}" for side in ("Lower", "Upper")]
+    is_balance = "nobs" in table
+    header = [title, "Estimate", "Std. error", "p-value", *bounds, *["Mean", "Observations"] * is_balance]
+    rows = []
+    for row in table.head(_MOST_ROWS).itertuples():
+        if math.isnan(row.std_error):
+            cells = ["" if math.isnan(row.estimate) else numbers.short(row.estimate), "", "", "", ""]
+        else:
+            write = numbers.formatter(row.std_error)
+            cells = [write(row.estimate), write(row.std_error), numbers.p_value(row.p_value)]
+            cells += [write(row.lower), write(row.upper)]
+        rows.append([row.Index, *cells, *([numbers.short(row.mean), f"{row.nobs:,}"] if is_balance else [])])
+    notes = []
+    if len(table) > _MOST_ROWS:
+        notes.append(f"The first {_MOST_ROWS} of {len(table):,} rows. --json and --out give all.")
+    if not is_balance and table.estimate.isna().any():
+        notes.append("An instrument that earlier columns span is blank, and the others are relative to it.")
+    if (table.std_error.isna() & table.estimate.notna()).any():
+        notes.append("A coefficient that rests on one row or cluster has no standard error.")
+    return Table(header, rows, note=" ".join(notes))
+
+
+def first_stage_plot(result: "Result", level: float) -> "Plot":
+    """Each regressor and the outcome against the regressor's fitted instrument, with least-squares lines."""
+    from hdiv.report.plots import ACCENT, DARK, panels, tick_label
+
+    require_instruments(result, "plot('first_stage')")
+    bins = live(result, "plot('first_stage')").bins()
+    names = sorted(bins.tables, key=lambda name: name not in result.params)[:_MOST_REGRESSORS_PLOTTED]
+    figure, axes = panels(2 * len(names), 2, (3.6, 3.0))
+    for name, pair in zip(names, zip(axes[::2], axes[1::2], strict=True), strict=True):
+        table = bins.tables[name]
+        ends = np.array([table.instrument.min(), table.instrument.max()])
+        sides = [("regressor", name, "First stage"), ("outcome", result.outcome, "Reduced form")]
+        for ax, (column, label, title) in zip(pair, sides, strict=True):
+            slope = bins.slopes.loc[name, column]
+            ax.plot(ends, bins.means.loc[name, column] + slope * ends, color=ACCENT, linewidth=1.2)
+            ax.plot(table.instrument, table[column], "o", color=DARK, markersize=4)
+            ax.set(xlabel=f"Fitted instrument for {tick_label(name)}", ylabel=tick_label(label))
+            ax.set_title(f"{title}: slope {numbers.short(slope)}", fontsize=10)
+            ax.locator_params(nbins=5)
+    fitted = "leave-out" if bins.is_left_out else "in-sample"
+    figure.suptitle(f"Means in bins of the {fitted} instrument, net of the controls ({result.method})", fontsize=10)
+    return figure
