@@ -14,6 +14,7 @@ from hdiv.pipeline.keys import digest
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.document import document
+from hdiv.report.instruments import InstrumentAnswers
 from hdiv.result import Result
 from hdiv.settings import Requests
 from hdiv.spec import Tuning
@@ -41,13 +42,17 @@ class Output:
         return answers
 
     @cached_property
+    def _on_instruments(self) -> InstrumentAnswers:
+        return InstrumentAnswers(self.result, self.requests)
+
+    @cached_property
     def document(self) -> dict[str, Any]:
         extras = {
             name: list(map(asdict, found)) if isinstance(found, list) else found.to_dict("index")
             for name, found in self._answers.items()
             if len(found)
         }
-        return document(self.result, self.requests.level) | extras
+        return document(self.result, self.requests.level) | extras | self._on_instruments.document()
 
     def text(self) -> str:
         return "\n\n".join([str(self.result.summary(self.requests.level)), *(block.text() for block in self.blocks())])
@@ -77,9 +82,13 @@ class Output:
         with suppress(OSError, ValueError):
             if (folder / REPORT).read_text(encoding="utf-8").endswith(mark):
                 return files
-        from hdiv.report.page import report
+        from hdiv.report.page import image, report
 
-        page = report(self.result, baselines(), self.requests.level, self.blocks(), more() if more else ())
+        further = more() if more else []
+        if self._on_instruments.first_stage:
+            figure = image(self.result.plot("first_stage"), "The first stage and the reduced form, in bins")
+            further = ["<h2>First stage</h2>", figure, *further]
+        page = report(self.result, baselines(), self.requests.level, self.blocks(), further)
         return files | {REPORT: page + mark}
 
     def blocks(self) -> list[Table | Facts]:
@@ -94,7 +103,7 @@ class Output:
                 rows.append([name, write(lower), write(upper), numbers.p_value(p_value)])
             header = [f"Simultaneous {numbers.percent(self.requests.level)}", "Lower", "Upper", "Romano-Wolf p"]
             blocks.append(Table(header, rows))
-        return blocks
+        return blocks + self._on_instruments.blocks()
 
 
 def _compared_with(result: Result) -> list[str]:

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.errors import InputError, Notice
+from hdiv.errors import Notice
 from hdiv.infer import student
-from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics
+from hdiv.infer.diagnostics import Diagnostics
+from hdiv.infer.evidence import Evidence, Live
+from hdiv.infer.instruments import InstrumentMethods
 from hdiv.infer.pooling import pool_with_cov
 from hdiv.infer.weak_iv import ScoreMoments
 from hdiv.report.hooks import MaketablesHooks
@@ -29,7 +31,7 @@ LIVE = {"live": True}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(MaketablesHooks):
+class Result(InstrumentMethods, MaketablesHooks):
     """What `hdiv.fit` and `hdiv.load` return: estimates in the user's units, pooled over splits by the median.
 
     Attributes:
@@ -81,6 +83,10 @@ class Result(MaketablesHooks):
     _score_moments: ScoreMoments | None
     _retarget: Callable[[Sequence[str]], "Result"] | None = field(default=None, metadata=LIVE)
     """Fits again with other targets."""
+    _live: Live | None = field(default=None, metadata=LIVE)
+    """Works out the first stage, the residuals and the like on demand."""
+    _evidence: Evidence | None = None
+    """What a saved result keeps of those."""
 
     @cached_property
     def _pooled(self) -> tuple[Floats, Floats]:
@@ -231,30 +237,6 @@ class Result(MaketablesHooks):
 
         return wald_test(self, restrictions, value)
 
-    def weak_iv_set(self, level: float = 0.95) -> list[tuple[float, float]]:
-        """A confidence set that holds its level however weak the instruments.
-
-        Returns:
-            The set's intervals in order, each as (lower, upper). An end may be infinite. The list is empty if the data
-            reject every value, which suggests an invalid instrument.
-
-        Examples:
-            >>> import hdiv
-            >>> result = hdiv.fit(hdiv.cars.baseline_data(), "y ~ x_air + [price ~ z_own_one]", method="2sls")
-            >>> ((lower, upper),) = result.weak_iv_set()
-            >>> bool(lower < result.params["price"] < upper)
-            True
-        """
-        from hdiv.infer.weak_iv import confidence_set
-
-        level = check_level(level)
-        if self._score_moments is None:
-            raise InputError(
-                "weak_iv_set needs an IV method and exactly one endogenous regressor; this result has "
-                f"method={self.method!r} and {len(self.endogenous)}."
-            )
-        return confidence_set(self._score_moments, level)
-
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, with pyfixest's column names.
 
@@ -288,7 +270,7 @@ class Result(MaketablesHooks):
         return summarise(self, level)
 
     def plot(self, kind: str = "coefficients") -> "Figure":
-        """Draw the "coefficients", the estimates over "splits", or the "cv" curves.
+        """Draw the "coefficients", the estimates over "splits", the "cv" curves, or the "first_stage" in bins.
 
         Returns:
             A matplotlib Figure, which opens no window. Keep it with `savefig`.
@@ -321,7 +303,8 @@ class Result(MaketablesHooks):
         save(self, folder)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {field.name: None for field in fields(self) if field.metadata == LIVE}
+        unsaved = {field.name: None for field in fields(self) if field.metadata == LIVE}
+        return self.__dict__ | unsaved | {"_evidence": self._for_saving()}
 
     def __repr__(self) -> str:
         return str(self.summary())

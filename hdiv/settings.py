@@ -81,6 +81,11 @@ class Requests(Declared):
     wald: Hypotheses = setting((), "Test restrictions jointly, such as 'd1 = 0, d2 = 0'.", "TEXT")
     simultaneous: bool = setting(False, "Add joint intervals and Romano-Wolf p-values.")
     nlcom: Hypotheses = setting((), "Estimate a function of coefficients, such as 'd1 / (1 - d2)'.", "TEXT")
+    first_stage: bool = setting(False, "Add the first stage and the reduced form, and plot them in the report.")
+    balance: Names = setting((), "Fit the same model with each of these covariates as the outcome.", "NAMES")
+    weak_iv_test: Literal["default", "ar", "clr"] | None = setting(
+        None, "Add each target's weak-instrument set by this test: default, ar or clr."
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -39,7 +39,7 @@ def public(record):
 
 NAMES = sorted(name for name in quoted(section("Python")) if name.startswith("hdiv."))
 METHODS_OF_RESULT = [
-    f"hdiv.Result.{n}" for n in sorted(public(hdiv.Result)) if inspect.isfunction(vars(hdiv.Result).get(n))
+    f"hdiv.Result.{n}" for n in sorted(public(hdiv.Result)) if inspect.isfunction(getattr(hdiv.Result, n, None))
 ]
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from hdiv.errors import InputError
 from hdiv.report.escape import for_matplotlib
+from hdiv.report.instruments import first_stage_plot
 from hdiv.report.numbers import percent
 from hdiv.validation import one_of
 
@@ -106,4 +107,9 @@ def _cv(result: "Result", level: float) -> Plot:
     return figure
 
 
-KINDS: dict[str, Callable[["Result", float], Plot]] = {"coefficients": _coefficients, "splits": _splits, "cv": _cv}
+KINDS: dict[str, Callable[["Result", float], Plot]] = {
+    "coefficients": _coefficients,
+    "splits": _splits,
+    "cv": _cv,
+    "first_stage": first_stage_plot,
+}

@@ -2,8 +2,10 @@
 
 import math
 import re
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from hdiv.errors import InputError
 from hdiv.report.numbers import percent, union
 
 if TYPE_CHECKING:
@@ -11,6 +13,8 @@ if TYPE_CHECKING:
 
 Pieces = list[tuple[float, float]]
 
+_MOST_SEARCHED = 4
+"""With several endogenous regressors each set takes a search, so reports give them only for so many."""
 _DISAGREES_BEYOND = 0.25
 """The share of the interval's length by which an end of the set may differ: about one standard error at 95%."""
 
@@ -21,16 +25,19 @@ def has_weak_instruments(result: "Result") -> bool:
 
 def weak_sets(result: "Result", level: float) -> dict[str, Pieces]:
     """The set for each endogenous regressor that has one."""
-    if result._score_moments is None:
-        return {}
-    return {result.endogenous[0]: result.weak_iv_set(level)}
+    if result._score_moments is not None:
+        return {result.endogenous[0]: result.weak_iv_set(level)}
+    if len(result.endogenous) <= _MOST_SEARCHED:
+        with suppress(InputError):
+            return {name: result.weak_iv_set(level, name) for name in result.endogenous if name in result.params}
+    return {}
 
 
 def notable_sets(result: "Result", level: float) -> dict[str, Pieces]:
     """The sets that a reader needs: all if the instruments are weak, and else those that disagree with the interval."""
-    sets = weak_sets(result, level)
     if has_weak_instruments(result):
-        return sets
+        return weak_sets(result, level)
+    sets = weak_sets(result, level) if len(result.endogenous) == 1 else {}
     bounds = result.conf_int(level).dropna()
     return {
         name: pieces for name, pieces in sets.items() if name in bounds.index and disagree(pieces, *bounds.loc[name])

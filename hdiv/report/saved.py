@@ -5,7 +5,7 @@ splits.parquet alone holds the whole result, so that loading never mixes the fil
 
 import json
 import os
-from dataclasses import Field, fields
+from dataclasses import Field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ def save(result: Result, folder: str | os.PathLike[str]) -> None:
 
 
 def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | bytes]:
+    result = replace(result, _evidence=result._for_saving())
     splits, targets = result.split_estimates.shape
     whole = {key: plain(getattr(result, field.name)) for key, field in _metadata_fields().items()}
     table = pa.table(
