@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from hdiv.result import Result
     from hdiv.series.expansion import expand
     from hdiv.series.fit import fit_series
+    from hdiv.simulate.auditing.api import audit
     from hdiv.spec import Tuning
 
 __version__ = "0.2.0"
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "Result",
     "Tuning",
+    "audit",
     "blp_instruments",
     "compare",
     "expand",
@@ -40,6 +42,7 @@ _HOMES = {
     "DesparsifiedIVLasso": "estimator",
     "Result": "result",
     "Tuning": "spec",
+    "audit": "simulate.auditing.api",
     "blp_instruments": "cars.markets",
     "compare": "report.comparison",
     "expand": "series.expansion",
