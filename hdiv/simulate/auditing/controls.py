@@ -85,10 +85,11 @@ def _faint_layers(model: Faint, variables: Floats, index: Floats, clusters: Ints
     for j, column in enumerate(index.T):
         on_index[:, j] = model.coefficients(column, model.ratio(column))
     confounders = model.columns @ on_index
+    in_instruments = max(map(model.evidence, index.T), default=0.0)
     shared, apart = np.zeros((2, len(model.sizes), variables.shape[1]))
     for j, variable in enumerate(variables.T):
         whitened = (model.whitened(values, model.ratio(variable)) for values in (variable, confounders, index))
-        slopes = _clear_slopes(*whitened, clusters=clusters)
+        slopes = _clear_slopes(*whitened, clusters=clusters, in_both=min(in_instruments, model.evidence(variable)))
         shared[:, j] = on_index @ slopes
         left = variable - confounders @ slopes
         ratio = model.ratio(left)
@@ -97,10 +98,11 @@ def _faint_layers(model: Faint, variables: Floats, index: Floats, clusters: Ints
     return shared, apart
 
 
-def _clear_slopes(variable: Floats, confounders: Floats, index: Floats, *, clusters: Ints) -> Floats:
-    """Slopes on the confounders, times 1 − c/W, where W is their Wald statistic and c its critical value.
+def _clear_slopes(variable: Floats, confounders: Floats, index: Floats, *, clusters: Ints, in_both: float) -> Floats:
+    """Slopes on the confounders, times 1 − (c/S)², so that mere chance seldom makes a confounder.
 
-    The instruments' index is held fixed, which takes up any error in β.
+    S is their Wald statistic plus twice `in_both`, the evidence that faint effects move both the variable and the
+    instruments, and c is its critical value. The instruments' index is held fixed, which takes up any error in β.
     """
     basis = index @ whitener(index.T @ index)
     variable, net = (values - basis @ (basis.T @ values) for values in (variable, confounders))
@@ -112,4 +114,6 @@ def _clear_slopes(variable: Floats, confounders: Floats, index: Floats, *, clust
     slopes = directions.T @ variable
     scores = directions * (variable - directions @ slopes)[:, None]
     variance = max(np.trace(meat(scores.__getitem__, *scores.shape, labels)) for labels in groupings(clusters)) / count
-    return white @ slopes * max(1 - chdtri(count, _CHANCE) * variance / max(slopes @ slopes, 1e-300), 0)
+    statistic = slopes @ slopes / max(variance, 1e-300) + 2 * in_both
+    critical = chdtri(count, _CHANCE)
+    return white @ slopes * (1 - (critical / max(statistic, critical)) ** 2)

@@ -45,6 +45,11 @@ class Faint:
         is_flat = len(self._values) >= self._dof
         return float(_RATIOS[np.argmax(deviances <= deviances.min() + _AS_LIKELY * is_flat)])
 
+    def evidence(self, x: Floats) -> float:
+        """The likelihood ratio statistic for any faint effects."""
+        deviances = self.deviances(x)
+        return float(deviances[0] - deviances.min())
+
     def whitened(self, values: Floats, ratio: float) -> Floats:
         """(I + rK)^−½ times the values. For x itself, these are residuals with the errors' own variance."""
         taken = 1 - 1 / np.sqrt(1 + ratio * self._values)

@@ -13,6 +13,7 @@ import hdiv
 from hdiv.analysis import Analysis
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import ConvergenceError, InputError
+from hdiv.infer.student import quantile
 from hdiv.methods.jobs import stage_versions
 from hdiv.pipeline import codec
 from hdiv.pipeline.keys import digest
@@ -78,6 +79,13 @@ class SharedStages:
                 self._cache.put(stage, key, arrays)
 
 
+class _OnOneThread(Analysis):
+    """An audit spreads whole fits over its threads. Asking how many would fit in memory takes a sixth of a fit."""
+
+    def threads(self, n_jobs: int | None) -> int:
+        return 1
+
+
 class Refitter:
     """One method on one set of controls and instruments, for any outcome and endogenous regressors."""
 
@@ -107,7 +115,8 @@ class Refitter:
         return self._run(self._analysis(variables, self._store), 1)
 
     def _analysis(self, variables: Mapping[str, Floats], store: Store | None) -> Analysis:
-        return Analysis(with_variables(self.sample, variables, self._rows, self.spec.standardize), self.spec, store)
+        sample = with_variables(self.sample, variables, self._rows, self.spec.standardize)
+        return _OnOneThread(sample, self.spec, store)
 
     def _run(self, analysis: Analysis, n_jobs: int | None) -> Result:
         analysis.job.digests.update(self._digests)
@@ -185,7 +194,7 @@ class Trials:
                     result = refitter.fit(truth.draw(rng))
                 else:
                     sample = self.subject.with_instruments_from(self.shuffle.donors(rng)).sample(refitter.spec)
-                    result = Analysis(sample, refitter.spec).run(1)
+                    result = _OnOneThread(sample, refitter.spec).run()
             bounds = self.bounds(result)
             # Notices on how the data were read say nothing about the interval.
             text["warnings"] = sorted({notice.code for notice in result.warnings if notice not in sample.notices})
@@ -197,8 +206,12 @@ class Trials:
         return record
 
     def bounds(self, result: Result) -> Floats:
-        found = np.column_stack([result.params, result.conf_int(self.plan.level)])
-        rows = dict(zip(result.params.index, found, strict=True))
+        """As in a `Record`. The ends are those of `conf_int`, without its table, which is slow to build."""
+        estimates = result.params
+        margins = quantile(self.plan.level, result.dof.to_numpy()) * result.std_errors.to_numpy()
+        centres = estimates.to_numpy()
+        found = np.column_stack([centres, centres - margins, centres + margins])
+        rows = dict(zip(estimates.index, found, strict=True))
         return np.array([rows.get(name, np.full(3, np.nan)) for name in self.targets])
 
     def _rng(self, stream: str, number: int) -> np.random.Generator:
