@@ -107,6 +107,15 @@ def monte_carlo(
         n_jobs: Threads; -1 for all cores. The numbers do not depend on it.
         cache: A folder or an fsspec URL that keeps each fit, so that a study resumes and can be extended.
         progress: A function of the replications done and their total.
+
+    Returns:
+        A `Simulation`. Its `table` has a row for each design and method, and `replications` one for each fit.
+
+    Examples:
+        >>> from hdiv.simulate import monte_carlo
+        >>> monte_carlo("small", reps=5, methods="2sls").table[["design", "method", "reps"]]
+          design method  reps
+        0  small   2sls     5
     """
     plan, store = Plan.of(designs, reps, methods, splits, targets, seed), open_store(cache)
     rows: list[Row] = []

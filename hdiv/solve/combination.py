@@ -35,7 +35,7 @@ class Combination:
         return replace(self, on_dense=self.on_dense @ transform, on_sparse=on_sparse)
 
     def times(self, coefficients: Floats) -> Floats:
-        return (self @ coefficients.reshape(len(coefficients), -1))[:].reshape(-1, *coefficients.shape[1:])
+        return (self @ coefficients)[:] if coefficients.ndim == 2 else (self @ coefficients[:, None])[:][:, 0]
 
     def cross(self, values: Floats) -> Floats:
         """The transpose times `values`."""

@@ -34,6 +34,8 @@ class Feedback:
     """The second part of each row's score, since its regressor also shapes the other rows' instruments."""
     classical: Floats
     """What that adds where errors are alike and effects do not differ."""
+    counted_twice: Floats | float = 0.0
+    """A part of the squared scores to take off, up to the sum of squares of the second parts."""
 
 
 @dataclass(frozen=True)
@@ -49,16 +51,21 @@ def exponent(labels: Ints | None) -> float:
 
 
 def robust_variance(
-    projection: Projection, weights: ByRows, residuals: Floats, clusters: Ints, feedback: Feedback | None = None
+    projection: Projection,
+    weights: ByRows,
+    residuals: Floats,
+    clusters: Ints,
+    feedback: Feedback | None = None,
+    trim: float = 1.0,
 ) -> Variance:
     """For the estimates hᵀy, with h from `weights`. `residuals` has one column, or one for each estimate.
 
-    Two ways of clustering give V₁ + V₂ − V₁₂, but at least the larger one-way variance, and the fewer degrees of freedom.
+    `trim` is the share of the overshoot that is taken off. Two ways of clustering give V₁ + V₂ − V₁₂, but at least the larger one-way variance, and the fewer degrees of freedom.
     """
     ways: list[Variance] = []
 
     def one_way(labels: Ints | None) -> Floats:
-        ways.append(_one_way(projection, weights, residuals, labels, feedback))
+        ways.append(_one_way(projection, weights, residuals, labels, feedback, trim))
         return ways[-1].cov
 
     cov = clustered(one_way, clusters, at_least_one_way=True)
@@ -76,18 +83,25 @@ def degrees_of_freedom(units: Floats, most: int) -> Floats:
 
 
 def _one_way(
-    projection: Projection, weights: ByRows, residuals: Floats, labels: Ints | None, feedback: Feedback | None
+    projection: Projection,
+    weights: ByRows,
+    residuals: Floats,
+    labels: Ints | None,
+    feedback: Feedback | None,
+    trim: float,
 ) -> Variance:
     count = weights(slice(0, 1)).shape[1]
     meat = np.zeros((count, count))
-    own, expected, true, unseen, concentration = np.zeros((5, count))
+    own, fed_back, expected, true, unseen, concentration = np.zeros((6, count))
     for block in blocks(projection, labels, max(count, len(projection.transform))):
         h = weights(block.rows)
         adjusted = block.power(h, exponent(labels))
         scores = block.totals(adjusted * residuals[block.rows])
         own += (scores**2).sum(axis=0)
         if feedback is not None:
-            scores = scores + block.totals(feedback.scores(block.rows))
+            second = block.totals(feedback.scores(block.rows))
+            fed_back += (second**2).sum(axis=0)
+            scores = scores + second
         meat += scores.T @ scores
         expected += (adjusted * block.power(adjusted, 1)).sum(axis=0)
         shares = block.totals(h**2)
@@ -102,7 +116,9 @@ def _one_way(
     raw = meat.diagonal().copy()
     # Where the rows that matter have small errors, the overshoot is as much smaller.
     local_variance = np.minimum(error_variance, np.minimum(own, raw) / _positive(expected))
-    variance = raw + error_variance * unseen - local_variance * (expected + unseen - true)
+    variance = raw + error_variance * unseen - trim * local_variance * (expected + unseen - true)
+    if feedback is not None:
+        variance = np.maximum(variance - np.minimum(feedback.counted_twice, fed_back), variance / 2)
     if labels is not None and not projection.dummies.is_exact:
         # The blocks then leave out the leverage of all sets of dummies but the first.
         variance *= (rows_left + projection.dummies.rank - projection.dummies.first_rank) / rows_left

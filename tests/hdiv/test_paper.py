@@ -7,6 +7,7 @@ from sklearn.linear_model import Lasso
 import hdiv
 from hdiv.analysis import Analysis
 from hdiv.methods.paper.cross_moment import cross_moment, draw_validation
+from hdiv.solve.columns import Columns
 from hdiv.spec import Spec
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
@@ -86,7 +87,10 @@ def test_threshold_is_the_minimum_of_the_validation_loss():
     rng = np.random.default_rng(0)
     Z = rng.standard_normal((200, 12))
     X = Z[:, :6] + rng.standard_normal((200, 6))
-    found, rng = cross_moment(X, Z, None, 10, None, np.random.default_rng(1)), np.random.default_rng(1)
+    found, rng = (
+        cross_moment(Columns(X), Columns(Z), None, 10, None, np.random.default_rng(1)),
+        np.random.default_rng(1),
+    )
     grid, losses = np.linspace(0, np.abs(Z.T @ X / 200).max(), 100), np.zeros(100)
     for _ in range(10):
         held = np.isin(np.arange(200), draw_validation(rng, 200, None))

@@ -55,7 +55,8 @@ def test_work_common_to_all_splits_is_done_once(fit):
     ("column", "method", "reused"),
     [
         ("y", "paper", {"theta", "cross_moment", "theta_m"}),
-        ("y", "refit", {"gram", "partial_out", "first_stage"}),
+        ("y", "refit", {"gram", "partial_out", "leave_out", "first_stage"}),
+        ("d", "refit", {"gram", "partial_out"}),
         ("d", "paper", {"theta"}),
         ("z_1", "paper", set()),
     ],

@@ -3,11 +3,14 @@ import pandas as pd
 import pytest
 
 import hdiv
+from hdiv.analysis import Analysis
 from hdiv.methods.paper import theta
 from hdiv.simulate import monte_carlo
+from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.cells import PANEL_CELLS, PAPER_CELLS
 from hdiv.simulate.draw import replication_rng
-from hdiv.simulate.replication import draw_sample
+from hdiv.simulate.replication import draw_sample, sample_of
+from hdiv.spec import Spec
 
 
 def own_design(rng):
@@ -20,12 +23,30 @@ def test_all_the_papers_cells_are_there():
     assert sum(cell.published is not None for cell in PAPER_CELLS) == 32
 
 
-@pytest.mark.parametrize("cell", PAPER_CELLS[::3] + PANEL_CELLS, ids=lambda cell: cell.name)
+@pytest.mark.parametrize(
+    "cell", PAPER_CELLS[::3] + tuple(c for c in PANEL_CELLS if c.name not in APPLIED), ids=lambda cell: cell.name
+)
 def test_a_designs_instruments_are_valid(cell):
     draws = [draw_sample(cell, 1, number) for number in range(20)]
     errors = np.concatenate([d.y - np.c_[d.endogenous, d.controls] @ d.beta for d in draws])
     scores = np.vstack([np.c_[d.instruments, d.controls] for d in draws]) * errors[:, None]
     assert np.abs(scores.sum(0) / np.linalg.norm(scores, axis=0)).max() < 4.5
+
+
+@pytest.mark.parametrize(
+    ("design", "reps"),
+    [("county_dummies", 60), ("faint", 60), ("varied_effects", 100), ("courts_by_judge", 50), ("siblings", 60)],
+)
+def test_each_cause_of_undercoverage_stays_cured(design, reps):
+    """Without their cures these cover 0.32, 0.22, 0.74, 0.32 and 0.80. At 0.95, a sample falls under 0.86 once in 300."""
+    assert monte_carlo(design, reps=reps, methods="refit", splits=1, n_jobs=1).table.coverage[0] > 0.86
+
+
+def test_judges_who_do_not_differ_are_called_weak():
+    spec = Spec.of(outcome="y")
+    for number in range(10):
+        result = Analysis(sample_of(APPLIED["idle_judges"](replication_rng(1, number)), spec), spec).run()
+        assert "weak_instruments" in [warning.code for warning in result.warnings]
 
 
 def test_the_table_follows_from_fits_done_by_hand(tmp_path):

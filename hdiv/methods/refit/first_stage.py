@@ -1,6 +1,6 @@
 """The instrument of `refit`: the leave-out one, unless a Lasso predicts clearly better."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -14,8 +14,8 @@ from hdiv.solve.columns import Columns
 from hdiv.solve.rank import submatrix, whitener
 from hdiv.solve.variance import Feedback
 
-CLEARLY_BETTER = 0.5
-"""By so many standard errors the Lasso's correlation must exceed the other's. It is the best of several, by chance too."""
+_NO_MARGIN_FROM = 6.0
+"""The Lasso is the best of several fits, partly by chance, which matters only while its t statistic is under this."""
 _CELLS_IN_A_TALL_FOLD = 2**23
 _MOST_TWO_WAY_FOLDS = 3
 
@@ -70,8 +70,8 @@ def first_stage(
         labels = draw_labels(rng, n, _fold_count(design, folds, len(groupings)), groupings)
         lasso = lasso_fits(net_D, design, penalised, labels)
         predictions = design.controls.residuals(lasso.predictions)
-        margin = CLEARLY_BETTER / np.sqrt(n - design.controls.rank)
-        by_lasso = _correlations(predictions, net_D) > np.maximum(_correlations(instrument, net_D), 0) + margin
+        root_dof = np.sqrt(n - design.controls.rank)
+        by_lasso = _is_better(_correlations(predictions, net_D) * root_dof, _correlations(instrument, net_D) * root_dof)
         supports, curve = lasso.supports & by_lasso[:, None, None], lasso.curve
         instrument = np.where(by_lasso, predictions, instrument)
         errors = np.where(by_lasso, net_D - predictions, errors)
@@ -105,7 +105,13 @@ def first_stage_feedback(
     if (chosen := np.flatnonzero(fitted.by_lasso & loadings.any(axis=1))).size:
         transposed[:, chosen] = _lasso_transposed(design, fitted.labels, fitted.supports[chosen], net[:, 0])
     degrees = fitted.degrees * leave_out.is_left_out
-    return feedback(design, net[:, 0], transposed, fitted.errors, degrees, fitted.slopes[:, None] * loadings)
+    loadings = fitted.slopes[:, None] * loadings
+    found = feedback(design, net[:, 0], transposed, fitted.errors, degrees, loadings)
+    if not chosen.size:
+        return found
+    # Pooling over splits already adds the noise of a Lasso's folds, so the scores need not count it twice as well.
+    noise = fitted.errors[:, chosen] @ (np.sqrt(degrees[chosen, None]) * loadings[chosen])
+    return replace(found, counted_twice=(net**2).mean() * (noise**2).mean(axis=0))
 
 
 def _lasso_transposed(design: Exogenous, labels: Ints, supports: Bools, residuals: Floats) -> Floats:
@@ -126,6 +132,11 @@ def _fold_count(design: Exogenous, folds: int, ways: int) -> int:
         return min(folds, _MOST_TWO_WAY_FOLDS)
     rows, columns = design.Z.shape
     return max(folds, rows * columns // _CELLS_IN_A_TALL_FOLD) if is_tall(design.Z) else folds
+
+
+def _is_better(lasso_t: Floats, leave_out_t: Floats) -> Bools:
+    """The Lasso must win by a margin, which falls from a whole standard error where it predicts nothing."""
+    return lasso_t > np.maximum(leave_out_t, 0) + np.clip(1 - lasso_t / _NO_MARGIN_FROM, 0, 1)
 
 
 def _correlations(predictions: Floats, net_D: Floats) -> Floats:

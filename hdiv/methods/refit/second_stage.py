@@ -18,6 +18,8 @@ from hdiv.solve.rank import ill_posedness, submatrix
 
 _CHANCE_ODDS = 4
 """A column that only just passes as a confounder is then taken to be chance, at odds of two to one."""
+_TRIM = 0.5
+"""Of the jackknife's overshoot. The rest makes up for selected columns, which fit more noise than given ones would."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class ThetaM:
     """Zeros where a node is not identified."""
     balanced_rows: Floats
     """The same, with the controls that a node's model leaves out balanced."""
+    balanced_share: Floats
+    """For each node, `Balance.variance_share`."""
     evidence: Floats
     """For each node, the sum of the score statistics for faint effects on its instrument and on the outcome."""
     noise: Floats
@@ -96,6 +100,7 @@ def theta_m(
     residuals = model.residuals(y, iv_lasso.coefficients)
     rows, balanced_rows = np.zeros((2, len(nodes), len(model.gram)))
     evidence, noise = np.zeros((2, len(nodes)))
+    balanced_share = np.ones(len(nodes))
     crosses = model.cross(residuals)
     error_variance = max(residuals @ residuals / model.n, 1e-100)
     for i, j in enumerate(nodes):
@@ -116,10 +121,11 @@ def theta_m(
             balanced_rows[i] = model.balanced_row(j, rows[i], columns, balance)
             # A biased estimate takes up some of what the faint controls do, and so would hide them.
             at_balanced = model.shifted(residuals, j, rows[i], balanced_rows[i] @ crosses)
-            evidence[i] = balance.evidence(model.column(j)) + balance.evidence(at_balanced)
+            evidence[i] = balance.evidence(model.column(j)) + (on_outcome := balance.evidence(at_balanced))
+            balanced_share[i] = balance.variance_share(balanced_rows[i], on_outcome)
     used = rows[nodes < model.m].any(axis=0)
     used[iv_lasso.support] = True
-    return ThetaM(nodes, rows, balanced_rows, evidence, noise, used)
+    return ThetaM(nodes, rows, balanced_rows, balanced_share, evidence, noise, used)
 
 
 def _selection_noise(model: Model, inverse: Floats, place: int, squared_effects: Floats, by_outcome: Bools) -> float:
@@ -193,8 +199,10 @@ def covariance(
     for i, j in enumerate(theta_m.nodes[:count]):
         change = desparsify.balanced[i] - desparsify.selected[i]
         by_estimate[:, count + i] = model.shifted(residuals, j, theta_m.rows[i], change)
-    variance = estimate_variance(projection, lambda some: model.times(rows, some), by_estimate, cov, clusters, fed_back)
-    widening = np.tile(np.sqrt(1 + theta_m.noise[:count]), 2)
+    variance = estimate_variance(
+        projection, lambda some: model.times(rows, some), by_estimate, cov, clusters, fed_back, _TRIM
+    )
+    widening = np.sqrt(np.tile(1 + theta_m.noise[:count], 2) * np.r_[np.ones(count), theta_m.balanced_share[:count]])
     matrix = variance.cov * np.outer(widening, widening)
     chosen = np.arange(count) + count * is_balanced
     balanced = {"estimate": desparsify.balanced, "variance": matrix.diagonal()[count:], "dof": variance.dof[count:]}

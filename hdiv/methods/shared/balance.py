@@ -10,10 +10,12 @@ import numpy as np
 from hdiv.arrays import Floats, Ints
 from hdiv.methods.shared.regressors import Regressors
 
-BALANCE_ABOVE = 0.7
-"""The evidence above which `controls="auto"` balances. Where there are no faint effects, about a fifth of samples do."""
+BALANCE_ABOVE = 0.5
+"""The evidence above which `controls="auto"` balances. Where there are no faint effects, about a quarter of samples do."""
 STRONG_ABOVE = 3.3
 """The evidence that chance gives in under 1% of samples."""
+_MOST_FAINT = 0.5
+"""The largest share of the residual variance that is put down to faint effects."""
 
 
 class Balance:
@@ -31,6 +33,7 @@ class Balance:
         self._trace = gram.diagonal() @ rest - (overlap**2).sum()
         squares = regressors.squared_norm(rest) - 2 * ((gram @ overlap) * overlap).sum()
         self._squares = squares + ((overlap.T @ overlap) ** 2).sum()
+        self._spread = self._squares - self._trace**2 / self._dof
         self.is_possible = self._trace > 1e-8 * gram.diagonal() @ rest and self._dof > 1
 
     def shift(self, cross: Floats) -> Floats:
@@ -41,7 +44,18 @@ class Balance:
         """The score statistic for many small effects on a variable. It is about standard normal if there are none."""
         net = values - self._regressors.times(self._basis @ (self._basis.T @ self._regressors.cross(values)))
         cross = self._regressors.cross(net)[self._is_rest]
-        spread = self._squares - self._trace**2 / self._dof
-        if not self.is_possible or spread <= 1e-10 * self._squares or net @ net <= 1e-14 * (values @ values):
+        if not self.is_possible or self._spread <= 1e-10 * self._squares or net @ net <= 1e-14 * (values @ values):
             return 0.0
-        return float((cross @ cross / (net @ net / len(net)) * self._dof - self._trace) / np.sqrt(2 * spread))
+        return float((cross @ cross / (net @ net / len(net)) * self._dof - self._trace) / np.sqrt(2 * self._spread))
+
+    def variance_share(self, row: Floats, evidence: float) -> float:
+        """What is left of the variance of balanced weights h = R·row, given the `evidence` for effects on the outcome.
+
+        The residuals hold those effects, and a sandwich counts them as noise. They really enter through hᵀKh, which
+        balancing has made small.
+        """
+        typical = self._trace / self._dof
+        faint_share = np.clip(evidence * np.sqrt(2 / max(self._spread, 1e-300)) * typical, 0, _MOST_FAINT)
+        cross = self._regressors.gram @ row
+        exposure = (cross[self._is_rest] ** 2).sum() / (row @ cross) / typical
+        return float(1 - faint_share * max(1 - exposure, 0))

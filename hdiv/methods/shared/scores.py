@@ -42,6 +42,7 @@ def estimate_variance(
     cov: str,
     clusters: Ints,
     fed_back: Feedback | None,
+    trim: float = 1.0,
 ) -> Variance:
     """Robust, or classically σ²HᵀH plus the many-instrument term of Bekker (1994).
 
@@ -49,7 +50,7 @@ def estimate_variance(
     """
     residuals = residuals.reshape(len(residuals), -1)
     if cov != "classical":
-        return robust_variance(projection, weights, residuals, clusters, fed_back)
+        return robust_variance(projection, weights, residuals, clusters, fed_back, trim)
     dof = max(projection.rows - projection.rank, 1)
     parts = map(weights, row_blocks(projection.rows, len(projection.transform)))
     spreads = np.sqrt((residuals**2).sum(axis=0) / dof)

@@ -1,0 +1,63 @@
+"""The default method on the calibration panel: its interval, its weak-instrument set and its warnings.
+
+Name designs to measure only those. Each writes its own row, so a run can be split or resumed.
+"""
+
+import sys
+
+import numpy as np
+import pandas as pd
+from filelock import FileLock
+
+from benchmarks.common import CACHE, PUBLISHED
+from hdiv.analysis import Analysis
+from hdiv.infer.student import quantile
+from hdiv.simulate.draw import replication_rng
+from hdiv.simulate.panel import PANEL, RECORD_SEED
+from hdiv.simulate.replication import sample_of
+from hdiv.spec import Spec
+
+TABLE = PUBLISHED / "calibration_refit.csv"
+_SLOW = ("overidentified", "many_instruments", "collinear", "ten_endogenous", "heavy_tails", "polynomial")
+_SLOW_APPLIED = ("modest_instruments", "many_weak", "many_moderate", "siblings")
+REPS = dict.fromkeys(PANEL, 1000) | dict.fromkeys((*_SLOW, *_SLOW_APPLIED), 400) | {"all_endogenous": 100}
+"""Fewer where a fit takes over a tenth of a second."""
+
+
+def replicate(design: str, number: int) -> dict[str, float]:
+    draw = PANEL[design](replication_rng(RECORD_SEED, number))
+    spec = Spec.of(outcome="y", targets=["x0"], seed=number)
+    result, truth = Analysis(sample_of(draw, spec), spec).run(n_jobs=1), draw.beta[0]
+    lower, upper = result.conf_int().iloc[0]
+    codes = [warning.code for warning in result.warnings]
+    found = {"coverage": lower <= truth <= upper, "length": upper - lower}
+    found |= {code: code in codes for code in ("weak_instruments", "dense_controls")}
+    if len(result.endogenous) == 1:
+        pieces = result.weak_iv_set()
+        found["set_coverage"] = any(low <= truth <= high for low, high in pieces)
+        found["set_length"] = sum(high - low for low, high in pieces)
+    if result.diagnostics.balanced is not None:
+        balanced = result.diagnostics.balanced.iloc[0]
+        margin = float(quantile(0.95, balanced.dof) * balanced.std_error)
+        found |= {"balanced_coverage": abs(balanced.estimate - truth) <= margin, "balanced_length": 2 * margin}
+    return found
+
+
+def measure(design: str) -> dict[str, float | str]:
+    found = pd.DataFrame([replicate(design, number) for number in range(REPS[design])], dtype=float)
+    figures = {name: np.median(values) if "length" in str(name) else values.mean() for name, values in found.items()}
+    return {"design": design, "reps": len(found), **{str(name): value for name, value in figures.items()}}
+
+
+def main() -> None:
+    for design in sys.argv[1:] or PANEL:
+        row = pd.DataFrame([measure(design)]).set_index("design")
+        print(row.round(3).to_dict("index"), flush=True)
+        with FileLock(CACHE / "calibration.lock"):
+            others = pd.read_csv(TABLE, index_col="design").drop(design, errors="ignore") if TABLE.exists() else None
+            table = pd.concat([others, row])
+            table.loc[[name for name in PANEL if name in table.index]].to_csv(TABLE, float_format="%.4g")
+
+
+if __name__ == "__main__":
+    main()
