@@ -19,11 +19,13 @@ test: $(VENV)/has-test kernels
 drills: $(VENV)/has-test kernels
 	$(BIN)/python -m pytest -m drill -s tests/flows
 
-# The tests, with the oldest version that pyproject.toml allows of each dependency. The test tools are then
-# fitted around those. TESTS names some of the tests.
+# The tests, with the oldest version that pyproject.toml allows of each dependency. These are pinned, or the
+# resolver would quietly raise some, and the test tools are fitted around them. TESTS names some of the tests.
 lowest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
-	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct --editable '.[dask,formats,s3]'
+	grep -oE '[a-z0-9-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(LOWEST)/floors.txt
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct \
+		--constraints $(LOWEST)/floors.txt --editable '.[dask,formats,s3]'
 	$(BIN)/uv pip freeze --quiet --python $(LOWEST)/bin/python --exclude-editable > $(LOWEST)/pins.txt
 	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --constraints $(LOWEST)/pins.txt --editable '.[test]'
 	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/python -m pytest $(TESTS)
@@ -53,6 +55,7 @@ record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.doubleml_coverage
 	$(BIN)/python -m benchmarks.curves
+	$(BIN)/python -m benchmarks.audit
 	$(BIN)/python -m benchmarks.pages
 
 $(BIN)/uv:
