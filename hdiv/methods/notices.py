@@ -26,6 +26,8 @@ def unidentified(sample: Sample, cause: str, split_estimates: pd.DataFrame, std_
         for name, reason in sample.unidentified.items()
         if name in sample.targets or name in sample.dropped
     ]
+    if not np.isnan(split_estimates.to_numpy()).any():
+        return found
     splits, failures = len(split_estimates), split_estimates.isna().sum()
     table = pd.DataFrame({"failures": failures, "lost": np.isnan(std_errors)})
     table = table[(failures > 0) & ~table.index.isin(sample.unidentified)]

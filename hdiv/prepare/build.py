@@ -124,6 +124,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         y_scale=float(scales[0]),
         x_mean=scaling.means[endogenous + controls],
         x_scale=scales[endogenous + controls],
+        z_scale=scales[instruments],
         clusters=np.array(clusters, np.int64).reshape(-1, n),
         effects=np.array(effects, np.int64).reshape(-1, n),
         absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,

@@ -42,6 +42,8 @@ class Sample:
     x_mean: Floats
     x_scale: Floats
     """Of each regressor. A coefficient in the user's units is coefficient · y_scale / x_scale."""
+    z_scale: Floats
+    """Of each instrument."""
 
     clusters: Ints
     """Shape (0, 1 or 2, n): int64 codes from 0, without gaps, numbered in order of first appearance."""

@@ -42,18 +42,27 @@ def anderson_rubin(
         gram = sum(part.T @ part for part in map(instruments.__getitem__, row_blocks(n, len(instruments.on_dense))))
         V = np.kron(unexplained.T @ unexplained / max(dof - count, 1), gram)
     else:
-        dense = design.controls.without_dummies(constant)
-        V = np.zeros((2 * count, 2 * count))
-        for labels in groupings(clusters):
-            adjusted = within(dense, labels, net, -1) * np.sqrt((n - dense.rank) / dof)
-
-            def scores(rows: slice, adjusted: Floats = adjusted) -> Floats:
-                return (adjusted[rows, :, None] * instruments[rows][:, None]).reshape(len(adjusted[rows]), -1)
-
-            V += meat(scores, n, len(instruments.on_dense), labels)
-        if count and not few(dense.rank - 1, n):
-            V *= _without_overshoot(instruments, net, dense, groupings(clusters)[0])
+        V = score_covariance(instruments, net, design, constant, clusters, dof)
     return _moments(instruments.cross(net), V, np.eye(count) * _rounding(variables), np.inf)
+
+
+def score_covariance(
+    instruments: Combination, net: Floats, design: Exogenous, constant: Floats, clusters: Ints, dof: int
+) -> Floats:
+    """The robust covariance of the instruments' products with each column of `net`, stacked by column."""
+    n, count = instruments.shape
+    dense = design.controls.without_dummies(constant)
+    V = np.zeros((net.shape[1] * count,) * 2)
+    for labels in groupings(clusters):
+        adjusted = within(dense, labels, net, -1) * np.sqrt((n - dense.rank) / dof)
+
+        def scores(rows: slice, adjusted: Floats = adjusted) -> Floats:
+            return (adjusted[rows, :, None] * instruments[rows][:, None]).reshape(len(adjusted[rows]), -1)
+
+        V += meat(scores, n, max(len(instruments.on_dense), len(V)), labels)
+    if count and not few(dense.rank - 1, n):
+        V *= _without_overshoot(instruments, net, dense, groupings(clusters)[0])
+    return V
 
 
 def _without_overshoot(instruments: Combination, net: Floats, dense: Projection, labels: Ints | None) -> float:

@@ -98,13 +98,14 @@ class _FoldMoments:
         from hdiv.solve.path import new_path
 
         block = ClusterBlock(design.controls, np.flatnonzero(unseen)[None])
-        instruments = design.net_instruments[block.rows]
+        instruments = design.instrument_rows(block.rows)
         adjusted = block.power(instruments, -1)
         self.gram = design.net_gram - adjusted.T @ instruments
         self.crosses = design.net_instruments.cross(net_D).T - net_D[block.rows].T @ adjusted
         is_held = held[block.rows]
-        self.held_gram = instruments[is_held].T @ instruments[is_held]
-        self.held_cross = net_D[block.rows[is_held]].T @ instruments[is_held]
+        held_rows = instruments[is_held]
+        self.held_gram = held_rows.T @ held_rows
+        self.held_cross = net_D[block.rows[is_held]].T @ held_rows
 
         squares = self.gram.diagonal()
         # A dummy can be constant in a training set.

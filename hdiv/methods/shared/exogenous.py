@@ -15,6 +15,7 @@ from hdiv.solve.combination import Combination
 from hdiv.solve.projection import NEGLIGIBLE, Projection
 from hdiv.solve.rank import whitener
 
+_MOST_FORMED = 2**23
 _CELLS_IN_A_PIECE = 2**26
 _ROWS_PER_COLUMN_IN_A_PIECE = 100
 """A piece is then far larger than the matrix that stores it."""
@@ -105,6 +106,15 @@ class Exogenous:
     def net_instruments(self) -> Combination:
         """M_W times the instruments."""
         return self.controls.column_residuals(self.Z.select(slice(self.n_controls, None)))
+
+    def instrument_rows(self, rows: Ints) -> Floats:
+        """Some rows of `net_instruments`. Where it is small, it is formed once for all folds."""
+        net = self.net_instruments
+        return self._formed_instruments[rows] if net.shape[0] * net.shape[1] <= _MOST_FORMED else net[rows]
+
+    @cached_property
+    def _formed_instruments(self) -> Floats:
+        return self.net_instruments[:]
 
     @cached_property
     def orthonormal_instruments(self) -> Combination:

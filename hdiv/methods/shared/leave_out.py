@@ -7,7 +7,7 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
 from hdiv.methods.shared.kept import conditional_f
-from hdiv.methods.shared.regressors import few
+from hdiv.methods.shared.regressors import few, plug_in_penalty
 from hdiv.methods.shared.ridge import ridge
 from hdiv.methods.shared.smoother import Smoother, separable_ways
 from hdiv.pipeline.stage import Stage
@@ -96,7 +96,7 @@ def fit_leave_out(
     instrument = first_stage.instrument(D)
     instrument = design.controls.residuals(instrument) if cross_fit else instrument
     instrument *= np.linalg.norm(instrument, axis=0) > NEGLIGIBLE * np.linalg.norm(D, axis=0)
-    tries_lasso = shrinks and _can_fold(design)
+    tries_lasso = shrinks and _can_fold(design) and _one_stands_out(D, design, penalised)
     is_final = not tries_lasso or is_tall(design.Z)
     return LeaveOut(instrument, first_stage.errors(D), chosen, cross_fit, ways, penalty, degrees, tries_lasso, is_final)
 
@@ -123,6 +123,11 @@ def _are_strong(D: Floats, design: Exogenous) -> bool:
     if rows_left < max(len(D) // 10, 2 * D.shape[1]):
         return False
     return bool((conditional_f(D, design, len(D) - design.everything.rank) >= STRONG_FROM).all())
+
+
+def _one_stands_out(D: Floats, design: Exogenous, penalised: Bools) -> bool:
+    """Unless some instrument would pass the plug-in penalty, a Lasso has nothing to find."""
+    return ridge(design, penalised).largest_t(D) > np.sqrt(len(D)) * plug_in_penalty(len(D), int(penalised.sum()))
 
 
 def _can_fold(design: Exogenous) -> bool:

@@ -23,6 +23,7 @@ class Ridge:
         squares = self.unpenalised.gram.diagonal()[chosen] - (explained**2).sum(axis=0)
         lengths = np.sqrt(np.where(squares > SPANNED_BELOW * design.gram.diagonal()[chosen], squares, np.inf))
         coefficients /= lengths
+        self._unit_instruments = coefficients
         if len(chosen) <= self.unpenalised.rows:
             gram = self.unpenalised.gram[np.ix_(chosen, chosen)] - explained.T @ explained
             values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
@@ -44,6 +45,13 @@ class Ridge:
         dof = self.unpenalised.rows - self.unpenalised.rank
         likelihoods = D.shape[1] * np.log1p(-shares).sum(axis=1) - dof * np.log(errors).sum(axis=1)
         return float(PENALTIES[likelihoods.argmax()])
+
+    def largest_t(self, D: Floats) -> float:
+        """The largest t statistic of a regressor on one penalised instrument alone."""
+        net = self.unpenalised.residuals(D, is_net=True)
+        spreads = np.linalg.norm(net, axis=0) / np.sqrt(max(self.unpenalised.rows - self.unpenalised.rank, 1))
+        along = self._unit_instruments.T @ self.unpenalised.net.cross(net)
+        return float((np.abs(along) / np.where(spreads > 0, spreads, np.inf)).max())
 
     def shares(self, penalty: float) -> Floats:
         """How much of each component the fit keeps."""
