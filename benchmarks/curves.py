@@ -15,7 +15,7 @@ from hdiv.arrays import Floats
 from hdiv.simulate.draw import ar1, errors, linear_draw
 
 Function = Callable[[Floats], Floats]
-SAMPLES = int(os.environ.get("HDIV_BENCHMARK_SAMPLES", 200))
+SAMPLES = int(os.environ.get("HDIV_BENCHMARK_SAMPLES", 120))
 _ROWS = 1000
 _CONTROLS = 120
 

@@ -1,11 +1,8 @@
 """The speed figures. Name measurements to run only those: python -m benchmarks.speed examiners judges."""
 
 from benchmarks import dummies, glmnet, large, libraries, starting
-from benchmarks.common import at_most, by_name, faster, run_named
-from benchmarks.data import ROLES, cars, simulated
+from benchmarks.common import by_name, run_named
 from hdiv.pipeline.threads import single_threaded_blas
-
-__all__ = ["ROLES", "at_most", "cars", "faster", "simulated"]
 
 TABLES = {
     "speed_dummies": by_name(dummies.examiners, dummies.angrist_krueger, dummies.judges),
