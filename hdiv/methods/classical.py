@@ -67,7 +67,7 @@ def _covariance(fit: KeptFit, width: int, cov: str, clusters: Ints, dof: int) ->
 def _effective_f(
     design: Exogenous, fitted: Floats, unexplained: Floats, dof: int, robust_by: list[Ints | None]
 ) -> Floats:
-    """Sanderson and Windmeijer's (2016) conditional F, or if smaller Montiel Olea and Pflueger's (2013) effective form."""
+    """Sanderson and Windmeijer's (2016) conditional F, or Montiel Olea and Pflueger's (2013) if that is smaller."""
     (n, m), count = fitted.shape, design.instrument_rank
     explained, noise = conditional_noise(fitted, unexplained)
     variances = (noise**2).sum(axis=0) / n

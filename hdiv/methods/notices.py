@@ -52,7 +52,7 @@ def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[
         )
         yield Notice(
             "weak_instruments",
-            f"The instruments are weak for {listing(weak.index)}: the {diagnostics.strength_name[0].lower()}{diagnostics.strength_name[1:]} is "
+            f"The instruments are weak for {listing(weak.index)}: the {measure} is "
             f"{'as low as ' if len(weak) > 1 else ''}{weak.min():.3g}, under {diagnostics.weak_below:g}. "
             f"The usual interval cannot be trusted.{cure}",
         )
@@ -136,7 +136,7 @@ def leave_out_warnings(fitted: Fitted) -> Iterator[Notice]:
             cause = f"The dummies link too many levels to leave out each cluster of {listing(inside)}."
         yield Notice(
             "instruments_within_clusters",
-            f"{cause} The first stage does not leave out those clusters, and the errors are still clustered. That assumes "
-            "that first-stage errors are independent within a cluster. A shock that a whole cluster shares would pass "
-            "for an instrument.",
+            f"{cause} The first stage does not leave out those clusters, and the errors are still clustered. That "
+            "assumes that first-stage errors are independent within a cluster. A shock that a whole cluster shares "
+            "would pass for an instrument.",
         )

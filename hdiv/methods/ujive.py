@@ -32,9 +32,9 @@ def ujive(
 ) -> SplitEstimate:
     """β̂ = pᵀy/pᵀd, with p = Gd = Pd − (h_X − h_W)/(1 − h_X)·M_X·d (Kolesár 2013, in the form of his package ManyIV).
 
-    Its variance is Σ(pᵢeᵢ + [Gᵀ(y − dβ̂)]ᵢ·[M_X·d]ᵢ)²/(pᵀd)², with e = M_W(y − dβ̂), which allows for effects that differ.
-    As in ManyIV, y and d are not centred. Where clusters are left out, p is taken net of the controls. With clusters the
-    variance is that of `refit`.
+    Its variance is Σ(pᵢeᵢ + [Gᵀ(y − dβ̂)]ᵢ·[M_X·d]ᵢ)²/(pᵀd)², with e = M_W(y − dβ̂), which allows for effects that
+    differ. As in ManyIV, y and d are not centred. Where clusters are left out, p is taken net of the controls. With
+    clusters the variance is that of `refit`.
     """
     design = exogenous(Z, n_controls, gram)
     first_stage = Smoother(design.controls, design.everything, clusters[leave_out.ways])

@@ -1,6 +1,7 @@
 """The hashes that coded columns would have if they were dense, as they all were in 0.1.0.
 
-Days of computing can be cached under those, so a slow method goes on using them. The columns are formed a few at a time.
+Days of computing can be cached under those, so a slow method goes on using them. The columns are formed a few at a
+time.
 """
 
 from collections.abc import Sequence

@@ -30,7 +30,8 @@ def without_exact_rows(
 
     notice = Notice(
         "singletons",
-        f"{(~usable).sum():,} rows that the controls and instruments fit exactly, such as a judge's only case, were dropped.",
+        f"{(~usable).sum():,} rows that the controls and instruments fit exactly, such as a judge's only case, "
+        "were dropped.",
     )
     fewer = replace(
         rows,

@@ -23,7 +23,7 @@ class Sample:
     columns: Columns
     """[endogenous, controls, instruments]. Endogenous regressors and targets are dense."""
     uncentred: Floats
-    """[y, endogenous] with their means and effects left in, for a method that drops exact rows. Else it has no columns."""
+    """[y, endogenous] with their means and effects left in, for a method that drops exact rows. Else empty."""
     in_category: Bools
     """Which instruments are dummies of a category, or such dummies times a number."""
     dense_digests: Callable[[], dict[str, str]] | None = None

@@ -1,7 +1,7 @@
 """The one interface through which stages see the data: cross-products, products with vectors and blocks of rows.
 
-Every column is net of the intercept and the absorbed effects. Behind the interface it is either dense, in memory or in a
-mapped file, or it is a dummy held as codes, whose effects are removed only as it is used.
+Every column is net of the intercept and the absorbed effects. Behind the interface it is either dense, in memory or in
+a mapped file, or it is a dummy held as codes, whose effects are removed only as it is used.
 """
 
 import threading

@@ -3,7 +3,8 @@
 Unit g, a row or a cluster, has the score hᵍ·A·eᵍ, where A is a power of M's diagonal block.
 
 - For clusters A = M_gg^(−½), which is CR2 (Bell and McCaffrey 2002).
-- For rows A = 1/Mᵢᵢ, which is the jackknife, HC3. Unlike HC2, it counts in full a row with much leverage and much noise.
+- For rows A = 1/Mᵢᵢ, which is the jackknife, HC3. Unlike HC2, it counts in full a row with much leverage and much
+  noise.
 
 With independent errors of variance σ², the squared scores add up on average to σ²Σ hᵍ·A·M_gg·A·hᵍ, where the truth is
 σ²‖h‖². That overshoot, which for HC3 grows with the number of controls, is taken off.
@@ -60,7 +61,8 @@ def robust_variance(
 ) -> Variance:
     """For the estimates hᵀy, with h from `weights`. `residuals` has one column, or one for each estimate.
 
-    `trim` is the share of the overshoot that is taken off. Two ways of clustering give V₁ + V₂ − V₁₂, but at least the larger one-way variance, and the fewer degrees of freedom.
+    `trim` is the share of the overshoot that is taken off. Two ways of clustering give V₁ + V₂ − V₁₂, but at least the
+    larger one-way variance, and the fewer degrees of freedom.
     """
     ways: list[Variance] = []
 

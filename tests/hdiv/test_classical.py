@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyfixest
 import pytest
-from linearmodels import IV2SLS
+from linearmodels import IV2SLS, IVGMM
 
 import hdiv
 from hdiv import cars
@@ -28,8 +28,13 @@ def test_every_reference_case(shared_data):
                 assert found == pytest.approx((stored["estimate"], stored[key]), rel=1e-6), (name, method, key)
         assert result.diagnostics.first_stage_f.iloc[0] == pytest.approx(case["first_stage"]["F"], rel=1e-6), name
         assert len(result.dropped) == len(case["redundant_columns"]), name
-        if (test := result.diagnostics.overidentification) is not None:
-            assert (test.statistic, test.df) == pytest.approx((case["overid"]["sargan"], case["overid"]["df"])), name
+        has_test = 1 < len(result.instruments) <= result.nobs / 10
+        assert (result.diagnostics.overidentification is not None) == has_test, name
+        if has_test:
+            sargan = result.diagnostics.overidentification
+            assert (sargan.statistic, sargan.df) == pytest.approx((case["overid"]["sargan"], case["overid"]["df"])), (
+                name
+            )
             hansen = hdiv.fit(data, **roles, method="2sls").diagnostics.overidentification
             assert hansen.statistic == pytest.approx(case["overid"]["hansen_j"], rel=1e-5), name
 
@@ -54,6 +59,25 @@ def test_2sls_matches_pyfixest(panel, weights, cluster, absorb):
     assert ours.nobs == theirs._N
     np.testing.assert_allclose(ours.params, theirs.coef()[ours.params.index], rtol=1e-6)
     np.testing.assert_allclose(ours.std_errors, theirs.se()[ours.params.index], rtol=1e-6)
+    if cluster:
+        np.testing.assert_allclose(ours.conf_int(), theirs.confint().loc[ours.params.index], rtol=1e-5)
+    assert (ours.dof == min(ours.n_clusters.values(), default=np.inf) - 1).all()
+
+
+def test_overidentification_tests_match_linearmodels(panel):
+    formula = FORMULA.replace("~ x_0", "~ 1 + x_0")
+    sargan, hansen = (
+        hdiv.fit(panel, formula, method="2sls", cov=cov).diagnostics.overidentification
+        for cov in ("classical", "robust")
+    )
+    assert (sargan.statistic, sargan.df) == pytest.approx((IV2SLS.from_formula(formula, panel).fit().sargan.stat, 2))
+    assert hansen.statistic == pytest.approx(IVGMM.from_formula(formula, panel).fit().j_stat.stat, rel=1e-6)
+
+
+def test_2sls_warns_of_many_instruments(iv_frame):
+    roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+    few, many = ([w.code for w in hdiv.fit(iv_frame(300, 2, k), **roles, method="2sls").warnings] for k in (30, 31))
+    assert "many_instruments" in set(many) - set(few)
 
 
 @pytest.mark.parametrize(("cov", "kind"), [("robust", "robust"), ("classical", "unadjusted")])

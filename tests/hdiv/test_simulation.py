@@ -38,7 +38,7 @@ def test_a_designs_instruments_are_valid(cell):
     [("county_dummies", 60), ("faint", 60), ("varied_effects", 100), ("courts_by_judge", 50), ("siblings", 60)],
 )
 def test_each_cause_of_undercoverage_stays_cured(design, reps):
-    """Without their cures these cover 0.32, 0.22, 0.74, 0.32 and 0.80. At 0.95, a sample falls under 0.86 once in 300."""
+    """Without their cures these cover 0.32, 0.22, 0.74, 0.32 and 0.80. At 0.95, under 1% of seeds would fail."""
     assert monte_carlo(design, reps=reps, methods="refit", splits=1, n_jobs=1).table.coverage[0] > 0.86
 
 

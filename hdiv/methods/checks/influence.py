@@ -18,7 +18,7 @@ class Influence:
 
 
 def influence(D: Floats, Z: Columns, targets: Ints, n_controls: int, clusters: Ints) -> Influence:
-    """(Σγ_g)²/Σγ_g², where γ_g is the sum of the squared 2SLS weights in unit g (Carter, Schnepel and Steigerwald 2017)."""
+    """(Σγ_g)²/Σγ_g², with γ_g the sum of unit g's squared 2SLS weights (after Carter, Schnepel and Steigerwald)."""
     design = exogenous(Z, n_controls)
     is_iv = Z.shape[1] > n_controls
     instrument = projected(D, design)[0] if is_iv else design.controls.residuals(D, is_net=True)

@@ -31,8 +31,8 @@ def anderson_rubin(
 ) -> ScoreMoments:
     """The score Z̃ᵀ(y − bd) of each instrument (Anderson and Rubin 1949). `variables` is [y, d].
 
-    Its robust covariance has jackknife residuals, whose overshoot is taken off where controls are many. Two ways of clustering add up, which
-    errs wide.
+    Its robust covariance has jackknife residuals, whose overshoot is taken off where controls are many. Two ways of
+    clustering add up, which errs wide.
     """
     n, count = instruments.shape
     net = design.controls.residuals(variables, is_net=True)
@@ -87,8 +87,9 @@ def leave_out_score(
 ) -> ScoreMoments:
     """The one score (Gd)ᵀ(y − bd) of the leave-out instrument, whose power does not fade as instruments are added.
 
-    Its variance has both parts of each row's score, and so allows for effects that differ (Matsushita and Otsu 2024; Yap
-    2024). The corrections of `hdiv.solve.variance` are worked out at the estimate, and scale the variance at every b.
+    Its variance has both parts of each row's score, and so allows for effects that differ (Matsushita and Otsu 2024;
+    Yap 2024). The corrections of `hdiv.solve.variance` are worked out at the estimate, and scale the variance at every
+    b.
     """
     net = design.controls.residuals(variables, is_net=True)
     n, sums, size = len(net), instrument.T @ net, float((instrument**2).sum())

@@ -56,8 +56,8 @@ def first_stage(
 ) -> FirstStage:
     """Each regressor's instrument: M_W times its predictions out of sample, which stand in for the paper's ZΘ̂M̂.
 
-    The Lasso suits a few strong instruments among many (Belloni, Chen, Chernozhukov and Hansen 2012), and is cross-fitted
-    as in Chernozhukov et al. (2018). The leave-out regression suits many modest ones.
+    The Lasso suits a few strong instruments among many (Belloni, Chen, Chernozhukov and Hansen 2012), and is
+    cross-fitted as in Chernozhukov et al. (2018). The leave-out regression suits many modest ones.
     """
     n, m = D.shape
     design = with_controls(Z, leave_out.controls, gram, partial_out)

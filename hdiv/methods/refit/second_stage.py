@@ -1,4 +1,4 @@
-"""The stages of `refit` where it selects among the regressors: select, refit by IV, and correct for what was left out."""
+"""The stages of `refit` where it cannot keep every regressor: select, refit by IV, and correct for the rest."""
 
 from dataclasses import dataclass
 
@@ -64,8 +64,8 @@ def iv_lasso(
 ) -> IVLasso:
     """β̃ = (R_SᵀX_S)⁻¹R_Sᵀy, on the columns S that predict the outcome.
 
-    S is the best of the Lasso path's pruned supports by extended BIC (Chen and Chen 2008), with those that a Lasso at the
-    plug-in penalty then adds (Belloni, Chen, Chernozhukov and Hansen 2012).
+    S is the best of the Lasso path's pruned supports by extended BIC (Chen and Chen 2008), with those that a Lasso at
+    the plug-in penalty then adds (Belloni, Chen, Chernozhukov and Hansen 2012).
     """
     model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     cross, outcome = model.cross(y), y
@@ -92,8 +92,8 @@ def theta_m(
 ) -> ThetaM:
     """Each target's row of Θ̂ᴹ = (R_TᵀX_T/n)⁻¹.
 
-    T holds the target, the columns that predict the outcome or the target's instrument (Belloni, Chernozhukov and Hansen
-    2014), and those that matter jointly for the two.
+    T holds the target, the columns that predict the outcome or the target's instrument (Belloni, Chernozhukov and
+    Hansen 2014), and those that matter jointly for the two.
     """
     model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     nodes = np.array([*targets, *(j for j in range(model.m) if model.kept[j] and j not in targets)], np.int64)

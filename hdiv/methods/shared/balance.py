@@ -1,8 +1,8 @@
 """Balance what the controls that were not selected add up to.
 
 Let C be those controls net of the selected ones, and K = CCᵀ. Weights h become (I − cK)h, with c = tr K/tr K². If the
-controls' effects are many, small and drawn alike, the bias that they cause is then 0 on average. For independent controls
-that multiplies the variance by about 1 + p/n.
+controls' effects are many, small and drawn alike, the bias that they cause is then 0 on average. For independent
+controls that multiplies the variance by about 1 + p/n.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from hdiv.arrays import Floats, Ints
 from hdiv.methods.shared.regressors import Regressors
 
 BALANCE_ABOVE = 0.5
-"""The evidence above which `controls="auto"` balances. Where there are no faint effects, about a quarter of samples do."""
+"""The evidence above which `controls="auto"` balances. With no faint effects, about a quarter of samples do."""
 STRONG_ABOVE = 3.3
 """The evidence that chance gives in under 1% of samples."""
 _MOST_FAINT = 0.5
@@ -28,7 +28,7 @@ class Balance:
         self._basis = regressors.basis(others)
         self._dof = regressors.n - 1 - self._basis.shape[1]
         gram, rest = regressors.gram, self._is_rest
-        # K/n has the eigenvalues of G − BBᵀ, where G is the Gram matrix of the rest, and B their overlap with the basis.
+        # K/n has the eigenvalues of G − BBᵀ, for the Gram matrix G of the rest and their overlap B with the basis.
         overlap = (gram[:, others] @ self._basis[others]) * rest[:, None]
         self._trace = gram.diagonal() @ rest - (overlap**2).sum()
         squares = regressors.squared_norm(rest) - 2 * ((gram @ overlap) * overlap).sum()

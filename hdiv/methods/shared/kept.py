@@ -1,7 +1,7 @@
 """IV with every control kept, given one instrument for each endogenous regressor.
 
-2SLS, LIML, UJIVE and `refit` differ in that instrument, and in little else. With W the controls and Z̃ the instrument net
-of them, β̂ = (Z̃ᵀD)⁻¹Z̃ᵀy, and the controls' coefficients are those of y − Dβ̂ on W.
+2SLS, LIML, UJIVE and `refit` differ in that instrument, and in little else. With W the controls and Z̃ the instrument
+net of them, β̂ = (Z̃ᵀD)⁻¹Z̃ᵀy, and the controls' coefficients are those of y − Dβ̂ on W.
 """
 
 import numpy as np

@@ -21,8 +21,9 @@ def feedback(
     """Row i's score gains [Gᵀe]ᵢ·vᵢ, from its first-stage error's part in the other rows' instruments.
 
     That matters with many instruments (Chao, Swanson, Hausman, Newey and Woutersen 2012) and with effects that differ
-    (Evdokimov and Kolesár 2018). The squared scores then count twice the variance that the instrument's own noise causes.
-    That is left in: it grows as the instruments weaken, and makes up for the skew that the t statistic then has.
+    (Evdokimov and Kolesár 2018). The squared scores then count twice the variance that the instrument's own noise
+    causes. That is left in: it grows as the instruments weaken, and makes up for the skew that the t statistic then
+    has.
 
     Args:
         transposed: Gᵀe for each regressor, or one column for all.
@@ -77,8 +78,8 @@ def instrument_strength(
 ) -> Floats:
     """The robust F of each regressor on its instrument, given the others (Sanderson and Windmeijer 2016).
 
-    Where the regressors are too many to hold the others fixed, each is taken alone. A leave-out instrument that points the
-    wrong way has strength 0. `projection` is that on the controls and the instrument, if it is at hand.
+    Where the regressors are too many to hold the others fixed, each is taken alone. A leave-out instrument that points
+    the wrong way has strength 0. `projection` is that on the controls and the instrument, if it is at hand.
     """
     n, m = D.shape
     if m == 0:

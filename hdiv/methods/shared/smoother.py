@@ -4,9 +4,9 @@ M removes the controls, and R the controls and the instruments. In the sample, G
 
     G = M − blockdiag(M)·blockdiag(R)⁻¹·R,
 
-whose diagonal blocks are 0. Row i of Gd is then the instruments' part of the prediction from a regression that never saw
-row i or its cluster, and that removed the controls on its own rows (Kolesár 2013). It is the same for any basis of the
-instruments, and R may also be the residual maker of a ridge regression.
+whose diagonal blocks are 0. Row i of Gd is then the instruments' part of the prediction from a regression that never
+saw row i or its cluster, and that removed the controls on its own rows (Kolesár 2013). It is the same for any basis of
+the instruments, and R may also be the residual maker of a ridge regression.
 """
 
 from dataclasses import dataclass
