@@ -29,7 +29,7 @@ from hdiv.simulate.auditing.first_stage import (
 from hdiv.solve.rank import whitener
 from hdiv.solve.sandwich import groupings, meat
 
-_CHANCE = 0.1
+_CHANCE = 0.05
 """The second layer counts by how far it exceeds what chance gives in this share of samples."""
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Floats, Ints
+from hdiv.methods.notices import FEW_CLUSTERS
 from hdiv.methods.shared.exogenous import Exogenous
 from hdiv.solve.dummies import Dummies, DummyProjection
 from hdiv.solve.jackknife import EXACT_BELOW, nullity, within
@@ -44,6 +45,7 @@ class Errors:
         self._labels = ways[0] if ways else None
         self._second_way = None
         self._hidden_shocks = None
+        self._pooled = None
         if self._labels is None:
             return
         self._by_cluster = within(self._projection, self._labels, residuals, -0.5)
@@ -52,13 +54,16 @@ class Errors:
             self._second_shocks = self._by_cluster - self._second_way.residuals(self._by_cluster)
             self._by_cluster -= self._second_shocks
         self._has_hidden = nullity(self._projection, self._labels) > 0
+        if len(ways) == 1 and self._labels.max() + 1 < FEW_CLUSTERS and not self._has_hidden:
+            self._pooled = PooledShocks(self._by_cluster, Dummies(self._labels, constant, int(self._labels.max()) + 1))
         if nullity(self._projection, self._labels) > nullity(design.controls, self._labels):
             self._hidden_shocks = self._outcome_shocks(variables[:, :1], design, rng)
 
     def draw(self, rng: Generator) -> Floats:
         if self._labels is None:
             return self._by_row * signs(rng, len(self._by_row))
-        errors = self._by_cluster * _signs_by(rng, self._labels)
+        residuals = self._by_cluster if self._pooled is None else self._pooled.draw(rng)
+        errors = residuals * _signs_by(rng, self._labels)
         if self._second_way is not None:
             # The second way's means are drawn apart, so the first way's signs must not add to them.
             second = self._second_shocks * _signs_by(rng, self._second_way.first.codes)
@@ -87,6 +92,28 @@ class Errors:
         drawn = seen(np.column_stack([self.draw(rng)[:, 0] for _ in range(PROBES)]))
         share_drawn = (drawn**2).sum() / PROBES / max((real**2).sum(), 1e-300)
         return real * np.sqrt(max(1 - share_drawn, 0))
+
+
+class PooledShocks:
+    """Residuals whose cluster means are dealt out anew among the clusters.
+
+    One shock says little about its own cluster's variance. With few clusters, signs alone would take each size as
+    known, and the audit would depend on which cluster happened to get the largest. A mean is rescaled on the way, since
+    its variance is τ² + σ²/(the cluster's size).
+    """
+
+    def __init__(self, residuals: Floats, clusters: Dummies) -> None:
+        self._clusters = clusters
+        sizes = clusters.squares()[:, None]
+        means = clusters.sums(residuals) / sizes
+        self._within = residuals - clusters.times(means)
+        of_rows = (self._within**2).sum(axis=0) / max(len(residuals) - clusters.levels, 1) / sizes
+        of_shocks = np.maximum((means**2 - of_rows).mean(axis=0), 0)
+        self._spreads = np.sqrt(np.maximum(of_shocks + of_rows, 1e-300))
+        self._standardised = means / self._spreads
+
+    def draw(self, rng: Generator) -> Floats:
+        return self._within + self._clusters.times(rng.permutation(self._standardised) * self._spreads)
 
 
 def _signs_by(rng: Generator, labels: Ints) -> Floats:

@@ -68,7 +68,7 @@ class AuditPlan:
 
     @classmethod
     def of_study(cls, spec: Spec, level: float, keys: Mapping[str, Any]) -> "AuditPlan":
-        """`keys` holds the study's `methods`, `reps` and `placebos`. Its own method is audited unless they name others."""
+        """`keys` holds the study's `methods`, `reps` and `placebos`. Without `methods`, its own method is added."""
         settings = {name: getattr(spec, name) for name in Spec.names()}
         if "methods" in keys:
             settings["method"] = None

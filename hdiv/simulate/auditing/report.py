@@ -146,10 +146,7 @@ def _cautions(audit: Audit) -> Iterator[tuple[str, str]]:
             row.placebo_both > 0
             and bdtrc(round(row.placebo_both * plan.placebos) - 1, plan.placebos, 1 - plan.level) < _CHANCE
         ):
-            yield (
-                label,
-                f"It claimed a strong instrument and a significant effect with {_share(row.placebo_both)} of the placebos.",
-            )
+            yield label, f"It claimed strong instruments and an effect with {_share(row.placebo_both)} of the placebos."
         if row.verdict == HOLDS and audit.design["real_strength"] and not plan.specs[label].estimator.uses_instruments:
             yield (
                 label,

@@ -1,0 +1,105 @@
+"""Whether an audit flags the methods that undercover and spares the others, and what an audit of the car data costs."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hdiv
+from benchmarks.common import Figure, at_most, cpu_seconds, main
+from benchmarks.inference import ROLES, as_frame
+from hdiv.cars import ROLES as CAR_ROLES
+from hdiv.cars import car_data
+from hdiv.simulate.auditing.audit import FAILS
+from hdiv.simulate.auditing.plan import DEFAULT_METHODS
+from hdiv.simulate.draw import replication_rng
+from hdiv.simulate.panel import PANEL, RECORD_SEED
+
+SEED = int(os.environ.get("HDIV_BENCHMARK_SEED", RECORD_SEED))
+DATA_SETS = 10
+TRUE_REPS = 400
+CAR_REPS = 200
+
+METHODS: dict[str, dict[str, Any]] = {
+    "refit": {"method": "refit", "splits": 1},
+    "refit, selecting": {"method": "refit", "splits": 1, "tuning": {"controls": "select"}},
+    "paper": {"method": "paper", "splits": 1},
+    "2sls": {"method": "2sls"},
+}
+DESIGNS = {
+    "county_dummies": ["refit", "refit, selecting"],
+    "faint": ["refit, selecting"],
+    "sparse_fifth": ["refit, selecting"],
+    "small": ["refit", "paper"],
+    "many_moderate": ["refit", "2sls"],
+    "courts": ["2sls"],
+    "courts_by_judge": ["refit", "2sls"],
+    "unequal_clusters": ["refit"],
+    "sparse": ["refit"],
+    "faint_wide": ["refit, selecting"],
+}
+
+
+def data_set(design: str, number: int) -> tuple[pd.DataFrame, dict[str, Any], float]:
+    """A table, the arguments that fit it, and the true coefficient."""
+    draw = PANEL[design](replication_rng(SEED, number))
+    labels = {"absorb": draw.effects, "cluster": draw.clusters}
+    labels = {role: values for role, values in labels.items() if values is not None}
+    arguments = ROLES | {role: role for role in labels} | ({} if draw.controls.size else {"controls": None})
+    return as_frame(draw).assign(**labels), arguments, float(draw.beta[0])
+
+
+def true_coverage(design: str, method: str) -> float:
+    """Over new data sets from the design, none of which is audited."""
+    hits = 0
+    for number in range(DATA_SETS, DATA_SETS + TRUE_REPS):
+        frame, arguments, truth = data_set(design, number)
+        lower, upper = hdiv.fit(frame, **arguments, **METHODS[method]).conf_int().iloc[0]
+        hits += lower < truth < upper
+    return hits / TRUE_REPS
+
+
+def audits(design: str) -> pd.DataFrame:
+    methods = {label: METHODS[label] for label in DESIGNS[design]}
+    tables = []
+    for number in range(DATA_SETS):
+        frame, arguments, _ = data_set(design, number)
+        tables.append(hdiv.audit(frame, **arguments, methods=methods, placebos=0, splits=1).table)
+    return pd.concat(tables)
+
+
+def flags(design: str) -> Iterator[Figure]:
+    found = audits(design)
+    for method in DESIGNS[design]:
+        truth = true_coverage(design, method)
+        flagged = int((found.verdict[method] == FAILS).sum())
+        target, met = "", None
+        if truth < 0.6:
+            target, met = "≥ 8", flagged >= 8
+        elif truth >= 0.94:
+            target, met = "≤ 1", flagged <= 1
+        least, median, most = np.quantile(found.coverage[method], [0, 0.5, 1])
+        detail = f"true coverage {truth:.3f}; audited {median:.2f}, from {least:.2f} to {most:.2f}"
+        yield Figure(f"`{design}`, {method}", f"fails in {flagged} of {DATA_SETS}", target, met, detail)
+
+
+def cars() -> Iterator[Figure]:
+    """In CPU time on one thread, with the audit's placebos counted."""
+    data = car_data()
+
+    def separate_fits(count: int) -> None:
+        for method in DEFAULT_METHODS:
+            for _ in range(count):
+                hdiv.fit(data, **CAR_ROLES, method=method, n_jobs=1)
+
+    separate_fits(1)
+    ours = cpu_seconds(lambda: print(hdiv.audit(data, **CAR_ROLES, reps=CAR_REPS, n_jobs=1)))
+    work = f"An audit of the car data with {CAR_REPS} samples and three methods, against {CAR_REPS} fits of each"
+    yield at_most(work, ours, cpu_seconds(lambda: separate_fits(CAR_REPS)), 1)
+
+
+if __name__ == "__main__":
+    main("audit", {design: partial(flags, design) for design in DESIGNS} | {"cars": cars})
