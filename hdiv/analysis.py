@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from hdiv.assemble import assemble
+from hdiv.live import LiveFit
 from hdiv.methods.jobs import build_job, stage_inputs
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.runner import Progress, run_job
@@ -23,17 +26,23 @@ class Analysis:
     sample: Sample
     spec: Spec
     store: Store | None = None
+    data: Any = None
+    """What the sample came from. A balance test reads it again, and results by row take its index."""
+    diagnostics: bool = True
 
     @classmethod
     def from_data(cls, data: Any, spec: Spec, store: Store | None = None) -> "Analysis":
-        return cls(build_sample(data, spec), spec, store)
+        # A shallow copy keeps the rows and columns that the frame has now.
+        held = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
+        return cls(build_sample(data, spec), spec, store, held)
 
     @cached_property
     def job(self) -> Job:
         inputs = stage_inputs(self.sample, self.spec.estimator, self.spec.own_tuning, self.spec.cov)
         dense_digests = self.sample.dense_digests if self.store and self.spec.estimator.hashes_dense else None
         digests = dense_digests() if dense_digests else None
-        return build_job(self.spec.method, inputs, self.spec.seed, self.spec.splits, self.store, digests)
+        spec = self.spec
+        return build_job(spec.method, inputs, spec.seed, spec.splits, self.store, digests, self.diagnostics)
 
     def run(
         self, n_jobs: int | None = -1, progress: Progress | None = None, plan: dict[str, list[int]] | None = None
@@ -46,7 +55,8 @@ class Analysis:
             return replace(self, sample=self.sample.with_targets(targets)).run(n_jobs)
 
         with single_threaded_blas():
-            return assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
+            result = assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
+        return replace(result, _live=LiveFit(self, n_jobs))
 
     def threads(self, n_jobs: int | None) -> int:
         return min(thread_count(n_jobs), affordable_threads(self.sample.shape, self.spec))

@@ -20,13 +20,14 @@ from hdiv.methods.shared.kept import projected
 from hdiv.methods.shared.regressors import keeps_endogenous
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.threads import single_threaded_blas
+from hdiv.prepare.available import available_bytes
 from hdiv.solve.projection import Projection
 
 if TYPE_CHECKING:
     from hdiv.analysis import Analysis
 
 MOST_IN_A_TABLE = 6000
-"""Instruments. The table needs several square matrices of that size."""
+"""Instruments. A table's time grows as their cube, and it holds `_SQUARE_MATRICES` matrices of that size."""
 MOST_MOMENTS = 600
 """Instruments times variables, under robust errors. A set inverts their covariance at some hundreds of points."""
 _MOST_SAVED_UNASKED = 200
@@ -34,6 +35,9 @@ _MOST_SAVED_UNASKED = 200
 _QUICK_CELLS = 2**24
 """Saving works out what was not asked for only on data up to this size, where that takes well under a second."""
 _BINS = 20
+_BINS_LEFT_OUT = 10
+"""A row's own regressor lowers its leave-out instrument, so the edge of a bin sorts a judge's rows, which adds noise."""
+_SQUARE_MATRICES = 9
 
 
 class LiveFit:
@@ -51,9 +55,10 @@ class LiveFit:
     @cached_property
     def coefficients(self) -> Coefficients:
         """The reduced form and the first stages."""
-        if self._instruments > MOST_IN_A_TABLE:
+        most = int(min(MOST_IN_A_TABLE, np.sqrt(available_bytes() / 8 / _SQUARE_MATRICES)))
+        if self._instruments > most:
             raise InputError(
-                f"A table takes at most {MOST_IN_A_TABLE:,} instruments, and this fit has {self._instruments:,}. "
+                f"With this memory a table takes at most {most:,} instruments, and this fit has {self._instruments:,}. "
                 "Use plot('first_stage') or fitted_instrument()."
             )
         self._check_rows_are_left("the instruments have no coefficients", "plot('first_stage') or fitted_instrument()")
@@ -95,9 +100,11 @@ class LiveFit:
         """For saving: the parts that are known already, and those that are small and quick to find."""
         is_quick = bool(self._instruments) and self._sample.nobs * self._sample.shape.width <= _QUICK_CELLS
         sizes = {"coefficients": self._instruments, "joint": self._instruments, "leave_out": self._endogenous}
+        # The leave-out moments decide which test is the default, so the joint ones never go without them.
+        asked = vars(self).keys() | ({"leave_out"} if "joint" in vars(self) else set())
         parts = {}
         for name, size in sizes.items():
-            if name in vars(self) or (is_quick and size * len(self._scales) <= _MOST_SAVED_UNASKED):
+            if name in asked or (is_quick and size * len(self._scales) <= _MOST_SAVED_UNASKED):
                 with suppress(InputError):
                     parts[name] = getattr(self, name)
         return Evidence(**parts)
@@ -128,11 +135,12 @@ class LiveFit:
             net = controls.residuals(np.column_stack([sample.y, inputs["D"]])) * self._scales
             instruments = controls.residuals(instruments) * self._scales[1:]
         tables, slopes, means = {}, {}, {}
+        count = _BINS_LEFT_OUT if is_left_out else _BINS
         for j, name in enumerate(sample.endogenous):
             values = pd.DataFrame({"instrument": instruments[:, j], "regressor": net[:, 1 + j], "outcome": net[:, 0]})
             means[name] = pd.Series({"instrument": 0, "regressor": sample.x_mean[j], "outcome": sample.y_mean})
             slopes[name] = values.instrument @ values / max(values.instrument @ values.instrument, 1e-300)
-            tables[name] = _bin_means(values.div(sample.constant, axis=0), sample.constant**2) + means[name]
+            tables[name] = _bin_means(values.div(sample.constant, axis=0), sample.constant**2, count) + means[name]
         return Bins(tables, pd.DataFrame(slopes).T, pd.DataFrame(means).T, is_left_out)
 
     def balance(self, covariates: Sequence[str] | None, level: float) -> pd.DataFrame:
@@ -218,12 +226,12 @@ class LiveFit:
         return pd.DataFrame(placed, index, list(names))
 
 
-def _bin_means(values: pd.DataFrame, weights: Floats) -> pd.DataFrame:
+def _bin_means(values: pd.DataFrame, weights: Floats, count: int) -> pd.DataFrame:
     """Rows with one value of the instrument share a bin, so a binary instrument gives two."""
     rounded = (values.instrument / (values.instrument.abs().max() or 1)).round(9)
     _, level_of_row = np.unique(rounded, return_inverse=True)
     masses = np.bincount(level_of_row, weights)
     middles = (masses.cumsum() - masses / 2) / masses.sum()
-    bins = level_of_row if len(masses) <= _BINS else (middles * _BINS).astype(int)[level_of_row]
+    bins = level_of_row if len(masses) <= count else (middles * count).astype(int)[level_of_row]
     totals = values.mul(weights, axis=0).groupby(bins).sum()
     return totals.div(pd.Series(weights).groupby(bins).sum(), axis=0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.checks.instruments import Balancing, confounders
+from hdiv.methods.checks.weak_iv import score_covariance
 from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
 from hdiv.methods.shared.leave_out import LeaveOut, fit_leave_out, smoother
 from hdiv.pipeline.stage import Stage
@@ -20,6 +21,7 @@ from hdiv.solve.jackknife import blocks, within
 from hdiv.solve.projection import Projection
 from hdiv.solve.rank import whitener
 from hdiv.solve.sandwich import cluster_factor, groupings, intersection, meat
+from hdiv.solve.variance import exponent
 
 LEAST_SEEN = 1 / 3
 """A sandwich that would find less than this share of a coefficient's variance is not reported."""
@@ -114,15 +116,8 @@ def joint_moments(
         errors = unexplained.T @ unexplained / max(dof - design.instrument_rank, 1)
         count = np.asarray(design.instrument_rank)
         return Moments({"explained": explained.T @ explained, "errors": errors, "instruments": count})
-    basis, dense = balanced(design.orthonormal_instruments), design.controls.without_dummies(constant)
-    scale = (len(y) - dense.rank) / np.sqrt(dof * (len(y) - 1))
-
-    def one_way(labels: Ints | None) -> Floats:
-        adjusted = within(dense, labels, net, -1) * scale
-        width = max(len(basis.on_dense), basis.shape[1] * net.shape[1])
-        return meat(lambda rows: _products(adjusted[rows], basis[rows]), len(y), width, labels)
-
-    return Moments({"sums": basis.cross(net), "cov": np.asarray(sum(map(one_way, groupings(clusters))))})
+    basis = balanced(design.orthonormal_instruments)
+    return Moments({"sums": basis.cross(net), "cov": score_covariance(basis, net, design, constant, clusters, dof)})
 
 
 def leave_out_moments(
@@ -147,7 +142,7 @@ def leave_out_moments(
     transposed = smoother(design, penalised, clusters, fitted).transposed(net)
 
     def one_way(labels: Ints | None) -> Floats:
-        adjusted = within(design.controls, labels, instrument, -1)
+        adjusted = within(design.controls, labels, instrument, exponent(labels))
 
         def scores(rows: slice) -> Floats:
             return _products(net[rows], adjusted[rows]) + _products(transposed[rows], fitted.errors[rows])

@@ -1,0 +1,178 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from ivmodels.tests import (
+    anderson_rubin_test,
+    conditional_likelihood_ratio_test,
+    inverse_anderson_rubin_test,
+    inverse_conditional_likelihood_ratio_test,
+)
+from scipy import optimize, stats
+
+import hdiv
+from hdiv.infer.evidence import RobustMoments
+from hdiv.infer.robust_sets import robust_set
+
+IVMODELS = {"ar": anderson_rubin_test, "clr": conditional_likelihood_ratio_test}
+
+
+def draw(seed=0, n=400, endogenous=2, instruments=5, strengths=(0.3, 0.6, 0.6)):
+    rng = np.random.default_rng(seed)
+    Z, x, u = rng.standard_normal((n, instruments)), rng.standard_normal(n), rng.standard_normal(n)
+    D = Z[:, :endogenous] * strengths[:endogenous] + 0.6 * u[:, None] + rng.standard_normal((n, endogenous))
+    frame = pd.DataFrame(Z).add_prefix("z_").join(pd.DataFrame(20 * D).add_prefix("d_"))
+    return frame.assign(x=x, y=D.sum(axis=1) + x + u, g=rng.integers(60, size=n), h=rng.integers(40, size=n))
+
+
+def fit(frame, **settings):
+    roles = {"outcome": "y", "endogenous": "d_*", "controls": "x", "instruments": "z_*", "method": "2sls"}
+    return hdiv.fit(frame, **roles | settings)
+
+
+def arrays(frame, target="d_0"):
+    parts = {"Z": frame.filter(like="z_"), "X": frame[[target]], "y": frame.y, "C": frame[["x"]]}
+    return {
+        name: part.to_numpy() for name, part in (parts | {"W": frame.filter(like="d_").drop(columns=target)}).items()
+    }
+
+
+def holds(pieces, value):
+    return any(lower <= value <= upper for lower, upper in pieces)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 999), st.integers(1, 3), st.integers(0, 4), st.sampled_from([0, 0.1, 0.4]), st.booleans())
+def test_classical_sets_hold_what_ivmodels_does_not_reject(seed, endogenous, spare, strength, is_clr):
+    frame = draw(seed, 200, endogenous, endogenous + spare, (strength, 0.3, 0.5))
+    test = "clr" if is_clr else "ar"
+    pieces = fit(frame, cov="classical").weak_iv_set(0.9, "d_0", test)
+
+    def p_value(value):
+        return IVMODELS[test](**arrays(frame), beta=np.array([value]))[1]
+
+    for end in filter(np.isfinite, np.ravel(pieces)):
+        assert p_value(end) == pytest.approx(0.1, abs=1e-4)
+    for value in (-3, 0, 0.05, 0.2, 50):
+        assert holds(pieces, value) == (p_value(value) > 0.1)
+
+
+@pytest.mark.parametrize("target", ["d_0", "d_1"])
+def test_classical_sets_equal_those_of_ivmodels(target):
+    frame = draw()
+    result = fit(frame, cov="classical")
+    for test, invert in ((None, inverse_anderson_rubin_test), ("clr", inverse_conditional_likelihood_ratio_test)):
+        expected = invert(**arrays(frame, target))
+        expected = expected._boundary().ravel() if test is None else expected.boundaries[0]
+        np.testing.assert_allclose(result.weak_iv_set(target=target, test=test)[0], sorted(expected), atol=1e-5)
+
+
+@pytest.mark.parametrize("strength", [0, 0.12, 0.4, 300])
+@pytest.mark.parametrize(("endogenous", "test"), [(1, "ar"), (1, "clr"), (2, "ar"), (3, "ar")])
+def test_the_robust_search_gives_the_closed_form_for_a_classical_covariance(strength, endogenous, test):
+    result = fit(draw(endogenous=endogenous, strengths=(strength, 1, 1)), cov="classical")
+    classical = result._live.joint
+    values, vectors = np.linalg.eigh(classical.explained)
+    sums = np.vstack([(vectors * np.sqrt(values)).T, np.zeros((4 - endogenous, endogenous + 1))])
+    moments = RobustMoments(sums, np.kron(classical.errors, np.eye(5)), 10**9)
+    np.testing.assert_allclose(robust_set(moments, 0, 0.95, test == "clr"), result.weak_iv_set(0.95, "d_0", test), 1e-6)
+
+
+@pytest.mark.parametrize("test", ["ar", "clr"])
+def test_robust_sets_are_near_classical_ones_where_errors_are_alike(test):
+    frame = draw(n=5000, strengths=(0.1, 0.3))
+    ((lower, upper),) = fit(frame, cov="classical").weak_iv_set(target="d_0", test=test)
+    found = fit(frame).weak_iv_set(target="d_0", test=test)
+    np.testing.assert_allclose(found, [(lower, upper)], atol=0.07 * (upper - lower))
+
+
+@pytest.mark.parametrize(("other_strength", "df"), [(0.8, 4), (0.25, 5)])
+def test_a_robust_set_ends_where_the_least_statistic_meets_its_quantile(other_strength, df):
+    frame = draw(strengths=(0.5, other_strength))
+    frame["y"] += frame.z_0 * np.random.default_rng(1).standard_normal(400)
+    W = np.c_[np.ones(400), frame.x]
+    M = np.eye(400) - W @ np.linalg.pinv(W)
+    Z = M @ frame.filter(like="z_").to_numpy()
+
+    def statistic(other, own):
+        e = M @ (frame.y - own * frame.d_0 - other * frame.d_1).to_numpy()
+        scores = Z * (e / M.diagonal())[:, None]
+        return e @ Z @ np.linalg.solve(scores.T @ scores, Z.T @ e)
+
+    ((lower, upper),) = fit(frame).weak_iv_set(target="d_0")
+    for end in (lower, upper):
+        least = optimize.brute(statistic, [(-1, 1)], args=(end,), Ns=200, full_output=True)[1]
+        assert least == pytest.approx(stats.chi2.ppf(0.95, df), abs=1e-3)
+
+
+@pytest.mark.parametrize("cluster", [None, "g", ["g", "h"]])
+def test_the_search_agrees_with_the_set_that_a_fit_prepares(cluster):
+    result = fit(draw(endogenous=1).assign(w=lambda f: 1 + f.x**2), cluster=cluster, weights="w", absorb="h")
+    np.testing.assert_allclose(robust_set(result._live.joint, 0, 0.95, False), result.weak_iv_set(), 1e-6)
+    assert result.weak_iv_set(test="ar") == result.weak_iv_set(target="d_0") == result.weak_iv_set()
+
+
+def test_the_likelihood_ratio_gives_way_where_the_other_regressor_is_weak():
+    result = fit(draw(strengths=(0.6, 0.05)))
+    with pytest.warns(UserWarning, match="This is the Anderson-Rubin set"):
+        assert result.weak_iv_set(target="d_0", test="clr") == result.weak_iv_set(target="d_0")
+    assert "Weak-instrument robust 95% confidence set\n  d_0" in result.summary()
+
+
+def test_many_instruments_get_the_leave_out_score():
+    frame = draw(n=600, instruments=80, strengths=(1.5, 1.5))
+    result = fit(frame, method="ujive", cluster="g")
+    ((lower, upper),) = result.weak_iv_set(target="d_1")
+    np.testing.assert_allclose([lower, upper], result.conf_int().loc["d_1"], atol=0.2 * (upper - lower))
+    with pytest.raises(hdiv.InputError, match="Use the default test"):
+        result.weak_iv_set(target="d_1", test="clr")
+    with pytest.warns(UserWarning, match="rejects too often"):
+        fit(frame, cov="classical").weak_iv_set(target="d_1", test="clr")
+
+
+@pytest.mark.parametrize("settings", [{"cov": "classical"}, {"cluster": "g"}, {"endogenous": "d_0"}])
+def test_saved_results_give_the_same_sets(tmp_path, settings):
+    result = fit(draw(), **settings)
+    result.save(tmp_path / "first")
+    hdiv.load(tmp_path / "first").save(tmp_path / "again")
+    for copy in (hdiv.load(tmp_path / "again"), pickle.loads(pickle.dumps(result))):
+        for test in (None, "ar", "clr"):
+            assert copy.weak_iv_set(0.9, "d_0", test) == result.weak_iv_set(0.9, "d_0", test)
+
+
+def test_sets_do_not_depend_on_units():
+    frame = draw()
+    scaled = frame.assign(y=frame.y * 1e6, d_1=frame.d_1 * 1e-5, z_0=frame.z_0 * 1e4)
+    for cov in ("classical", "robust"):
+        expected = np.multiply(fit(frame, cov=cov).weak_iv_set(target="d_0", test="clr"), 1e6)
+        found = fit(scaled, cov=cov, standardize=False).weak_iv_set(target="d_0", test="clr")
+        np.testing.assert_allclose(found, expected, 1e-6)
+
+
+@pytest.mark.parametrize("cov", ["classical", "robust"])
+@pytest.mark.parametrize("test", ["ar", "clr"])
+def test_exact_relations(cov, test):
+    frame = draw()
+    exact_outcome = fit(frame.assign(y=2 * frame.d_0 + frame.d_1), cov=cov).weak_iv_set(target="d_0", test=test)
+    np.testing.assert_allclose(exact_outcome, [(2, 2)], atol=1e-3)
+    # As where experience is age less schooling, and age is an instrument.
+    tied = fit(frame.assign(d_1=40 * frame.z_4 - frame.d_0, y=frame.y - frame.d_1 / 20), cov=cov)
+    assert holds(tied.weak_iv_set(target="d_0", test=test), tied.params["d_0"])
+
+
+def test_bad_requests_name_the_cure():
+    result = fit(draw())
+    for asked, message in [
+        ({}, "name one as target=: 'd_0', 'd_1'"),
+        ({"target": "d0"}, "Did you mean 'd_0'"),
+        ({"target": "x"}, "one of the fit's endogenous regressors"),
+        ({"target": "d_0", "test": "wald"}, "test must be one of ar, clr"),
+    ]:
+        with pytest.raises(hdiv.InputError, match=message):
+            result.weak_iv_set(**asked)
+    with pytest.raises(hdiv.InputError, match="needs an IV method"):
+        fit(draw(), method="ols").weak_iv_set()
+    assert fit(draw(), targets="d_1").weak_iv_set() == result.weak_iv_set(target="d_1")
