@@ -45,6 +45,7 @@ def unidentified(sample: Sample, cause: str, split_estimates: pd.DataFrame, std_
 def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[Notice]:
     strength = diagnostics.first_stage_f
     if strength is not None and len(weak := strength[strength < diagnostics.weak_below]):
+        measure = diagnostics.strength_name[0].lower() + diagnostics.strength_name[1:]
         cure = (
             " Use weak_iv_set(), which stays valid."
             if len(sample.endogenous) == 1

@@ -99,8 +99,7 @@ class Job:
             record = self._load(stage, split, definition.record)
             if record is None and self._varies[stage] and self._is_settled(stage, held, spread):
                 record = self._from_first_split(stage, held, spread)
-                if stage in self.outputs:
-                    self._save(stage, split, record)
+                self._save(stage, split, record)
             elif record is None:
                 record = self._compute(stage, split, held, spread)
             held[stage] = record

@@ -69,7 +69,7 @@ class Screening:
         return self.matrix.columns.select(slice(j, j + 1)).times(np.ones(1))
 
     def _with_all_dense(self, *roles: str) -> tuple[Columns, np.ndarray]:
-        """The live coded columns of some roles and the whole dense block, which is then not copied, and their places."""
+        """The live coded columns of some roles and the whole dense block, which is not copied, and their places."""
         places = np.union1d(np.flatnonzero(self.matrix.columns.is_dense), self.live(*roles)).astype(int)
         return self.matrix.columns.select(places), places
 

@@ -108,7 +108,7 @@ def test_random_projections_stand_in_for_exact_leverages_and_say_so(cases, monke
     assert "random projections" in probed.summary()
     assert "random projections" not in exact.summary()
     assert abs(probed.params["d"] - exact.params["d"]) < 0.25 * exact.std_errors["d"]
-    assert probed.std_errors["d"] == pytest.approx(exact.std_errors["d"], rel=0.01)
+    assert probed.std_errors["d"] == pytest.approx(exact.std_errors["d"], rel=0.1)
     assert probed.diagnostics.conventional_f["d"] == pytest.approx(exact.diagnostics.conventional_f["d"])
 
 

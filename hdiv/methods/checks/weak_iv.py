@@ -117,7 +117,7 @@ def leave_out_score(
 
 def _rounding(variables: Floats) -> float:
     """A variance for the outcome's rounding errors, so that an exact fit does not reject its own coefficient."""
-    return NEGLIGIBLE**2 * float((variables[:, 0] ** 2).mean())
+    return NEGLIGIBLE**2 * float((variables[:, 0] ** 2).sum())
 
 
 def _moments(sums: Floats, V: Floats, floor: Floats | float, dof: float) -> ScoreMoments:
