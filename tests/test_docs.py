@@ -6,7 +6,7 @@ import pytest
 from hdiv.flows.study_file import read_study
 
 ROOT = Path(__file__).parents[1]
-PAGES_THAT_RUN = ["tutorial", "simulations", "curves", "inference", "tables", "cars"]
+PAGES_THAT_RUN = ["tutorial", "simulations", "curves", "inference", "tables", "cars", "first-stage", "weak-instruments"]
 
 
 def blocks(page, language):
