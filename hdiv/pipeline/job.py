@@ -43,7 +43,7 @@ class Job:
         self._keys: dict[tuple[str, int], str] = {}
         self._random = {stage.name for stage in stages if stage.is_random(inputs)}
         self._first_split: Held = {}
-        self._first_split_lock = threading.Lock()
+        self._first_split_lock = threading.RLock()
         self._varies: dict[str, bool] = {}
         for name in self.stages:
             self._varies[name] = name in self._random or any(self._varies[up] for up in self.upstream[name])
@@ -151,16 +151,14 @@ class Job:
         return all(self._is_settled(up, held, spread) for up in self.upstream[stage] if self._varies[up])
 
     def _from_first_split(self, stage: str, held: Held, spread: Spread) -> Any:
-        def fill(name: str) -> None:
-            if name not in self._first_split:
-                record = self._load(name, 0, self.stages[name].record)
-                for up in self.upstream[name] if record is None else ():
-                    if self._varies[up]:
-                        fill(up)
-                self._first_split[name] = record or self._compute(name, 0, held | self._first_split, spread)
-
         with self._first_split_lock:
-            fill(stage)
+            if stage not in self._first_split:
+                record = self._load(stage, 0, self.stages[stage].record)
+                if record is None:
+                    varying = filter(self.varies, self.upstream[stage])
+                    upstream = {up: self._from_first_split(up, held, spread) for up in varying}
+                    record = self._compute(stage, 0, held | upstream, spread)
+                self._first_split[stage] = record
             return self._first_split[stage]
 
     def _arguments(

@@ -6,6 +6,7 @@ a mapped file, or it is a dummy held as codes, whose effects are removed only as
 
 import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -76,13 +77,19 @@ class Columns:
         chosen = np.zeros(self.shape[1], bool)
         chosen[columns] = True
         if chosen.all():
-            return self
+            return self.detached()
         dense = np.flatnonzero(chosen[self.is_dense])
         are_adjacent = len(dense) and dense[-1] - dense[0] == len(dense) - 1
         used, set_of = np.unique(np.r_[DENSE, self.set_of[chosen]], return_inverse=True)
         sets = [_some_levels(self.sets[s], chosen[self.set_of == s]) for s in used[1:]]
         block = self.dense[:, dense[0] : dense[-1] + 1] if are_adjacent else self.dense[:, dense]
         return Columns(block, self.effects, sets, set_of[1:] - 1)
+
+    def detached(self) -> "Columns":
+        """The same columns with a memo of their own. A memo that held itself would keep the data in memory."""
+        twin = copy(self)
+        twin.memo = Memo()
+        return twin
 
     def densified(self, columns: Ints | slice = slice(None)) -> "Columns":
         """The same columns, of which these are dense too."""

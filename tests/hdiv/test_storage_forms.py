@@ -1,5 +1,8 @@
 """The same numbers whether columns are dense, held as codes or mapped from disk."""
 
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -180,3 +183,18 @@ def test_splits_that_cannot_differ_cost_no_pass_over_the_data(iv_frame, monkeypa
     result = hdiv.fit(frame, outcome="y", endogenous="d", controls="x_*", instruments="z_*", n_jobs=2)
     assert (len(calls), result.splits, result.split_estimates.d.nunique()) == (1, 15, 1)
     assert ("Lasso" in result.diagnostics.notes["First stage"]) == tall
+
+
+@pytest.mark.parametrize("method", ["refit", "ujive", "ols", "paper"])
+def test_the_data_are_freed_with_the_result_and_do_not_wait_for_the_collector(cases, monkeypatch, method):
+    monkeypatch.setattr(codes, "CODED_FROM", 0)
+    spec = Spec.of(formula=FORMULA, method=method, splits=2, cluster="week")
+    Analysis.from_data(cases, spec).run(1)  # a first import or compilation can hold on to its caller's frames
+    gc.disable()
+    try:
+        analysis = Analysis.from_data(cases, spec)
+        result, matrix = analysis.run(1), weakref.ref(analysis.sample.y.base)
+        del analysis, result
+        assert matrix() is None
+    finally:
+        gc.enable()

@@ -87,7 +87,7 @@ class Exogenous:
     """Z = [controls, instruments], of which the first `n_controls` are controls. Get one from `exogenous`."""
 
     def __init__(self, Z: Columns, n_controls: int, gram: Floats | None = None) -> None:
-        self.Z = Z
+        self.Z = Z.detached()
         self.n_controls = n_controls
         self.is_control = np.arange(Z.shape[1]) < n_controls
         self.gram = Z.dense.T @ Z.dense if gram is None else gram
