@@ -64,7 +64,8 @@ def _is_same(sample: Sample, fitted: Sample) -> bool:
 
 def _covariates(data: Any, analysis: Analysis, patterns: Sequence[str]) -> Iterator[tuple[Term, Terms, UsedRows]]:
     """Each covariate's term, with the model that is left without it and the rows that have both."""
-    spec, columns = analysis.spec, open_table(data, analysis.spec.read).names
+    spec = analysis.spec
+    columns = open_table(data, analysis.spec.read).names
     model = read_model(data, spec)
     controls = _by_name(model[0]["controls"])
     known = Names(list(dict.fromkeys([*controls, *columns])), "covariate")

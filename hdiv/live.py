@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdiv.arrays import Floats
+from hdiv.arrays import Bools, Floats
 from hdiv.errors import InputError
 from hdiv.infer.evidence import Bins, ClassicalMoments, Coefficients, Evidence, RobustMoments
 from hdiv.methods.checks import PREREQUISITES
@@ -36,7 +36,7 @@ _QUICK_CELLS = 2**24
 """Saving works out what was not asked for only on data up to this size, where that takes well under a second."""
 _BINS = 20
 _BINS_LEFT_OUT = 10
-"""A row's own regressor lowers its leave-out instrument, so the edge of a bin sorts a judge's rows, which adds noise."""
+"""A row's own regressor lowers its leave-out instrument, so a bin's edge sorts a judge's rows, which adds noise."""
 _SQUARE_MATRICES = 9
 
 
@@ -47,6 +47,7 @@ class LiveFit:
         self._analysis = analysis
         self._sample = analysis.sample
         self._n_jobs = n_jobs
+        self._held: dict[str, Any] = {}
         self._endogenous = len(self._sample.endogenous)
         self._instruments = len(self._sample.instruments)
         self._scales = np.r_[self._sample.y_scale, self._sample.x_scale[: self._endogenous]]
@@ -70,11 +71,13 @@ class LiveFit:
     @cached_property
     def joint(self) -> ClassicalMoments | RobustMoments:
         """The moments of all the instruments."""
-        sample, count = self._sample, self._instruments
+        sample = self._sample
+        count = self._instruments
         self._check_few_regressors()
         self._check_rows_are_left("they cannot be tested jointly", "the default test")
         if self._analysis.spec.cov == "classical":
-            found, products = self._record("joint_moments").arrays, np.outer(self._scales, self._scales)
+            found = self._record("joint_moments").arrays
+            products = np.outer(self._scales, self._scales)
             rank = int(found["instruments"])
             are_many = not are_estimable(rank, sample.nobs, sample.clusters)
             return ClassicalMoments(found["explained"] * products, found["errors"] * products, rank, are_many)
@@ -111,12 +114,10 @@ class LiveFit:
 
     def residuals(self, slopes: Floats, used_controls: pd.Series) -> pd.Series:
         """M_W(y − Dβ̂). Where controls were selected, W holds those that at least half of the splits used."""
-        sample, inputs = self._sample, self._analysis.job.inputs
+        sample = self._sample
+        inputs = self._analysis.job.inputs
         with single_threaded_blas():
-            if inputs["kept"].all():
-                controls = exogenous(inputs["Z"], inputs["n_controls"]).controls
-            else:
-                controls = Projection(inputs["Z"].select(np.flatnonzero(used_controls >= 0.5)))
+            controls = self._controls(used_controls.to_numpy() >= 0.5)
             left = controls.residuals(sample.y * sample.y_scale - inputs["D"] @ (slopes * self._scales[1:]))
         return self._by_row(left[:, None], ["residual"])["residual"]
 
@@ -125,16 +126,16 @@ class LiveFit:
 
     def bins(self) -> Bins:
         """Net of the controls, with the means added back to the regressor and the outcome. Bins hold equal weight."""
-        sample, inputs = self._sample, self._analysis.job.inputs
+        sample = self._sample
+        inputs = self._analysis.job.inputs
         instruments, is_left_out = self._instrument
         with single_threaded_blas():
-            if inputs["kept"].all():
-                controls = exogenous(inputs["Z"], inputs["n_controls"]).controls
-            else:
-                controls = Projection(inputs["Z"].select(np.flatnonzero(self._record("held_controls").chosen)))
+            controls = self._controls(self._record("held_controls").chosen)
             net = controls.residuals(np.column_stack([sample.y, inputs["D"]])) * self._scales
             instruments = controls.residuals(instruments) * self._scales[1:]
-        tables, slopes, means = {}, {}, {}
+        tables = {}
+        slopes = {}
+        means = {}
         count = _BINS_LEFT_OUT if is_left_out else _BINS
         for j, name in enumerate(sample.endogenous):
             values = pd.DataFrame({"instrument": instruments[:, j], "regressor": net[:, 1 + j], "outcome": net[:, 0]})
@@ -155,14 +156,16 @@ class LiveFit:
         It is that of the method's last stage to hold one, averaged over the splits, and else least squares. Where least
         squares may have too many columns, it is the leave-out one.
         """
-        job, method = self._analysis.job, self._analysis.spec.estimator
+        job = self._analysis.job
+        method = self._analysis.spec.estimator
         own = [s.name for s in method.stages if "instrument" in s.record.__annotations__ and s.name in job.stages]
         if not own and not method.selects:
             with single_threaded_blas():
                 return projected(job.inputs["D"], exogenous(job.inputs["Z"], job.inputs["n_controls"]))[0], False
         if not own:
             return self._record("leave_out").instrument, job.inputs["cross_fit"]
-        total, held = np.zeros(job.inputs["D"].shape), dict[str, Any]()
+        total = np.zeros(job.inputs["D"].shape)
+        held = dict[str, Any]()
         with single_threaded_blas():
             for split in job.splits_of(own[-1]):
                 held = {name: record for name, record in held.items() if not job.varies(name)}
@@ -179,23 +182,28 @@ class LiveFit:
         stages = [stage for stage in (*PREREQUISITES, *ON_DEMAND) if stage.applies(fit.inputs)]
         return Job(stages, [], fit.inputs, fit.seed, 1, fit.store, fit.digests)
 
-    @cached_property
-    def _held(self) -> dict[str, Any]:
-        return {}
-
     def _record(self, stage: str) -> Any:
         with single_threaded_blas():
             return self.job.record(stage, 0, self._held)
 
+    def _controls(self, selected: Bools) -> Projection:
+        """On the absorbed effects and every control, or where the fit selected among them, on these."""
+        inputs = self._analysis.job.inputs
+        if inputs["kept"].all():
+            return exogenous(inputs["Z"], inputs["n_controls"]).controls
+        return Projection(inputs["Z"].select(np.flatnonzero(selected)))
+
     def _robust(self, stage: str) -> RobustMoments:
-        found, sample = self._record(stage).arrays, self._sample
+        found = self._record(stage).arrays
+        sample = self._sample
         stacked = np.repeat(self._scales, len(found["sums"]))
         units = min([sample.nobs, *sample.n_clusters.values()])
         return RobustMoments(found["sums"] * self._scales, found["cov"] * np.outer(stacked, stacked), units)
 
     def _check_rows_are_left(self, consequence: str, cure: str) -> None:
         """Controls that are not all kept are counted once they are selected, and coded dummies by their rank."""
-        sample, inputs = self._sample, self._analysis.job.inputs
+        sample = self._sample
+        inputs = self._analysis.job.inputs
         controls = int(self._record("held_controls").chosen.sum()) if self._instruments < sample.rows_left else 0
         if self._instruments + controls < sample.rows_left:
             return
@@ -216,7 +224,8 @@ class LiveFit:
 
     def _by_row(self, values: Floats, names: Sequence[str]) -> pd.DataFrame:
         """Without the weights, and with NaN in unused rows. A file's rows are numbered from 0 to the last one used."""
-        data, rows = self._analysis.data, self._sample.rows
+        data = self._analysis.data
+        rows = self._sample.rows
         if isinstance(data, pd.DataFrame):
             index = data.index
         else:

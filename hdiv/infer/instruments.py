@@ -139,7 +139,8 @@ class InstrumentMethods:
             >>> bool(lower < result.params["price"] < upper)
             True
         """
-        result, level = self.__result, check_level(level)
+        result = self.__result
+        level = check_level(level)
         require_instruments(result, "weak_iv_set")
         test = None if test is None else one_of("test", test, TESTS)
         return _weak_iv_set(result, level, _place(result, target), test)
@@ -215,7 +216,8 @@ def _not_saved(what: str, call: str, flag: str) -> InputError:
 
 
 def _table(result: "Result", found: Coefficients, column: int, level: float) -> pd.DataFrame:
-    estimate, std_error = found.estimates[:, column], found.std_errors[:, column]
+    estimate = found.estimates[:, column]
+    std_error = found.std_errors[:, column]
     with np.errstate(divide="ignore", invalid="ignore"):
         tstat = estimate / std_error
     margin = student.quantile(level, found.dof) * std_error

@@ -65,7 +65,8 @@ def _where_not_positive(form: Floats, target: int) -> Pieces:
     """The b for which aᵀ·form·a ≤ 0 at some a with a₀ = 1 and a_target = −b."""
     own = [0, target]
     others = [j for j in range(len(form)) if j not in own]
-    nuisance, cross = form[np.ix_(others, others)], form[np.ix_(others, own)]
+    nuisance = form[np.ix_(others, others)]
+    cross = form[np.ix_(others, own)]
     if others and np.linalg.eigvalsh(nuisance)[0] <= 0:
         return [WHOLE_LINE]
     (constant, half_slope), (_, curvature) = form[np.ix_(own, own)] - cross.T @ np.linalg.solve(nuisance, cross)

@@ -16,7 +16,8 @@ _STRONG_FROM = 10.0
 _POINTS_ON_THE_LINE = 180
 _NEAR_THE_ESTIMATE = np.geomspace(1e-7, 0.5, 30)
 """Strong instruments give a set narrower than the steps over the line, so the search also closes in on the estimate."""
-_CUTS, _ROUNDS = 8, 10
+_CUTS = 8
+_ROUNDS = 10
 """An end is found by cutting its bracket into so many parts, so many times."""
 _CELLS_AT_ONCE = 2**21
 
@@ -32,7 +33,8 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
     spare = count - (width - 1)
     if spare < 0:
         return [WHOLE_LINE]
-    statistic, axes = Updating(moments), np.eye(width)
+    statistic = Updating(moments)
+    axes = np.eye(width)
     others = np.delete(axes, [0, 1 + target], axis=1)
     are_strong = not others.size or _strength(statistic, others, count, moments.units) >= _STRONG_FROM
     if by_likelihood_ratio and not are_strong:
@@ -79,7 +81,8 @@ def _accepted(accepts: Callable[[Floats], Bools], estimate: float) -> Pieces:
     angles = np.unique(np.r_[np.linspace(-np.pi / 2, np.pi / 2, _POINTS_ON_THE_LINE + 1), near])
     is_accepted = accepts(angles)
     changes = np.flatnonzero(np.diff(is_accepted))
-    left, width = angles[changes], np.diff(angles)[changes]
+    left = angles[changes]
+    width = np.diff(angles)[changes]
     for _ in range(_ROUNDS if len(changes) else 0):
         width /= _CUTS
         inner = left[:, None] + width[:, None] * np.arange(1, _CUTS)

@@ -83,7 +83,9 @@ class Updating:
 
     def _descend(self, points: Floats, projectors: Floats) -> tuple[Floats, Floats]:
         """Newton's method on the unit sphere within each span. A step that does not lower S is cut to a quarter."""
-        values, lengths, moving = self._statistic(points), np.ones(len(points)), np.arange(len(points))
+        values = self._statistic(points)
+        lengths = np.ones(len(points))
+        moving = np.arange(len(points))
         for _ in range(_MOST_STEPS):
             steps, promised = self._newton_steps(points[moving], projectors[moving])
             trials = points[moving] + lengths[moving, None] * steps

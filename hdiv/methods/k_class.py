@@ -147,7 +147,8 @@ def _notes(fitted: Fitted) -> dict[str, str]:
 
 
 def _warnings(fitted: Fitted) -> Iterator[Notice]:
-    facts, sample = fitted.splits[0].facts, fitted.sample
+    facts = fitted.splits[0].facts
+    sample = fitted.sample
     if "bias" not in facts:
         return
     if (is_biased := facts["bias"] > BIAS_ABOVE).any():

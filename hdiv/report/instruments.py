@@ -27,7 +27,8 @@ class InstrumentAnswers:
     """
 
     def __init__(self, result: "Result", asked: "Requests") -> None:
-        self._level, self._test = asked.level, asked.weak_iv_test
+        self._level = asked.level
+        self._test = asked.weak_iv_test
         self.first_stage: dict[str, pd.DataFrame] = {}
         self.reduced_form: pd.DataFrame | None = None
         self.balance: dict[str, pd.DataFrame] = {}
@@ -49,7 +50,7 @@ class InstrumentAnswers:
             "first_stage": {name: table.to_dict("index") for name, table in self.first_stage.items()},
             "reduced_form": None if self.reduced_form is None else self.reduced_form.to_dict("index"),
             "balance": {name: table.to_dict("index") for name, table in self.balance.items()},
-            "weak_iv_sets": self.sets and {"test": self._test, "sets": self.sets},
+            "weak_iv_sets": {"test": self._test, "sets": self.sets} if self.sets else None,
         }
         return {name: part for name, part in parts.items() if part}
 

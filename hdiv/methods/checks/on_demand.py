@@ -80,7 +80,7 @@ def instrument_coefficients(
     variables = np.column_stack([y, D])
     residuals = design.everything.residuals(variables, is_net=True)
     dof = len(y) - absorbed_dof - design.control_rank - int(is_used.sum())
-    estimates, variances = np.full((2, len(is_used), variables.shape[1]), np.nan)
+    estimates, variances = np.full((2, len(white), variables.shape[1]), np.nan)
     estimates[is_used] = weights.cross(design.controls.residuals(variables, is_net=True))
     if len(y) > design.everything.rank:
         parts = (_some_columns(weights, first) for first in range(0, weights.shape[1], _COLUMNS_AT_ONCE))
