@@ -83,10 +83,11 @@ class Output:
             if (folder / REPORT).read_text(encoding="utf-8").endswith(mark):
                 return files
         from hdiv.report.page import image, report
+        from hdiv.report.plots import plot
 
         further = more() if more else []
         if self._on_instruments.first_stage:
-            figure = image(self.result.plot("first_stage"), "The first stage and the reduced form, in bins")
+            figure = image(plot(self.result, "first_stage"), "The first stage and the reduced form, in bins")
             further = ["<h2>First stage</h2>", figure, *further]
         page = report(self.result, baselines(), self.requests.level, self.blocks(), further)
         return files | {REPORT: page + mark}

@@ -37,7 +37,8 @@ def test_fit_prints_json_saves_and_caches(user):
     assert hdiv.load(user.folder / "out").params["d"] == result.params["d"]
     assert "Comparison with OLS and 2SLS" in (user.folder / "out" / "report.html").read_text(encoding="utf-8")
     assert user.json("fit", "data.csv", *ROLES, "--splits", 5)["stages"]["covariance"] == {"computed": 2, "cached": 3}
-    assert user.json("cache", "info")["stages"]["covariance"]["entries"] == 5
+    # Five splits with d as the target, and three with x_0 beside it for the tests.
+    assert user.json("cache", "info")["stages"]["covariance"]["entries"] == 5 + 3
     user.run("cache", "prune", "--max-size", 0)
     assert not user.entries("*")
 
