@@ -1,6 +1,7 @@
 """The first stage, the reduced form and the balance test, as tables to print and as a binned plot."""
 
 import math
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from hdiv.result import Result
     from hdiv.settings import Requests
 
-_MOST_ROWS = 200
+_MOST_ROWS = 50
 _MOST_REGRESSORS_PLOTTED = 4
 _TEST_NAMES = {"default": "default", "ar": "Anderson-Rubin", "clr": "conditional likelihood-ratio"}
 
@@ -33,6 +34,8 @@ class InstrumentAnswers:
         self.reduced_form: pd.DataFrame | None = None
         self.balance: dict[str, pd.DataFrame] = {}
         self.sets: dict[str, list[tuple[float, float]]] = {}
+        self.cautions: dict[str, str] = {}
+        """By regressor, what `weak_iv_set` warned of, such as that it had to use another test."""
         names = result.endogenous if result.instruments else ()
         if names and asked.first_stage:
             self.first_stage = {name: result.first_stage(name, asked.level) for name in names}
@@ -43,14 +46,18 @@ class InstrumentAnswers:
         if asked.weak_iv_test:
             test = None if asked.weak_iv_test == "default" else asked.weak_iv_test
             reported = [name for name in names if name in result.params] or names
-            self.sets = {name: result.weak_iv_set(asked.level, name, test) for name in reported}
+            for name in reported:
+                with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+                    self.sets[name] = result.weak_iv_set(asked.level, name, test)
+                if caught:
+                    self.cautions[name] = " ".join(str(each.message) for each in caught)
 
     def document(self) -> dict[str, Any]:
         parts = {
             "first_stage": {name: table.to_dict("index") for name, table in self.first_stage.items()},
             "reduced_form": None if self.reduced_form is None else self.reduced_form.to_dict("index"),
             "balance": {name: table.to_dict("index") for name, table in self.balance.items()},
-            "weak_iv_sets": {"test": self._test, "sets": self.sets} if self.sets else None,
+            "weak_iv_sets": {"test": self._test, "sets": self.sets, "cautions": self.cautions} if self.sets else None,
         }
         return {name: part for name, part in parts.items() if part}
 
@@ -61,7 +68,9 @@ class InstrumentAnswers:
         blocks: list[Table | Facts] = [_table(title, table, self._level) for title, table in tables.items()]
         if self.sets and self._test:
             title = f"Weak-instrument robust {numbers.percent(self._level)} set, by the {_TEST_NAMES[self._test]} test"
-            blocks.append(Facts(title, [(name, numbers.union(pieces)) for name, pieces in self.sets.items()]))
+            found = {name: numbers.union(pieces) for name, pieces in self.sets.items()}
+            found |= {name: f"{found[name]}. {caution}" for name, caution in self.cautions.items()}
+            blocks.append(Facts(title, list(found.items())))
         return blocks
 
 

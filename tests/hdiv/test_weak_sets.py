@@ -16,6 +16,8 @@ from scipy import optimize, stats
 import hdiv
 from hdiv.infer.evidence import RobustMoments
 from hdiv.infer.robust_sets import robust_set
+from hdiv.output import Output
+from hdiv.settings import Requests
 
 IVMODELS = {"ar": anderson_rubin_test, "clr": conditional_likelihood_ratio_test}
 
@@ -176,3 +178,9 @@ def test_bad_requests_name_the_cure():
     with pytest.raises(hdiv.InputError, match="needs an IV method"):
         fit(draw(), method="ols").weak_iv_set()
     assert fit(draw(), targets="d_1").weak_iv_set() == result.weak_iv_set(target="d_1")
+
+
+def test_a_report_says_when_another_test_was_used():
+    output = Output(fit(draw(strengths=(0.6, 0.05))), Requests.of(weak_iv_test="clr"))
+    assert list(output.document["weak_iv_sets"]["cautions"]) == ["d_0"]
+    assert "This is the Anderson-Rubin set" in " ".join(output.text().split())
