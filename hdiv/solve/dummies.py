@@ -165,14 +165,19 @@ class DummyProjection(Stack):
             return by_means
         return by_means + (self._exact_leverage() if self.is_exact else (1 - by_means) * self._probed_share())
 
-    def factor(self, rows: Ints) -> Floats:
-        """Some rows of a Q with H = F(FᵀF)⁻¹Fᵀ + QQᵀ, less columns that are 0 there. Empty where H is not exact."""
+    def factor(self, rows: Ints, together: int) -> Floats:
+        """A Q for some rows, whose products give H − F(FᵀF)⁻¹Fᵀ within each run of `together` rows.
+
+        It has no columns where H is not exact.
+        """
         if not self._others or not self._schur.is_exact:
             return np.empty((len(rows), 0))
         levels, level_of_row = np.unique(self.first.codes[rows], return_inverse=True)
         own, means = self._schur.whitened(Stack(self._others)[rows].matrix(), self._means[levels])  # type: ignore[union-attr]
-        own -= self.first.values[rows, None] * means[level_of_row]
-        return own
+        if isinstance(own, np.ndarray):
+            own -= self.first.values[rows, None] * means[level_of_row]
+            return own
+        return _packed((own - means[level_of_row].multiply(self.first.values[rows, None])).tocoo(), together)
 
     def neighbourhoods(self, rows: Ints) -> Ints:
         """A label for each row. `factor` is narrowest, and so quickest, on rows with one label."""
@@ -225,7 +230,7 @@ class DummyProjection(Stack):
         order = np.lexsort([self.first.codes[rows], self.neighbourhoods(rows)])
         by_cell = np.empty(len(rows))
         for cells in np.array_split(order, len(order) // _ROWS_AT_ONCE + 1):
-            factor = self.factor(rows[cells])
+            factor = self.factor(rows[cells], together=1)
             by_cell[cells] = np.einsum("ij,ij->i", factor, factor)
         return (by_cell / np.where(size[rows] > 0, size[rows], 1) ** 2)[cell_of_row] * size**2
 
@@ -245,6 +250,16 @@ class DummyProjection(Stack):
             fitted += fit[:, 0] ** 2
             left += (within - fit)[:, 0] ** 2
         return fitted / np.maximum(fitted + left, 1e-300)
+
+
+def _packed(matrix: Any, together: int) -> Floats:
+    """A sparse matrix made dense, where each run of rows keeps only the columns that it uses."""
+    runs = matrix.row.astype(np.int64) // together
+    used, place = np.unique(runs * matrix.shape[1] + matrix.col, return_inverse=True)
+    columns = place - np.searchsorted(used, runs * matrix.shape[1])
+    packed = np.zeros((matrix.shape[0], columns.max(initial=-1) + 1))
+    packed[matrix.row, columns] = matrix.data
+    return packed
 
 
 def _cells(sets: Sequence[Dummies], size: Floats) -> tuple[Ints, Ints]:

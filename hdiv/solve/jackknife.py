@@ -68,13 +68,14 @@ class ClusterBlock:
         self._directions = (values / np.repeat(np.sqrt(np.where(masses > 0, masses, 1)), self._lengths))[:, None]
         self._outside = 1 - masses / projection.dummies.masses[levels.ravel()[self._starts]]
 
-        factor = self._first_power(projection.factor(self.rows), -0.5).reshape(*self._shape, -1)
+        factor = self._first_power(projection.factor(self.rows, members.shape[1]), -0.5).reshape(*self._shape, -1)
         if factor.shape[1] <= factor.shape[2]:
             leverages, self._vectors = np.linalg.eigh(factor @ factor.mT)
         else:
             leverages, vectors = np.linalg.eigh(factor.mT @ factor)
             self._vectors = factor @ (vectors / np.sqrt(np.where(leverages > 1e-13, leverages, np.inf))[:, None])
         self._left = 1 - leverages
+        self.size = self._vectors.size
         self.nullity = int((self._outside <= EXACT_BELOW).sum() + (self._left <= EXACT_BELOW).sum())
 
     def power(self, values: Floats, exponent: float) -> Floats:
@@ -95,10 +96,8 @@ def blocks(projection: Projection, labels: Ints | None, width: int = 1) -> Itera
     """All units, a few at a time, for work on so many columns. `labels` are cluster codes, or None for rows."""
     if labels is None:
         return (RowBlock(projection, rows) for rows in row_blocks(projection.rows, width))
-    columns = projection.rank - projection.dummies.first_rank
-    if projection.rows * min(columns, np.bincount(labels).max()) > _MOST_HELD:
-        return _cluster_blocks(projection, labels)
-    return projection.memo(("blocks", hash(labels.tobytes())), lambda: list(_cluster_blocks(projection, labels)))
+    held = projection.memo(("blocks", hash(labels.tobytes())), lambda: _held_blocks(projection, labels))
+    return _cluster_blocks(projection, labels) if held is None else held
 
 
 def within(projection: Projection, labels: Ints | None, values: Floats, exponent: float) -> Floats:
@@ -112,6 +111,16 @@ def within(projection: Projection, labels: Ints | None, values: Floats, exponent
 def nullity(projection: Projection, labels: Ints | None) -> int:
     """How many directions, each within one unit, the projection fits exactly."""
     return sum(block.nullity for block in blocks(projection, labels))
+
+
+def _held_blocks(projection: Projection, labels: Ints) -> list[ClusterBlock] | None:
+    held, size = [], 0
+    for block in _cluster_blocks(projection, labels):
+        held.append(block)
+        size += block.size
+        if size > _MOST_HELD:
+            return None
+    return held
 
 
 def _cluster_blocks(projection: Projection, labels: Ints) -> Iterator[ClusterBlock]:

@@ -118,9 +118,9 @@ class Projection:
         used = np.flatnonzero(self.transform.any(axis=1)).max(initial=-1) + 1
         return replace(self.net @ self.transform, dense=self.net.dense[:, :used], on_dense=self.transform[:used])
 
-    def factor(self, rows: Ints) -> Floats:
-        """Rows of a matrix whose products give H, but for the part of the largest set of dummies."""
-        return np.hstack([self.dummies.factor(rows), self.basis[rows], self.extra[rows]])
+    def factor(self, rows: Ints, together: int) -> Floats:
+        """Rows whose products give H within each run of `together`, but for the largest set of dummies' part."""
+        return np.hstack([self.dummies.factor(rows, together), self.basis[rows], self.extra[rows]])
 
     @cached_property
     def leverage(self) -> Floats:

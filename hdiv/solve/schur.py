@@ -5,6 +5,7 @@ whole is otherwise solved by conjugate gradients.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,9 @@ def schur_complement(gram: Any, cross: Any, means: Any, sets: Ints, cells: int) 
         return IteratedSchur(gram, cross, means, scale, components, sets)
     unit = (gram - cross.T @ means).multiply(1 / scale).multiply(1 / scale[:, None]).tocsr()
     # A column that every level of the first set shares, such as the intercept, links levels only until it is removed.
-    components = connected_components(abs(unit) > _UNLINKED_BELOW, directed=False)[1]
+    unit.data[np.abs(unit.data) <= _UNLINKED_BELOW] = 0
+    unit.eliminate_zeros()
+    components = connected_components(unit, directed=False)[1]
     if _is_affordable(components, cells):
         return FactoredSchur(unit, scale, components)
     return IteratedSchur(gram, cross, means, scale, components, sets)
@@ -66,6 +69,7 @@ class FactoredSchur:
     def __init__(self, unit: Any, scale: Floats, components: Ints) -> None:
         self._unit, self._scale = unit, scale
         sizes = np.bincount(components)
+        self.is_fine = sizes.max() <= _NARROWEST_BLOCK
         joined = (np.cumsum(sizes) - sizes) // _NARROWEST_BLOCK
         self.block_of = np.unique(joined, return_inverse=True)[1][components]
         order = np.argsort(self.block_of, kind="stable")
@@ -78,11 +82,23 @@ class FactoredSchur:
             solution[kept] = root @ (root.T @ right[kept])
         return solution
 
-    def whitened(self, *matrices: Any) -> list[Floats]:
-        """Sparse matrices times a root of the inverse, in the blocks that any of them touches."""
+    def whitened(self, *matrices: Any) -> list[Any]:
+        """Sparse matrices times a root of the inverse.
+
+        The products are sparse where all components are small. Otherwise they are dense, in the blocks that are
+        touched.
+        """
+        if self.is_fine:
+            return [matrix @ self._sparse_root for matrix in matrices]
         touched = np.unique(np.concatenate([self.block_of[matrix.indices] for matrix in matrices]))
         blocks = [self._blocks[b] for b in touched] or self._blocks[:1]
         return [np.hstack([matrix[:, kept] @ root for kept, _, root in blocks]) for matrix in matrices]
+
+    @cached_property
+    def _sparse_root(self) -> Any:
+        kept = np.concatenate([block.kept for block in self._blocks])
+        roots = sparse.block_diag([sparse.coo_array(block.root) for block in self._blocks], format="coo")
+        return sparse.csr_array((roots.data, (kept[roots.row], roots.col)), (len(self._scale), self.rank + 1))
 
     def quadratic_forms(self, vectors: Any) -> Floats:
         """vᵀ·inverse·v for each column v of a sparse matrix."""
