@@ -53,6 +53,7 @@ bench: $(VENV)/has-bench
 record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.record
 	$(BIN)/python -m benchmarks.inference
+	$(BIN)/python -m benchmarks.instruments
 	$(BIN)/python -m benchmarks.doubleml_coverage
 	$(BIN)/python -m benchmarks.curves
 	$(BIN)/python -m benchmarks.audit
