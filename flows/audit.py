@@ -47,7 +47,14 @@ def run_audit(path: str, overrides: dict[str, Any] | None = None, specification:
         The `Audit`, or for several specifications a dict of them by name.
 
     Examples:
-        >>> run_audit("study.toml", {"methods": ["refit", "2sls"]}).verdict  # doctest: +SKIP
+        >>> from pathlib import Path
+        >>> from hdiv.cars import baseline_data
+        >>> from hdiv.flows import run_audit
+        >>> baseline_data().to_csv("baseline.csv", index=False)
+        >>> keys = ['data = "baseline.csv"', 'formula = "y ~ x_air + [price ~ z_own_one + z_rival_one]"']
+        >>> _ = Path("baseline.toml").write_text("\\n".join(keys))
+        >>> run_audit("baseline.toml", {"methods": "2sls", "reps": 4}).fits
+        {'computed': 5, 'cached': 0}
     """
     study = read_study(path, overrides)
     check_folder("out", study.out)

@@ -1,6 +1,7 @@
 """`hdiv.audit` as users meet it. test_rebuilding.py checks the samples that it draws."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -161,3 +162,17 @@ def test_the_expected_time_is_shown(iv_frame, capsys):
 def test_bad_settings_are_named(iv_frame, settings, message):
     with pytest.raises(hdiv.InputError, match=message):
         hdiv.audit(iv_frame(), **ROLES | settings)
+
+
+@pytest.mark.parametrize(("misses", "verdict"), [(0, "holds"), (6, "holds"), (7, "borderline"), (11, "fails")])
+def test_a_verdict_allows_for_chance(found, misses, verdict):
+    fits = found.replications.assign(lower=-9.0, upper=9.0)
+    fits.loc[(fits.kind == "rebuilt") & (fits["sample"] < misses), "upper"] = -8.0
+    assert set(replace(found, replications=fits).table.verdict) == {verdict}
+
+
+def test_false_claims_with_placebos_are_pointed_out(found):
+    fooled = replace(found, replications=found.replications.assign(lower=0.5, upper=1.5, warnings=""))
+    assert fooled.table.placebo_both["refit"] == 1
+    assert "with 100% of the placebos" in str(fooled)
+    assert "of the placebos" not in str(found)

@@ -43,7 +43,7 @@ def messy(seed=0, n=400):
     rng = np.random.default_rng(seed)
     judge = np.r_[12, rng.integers(12, size=n - 1)]
     u, x = rng.standard_normal((2, n))
-    d = 1.0 * (judge / 3 - 2 + u + rng.standard_normal(n) > 0)
+    d = 1.0 * (3 * (judge % 3 == 1) - 1 + u + rng.standard_normal(n) > 0)
     labels = {name: rng.integers(count, size=n) for name, count in {"a": 5, "b": 7, "g": 35, "h": 12}.items()}
     return pd.DataFrame(
         {"y": 50 + 3 * d + x + u, "d": d, "x_0": x, "z_judge": [f"j{j}" for j in judge], "w": rng.uniform(1, 4, n)}
@@ -53,7 +53,9 @@ def messy(seed=0, n=400):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    "more", [{"weights": "w", "absorb": ["a", "b"]}, {"cluster": ["g", "h"], "standardize": False}], ids=str
+    "more",
+    [{"weights": "w", "absorb": ["a", "b"]}, {"cluster": ["g", "h"], "standardize": False}],
+    ids=["absorbed", "clustered"],
 )
 def test_a_rebuilt_fit_is_a_fit_of_the_rebuilt_table(method, more, monkeypatch):
     monkeypatch.setattr(codes, "CODED_FROM", 0 if "weights" in more else codes.CODED_FROM)
@@ -179,5 +181,7 @@ def test_a_shuffle_keeps_units_whole_and_stays_in_its_cells(instrument, more, un
     assert not units or moved.groupby(units).new.nunique().max() == 1
     for _, cell in moved.groupby(cells) if cells else [(None, moved)]:
         assert sorted(cell.new) == sorted(cell[instrument])
-    for old, new in zip(*(s.terms["instruments"] for s in (subject, subject.with_instruments_from(donors))), strict=True):
+    for old, new in zip(
+        *(s.terms["instruments"] for s in (subject, subject.with_instruments_from(donors))), strict=True
+    ):
         assert np.array_equal(new.values(), old.values()[donors])

@@ -15,6 +15,7 @@ from scipy.special import bdtr
 
 import hdiv
 from hdiv.files import write_files
+from hdiv.prepare.request import can_keep
 from hdiv.report.document import to_json
 from hdiv.report.escape import for_spreadsheet
 from hdiv.result import Result
@@ -27,19 +28,36 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 """The version of the JSON. New keys do not raise it."""
-HOLDS, UNCLEAR, FAILS, REFUSED = "holds", "unclear", "fails", "refused"
+HOLDS = "holds"
+BORDERLINE = "borderline"
+FAILS = "fails"
+REFUSED = "refused"
 COLUMNS = (
     *("coverage", "coverage_error", "length", "bias", "warned", "missed_unwarned", "no_interval"),
     *("placebo_strong", "placebo_significant", "placebo_both", "estimate", "lower", "upper"),
 )
-_CHANCE = 0.05
-"""A method fails if one that just meets the bar would do so badly in under this share of audits."""
+CHANCE = 0.05
+"""The level of the one-sided binomial tests behind a verdict."""
+_SLACK = 0.01
+"""A coverage this far under the level is as good as the level, however many samples there are."""
 _WEAK = "weak_instruments"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Audit:
-    """Each method's record on samples rebuilt from one data set. It prints as the verdict and its tables."""
+    """Each method's record on samples rebuilt from one data set. It prints as the verdict and its tables.
+
+    Examples:
+        >>> import hdiv
+        >>> cars = hdiv.cars.baseline_data()
+        >>> found = hdiv.audit(cars, **hdiv.cars.ROLES, targets=["price", "x_air"], methods="ols", reps=10)
+        >>> found.verdict
+        "For price, no method's 95% interval holds its level; ols (0%) covers too rarely."
+        >>> list(found.for_target("x_air").table.columns[:4])
+        ['coverage', 'coverage_error', 'length', 'bias']
+        >>> found.to_dict()["format"], len(found.plot().axes)
+        (1, 2)
+    """
 
     plan: AuditPlan
     outcome: str
@@ -55,6 +73,8 @@ class Audit:
     """How the samples were rebuilt and shuffled."""
     fits: dict[str, int]
     """How many fits were `computed` and how many `cached`."""
+    _places: dict[Any, Any]
+    """The rows of `replications`, by method, kind and target."""
 
     @classmethod
     def of(
@@ -72,10 +92,13 @@ class Audit:
             for target, ends in zip(trials.targets, bounds.tolist(), strict=True)
         ]
         columns = ["method", "kind", "sample", "target", "estimate", "lower", "upper", "warnings", "error"]
-        base, truth = trials.base, trials.truth
+        replications = pd.DataFrame(rows, columns=columns)
+        base = trials.base
+        truth = trials.truth
         design = {
             "nobs": base.nobs,
-            "clusters": list(base.n_clusters),
+            "clusters": base.n_clusters,
+            "is_crowded": not can_keep(len(base.controls), base.rows_left),
             "controls": "layers" if truth.systematic.is_layered else "least squares" if base.controls else None,
             "real_strength": dict(zip(base.endogenous, truth.first_stage.real_share.tolist(), strict=True)),
             "shuffle": str(trials.shuffle) if any(trial.kind == PLACEBO for trial in records) else None,
@@ -85,15 +108,16 @@ class Audit:
             outcome=base.outcome,
             target=trials.targets[0],
             truth={name: truth.coefficients[name] for name in trials.targets},
-            replications=pd.DataFrame(rows, columns=columns),
+            replications=replications,
             refusals={label: why for label, why in real.items() if isinstance(why, str)},
             design=design,
             fits=fits,
+            _places=replications.groupby(["method", "kind", "target"]).indices,
         )
 
     @property
     def bar(self) -> float:
-        """The least coverage that holds the level: it misses twice as often as promised, so 0.90 for 95% intervals."""
+        """The least tolerable coverage, which misses twice as often as promised: 0.90 for 95% intervals."""
         return round(max(2 * self.plan.level - 1, self.plan.level - 0.1, self.plan.level / 2), 12)
 
     @cached_property
@@ -122,8 +146,7 @@ class Audit:
 
     def fitted(self, method: str, kind: str) -> pd.DataFrame:
         """One method's rows of `replications`, for one kind of sample and for `target`."""
-        every = self.replications
-        return every[(every.method == method) & (every.kind == kind) & (every.target == self.target)]
+        return self.replications.iloc[self._places.get((method, kind, self.target), [])]
 
     def warning_shares(self, method: str) -> dict[str, float]:
         """The share of the rebuilt samples in which a method gave each warning."""
@@ -202,11 +225,9 @@ class Audit:
             "missed_unwarned": (has_interval & ~covered & ~warned).mean(),
             "no_interval": 1 - has_interval.mean(),
             **self.fitted(method, "real")[["estimate", "lower", "upper"]].iloc[0],
-            "verdict": HOLDS if coverage >= self.bar else UNCLEAR,
+            "verdict": self._judgement(int(covered.sum()), len(covered)),
             "note": next((error for error in rebuilt.error if error), ""),
         }
-        if bdtr(covered.sum(), len(covered), self.bar) < _CHANCE:
-            row["verdict"] = FAILS
         if len(placebo := self.fitted(method, PLACEBO)):
             strong = placebo.upper.notna() & ~placebo.warnings.str.contains(_WEAK)
             significant = (placebo.lower > 0) | (placebo.upper < 0)
@@ -214,6 +235,12 @@ class Audit:
             row["placebo_significant"] = significant.mean()
             row["placebo_both"] = (strong & significant).mean()
         return row
+
+    def _judgement(self, hits: int, count: int) -> str:
+        if bdtr(hits, count, self.bar) < CHANCE:
+            return FAILS
+        is_near_level = bdtr(hits, count, max(self.plan.level - _SLACK, self.bar)) >= CHANCE
+        return HOLDS if is_near_level and hits / count >= self.bar else BORDERLINE
 
 
 def _monte_carlo_error(hits: int, count: int) -> float:

@@ -10,7 +10,7 @@ from hdiv.report.blocks import Facts, Table, notebook_html, wrap
 from hdiv.report.escape import for_html, for_markdown
 from hdiv.report.page import image, page
 from hdiv.report.plots import Plot
-from hdiv.simulate.auditing.audit import FAILS, HOLDS, REFUSED, UNCLEAR, Audit
+from hdiv.simulate.auditing.audit import BORDERLINE, CHANCE, FAILS, HOLDS, REFUSED, Audit
 
 CANNOT_SEE = {
     "Invalid instruments": (
@@ -28,7 +28,12 @@ CANNOT_SEE = {
 }
 _FEW_REPS = 50
 _MOST_OTHER_TARGETS = 20
-_CHANCE = 0.05
+_FEW_CLUSTERS = 10
+"""Signs for fewer give under a thousand different samples."""
+_OF_REAL_FITS = {
+    "weak_instruments": "The real instruments are weak for {methods}, so the audit is rough. Report weak_iv_set() too.",
+    "overidentification": "On the real data the test rejects for {methods}, so some instrument may be invalid.",
+}
 
 
 def verdict(audit: Audit) -> str:
@@ -47,8 +52,8 @@ def verdict(audit: Audit) -> str:
         )
     if failing := listed(FAILS):
         sentence += f"; {_joined(failing)} {'covers' if len(failing) == 1 else 'cover'} too rarely"
-    if unclear := listed(UNCLEAR):
-        sentence += f"; {_joined(unclear)} fell short by no more than chance could explain"
+    if borderline := listed(BORDERLINE):
+        sentence += f"; {_joined(borderline)} {'is' if len(borderline) == 1 else 'are'} borderline"
     return f"{sentence}."
 
 
@@ -101,8 +106,8 @@ def _coverage_table(audit: Audit) -> Table:
         coverage = f"{row.coverage:.3f} ({row.coverage_error:.3f})"
         rows.append([str(label), row.verdict, coverage, write(row.length), write(row.bias), _share(row.warned), real])
     note = (
-        "Monte Carlo errors are in brackets, and length and bias are medians. A method holds its level from a coverage "
-        f"of {audit.bar:g}, and fails if it is significantly under that."
+        "Monte Carlo errors are in brackets, and length and bias are medians. A method holds its level if its coverage "
+        f"is within chance of it and at least {audit.bar:g}, and fails if it is significantly under {audit.bar:g}."
     )
     return Table(["Method", "Verdict", "Coverage", "Length", "Bias", "Warned", "On the real data"], rows, note=note)
 
@@ -129,35 +134,33 @@ def _other_targets(audit: Audit) -> Table:
 
 
 def _cautions(audit: Audit) -> Iterator[tuple[str, str]]:
+    if audit.plan.reps < _FEW_REPS:
+        yield "Few samples", f"With reps={audit.plan.reps}, only a gross failure can show. Use 200 or more."
+    if (fewest := min(audit.design["clusters"].values(), default=math.inf)) < _FEW_CLUSTERS:
+        yield "Few clusters", f"With {fewest} clusters the rebuilt samples differ little, so every coverage is rough."
+    if audit.design["is_crowded"]:
+        yield "Many controls", "With so many for the rows, the audit finds faint confounding only where it is strong."
+    real = {label: " ".join(audit.fitted(label, "real").warnings).split() for label in audit.plan.specs}
+    for code, caution in _OF_REAL_FITS.items():
+        if warned := [label for label, codes in real.items() if code in codes]:
+            yield code.replace("_", " ").capitalize(), caution.format(methods=_joined(warned))
+    for label in audit.plan.specs:
+        yield from ((label, caution) for caution in _method_cautions(audit, label))
+
+
+def _method_cautions(audit: Audit, label: str) -> Iterator[str]:
     plan = audit.plan
-    if plan.reps < _FEW_REPS:
-        yield "Few samples", f"With reps={plan.reps}, only a gross failure can show. Use 200 or more."
-    for label, row in audit.table.iterrows():
-        label = str(label)
-        if row.verdict == REFUSED:
-            yield label, f"It refuses these data. {row.note}"
-            continue
-        if row.no_interval:
-            yield (
-                label,
-                f"It gave no interval in {_share(row.no_interval)} of the samples, which count as misses. {row.note}",
-            )
-        if (
-            row.placebo_both > 0
-            and bdtrc(round(row.placebo_both * plan.placebos) - 1, plan.placebos, 1 - plan.level) < _CHANCE
-        ):
-            yield label, f"It claimed strong instruments and an effect with {_share(row.placebo_both)} of the placebos."
-        if row.verdict == HOLDS and audit.design["real_strength"] and not plan.specs[label].estimator.uses_instruments:
-            yield (
-                label,
-                "It holds only because the estimated endogeneity is small, and that estimate is uncertain.",
-            )
-    if audit.best is not None:
-        codes = audit.fitted(audit.best, "real").warnings.iloc[0].split()
-        if "weak_instruments" in codes:
-            yield audit.best, "It finds the real instruments weak, so the audit is rough. Report weak_iv_set() too."
-        if "overidentification" in codes:
-            yield audit.best, "Its overidentification test rejects on the real data, so some instrument may be invalid."
+    row = audit.table.loc[label]
+    if row.verdict == REFUSED:
+        yield f"It refuses these data. {row.note}"
+        return
+    if row.no_interval:
+        yield f"It gave no interval in {_share(row.no_interval)} of the samples, which count as misses. {row.note}"
+    false_claims = round(row.placebo_both * plan.placebos) if row.placebo_both > 0 else 0
+    if false_claims and bdtrc(false_claims - 1, plan.placebos, 1 - plan.level) < CHANCE:
+        yield f"It claimed strong instruments and a significant effect with {_share(row.placebo_both)} of the placebos."
+    if row.verdict == HOLDS and audit.design["real_strength"] and not plan.specs[label].estimator.uses_instruments:
+        yield "It holds only because the estimated endogeneity is small, and that estimate is uncertain."
 
 
 def _how(audit: Audit) -> Iterator[tuple[str, str]]:
