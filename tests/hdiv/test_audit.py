@@ -62,7 +62,7 @@ def test_many_instruments_sink_2sls_which_finds_effects_with_placebos():
     found = hdiv.audit(frame_of(many_moderate), **ROLES, methods="2sls", reps=12, placebos=4)
     row = found.table.loc["2sls"]
     assert (row.verdict, row.warned, row.placebo_significant, row.placebo_both) == ("fails", 1, 1, 0)
-    assert row.bias > 0.3
+    assert row.bias > row.length
     assert found.best is None
     assert "no method's 95% interval holds" in found.verdict
 
