@@ -18,10 +18,13 @@ from hdiv.simulate.replication import sample_of
 from hdiv.spec import Spec
 
 TABLE = PUBLISHED / "calibration_refit.csv"
-_SLOW = ("overidentified", "many_instruments", "collinear", "ten_endogenous", "heavy_tails", "polynomial")
-_SLOW_APPLIED = ("modest_instruments", "many_weak", "many_moderate", "siblings")
-REPS = dict.fromkeys(PANEL, 1000) | dict.fromkeys((*_SLOW, *_SLOW_APPLIED), 400) | {"all_endogenous": 100}
-"""Fewer where a fit takes over a tenth of a second."""
+_SLOW = (
+    *("overidentified", "many_instruments", "ten_endogenous", "heavy_tails", "polynomial", "modest_instruments"),
+    *("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts"),
+    "idle_judges",
+)
+REPS = dict.fromkeys(PANEL, 1000) | dict.fromkeys(_SLOW, 400) | {"collinear": 200, "all_endogenous": 60}
+"""Fewer where a fit takes about a tenth of a second or more."""
 
 
 def replicate(design: str, number: int) -> dict[str, float]:

@@ -37,9 +37,9 @@ def wald() -> Iterator[Figure]:
         draw = PANEL[name](rng)
         frame = as_frame(draw)
         truth = pd.Series(draw.beta, frame.columns[1 : 1 + len(draw.beta)])[tested]
-        return hdiv.fit(frame, **ROLES, targets=tested).wald_test(np.eye(len(tested)), truth).p_value < 0.05
+        return hdiv.fit(frame, **ROLES, targets=tested, splits=3).wald_test(np.eye(len(tested)), truth).p_value < 0.05
 
-    for name, tested, reps in (("sparse", ["d0", "x0", "x9"], 1000), ("ten_endogenous", ["d0", "d1", "d5"], 300)):
+    for name, tested, reps in (("sparse", ["d0", "x0", "x9"], 500), ("ten_endogenous", ["d0", "d1", "d5"], 200)):
         share = shares(partial(rejects, name, tested), reps)
         yield figure(f"Wald test of three true values on `{name}`: rejections at 5%", float(share), reps, 0.03, 0.08)
 
@@ -51,7 +51,7 @@ def simultaneous() -> Iterator[Figure]:
         bounds = hdiv.fit(frame, **ROLES, targets=list(frame.columns[1:101])).conf_int(simultaneous=True)
         return bool(((bounds.lower < draw.beta[:100]) & (draw.beta[:100] < bounds.upper)).all())
 
-    yield figure("Simultaneous intervals hold 100 coefficients of `sparse`", float(shares(covers, 400)), 400, 0.92)
+    yield figure("Simultaneous intervals hold 100 coefficients of `sparse`", float(shares(covers, 150)), 150, 0.92)
 
 
 def weak_instruments() -> Iterator[Figure]:
@@ -59,11 +59,11 @@ def weak_instruments() -> Iterator[Figure]:
         W, (u, v) = ar1(rng, 200, 100), errors(rng, 200, 0.8)
         E = ar1(rng, 200, count) + 0.3 * W[:, :1]
         draw = linear_draw(strength * E[:, 0] + 0.5 * W[:, :3].sum(1) + v, W, E, np.ones(5), u)
-        result = hdiv.fit(as_frame(draw), **ROLES)
+        result = hdiv.fit(as_frame(draw), **ROLES, splits=3)
         warned = any(warning.code == "weak_instruments" for warning in result.warnings)
         return [any(lower <= 1 <= upper for lower, upper in result.weak_iv_set()), not warned]
 
-    for count, strength, reps in ((1, 0, 500), (1, 0.15, 500), (3, 0, 500), (50, 0, 300), (50, 0.15, 300)):
+    for count, strength, reps in ((1, 0, 300), (1, 0.15, 300), (3, 0, 300), (50, 0, 300), (50, 0.15, 300)):
         covered, unwarned = shares(partial(trial, count, strength), reps)
         label = f"{count} {'weak' if strength else 'irrelevant'} instrument{'s' * (count > 1)}"
         yield figure(f"`weak_iv_set` holds the truth: {label}, 100 controls, n = 200", covered, reps, 0.93)
@@ -82,10 +82,10 @@ def clustered_panel() -> Iterator[Figure]:
         W, E = W + 0.5 * effect[:, None], E + 0.4 * W[:, :1] + effect[:, None]
         d = E[:, :2].sum(1) + 0.5 * W[:, :3].sum(1) + effect + 0.6 * u + 0.8 * v
         frame = as_frame(linear_draw(d, W, E, np.r_[1, 1 / np.arange(1, 6)], u + 2 * effect)).assign(unit=unit)
-        lower, upper = hdiv.fit(frame, **ROLES, absorb="unit", cluster="unit").conf_int().iloc[0]
+        lower, upper = hdiv.fit(frame, **ROLES, absorb="unit", cluster="unit", splits=3).conf_int().iloc[0]
         return lower < 1 < upper
 
-    for count, reps in ((1, 500), (20, 200)):
+    for count, reps in ((1, 300), (20, 150)):
         work = f"Panel of 50 units × 10 periods, AR(0.8), 200 controls, {count} instrument{'s' * (count > 1)}: coverage"
         yield figure(work, float(shares(partial(covers, count), reps)), reps, 0.92)
 

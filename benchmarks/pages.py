@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks.common import PUBLISHED, ROOT
 from hdiv.report.plots import ACCENT, DARK, panels
+from hdiv.simulate.applied import APPLIED
 
 LIMITS = {
     **dict.fromkeys(["dense", "dense_wide", "wide", "scattered"], 0.60),
@@ -27,18 +28,64 @@ def figures(name: str) -> str:
     return markdown(table[["work", "measured", "detail"]].rename(columns=str.capitalize))
 
 
+def _coverage(shares: pd.Series, reps: pd.Series) -> pd.Series:
+    errors = np.sqrt(shares * (1 - shares) / reps)
+    return (shares.map("{:.3f}".format) + errors.map(" ({:.3f})".format)).where(shares.notna())
+
+
+def _length(lengths: pd.Series) -> pd.Series:
+    return lengths.map("{:.2f}".format).replace("inf", "unbounded").where(lengths.notna())
+
+
+def _calibration_table(method: str) -> pd.DataFrame:
+    return pd.read_csv(PUBLISHED / f"calibration_{method.lower()}.csv", index_col="design")
+
+
+def applied() -> str:
+    table = _calibration_table("refit").loc[list(APPLIED)]
+    columns = {
+        "Design": table.index.to_series(),
+        "Samples": table.reps.map("{:,.0f}".format),
+        "Coverage": _coverage(table.coverage, table.reps),
+        "Length": _length(table.length),
+        "Robust set: coverage": _coverage(table.set_coverage, table.reps),
+        "Robust set: length": _length(table.set_length),
+        "Called weak": table.weak_instruments.map("{:.0%}".format),
+    }
+    return markdown(pd.DataFrame(columns))
+
+
+def balanced() -> str:
+    table = _calibration_table("refit").dropna(subset="balanced_coverage")
+    columns = {
+        "Design": table.index.to_series(),
+        "Balanced: coverage": _coverage(table.balanced_coverage, table.reps),
+        "Balanced: length": _length(table.balanced_length),
+        "Warned of `dense_controls`": table.dense_controls.map("{:.0%}".format),
+    }
+    return markdown(pd.DataFrame(columns))
+
+
 def calibration() -> str:
-    tables = {m: pd.read_csv(PUBLISHED / f"calibration_{m.lower()}.csv", index_col="design") for m in COLOURS}
+    tables = {method: _calibration_table(method) for method in COLOURS}
+    designs = tables["refit"].index.difference(list(APPLIED), sort=False)
+    limits = _length(pd.Series(LIMITS))
+    shown = pd.DataFrame({"Design": designs.to_series(), "Limit": limits, "Samples": tables["refit"].reps}, designs)
+    shown["Samples"] = shown.Samples.map("{:,.0f}".format)
+    for method, table in tables.items():
+        shown[f"{method}: coverage"] = _coverage(table.coverage, table.reps)
+        shown[f"{method}: length"] = _length(table.length)
+    _plot_coverage(tables)
+    return markdown(shown)
+
+
+def _plot_coverage(tables: dict[str, pd.DataFrame]) -> None:
     designs = tables["refit"].index
-    shown = pd.DataFrame(
-        {"Design": designs, "Limit": [f"{LIMITS[d]:.2f}" if d in LIMITS else "" for d in designs]}, designs
-    )
-    figure, (left, right) = panels(2, 2, (4.6, 6))
+    figure, (left, right) = panels(2, 2, (4.6, 9))
     for (method, table), shift in zip(tables.items(), (-0.2, 0, 0.2), strict=True):
         error = np.sqrt(table.coverage * (1 - table.coverage) / table.reps)
-        shown[f"{method}: coverage"] = table.coverage.map("{:.3f}".format) + error.map(" ({:.3f})".format)
-        shown[f"{method}: length"] = table.length.map("{:.2f}".format)
-        places, style = designs.get_indexer(table.index) + shift, {"color": COLOURS[method], "markersize": 4}
+        places = designs.get_indexer(table.index) + shift
+        style = {"color": COLOURS[method], "markersize": 4}
         left.errorbar(table.coverage, places, xerr=2 * error, fmt="o", label=method, **style)
         right.plot(table.length / tables["refit"].length[table.index], places, "o", **style)
     left.axvline(0.95, color="grey", linewidth=0.8, zorder=0)
@@ -52,7 +99,6 @@ def calibration() -> str:
         ax.grid(axis="y", color="#eeeeee")
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.savefig(PUBLISHED / "calibration.png", dpi=100)
-    return markdown(shown)
 
 
 def controls() -> str:
@@ -76,7 +122,7 @@ def growth() -> str:
 
 
 def section(name: str) -> str:
-    makers = {"calibration": calibration, "controls": controls, "growth": growth}
+    makers = {maker.__name__: maker for maker in (applied, balanced, calibration, controls, growth)}
     if name in ("paper_tables", "cars"):
         padded = (PUBLISHED / f"{name}.md").read_text("utf-8")
         return re.sub("-{4,}", "---", re.sub(" +", " ", padded))

@@ -1,4 +1,4 @@
-"""The record: the calibration panel, the paper's tables and its car study. It resumes from artifacts/cache."""
+"""`paper` on the panel, control coefficients, the paper's tables and its car study. It resumes from artifacts/cache."""
 
 import argparse
 from functools import partial
@@ -10,21 +10,18 @@ from hdiv.analysis import Analysis
 from hdiv.cars.application import PAPER, car_study
 from hdiv.pipeline.store import store_at
 from hdiv.report.blocks import Table
-from hdiv.simulate import Simulation, monte_carlo
+from hdiv.simulate import monte_carlo
+from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.panel import PANEL
 
 FEWER_REPS = 200
-REFIT_REPS = (
-    dict.fromkeys(PANEL, 1000)
-    | dict.fromkeys(["judges", "heavy_tails", "polynomial", "modest_instruments"], 400)
-    | {"all_endogenous": FEWER_REPS}
-)
-CONTROL_DESIGNS = ["sparse", "wide", "all_endogenous"]
+CONTROL_DESIGNS = ["sparse", "wide", "all_endogenous", "county_dummies"]
+CONTROL_REPS = 50
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="any of refit, paper, controls, tables, cars")
+    parser.add_argument("parts", nargs="*", help="any of paper, controls, tables, cars")
     parser.add_argument("--n-jobs", type=int, default=-1)
     options = parser.parse_args()
     run, parts = partial(monte_carlo, cache=CACHE, n_jobs=options.n_jobs), options.parts
@@ -32,19 +29,18 @@ def main() -> None:
     def keep(name: str, *tables: pd.DataFrame) -> None:
         pd.concat(tables).dropna(axis=1, how="all").to_csv(PUBLISHED / f"{name}.csv", index=False, float_format="%.4g")
 
-    if not parts or "refit" in parts:
-        keep("calibration_refit", *(run(name, reps=reps, methods="refit").table for name, reps in REFIT_REPS.items()))
     if not parts or "paper" in parts:
-        keep("calibration_paper", run("calibration", reps=FEWER_REPS, methods="paper", splits=1).table)
+        keep(
+            "calibration_paper",
+            run([name for name in PANEL if name not in APPLIED], reps=FEWER_REPS, methods="paper", splits=1).table,
+        )
     if not parts or "controls" in parts:
         keep(
             "calibration_controls",
-            run(CONTROL_DESIGNS, reps=FEWER_REPS, methods="refit", splits=1, targets="all").table,
+            run(CONTROL_DESIGNS, reps=CONTROL_REPS, methods="refit", splits=1, targets="all").table,
         )
     if not parts or "tables" in parts:
-        paper = run("paper", reps=FEWER_REPS, methods="paper")
-        refit = run("paper", reps=FEWER_REPS, methods="refit", targets="fifth")
-        simulation = Simulation(paper.plan, pd.concat([paper.replications, refit.replications], ignore_index=True), {})
+        simulation = run("paper", reps=FEWER_REPS, methods="paper")
         keep("paper_tables", simulation.table)
         (PUBLISHED / "paper_tables.md").write_text(simulation.to_markdown(), encoding="utf-8")
         for name, figure in simulation.figures().items():

@@ -23,7 +23,7 @@ def test_the_python_runs(page, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("page", ["README.md", "docs/pipelines.md"])
 def test_the_study_files_are_valid(page, tmp_path):
     (tmp_path / "study.toml").write_text("\n".join(blocks(page, "toml") + blocks("docs/tables.md", "toml")))
-    assert "paper" in [asked.spec.method for asked in read_study(tmp_path / "study.toml").specifications.values()]
+    assert {asked.spec.outcome for asked in read_study(tmp_path / "study.toml").specifications.values()} == {"y"}
 
 
 def anchors(page):
