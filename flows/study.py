@@ -104,7 +104,7 @@ def _fit_all(study: Study, store: FileStore, record: Record) -> None:
 
     with workers(study.dask, count, store) as pool:
         for name, asked in specifications.items():
-            analysis = waiting.pop(name, None) or prepare(name)
+            analysis = waiting.pop(name) if name in waiting else prepare(name)
             with _naming(name):
                 output = Output(run_analysis(analysis, pool, name), asked.requests)
                 record.add(name, Path(folder_of[name]), output, analysis, sources[asked.data])

@@ -57,7 +57,7 @@ def run(
     else:
         print("\n\n".join([str(found), *(block.text() for block in found.notes())]))
         for name, output in outputs.items():
-            print("".join(f"\n{name}: {block.text()}\n" for block in output.blocks()), end="")
+            print("".join(f"\n{name}:\n{block.text()}\n" for block in output.blocks()), end="")
 
 
 def demo(

@@ -4,17 +4,20 @@ At exit Prefect waits for them with no limit, and against a dead server each ite
 public way to give up, so this file uses its internals, and tests/flows/test_server.py checks that they still exist.
 """
 
+from typing import Any
+
 from prefect.events.worker import EventsWorker
 from prefect.logging.handlers import APILogWorker
 
 _FLUSH_SECONDS = 15
+_KINDS: tuple[Any, ...] = (EventsWorker, APILogWorker)
 
 
 def flush_queues(seconds: float = _FLUSH_SECONDS) -> bool:
     """Send what is queued, and drop what is left after so many seconds. Returns whether there was any queue."""
-    services = [service for kind in (EventsWorker, APILogWorker) for service in list(kind._instances.values())]
+    services = [service for kind in _KINDS for service in list(kind._instances.values())]
     senders = [(service._loop, service._task) for service in services]
-    for kind in (EventsWorker, APILogWorker):
+    for kind in _KINDS:
         kind.drain_all(timeout=seconds)
     for loop, sender in senders:
         if loop and sender and not sender.done():
