@@ -20,7 +20,9 @@ from hdiv.simulate.panel import PANEL, RECORD_SEED
 
 SEED = int(os.environ.get("HDIV_BENCHMARK_SEED", RECORD_SEED))
 DATA_SETS = 10
-TRUE_REPS = 400
+REBUILT = int(os.environ.get("HDIV_BENCHMARK_REPS", 50))
+"""The samples in each audit."""
+TRUE_REPS = 4 * REBUILT
 CAR_REPS = 200
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -67,7 +69,7 @@ def audits(design: str) -> pd.DataFrame:
     tables = []
     for number in range(DATA_SETS):
         frame, arguments, _ = data_set(design, number)
-        tables.append(hdiv.audit(frame, **arguments, methods=methods, placebos=0, splits=1).table)
+        tables.append(hdiv.audit(frame, **arguments, methods=methods, reps=REBUILT, placebos=0, splits=1).table)
     return pd.concat(tables)
 
 
@@ -82,7 +84,10 @@ def flags(design: str) -> Iterator[Figure]:
         elif truth >= 0.94:
             target, met = "≤ 1", flagged <= 1
         least, median, most = np.quantile(found.coverage[method], [0, 0.5, 1])
-        detail = f"true coverage {truth:.3f}; audited {median:.2f}, from {least:.2f} to {most:.2f}"
+        detail = (
+            f"true coverage {truth:.3f} in {TRUE_REPS} data sets; "
+            f"audited {median:.2f}, from {least:.2f} to {most:.2f}, in {REBUILT} samples each"
+        )
         yield Figure(f"`{design}`, {method}", f"fails in {flagged} of {DATA_SETS}", target, met, detail)
 
 

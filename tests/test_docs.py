@@ -6,7 +6,17 @@ import pytest
 from hdiv.flows.study_file import read_study
 
 ROOT = Path(__file__).parents[1]
-PAGES_THAT_RUN = ["tutorial", "simulations", "curves", "inference", "tables", "cars", "first-stage", "weak-instruments"]
+PAGES_THAT_RUN = [
+    "tutorial",
+    "simulations",
+    "curves",
+    "inference",
+    "tables",
+    "cars",
+    "first-stage",
+    "weak-instruments",
+    "audit",
+]
 
 
 def blocks(page, language):
