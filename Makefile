@@ -51,6 +51,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.pages
 
 record: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.hard_designs
 	$(BIN)/python -m benchmarks.record
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.instruments

@@ -18,13 +18,15 @@ from hdiv.simulate.replication import sample_of
 from hdiv.spec import Spec
 
 TABLE = PUBLISHED / "calibration_refit.csv"
-_SLOW = (
-    *("overidentified", "many_instruments", "ten_endogenous", "heavy_tails", "polynomial", "modest_instruments"),
-    *("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts"),
-    "idle_judges",
+_SLOW = ("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts")
+_WITH_FOLDS = ("overidentified", "many_instruments", "collinear", "ten_endogenous", "heavy_tails", "polynomial")
+REPS = (
+    dict.fromkeys(PANEL, 1000)
+    | dict.fromkeys((*_SLOW, "idle_judges"), 400)
+    | dict.fromkeys((*_WITH_FOLDS, "modest_instruments"), 200)
+    | {"all_endogenous": 40}
 )
-REPS = dict.fromkeys(PANEL, 1000) | dict.fromkeys(_SLOW, 400) | {"collinear": 200, "all_endogenous": 60}
-"""Fewer where a fit takes about a tenth of a second or more."""
+"""Fewer where a fit takes about a tenth of a second, and fewer still where it draws folds for each of its splits."""
 
 
 def replicate(design: str, number: int) -> dict[str, float]:

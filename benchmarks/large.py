@@ -44,16 +44,16 @@ def beyond_memory(n: int = 10_000_000, limit_gb: float = 3) -> Iterator[Figure]:
 
 
 def beyond_memory_paper(n: int = 10_000_000, limit_gb: float = 3) -> Iterator[Figure]:
-    yield from _with_and_without_limit("paper", "`paper`", n, limit_gb)
+    yield from _with_and_without_limit("paper", "One split of `paper`", n, limit_gb, splits=1)
 
 
-def _with_and_without_limit(method: str, name: str, n: int, limit_gb: float) -> Iterator[Figure]:
+def _with_and_without_limit(method: str, name: str, n: int, limit_gb: float, splits: int = 15) -> Iterator[Figure]:
     """By the wall clock, since waiting for the disk is the cost."""
     with scratch() as folder:
         path = folder / "data.parquet"
         _write_by_groups(path, n)
-        limited = fit_apart(path, limit_gb, **ROLES, method=method)
-        free = fit_apart(path, **ROLES, method=method)
+        limited = fit_apart(path, limit_gb, **ROLES, method=method, splits=splits)
+        free = fit_apart(path, **ROLES, method=method, splits=splits)
     work = f"{name} of {n:,} × 100 from Parquet, limited to {limit_gb:g} GB: elapsed time, against no limit"
     yield at_most(work, limited.wall, free.wall, 2)
     gap = max(abs(limited.estimate - free.estimate), abs(limited.std_error - free.std_error)) / free.std_error

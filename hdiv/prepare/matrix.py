@@ -60,7 +60,7 @@ def form_matrix(
         set_of[places] = s
     dense = np.flatnonzero(set_of == DENSE)
     block = mapped_matrix(n, len(dense)) if on_disk else np.empty((n, len(dense)), order="F")
-    for column, j in zip(block.T, dense, strict=True):
+    for column, j in zip(block.T, dense.tolist(), strict=True):
         column[:] = terms[j].values()
 
     is_instrument = np.array(roles) == "instruments"

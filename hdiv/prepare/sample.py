@@ -85,7 +85,8 @@ class Sample:
     @property
     def shape(self) -> Shape:
         coded = int((~self.columns.is_dense).sum())
-        return Shape(self.nobs, *map(len, (self.endogenous, self.controls, self.instruments, self.targets)), coded)
+        m, p = len(self.endogenous), len(self.controls)
+        return Shape(self.nobs, m, p, len(self.instruments), len(self.targets), coded)
 
     def with_targets(self, targets: Sequence[str]) -> "Sample":
         """Other coefficients to report. Any coded ones among them become dense."""

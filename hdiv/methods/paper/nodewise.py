@@ -69,6 +69,7 @@ class Nodewise:
         from hdiv.solve.crossval import at_penalty, cross_validated
 
         if self.penalty is None:
+            assert self.moments is not None
             return cross_validated(self.moments, nodes, self.stop_early)
         coefficients = at_penalty(self.gram, self.weights, self.rows, nodes, self.penalty)
         return coefficients, np.full(len(nodes), self.penalty), self.curve

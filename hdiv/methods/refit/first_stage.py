@@ -9,7 +9,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.refit.lasso_folds import draw_labels, fold_rows, lasso_fits
 from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, with_controls
 from hdiv.methods.shared.leave_out import LeaveOut, is_tall, leave_out_facts, smoother
-from hdiv.methods.shared.scores import feedback
+from hdiv.methods.shared.scores import WEAK_BELOW_LEFT_OUT, feedback
 from hdiv.solve.columns import Columns
 from hdiv.solve.rank import submatrix, whitener
 from hdiv.solve.variance import Feedback
@@ -107,11 +107,17 @@ def first_stage_feedback(
     degrees = fitted.degrees * leave_out.is_left_out
     loadings = fitted.slopes[:, None] * loadings
     found = feedback(design, net[:, 0], transposed, fitted.errors, degrees, loadings)
-    if not chosen.size:
-        return found
-    # Pooling over splits already adds the noise of a Lasso's folds, so the scores need not count it twice as well.
-    noise = fitted.errors[:, chosen] @ (np.sqrt(degrees[chosen, None]) * loadings[chosen])
+    noise = fitted.errors @ (np.sqrt(degrees * _share_taken_off(fitted))[:, None] * loadings)
     return replace(found, counted_twice=(net**2).mean() * (noise**2).mean(axis=0))
+
+
+def _share_taken_off(fitted: FirstStage) -> Floats:
+    """Of the instrument's noise, which the scores count twice.
+
+    Weak instruments skew the t statistic, and then all of it stays. For a Lasso, pooling over splits adds as much.
+    """
+    strength = (fitted.instrument**2).sum(axis=0) / np.maximum((fitted.errors**2).mean(axis=0), 1e-300)
+    return np.where(fitted.by_lasso, 1, 1 - WEAK_BELOW_LEFT_OUT / np.maximum(strength, WEAK_BELOW_LEFT_OUT))
 
 
 def _lasso_transposed(design: Exogenous, labels: Ints, supports: Bools, residuals: Floats) -> Floats:

@@ -166,7 +166,7 @@ def exogenous(Z: Columns, n_controls: int, gram: Gram | None = None) -> Exogenou
     """With every control. The stages of one process share it."""
     # A stage that does not read `gram` must round alike whether or not one that does has run.
     is_pieced = gram is not None and _piece_count(Z) > 1
-    return Z.memo(("exogenous", is_pieced), lambda: Exogenous(Z, n_controls, gram and gram.matrix))
+    return Z.memo(("exogenous", is_pieced), lambda: Exogenous(Z, n_controls, gram.matrix if gram else None))
 
 
 def with_controls(Z: Columns, chosen: Bools, gram: Gram, partial_out: PartialOut) -> Exogenous:

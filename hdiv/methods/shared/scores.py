@@ -22,8 +22,7 @@ def feedback(
 
     That matters with many instruments (Chao, Swanson, Hausman, Newey and Woutersen 2012) and with effects that differ
     (Evdokimov and Kolesár 2018). The squared scores then count twice the variance that the instrument's own noise
-    causes. That is left in: it grows as the instruments weaken, and makes up for the skew that the t statistic then
-    has.
+    causes. That errs wide, the more so the weaker the instruments.
 
     Args:
         transposed: Gᵀe for each regressor, or one column for all.
