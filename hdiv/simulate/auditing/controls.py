@@ -113,7 +113,8 @@ def _clear_slopes(variable: Floats, confounders: Floats, index: Floats, *, clust
     directions = net @ white
     slopes = directions.T @ variable
     scores = directions * (variable - directions @ slopes)[:, None]
-    variance = max(np.trace(meat(scores.__getitem__, *scores.shape, labels)) for labels in groupings(clusters)) / count
+    meats = (meat(scores.__getitem__, len(scores), count, labels) for labels in groupings(clusters))
+    variance = max(map(np.trace, meats)) / count
     statistic = slopes @ slopes / max(variance, 1e-300) + 2 * in_both
     critical = chdtri(count, _CHANCE)
     return white @ slopes * (1 - (critical / max(statistic, critical)) ** 2)

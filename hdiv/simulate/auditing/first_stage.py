@@ -1,6 +1,6 @@
 """The instruments' effect on the endogenous regressors at its real strength, and the errors around it."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -25,7 +25,8 @@ _INSTRUMENT_WEIGHTS = (0.1, 0.5, 1.0, 2.0, 10.0)
 """Candidates for the size of a faint instrument's effect, over that of a faint control's."""
 
 
-class FirstStage(NamedTuple):
+@dataclass(frozen=True)
+class FirstStage:
     errors: Errors
     signal: Floats
     """The instruments' part of each regressor, net of the controls that the first stage holds fixed."""

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,8 @@ _UNITS_PER_INSTRUMENT = 2
 """With fewer, as when each judge is a cluster, shuffled instruments would span much the same as the real ones."""
 
 
-class Grouping(NamedTuple):
+@dataclass(frozen=True)
+class Grouping:
     name: str
     labels: Ints
     """From 0, without gaps."""
