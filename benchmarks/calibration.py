@@ -12,6 +12,7 @@ from filelock import FileLock
 from benchmarks.common import CACHE, PUBLISHED
 from hdiv.analysis import Analysis
 from hdiv.infer.student import quantile
+from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.draw import replication_rng
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 from hdiv.simulate.replication import sample_of
@@ -21,12 +22,13 @@ TABLE = PUBLISHED / "calibration_refit.csv"
 _SLOW = ("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts")
 _WITH_FOLDS = ("overidentified", "many_instruments", "collinear", "ten_endogenous", "heavy_tails", "polynomial")
 REPS = (
-    dict.fromkeys(PANEL, 1000)
+    dict.fromkeys(PANEL, 500)
+    | dict.fromkeys(APPLIED, 1000)
     | dict.fromkeys((*_SLOW, "idle_judges"), 400)
     | dict.fromkeys((*_WITH_FOLDS, "modest_instruments"), 200)
     | {"all_endogenous": 40}
 )
-"""Fewer where a fit takes about a tenth of a second, and fewer still where it draws folds for each of its splits."""
+"""Most for the applied designs, and fewest where a fit draws folds for each of its splits."""
 
 
 def replicate(design: str, number: int) -> dict[str, float]:

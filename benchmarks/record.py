@@ -15,8 +15,8 @@ from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.panel import PANEL
 
 FEWER_REPS = 200
-CONTROL_DESIGNS = ["sparse", "wide", "all_endogenous", "county_dummies"]
-CONTROL_REPS = 50
+CONTROL_DESIGNS = ["sparse", "wide", "county_dummies"]
+CONTROL_REPS = 30
 
 
 def main() -> None:

@@ -108,7 +108,7 @@ def leave_out_notes(fitted: Fitted) -> dict[str, str]:
     facts, notes = fitted.splits[0].facts, {}
     if fitted.inputs["cross_fit"]:
         clusters = [list(fitted.sample.n_clusters)[way] for way in facts["ways"]]
-        unit = f"its cluster of {' or '.join(clusters)}" if clusters else "itself"
+        unit = f"its cluster of {' or '.join(clusters)}" if clusters else "that row"
         regression = "a ridge regression" if facts["is_shrunk"] else "least squares"
         share = np.mean([split.facts.get("by_lasso", False) for split in fitted.splits])
         if share == 1:

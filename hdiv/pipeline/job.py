@@ -98,6 +98,8 @@ class Job:
             definition = self.stages[stage]
             record = self._load(stage, split, definition.record)
             if record is None and self._varies[stage] and self._is_settled(stage, held, spread):
+                for up in filter(self.varies, self.upstream[stage]):
+                    self.record(up, split, held, spread)  # stored, so that another outcome finds it
                 record = self._from_first_split(stage, held, spread)
                 self._save(stage, split, record)
             elif record is None:

@@ -78,7 +78,7 @@ def test_the_instrument_comes_from_regressions_that_never_saw_the_unit(cluster, 
     assert result.params["d"] == pytest.approx(instrument @ M @ y / (instrument @ M @ d))
     assert result.splits == 1
     assert result.diagnostics.instrument_rank == 8
-    assert ("its cluster of week" if cluster else "leaves out itself") in result.diagnostics.notes["First stage"]
+    assert ("its cluster of week" if cluster else "leaves out that row") in result.diagnostics.notes["First stage"]
 
 
 def test_ujive_is_its_formula_and_drops_rows_of_leverage_one():
