@@ -23,9 +23,9 @@ _SLOW = ("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "
 _WITH_FOLDS = ("overidentified", "many_instruments", "collinear", "ten_endogenous", "heavy_tails", "polynomial")
 REPS = (
     dict.fromkeys(PANEL, 500)
-    | dict.fromkeys(APPLIED, 1000)
-    | dict.fromkeys((*_SLOW, "idle_judges"), 400)
-    | dict.fromkeys((*_WITH_FOLDS, "modest_instruments"), 200)
+    | dict.fromkeys((*APPLIED, "judges"), 1000)
+    | dict.fromkeys((*_SLOW, "idle_judges", "modest_instruments"), 400)
+    | dict.fromkeys(_WITH_FOLDS, 200)
     | {"all_endogenous": 40}
 )
 """Most for the applied designs, and fewest where a fit draws folds for each of its splits."""
