@@ -78,11 +78,13 @@ def _effective_f(
 
 def _score_trace(design: Exogenous, noise: Floats, labels: Ints | None) -> float:
     """Σ vᵍ·P_gg·vᵍ over units, which is the trace of the covariance of orthonormal instruments' scores."""
+    if design.Z.shape[1] - design.n_controls <= _MOST_FORMED:
+        instruments = design.orthonormal_instruments
+        if design.Z.sets or instruments.shape[1] == design.instrument_rank:
+            return float(np.trace(instruments.meat(noise, labels)))
     if not design.Z.sets:
         with_instruments, without = design.everything.basis, design.controls.basis
         return float(np.trace(with_instruments.meat(noise, labels)) - np.trace(without.meat(noise, labels)))
-    if design.Z.shape[1] - design.n_controls <= _MOST_FORMED:
-        return float(np.trace(design.orthonormal_instruments.meat(noise, labels)))
     values = noise[:, None]
     return float(
         noise @ (within(design.controls, labels, values, 1) - within(design.everything, labels, values, 1))[:, 0]

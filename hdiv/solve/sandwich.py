@@ -10,6 +10,9 @@ from hdiv.solve.blocks import row_blocks
 Scores = Callable[[slice], Floats]
 """The scores of a block of rows."""
 
+_NARROW = 16
+"""So few columns are summed sooner one by one than by sorting their rows."""
+
 
 def unit_scores(scores: Scores, rows: int, width: int, labels: Ints | None) -> Iterator[Floats]:
     """The scores of independent units, which are rows or clusters, some units at a time."""
@@ -19,10 +22,15 @@ def unit_scores(scores: Scores, rows: int, width: int, labels: Ints | None) -> I
     sums: Floats | None = None
     for block in row_blocks(rows, width):
         part = scores(block)
-        order = np.argsort(labels[block], kind="stable")
-        present, starts = np.unique(labels[block][order], return_index=True)
-        sums = np.zeros((labels.max() + 1, part.shape[1])) if sums is None else sums
-        sums[present] += np.add.reduceat(part[order], starts)
+        if sums is None:
+            sums = np.zeros((labels.max() + 1, part.shape[1]))
+        if part.shape[1] <= _NARROW and len(sums) <= len(part):
+            for total, column in zip(sums.T, part.T, strict=True):
+                total += np.bincount(labels[block], column, len(sums))
+        else:
+            order = np.argsort(labels[block], kind="stable")
+            present, starts = np.unique(labels[block][order], return_index=True)
+            sums[present] += np.add.reduceat(part[order], starts)
     assert sums is not None
     yield sums
 
