@@ -7,6 +7,8 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import ConvergenceError
 
+_ROUNDING = 1e-13
+
 
 def without_singletons(effects: Sequence[Ints], used: Bools) -> Bools:
     """A row that is alone in a level is fitted exactly, and dropping it can leave another alone."""
@@ -34,8 +36,10 @@ class Absorber:
             self.gram, self.cross = (self.dummies.T @ weighted).tocsr(), (first.T @ weighted).tocsr()
 
     def residuals(self, column: Floats) -> Floats:
+        size = np.linalg.norm(column)
         column = self._within(column)
-        if self.dummies is None:
+        # Iterating on what rounding left of a column that the first effect absorbs would never settle.
+        if self.dummies is None or np.linalg.norm(column) <= _ROUNDING * size:
             return column
         from scipy.sparse.linalg import LinearOperator, cg
 

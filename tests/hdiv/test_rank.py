@@ -81,3 +81,10 @@ def test_an_exact_fit_rejects_nothing(iv_frame, method, instruments):
     assert result.pvalues[["x_1", "x_2"]].min() > 0.99
     ((lower, upper),) = result.weak_iv_set()
     assert 2 - 1e-5 < lower < 2 < upper < 2 + 1e-5
+
+
+def test_columns_that_the_largest_effect_absorbs_are_dropped_beside_other_effects(iv_frame):
+    for rng in map(np.random.default_rng, range(10)):
+        frame = iv_frame(80).assign(court=rng.permutation(80) % 15, week=rng.permutation(80) % 9)
+        result = hdiv.fit(frame, "y ~ C(court) + [d ~ z_0]", absorb=["court", "week"], method="2sls")
+        assert list(result.dropped.values()) == ["absorbed by the fixed effects"] * 14
