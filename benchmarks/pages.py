@@ -104,7 +104,12 @@ def _plot_coverage(tables: dict[str, pd.DataFrame]) -> None:
 def controls() -> str:
     table = pd.read_csv(PUBLISHED / "calibration_controls.csv")
     columns = {"Non-zero coefficients": "coverage_nonzero", "Zero coefficients": "coverage_zero"}
-    cells = {k: table[c].map("{:.3f}".format) + table[f"{c}_mcse"].map(" ({:.3f})".format) for k, c in columns.items()}
+    cells = {
+        title: (table[name].map("{:.3f}".format) + table[f"{name}_mcse"].map(" ({:.3f})".format)).where(
+            table[name].notna()
+        )
+        for title, name in columns.items()
+    }
     return markdown(pd.DataFrame({"Design": table.design} | cells))
 
 

@@ -1,9 +1,15 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
 import pytest
 
 import hdiv
 from hdiv.analysis import Analysis
 from hdiv.pipeline.housekeeping import entries
 from hdiv.pipeline.store import store_at
+from hdiv.prepare import build, codes
 from hdiv.spec import Spec
 from hdiv.tasks.references import publish, published_job
 
@@ -18,3 +24,17 @@ def test_a_worker_rebuilds_the_job_from_a_small_reference(iv_frame, tmp_path):
     assert published_job(reference).key("covariance", 3) == job.key("covariance", 3)
     with pytest.raises(hdiv.InputError, match="Install the same"):
         published_job(reference.replace(hdiv.__version__, "0.0.1", 1))
+
+
+def test_another_process_maps_data_on_disk_and_rebuilds_their_codes(iv_frame, tmp_path, monkeypatch):
+    monkeypatch.setattr(build, "on_disk", lambda shape, spec: True)
+    monkeypatch.setattr(codes, "CODED_FROM", 0)
+    frame = iv_frame(2000).assign(judge=lambda f: f.z_0.rank() // 100, court=np.arange(2000) % 7)
+    store, spec = store_at(tmp_path), Spec.of(formula="y ~ x_0 + [d ~ z_1 + C(judge)]", absorb="court", splits=1)
+    job = Analysis.from_data(frame, spec, store).job
+    reference = publish(job, "refit", store)
+    assert list(json.loads(reference)["mapped"]) == ["columns.dense"]
+    worker = "import sys, hdiv.tasks.references as r; r.published_job(sys.argv[1]).record('covariance', 0)"
+    subprocess.run([sys.executable, "-c", worker, reference], check=True)
+    assert job.plan()["covariance"] == []
+    assert job.record("covariance", 0).estimate == Analysis.from_data(frame, spec).job.record("covariance", 0).estimate
