@@ -40,6 +40,7 @@ class Projection:
         gram = dense.T @ dense if gram is None else gram
         self.rows = len(columns)
         self._has_codes = bool(columns.sets)
+        self._effects = columns.effects
         self.dummies = columns.dummies
         self.net = Combination(dense, np.eye(dense.shape[1]))
         """The dense columns, net of the dummies."""
@@ -63,6 +64,11 @@ class Projection:
     @property
     def rank(self) -> int:
         return self.dummies.rank + self.transform.shape[1] + self.extra.shape[1]
+
+    @property
+    def column_rank(self) -> int:
+        """What the columns add to the rank of the absorbed effects, without the extra ones."""
+        return self.transform.shape[1] + (self.dummies.rank - self._effects.rank if self._has_codes else 0)
 
     def with_transform(self, transform: Floats) -> "Projection":
         """The same dummies with another Q. Columns of Q that are shorter than 1 make a ridge regression."""

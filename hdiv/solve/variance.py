@@ -2,7 +2,8 @@
 
 Unit g, a row or a cluster, has the score hᵍ·A·eᵍ, where A is a power of M's diagonal block.
 
-- For clusters A = M_gg^(−½), which is CR2 (Bell and McCaffrey 2002).
+- For clusters A = M_gg^(−½), which is CR2 (Bell and McCaffrey 2002). Many controls that persist within clusters take
+  up errors that do too, and CR2 then falls short. So beyond one control for ten rows A = M_gg⁻¹, which is CR3.
 - For rows A = 1/Mᵢᵢ, which is the jackknife, HC3. Unlike HC2, it counts in full a row with much leverage and much
   noise.
 
@@ -25,6 +26,7 @@ ByRows = Callable[[Ints | slice], Floats]
 
 FEW_UNITS = 4.0
 """The effective number of units under which one or two errors decide an estimate."""
+_ROWS_PER_COLUMN_FOR_CR2 = 10
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,9 @@ class Variance:
     """The effective number of units: (Σγ_g)²/Σγ_g², where γ_g is the sum of unit g's squared weights."""
 
 
-def exponent(labels: Ints | None) -> float:
-    return -1.0 if labels is None else -0.5
+def exponent(projection: Projection, labels: Ints | None) -> float:
+    has_many_columns = projection.column_rank * _ROWS_PER_COLUMN_FOR_CR2 > projection.rows
+    return -1.0 if labels is None or has_many_columns else -0.5
 
 
 def robust_variance(
@@ -97,7 +100,7 @@ def _one_way(
     own, fed_back, expected, true, unseen, concentration = np.zeros((6, count))
     for block in blocks(projection, labels, max(count, len(projection.transform))):
         h = weights(block.rows)
-        adjusted = block.power(h, exponent(labels))
+        adjusted = block.power(h, exponent(projection, labels))
         scores = block.totals(adjusted * residuals[block.rows])
         own += (scores**2).sum(axis=0)
         if feedback is not None:

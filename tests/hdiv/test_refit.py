@@ -62,6 +62,20 @@ def test_one_instrument_is_2sls_with_adjusted_residuals(iv_frame, clustered):
     assert result.dof["d"] == pytest.approx(shares.sum() ** 2 / (shares**2).sum() - 1)
 
 
+def test_many_controls_with_clusters_get_the_jackknife_less_its_overshoot(iv_frame):
+    frame = iv_frame(200, 40, 1).assign(g=np.arange(200) // 5)
+    frame["y"] += 2 * frame.z_0.groupby(frame.g).transform("mean") * np.cos(frame.g)
+    W = np.c_[frame.filter(like="x_"), np.ones(200)]
+    z = annihilator(W) @ frame.z_0
+    h, M = z / (z @ frame.d), annihilator(W, z)
+    residuals = M @ (frame.y - h @ frame.y * frame.d)
+    units = np.arange(200).reshape(-1, 5)
+    adjusted = np.array([np.linalg.solve(M[np.ix_(g, g)], h[g]) for g in units])
+    jackknife, expected = ((adjusted * residuals[units]).sum(1) ** 2).sum(), (adjusted * h[units]).sum()
+    variance = jackknife - min(residuals @ residuals / 158, jackknife / expected) * (expected - h @ h)
+    assert hdiv.fit(frame, **ROLES, cluster="g").std_errors["d"] == pytest.approx(np.sqrt(variance))
+
+
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("cluster", [None, "week"])
 def test_the_instrument_comes_from_regressions_that_never_saw_the_unit(cluster, weights):

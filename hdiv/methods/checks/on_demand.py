@@ -142,7 +142,7 @@ def leave_out_moments(
     transposed = smoother(design, penalised, clusters, fitted).transposed(net)
 
     def one_way(labels: Ints | None) -> Floats:
-        adjusted = within(design.controls, labels, instrument, exponent(labels))
+        adjusted = within(design.controls, labels, instrument, exponent(design.controls, labels))
 
         def scores(rows: slice) -> Floats:
             return _products(net[rows], adjusted[rows]) + _products(transposed[rows], fitted.errors[rows])

@@ -102,7 +102,10 @@ def leave_out_score(
     transposed = first_stage.transposed(net)
     V = np.zeros((2, 2))
     for labels in groupings(clusters):
-        scores = within(design.controls, labels, instrument, exponent(labels)) * net + transposed * fitted.errors
+        scores = (
+            within(design.controls, labels, instrument, exponent(design.controls, labels)) * net
+            + transposed * fitted.errors
+        )
         V += meat(scores.__getitem__, n, 2, labels)
     at_estimate = np.array([sums[0, 1], -sums[0, 0]])
     residuals, ones = net @ at_estimate, np.ones((1, 1))
