@@ -67,12 +67,11 @@ def score_covariance(
 
 def _without_overshoot(instruments: Combination, net: Floats, dense: Projection, labels: Ints | None) -> float:
     """The share of the jackknife's variance that is left once its overshoot from many controls is taken off."""
-    if labels is not None:
-        return 1 - dense.rank / dense.rows
     sums = instruments.cross(net)
     residuals = net @ np.linalg.svd(sums)[2][-1][:, None]
-    jackknife = np.trace(instruments.meat(within(dense, None, residuals, -1)[:, 0], None))
-    trimmed = np.trace(robust_variance(dense, instruments.__getitem__, residuals, np.empty((0, dense.rows), int)).cov)
+    jackknife = np.trace(instruments.meat(within(dense, labels, residuals, -1)[:, 0], labels))
+    one_way = np.empty((0, dense.rows), int) if labels is None else labels[None]
+    trimmed = np.trace(robust_variance(dense, instruments.__getitem__, residuals, one_way).cov)
     return float(trimmed / jackknife) if jackknife > 0 else 1.0
 
 
