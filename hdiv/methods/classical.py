@@ -40,13 +40,8 @@ def least_squares(
     if is_iv:
         robust_by = [] if cov == "classical" else groupings(clusters)
         strength = _effective_f(design, instrument, unexplained, dof + m - design.instrument_rank, robust_by)
-    return SplitEstimate(
-        estimate=fit.estimate,
+    return fit.record(
         cov=_covariance(fit, Z.dense.shape[1], cov, clusters, dof),
-        identified=fit.identified,
-        lasso=fit.coefficients,
-        used_controls=np.ones(n_controls, bool),
-        used_instruments=np.ones(Z.shape[1] - n_controls, bool),
         omega=omega(D - unexplained, design) if is_iv else np.nan,
         strength=strength,
     )

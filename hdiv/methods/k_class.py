@@ -80,14 +80,9 @@ def k_class(
         bias = _own_terms(design, kappa, purged, residuals, clusters) @ fit.loadings
         facts["bias"] = np.abs(bias).max(axis=0) / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
     in_sample_degrees = None if leave_out.is_left_out else leave_out.degrees
-    return SplitEstimate(
-        estimate=fit.estimate,
+    return fit.record(
         cov=matrix,
         dof=variance.dof,
-        identified=fit.identified,
-        lasso=fit.coefficients,
-        used_controls=np.ones(n_controls, bool),
-        used_instruments=np.ones(Z.shape[1] - n_controls, bool),
         omega=np.nan,
         strength=instrument_strength(D, leave_out.instrument, design, clusters, in_sample_degrees),
         facts=facts,

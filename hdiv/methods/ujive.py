@@ -56,14 +56,9 @@ def ujive(
             return fit.weights(rows) * fit.residuals[rows, None] + second[rows] @ fit.loadings
 
         variance = Variance(meat(scores, len(y), Z.dense.shape[1], None), *np.full((2, len(targets)), np.inf))
-    return SplitEstimate(
-        estimate=fit.estimate,
+    return fit.record(
         cov=variance.cov,
         dof=variance.dof,
-        identified=fit.identified,
-        lasso=fit.coefficients,
-        used_controls=np.ones(n_controls, bool),
-        used_instruments=np.ones(Z.shape[1] - n_controls, bool),
         omega=np.nan,
         strength=instrument_strength(D, leave_out.instrument, design, clusters, None),
         facts=leave_out_facts(design, leave_out),

@@ -35,13 +35,9 @@ def kept_estimate(
     projection = design.controls.with_extra(instrument)
     variance = estimate_variance(projection, fit.weights, fit.residuals, cov, clusters, fed_back)
     in_sample_degrees = None if leave_out.is_left_out else leave_out.degrees
-    return SplitEstimate(
-        estimate=fit.estimate,
+    return fit.record(
         cov=variance.cov,
         dof=variance.dof,
-        identified=fit.identified,
-        lasso=fit.coefficients,
-        used_controls=np.ones(n_controls, bool),
         used_instruments=first_stage.used_instruments,
         omega=omega(D - design.controls.residuals(D, is_net=True) + instrument, design) if D.size else np.nan,
         strength=instrument_strength(

@@ -4,9 +4,12 @@
 net of them, β̂ = (Z̃ᵀD)⁻¹Z̃ᵀy, and the controls' coefficients are those of y − Dβ̂ on W.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
+from hdiv.methods.records import SplitEstimate
 from hdiv.methods.shared.exogenous import Exogenous
 from hdiv.solve.projection import NEGLIGIBLE
 from hdiv.solve.rank import generalised_inverse, ill_posedness
@@ -27,6 +30,7 @@ class KeptFit:
         """`variables` is the [y, D] that the instrument meets, if that is not the one net of the absorbed effects."""
         m, controls = D.shape[1], design.controls
         self.instrument = instrument
+        self._is_control = design.is_control
         self.inverse, determined = iv_inverse(instrument, D if variables is None else variables[:, 1:])
         slopes = self.inverse @ (instrument.T @ (y if variables is None else variables[:, 0]))
         self.residuals = controls.residuals(y - D @ slopes, is_net=True)
@@ -56,6 +60,17 @@ class KeptFit:
         self.identified = np.empty(len(targets), bool)
         self.identified[is_endogenous] = determined[targets[is_endogenous]]
         self.identified[~is_endogenous] = controls.determined()[places] & ~entangled
+
+    def record(self, **fields: Any) -> SplitEstimate:
+        """The method's last record, given the fields that are its own. By default it used every instrument."""
+        fields.setdefault("used_instruments", np.ones((~self._is_control).sum(), bool))
+        return SplitEstimate(
+            estimate=self.estimate,
+            identified=self.identified,
+            lasso=self.coefficients,
+            used_controls=np.ones(self._is_control.sum(), bool),
+            **fields,
+        )
 
     def weights(self, rows: Ints | slice) -> Floats:
         weights = self.instrument[rows] @ self.loadings
