@@ -11,6 +11,7 @@ import pytest
 
 import hdiv
 from hdiv.arrays import Floats
+from hdiv.flows.cli import app
 from hdiv.infer.diagnostics import Finding
 from hdiv.methods.records import SplitEstimate
 from hdiv.pipeline import codec
@@ -18,6 +19,80 @@ from hdiv.pipeline.store import store_at
 from hdiv.report.plain import plain, restored
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
+V2 = STORED.with_name("v2")
+ANSWERS = json.loads((V2 / "answers.json").read_text())
+"""What release 0.2.0 answered from each of its saved results."""
+QUESTIONS = {
+    "tidy": lambda result: result.tidy(),
+    "cov": lambda result: result.cov,
+    "lincom": lambda result: result.lincom([1, -1]).upper,
+    "wald": lambda result: result.wald_test(np.eye(2)).statistic,
+    "simultaneous": lambda result: result.conf_int(simultaneous=True),
+    "first_stage": lambda result: result.first_stage("d"),
+    "reduced_form": lambda result: result.reduced_form(),
+    "set_default": lambda result: list(result.weak_iv_set(0.9, "d")),
+    "set_ar": lambda result: list(result.weak_iv_set(0.9, "d", "ar")),
+    "set_clr": lambda result: list(result.weak_iv_set(0.9, "d", "clr")),
+}
+
+
+def leaves(value, path=()):
+    """Each number or text in nested JSON, by the keys that lead to it."""
+    if not isinstance(value, dict | list):
+        return {path: value}
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    inside = {place: leaf for key, item in items for place, leaf in leaves(item, (*path, key)).items()}
+    return {path: type(value).__name__} | inside
+
+
+def assert_holds_all_of(stored, found):
+    """`found` may have more keys, as later releases add them."""
+    stored, found = leaves(stored), leaves(found)
+    for path, value in stored.items():
+        assert found[path] == (pytest.approx(value, rel=1e-9, nan_ok=True) if isinstance(value, float) else value), path
+
+
+def metadata(folder):
+    return json.loads(pq.read_schema(folder / "splits.parquet").metadata[b"hdiv"])
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_every_field_of_a_version_2_result_comes_back(name, tmp_path):
+    """The loader skips keys that it does not know, so a renamed field would be missing from the copy."""
+    stored = V2 / "results" / name
+    hdiv.load(stored).save(tmp_path)
+    assert_holds_all_of(metadata(stored), metadata(tmp_path))
+    assert_holds_all_of(*(json.loads((folder / "result.json").read_text()) for folder in (stored, tmp_path)))
+    assert_holds_all_of(*(pq.read_table(folder / "splits.parquet").to_pydict() for folder in (stored, tmp_path)))
+
+
+@pytest.mark.filterwarnings("ignore:The robust likelihood-ratio test")
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_version_2_result_gives_the_answers_that_it_gave(name):
+    result = hdiv.load(V2 / "results" / name)
+    for question, answer in ANSWERS[name].items():
+        assert np.array(QUESTIONS[question](result)) == pytest.approx(np.array(answer), rel=1e-6), question
+
+
+def test_a_version_1_history_opens_whole(capsys):
+    app(["history", str(V2 / "study"), "--json"], standalone_mode=False)
+    assert_holds_all_of(json.loads((V2 / "history.json").read_text()), json.loads(capsys.readouterr().out))
+
+
+def test_an_audit_still_writes_every_key_and_column_of_version_1(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(240, 7)), columns=["x0", "x1", "x2", "z0", "z1", "u", "v"])
+    data = data.assign(flat=1.0, d=data.z0 + data.u + data.v).eval("y = d + x0 + u")
+    roles = {"outcome": "y", "endogenous": "d", "controls": ["x*", "flat"], "instruments": "z*"}
+    hdiv.audit(data, **roles, reps=40).save(tmp_path)
+    stored, written = (json.loads((folder / "audit.json").read_text()) for folder in (V2 / "audit", tmp_path))
+
+    def keys(document):
+        return {tuple(key for key in path if isinstance(key, str)) for path in leaves(document)}
+
+    assert written["format"] == stored["format"]
+    assert keys(stored) <= keys(written)
+    assert set(pd.read_csv(V2 / "audit" / "audit.csv")) <= set(pd.read_csv(tmp_path / "audit.csv"))
 
 
 def test_a_version_1_result_opens_whole():
