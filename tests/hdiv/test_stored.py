@@ -74,8 +74,9 @@ def test_a_version_2_result_gives_the_answers_that_it_gave(name):
         assert np.array(QUESTIONS[question](result)) == pytest.approx(np.array(answer), rel=1e-6), question
 
 
-def test_a_version_1_history_opens_whole(capsys):
-    app(["history", str(V2 / "study"), "--json"], standalone_mode=False)
+def test_a_version_1_history_opens_whole(capsys, monkeypatch):
+    monkeypatch.chdir(V2)
+    app(["history", "study", "--json"], standalone_mode=False)
     assert_holds_all_of(json.loads((V2 / "history.json").read_text()), json.loads(capsys.readouterr().out))
 
 
