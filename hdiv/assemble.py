@@ -157,7 +157,8 @@ def _diagnostics(
         overidentification=None,
         split_spread=spread,
         cv_curves={name: pd.DataFrame(c.T, columns=["value", "loss"]) for name, c in splits[0].curves.items()},
-        balanced=_balanced(units, splits),
+        balanced=_side_estimates(units, splits, [split.balanced for split in splits]),
+        selected=_side_estimates(units, splits, [split.selected for split in splits]),
         findings={name: found for name, (found, *_) in records.items() if isinstance(found, Finding)},
     )
     if "instrument_tests" not in records:
@@ -183,10 +184,11 @@ def _diagnostics(
     )
 
 
-def _balanced(units: _Units, splits: list[SplitEstimate]) -> pd.DataFrame | None:
-    if not splits[0].balanced:
+def _side_estimates(units: _Units, splits: list[SplitEstimate], sides: list[dict[str, Floats]]) -> pd.DataFrame | None:
+    """Estimates under another assumption than the method's own, pooled from one of `sides` for each split."""
+    if not sides[0]:
         return None
-    by_split = {name: np.array([split.balanced[name] for split in splits]) for name in splits[0].balanced}
+    by_split = {name: np.array([side[name] for side in sides]) for name in sides[0]}
     identified = np.array([split.identified for split in splits])
     estimate, std_error = pool(np.where(identified, by_split["estimate"], np.nan), by_split["variance"])
     columns = {"estimate": estimate * units.factors, "std_error": std_error * units.factors}

@@ -60,6 +60,8 @@ class Diagnostics:
     """How many instruments are left when those that other columns span are not counted."""
     balanced: pd.DataFrame | None = None
     """Where controls were selected: each target's `estimate`, `std_error` and `dof` with the others balanced."""
+    selected: pd.DataFrame | None = None
+    """Where controls were selected: each target's `estimate`, `std_error` and `dof` if only those controls matter."""
     notes: dict[str, str] = field(default_factory=dict)
     """What the method did, in a sentence for each topic, such as "Controls"."""
     findings: dict[str, Finding] = field(default_factory=dict)

@@ -29,5 +29,7 @@ class SplitEstimate:
     """Each target's degrees of freedom. Empty leaves them to `Method.dof`."""
     balanced: dict[str, Floats] = field(default_factory=dict)
     """Where controls were selected: each target's `estimate`, `variance` and `dof` with the rest balanced."""
+    selected: dict[str, Floats] = field(default_factory=dict)
+    """Where controls were selected: each target's `estimate`, `variance` and `dof` if only the selected ones matter."""
     facts: dict[str, Floats] = field(default_factory=dict)
     """Whatever the method's own notes and warnings need."""

@@ -124,6 +124,7 @@ def rich():
         conventional_f=pd.Series({"price": 4.9}),
         instrument_rank=7,
         balanced=pd.DataFrame({"estimate": -0.2, "std_error": 0.05, "dof": np.inf}, targets),
+        selected=pd.DataFrame({"estimate": -0.3, "std_error": 0.04, "dof": 20.0}, targets),
         notes={"Controls": "Selected."},
         findings={"faint": Finding("Faint effects", 3.5, 0.01)},
     )
