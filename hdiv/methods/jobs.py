@@ -86,7 +86,9 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[
         "absorbed_dof": sample.absorbed_dof,
         "cov": cov,
     }
-    return shared | method.inputs(sample, tuning)
+    inputs = shared | method.inputs(sample, tuning)
+    # Only selection can tell one level from another.
+    return {"base_levels": np.empty((len(sample.controls), 0)) if inputs["kept"].all() else sample.base_levels} | inputs
 
 
 def _penalised(sample: Sample) -> Bools:

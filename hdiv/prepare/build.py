@@ -10,6 +10,7 @@ import pandas as pd
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError, listing
 from hdiv.pipeline.threads import single_threaded_blas
+from hdiv.prepare.categories import Categories
 from hdiv.prepare.codes import coded_sets
 from hdiv.prepare.dense_digests import DenseDigests
 from hdiv.prepare.effects import degrees_of_freedom
@@ -108,11 +109,15 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     variables = [0, *endogenous] if matrix.raw.size else []
     ordered = [term for role in ROLES for term in terms[role]]
     live_terms = [ordered[j] for j in (*endogenous, *controls, *instruments)]
+    live_columns = columns.select(slice(1, None))
+    live_roles = [matrix.roles[j] for j in (*endogenous, *controls, *instruments)]
+    codings = list(dict.fromkeys((dummy.coding, matrix.roles[j]) for j, dummy in matrix.dummies.items() if dummy))
     return Sample(
         y=columns.dense[:, 0],
-        columns=columns.select(slice(1, None)),
+        columns=live_columns,
         uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
-        in_category=matrix.in_category[instruments],
+        in_category=np.array([j in matrix.dummies for j in instruments], bool),
+        categories=Categories(live_columns.detached(), live_roles, codings, scaling.constant, spec.standardize),
         dense_digests=DenseDigests.of(columns, live_terms, len(endogenous), len(controls), rows, spec.standardize),
         outcome=names[0],
         endogenous=tuple(names[j] for j in endogenous),

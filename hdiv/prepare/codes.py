@@ -1,12 +1,12 @@
-"""Dummies: which stay codes, how those are scaled, and which columns belong to one category."""
+"""Dummies: which stay codes, and how those are scaled."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats
+from hdiv.arrays import Floats
 from hdiv.prepare.terms import Coding, Term
 from hdiv.solve.dummies import Dummies, DummyProjection
 
@@ -55,21 +55,6 @@ def scaled_set(terms: Sequence[Term], constant: Floats, effects: DummyProjection
     flat = {int(j): "constant" if is_constant[j] else "absorbed by the fixed effects" for j in np.flatnonzero(is_flat)}
     scales = np.sqrt(np.where(is_flat, n, left) / n)
     return ScaledSet(raw._replace(values=values / scales[raw.codes]), means, scales, flat)
-
-
-def in_categories(columns: Iterable[Floats]) -> Bools:
-    """Whether each raw column is in a run of two or more that never share a row, as a category's dummies are."""
-    runs: list[int] = []
-    occupied = None
-    for column in columns:
-        is_set = column != 0
-        if occupied is None or (occupied & is_set).any():
-            runs.append(len(runs))
-            occupied = is_set
-        else:
-            runs.append(runs[-1])
-            occupied |= is_set
-    return np.bincount(np.array(runs, int))[runs] > 1
 
 
 def _is_centred(coding: Coding) -> bool:

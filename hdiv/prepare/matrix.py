@@ -1,15 +1,16 @@
 """All of a model's columns, formed and scaled, before any is dropped."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
-from hdiv.prepare.codes import in_categories, scaled_set
+from hdiv.arrays import Floats, Ints
+from hdiv.prepare.codes import scaled_set
 from hdiv.prepare.rows import UsedRows
 from hdiv.prepare.scaling import Scaling, standardise
-from hdiv.prepare.terms import Term
+from hdiv.prepare.stored_dummies import stored_dummies, support
+from hdiv.prepare.terms import ROLES, Dummy, Term
 from hdiv.solve.columns import DENSE, Columns
 from hdiv.solve.dummies import Dummies, DummyProjection
 from hdiv.solve.projection import NEGLIGIBLE
@@ -24,8 +25,8 @@ class Matrix:
     names: Sequence[str]
     roles: Sequence[str]
     scaling: Scaling
-    in_category: Bools
-    """The instruments that are dummies of a category, or such dummies times a number."""
+    dummies: Mapping[int, Dummy | None]
+    """The columns that are dummies of a category. A stored instrument that is such a dummy times a number has None."""
     raw: Floats
     """The outcome and the endogenous regressors as they were given, if they were asked for."""
 
@@ -63,9 +64,7 @@ def form_matrix(
     for column, j in zip(block.T, dense.tolist(), strict=True):
         column[:] = terms[j].values()
 
-    is_instrument = np.array(roles) == "instruments"
-    in_category = is_instrument & np.array([term.dummy is not None for term in terms])
-    in_category[dense[is_instrument[dense]]] |= in_categories(block.T[len(dense) - is_instrument[dense].sum() :])
+    dummies = _dummies(terms, roles, dict(zip(dense.tolist(), block.T, strict=True)))
     raw = block[:, : (1 + roles.count("endogenous")) * with_raw].copy()
     found = standardise(block, [names[j] for j in dense], rows)
 
@@ -81,4 +80,16 @@ def form_matrix(
         flat |= {places[j]: reason for j, reason in one.flat.items()}
     columns = Columns(block, projection, [one.dummies for one in scaled], set_of)
     scaling = Scaling(means, scales, tolerances, span_tolerances, found.constant, flat)
-    return Matrix(columns, names, roles, scaling, in_category, raw)
+    return Matrix(columns, names, roles, scaling, dummies, raw)
+
+
+def _dummies(terms: Sequence[Term], roles: Sequence[str], formed: Mapping[int, Floats]) -> dict[int, Dummy | None]:
+    """Those that the model makes, and those that the data hold. `formed` has the raw values of the dense columns."""
+    found: dict[int, Dummy | None] = {}
+    for role in ROLES[1:]:
+        own = {j: term.dummy for j, term in enumerate(terms) if roles[j] == role}
+        made = {j: dummy for j, dummy in own.items() if dummy}
+        supports = {j: marked for j in own if j not in made and (marked := support(formed[j], role == "instruments"))}
+        known = list(dict.fromkeys(dummy.coding for dummy in made.values()))
+        found |= made | stored_dummies(supports, known, len(formed[0]))
+    return found

@@ -7,6 +7,7 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import Notice
+from hdiv.prepare.categories import Categories
 from hdiv.prepare.request import Shape
 from hdiv.solve.columns import Columns
 
@@ -26,6 +27,7 @@ class Sample:
     """[y, endogenous] with their means and effects left in, for a method that drops exact rows. Else empty."""
     in_category: Bools
     """Which instruments are dummies of a category, or such dummies times a number."""
+    categories: Categories
     dense_digests: Callable[[], dict[str, str]] | None = None
     """Where some columns are coded: works out the hashes that X and Z would have if they were not."""
     outcome: str
@@ -81,6 +83,13 @@ class Sample:
     def units(self) -> list[float]:
         """What centring and scaling took out."""
         return [self.y_mean, self.y_scale, *self.x_mean.tolist(), *self.x_scale.tolist()]
+
+    @property
+    def base_levels(self) -> Floats:
+        """The controls times this are the dummies that their coding leaves out, scaled as the controls are."""
+        _, omitted, roles = self.categories.completed
+        is_control = np.array(roles) == "controls"
+        return omitted[np.ix_(is_control[: len(omitted)], is_control[len(omitted) :])]
 
     @property
     def shape(self) -> Shape:

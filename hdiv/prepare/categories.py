@@ -1,0 +1,136 @@
+"""The categories behind a sample's dummies, with the levels that their coding leaves out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hdiv.arrays import Floats, Ints
+from hdiv.prepare.terms import Coding
+from hdiv.solve.columns import Columns
+from hdiv.solve.dummies import Dummies
+from hdiv.solve.rank import generalised_inverse
+
+NOWHERE = -1
+_DIRECTIONS = 4
+_PARALLEL_FROM = 1 - 1e-12
+_NOTHING = 1e-8
+_GLIMPSED = 256
+
+
+class Category(NamedTuple):
+    """One category, or a product of several, perhaps times a number."""
+
+    coding: Coding
+    role: str
+    places: Ints
+    """Each level's place among the sample's columns followed by the omitted ones, or `NOWHERE`."""
+    above: Ints
+    """The places of the columns that its levels add up to: those of coarser categories, and the number."""
+
+
+class Completed(NamedTuple):
+    categories: list[Category]
+    """Those of the controls first, and the coarser before the finer."""
+    omitted: Floats
+    """The sample's columns times this are the dummies that were left out, scaled as the others are."""
+    roles: list[str]
+    """Of the sample's columns and then the omitted ones."""
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """The sample's columns and the omitted ones are the same set, whichever levels are the bases.
+
+    A level is known by its values, so one that is a copy of another column is that column.
+    """
+
+    columns: Columns
+    roles: Sequence[str]
+    """Of each column."""
+    codings: Sequence[tuple[Coding, str]]
+    """With their roles."""
+    constant: Floats
+    standardize: bool
+
+    @cached_property
+    def completed(self) -> Completed:
+        categories: list[Category] = []
+        omitted, roles = np.empty((self.columns.shape[1], 0)), list(self.roles)
+        if not self.codings:
+            return Completed(categories, omitted, roles)
+        # Copies project alike on any directions.
+        directions = np.random.default_rng(0).standard_normal((len(self.columns), _DIRECTIONS))
+        directions = self.columns.effects.residuals(directions)
+        marks = self.columns.cross(directions)
+        for coding, role in sorted(self.codings, key=_controls_then_coarser):
+            dummies = self.dummies(coding)
+            own_marks = dummies.sums(directions)
+            varies = np.linalg.norm(own_marks, axis=1) > _NOTHING * np.sqrt(dummies.squares())
+            eligible = np.isin(roles, ["controls", role])[:, None]
+            places = np.where(varies, _copied(own_marks, marks * eligible), NOWHERE)
+            above = [c.places for c in categories if c.role in ("controls", role) and _is_coarser(c.coding, coding)]
+            if coding.values is not None:
+                above.append(_copied(own_marks.sum(axis=0, keepdims=True), marks * eligible))
+            category = Category(coding, role, places, np.setdiff1d(np.concatenate([[NOWHERE], *above]), NOWHERE))
+
+            absent = np.flatnonzero(varies & (places == NOWHERE))
+            for level, coefficients in zip(absent, self._spanning(category, absent).T, strict=True):
+                places[level] = _copied(own_marks[[level]], marks * np.isin(roles, ["controls", role])[:, None])[0]
+                if places[level] == NOWHERE and coefficients.any():
+                    places[level] = len(roles)
+                    omitted, marks = np.column_stack([omitted, coefficients]), np.vstack([marks, own_marks[level]])
+                    roles.append(role)
+            categories.append(category)
+        return Completed(categories, omitted, roles)
+
+    def dummies(self, coding: Coding) -> Dummies:
+        """Those of all its levels, times √weight."""
+        values = self.constant if coding.values is None else self.constant * coding.values
+        return Dummies(coding.codes, values, int(coding.codes.max()) + 1)
+
+    def _spanning(self, category: Category, levels: Ints) -> Floats:
+        """The coefficients that give some levels' dummies from the category's columns, or zeros if none do."""
+        n, width = self.columns.shape
+        coefficients = np.zeros((width, len(levels)))
+        related = np.intersect1d(np.r_[category.places, category.above], np.arange(width))
+        if not len(levels) or not len(related):
+            return coefficients
+        dummies = self.dummies(category.coding)
+        every = Columns(np.empty((n, 0)), self.columns.effects, [dummies], np.zeros(dummies.levels, int))
+        given, wanted = self.columns.select(related), every.select(levels)
+        cross, squares = given.products(wanted), wanted.gram().diagonal()
+        slopes = generalised_inverse(given.gram())[0] @ cross
+        is_spanned = (slopes * cross).sum(axis=0) > (1 - _NOTHING) * squares
+        coefficients[related] = slopes * is_spanned / (np.sqrt(squares / n) if self.standardize else 1)
+        return coefficients
+
+
+def _controls_then_coarser(entry: tuple[Coding, str]) -> tuple[bool, int]:
+    coding, role = entry
+    return role != "controls", np.count_nonzero(np.bincount(coding.codes))
+
+
+def _copied(marks: Floats, others: Floats) -> Ints:
+    """For each row of `marks`, the row of `others` that is parallel to it, or `NOWHERE`."""
+    units = others / np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1e-300)
+    places = np.array([np.abs(units @ mark).argmax() for mark in marks])
+    are_parallel = np.abs((units[places] * marks).sum(axis=1)) > _PARALLEL_FROM * np.linalg.norm(marks, axis=1)
+    return np.where(are_parallel, places, NOWHERE)
+
+
+def _is_coarser(coarse: Coding, fine: Coding) -> bool:
+    """Whether each dummy of `coarse` is a sum of dummies of `fine`."""
+
+    def holds(rows: slice) -> bool:
+        if coarse.values is None or fine.values is None:
+            are_alike = coarse.values is fine.values
+        else:
+            are_alike = np.array_equal(coarse.values[rows], fine.values[rows])
+        within = np.zeros(int(fine.codes[rows].max()) + 1, coarse.codes.dtype)
+        within[fine.codes[rows]] = coarse.codes[rows]
+        return are_alike and np.array_equal(within[fine.codes[rows]], coarse.codes[rows])
+
+    return holds(slice(_GLIMPSED)) and holds(slice(None))
