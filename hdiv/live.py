@@ -14,7 +14,7 @@ from hdiv.infer.evidence import Bins, ClassicalMoments, Coefficients, Evidence, 
 from hdiv.methods.checks import PREREQUISITES
 from hdiv.methods.checks.instruments import are_estimable, suits_anderson_rubin
 from hdiv.methods.checks.on_demand import ON_DEMAND
-from hdiv.methods.classical import fewest_clusters_less_one
+from hdiv.methods.classical import usual_dof
 from hdiv.methods.shared.exogenous import exogenous
 from hdiv.methods.shared.kept import projected
 from hdiv.methods.shared.regressors import keeps_endogenous
@@ -65,7 +65,10 @@ class LiveFit:
         self._check_rows_are_left("the instruments have no coefficients", "plot('first_stage') or fitted_instrument()")
         found = self._record("instrument_coefficients")
         units = self._scales / self._sample.z_scale[:, None]
-        dof = float(fewest_clusters_less_one(self._sample))
+        with single_threaded_blas():
+            controls = self._controls(self._record("held_controls").chosen)
+        columns = controls.rank + int(np.isfinite(found.estimates[:, 0]).sum())
+        dof = usual_dof(self._sample.nobs - columns, self._sample.clusters)
         return Coefficients(found.estimates * units, np.sqrt(found.variances) * units, dof)
 
     @cached_property

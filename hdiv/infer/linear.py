@@ -1,6 +1,7 @@
 """Inference on linear combinations aᵀβ (the paper's section 3.4), and joint tests."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -106,7 +107,7 @@ def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCom
 
 def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTest:
     """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against χ² or F, where Rβ̂ and V are pooled as coefficients are."""
-    equations = _with_values(_equations(result, restrictions), value)
+    equations = _with_values(result, restrictions, value)
     result, R = _as_matrix(result, equations)
     estimates, cov = pool_combinations(result, R)
     for equation, estimate in zip(equations, estimates, strict=True):
@@ -212,18 +213,52 @@ def _numbers(values: Any, what: str = "Weights") -> Floats:
     return numbers
 
 
-def _with_values(equations: list[Equation], value: Any) -> list[Equation]:
+def _with_values(result: "Result", restrictions: Any, value: Any) -> list[Equation]:
+    equations = _equations(result, restrictions)
     if not equations:
         raise InputError("There is no restriction to test. Give one such as 'd1 = d2'.")
     if value is None:
         return equations
     if any(equation.value for equation in equations):
         raise InputError("Give the right-hand sides in the text or in value, but not in both.")
+    if isinstance(value, Mapping | pd.Series):
+        value = _by_label(result, value, restrictions, equations)
     values = _numbers(value, "Values")
     if values.ndim == 1 and len(values) != len(equations):
         raise InputError(f"value has {len(values)} numbers for {len(equations)} restrictions.")
     values = np.broadcast_to(values, len(equations))
     return [replace(equation, value=float(v)) for equation, v in zip(equations, values, strict=True)]
+
+
+def _by_label(result: "Result", value: Any, restrictions: Any, equations: list[Equation]) -> list[Any]:
+    """Each restriction's value. A label is a DataFrame's row, a left side such as "d" or "d - x", or a place from 0."""
+    labels = [label for label, _ in value.items()]
+    rows = list(restrictions.index) if isinstance(restrictions, pd.DataFrame) else []
+    for keys in (rows, range(len(equations))):
+        if len(set(keys)) == len(labels) == len(equations) and set(keys) == set(labels):
+            return [value[key] for key in keys]
+    names = known_names(result)
+    meanings = [_weights_of(label, names) for label in labels]
+    values = []
+    for equation in equations:
+        matches = [label for label, weights in zip(labels, meanings, strict=True) if weights == equation.weights]
+        if len(matches) != 1:
+            raise InputError(
+                f"value needs one number labelled '{equation.left_side}', and has {len(matches)} among "
+                f"{listing(map(str, labels))}. Label each by its restriction's left side, or give a plain list."
+            )
+        values.append(value[matches[0]])
+    return values
+
+
+def _weights_of(label: Any, names: list[str]) -> dict[str, float] | None:
+    """The combination that a label spells, if any."""
+    if label in names:
+        return {label: 1.0}
+    with suppress(InputError):
+        if isinstance(label, str) and len(found := parse(label, names)) == 1:
+            return found[0].weights
+    return None
 
 
 def _as_matrix(result: "Result", equations: list[Equation]) -> tuple["Result", Floats]:

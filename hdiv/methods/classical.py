@@ -1,6 +1,7 @@
 """OLS and 2SLS."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from hdiv.arrays import Floats, Ints
 from hdiv.errors import Notice
 from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES
 from hdiv.methods.checks.instruments import suits_anderson_rubin
+from hdiv.methods.checks.on_demand import LEAST_SEEN
 from hdiv.methods.method import Fitted, Method
 from hdiv.methods.records import SplitEstimate
 from hdiv.methods.shared.exogenous import Exogenous, exogenous
@@ -17,8 +19,8 @@ from hdiv.methods.shared.regressors import few
 from hdiv.pipeline.stage import Stage
 from hdiv.prepare.sample import Sample
 from hdiv.solve.columns import Columns
-from hdiv.solve.jackknife import within
-from hdiv.solve.sandwich import cluster_factor, clustered, groupings, meat
+from hdiv.solve.jackknife import nullity, within
+from hdiv.solve.sandwich import cluster_factor, clustered, meat
 
 _MOST_FORMED = 1000
 """Coded instruments are formed as columns only up to this many."""
@@ -38,10 +40,10 @@ def least_squares(
     dof = n - m - design.control_rank - absorbed_dof
     strength = np.full(m, np.nan)
     if is_iv:
-        robust_by = [] if cov == "classical" else groupings(clusters)
-        strength = _effective_f(design, instrument, unexplained, dof + m - design.instrument_rank, robust_by)
+        strength = _effective_f(design, instrument, unexplained, cov, clusters, dof + m - design.instrument_rank)
     return fit.record(
         cov=_covariance(fit, Z.dense.shape[1], cov, clusters, dof),
+        dof=np.full(len(targets), usual_dof(dof, clusters)),
         omega=omega(D - unexplained, design) if is_iv else np.nan,
         strength=strength,
     )
@@ -56,19 +58,48 @@ def _covariance(fit: KeptFit, width: int, cov: str, clusters: Ints, dof: int) ->
         return fit.weights(rows) * fit.residuals[rows, None]
 
     matrix = clustered(lambda labels: meat(scores, n, width, labels), clusters, at_least_one_way=False)
-    return matrix * (cluster_factor(clusters) * (n - 1) if len(clusters) else n) / dof
+    return matrix * _small_sample_factor(n, dof, clusters)
 
 
-def _effective_f(
-    design: Exogenous, fitted: Floats, unexplained: Floats, dof: int, robust_by: list[Ints | None]
-) -> Floats:
-    """Sanderson and Windmeijer's (2016) conditional F, or Montiel Olea and Pflueger's (2013) if that is smaller."""
-    (n, m), count = fitted.shape, design.instrument_rank
+def _small_sample_factor(rows: int, dof: int, clusters: Ints) -> float:
+    """That of HC1 or CR1."""
+    return (cluster_factor(clusters) * (rows - 1) if len(clusters) else rows) / dof
+
+
+def usual_dof(residual_dof: int, clusters: Ints) -> float:
+    """Of t, as in pyfixest: n − k, or with clusters G − 1 for the smaller number of them."""
+    return float(clusters.max(axis=1).min() if len(clusters) else residual_dof)
+
+
+def _effective_f(design: Exogenous, fitted: Floats, unexplained: Floats, cov: str, clusters: Ints, dof: int) -> Floats:
+    """aᵀa/tr V, where a holds the first stage's coefficients on orthonormal instruments, and V their covariance.
+
+    This is the F of Montiel Olea and Pflueger (2013). With one instrument it is the square of the first stage's t, and
+    with classical errors it is the classical F. Each regressor is given the others (Sanderson and Windmeijer 2016).
+    """
+    (n, m), count = fitted.shape, max(design.instrument_rank, 1)
     explained, noise = conditional_noise(fitted, unexplained)
-    variances = (noise**2).sum(axis=0) / n
-    for labels in robust_by:
-        variances = np.maximum(variances, [_score_trace(design, column, labels) / max(count, 1) for column in noise.T])
-    return explained / max(count - m + 1, 1) / np.maximum(variances * n / dof, 1e-300)
+    if cov == "classical":
+        variances = (noise**2).sum(axis=0) / dof
+    else:
+        traces = clustered(partial(_score_traces, design, noise), clusters, at_least_one_way=False).diagonal()
+        variances = traces / count * _small_sample_factor(n, dof, clusters)
+    return explained / max(count - m + 1, 1) / np.maximum(variances, 1e-300)
+
+
+def _score_traces(design: Exogenous, noise: Floats, labels: Ints | None) -> Floats:
+    """A diagonal matrix with each regressor's `_score_trace`, or NaN where the residuals cannot show it.
+
+    An instrument that lives within one unit, as a judge's dummy does under clusters by judge, has no score at all.
+    """
+    count = design.instrument_rank
+    traces = np.array([_score_trace(design, column, labels) for column in noise.T])
+    # Counting such instruments is slow, and needless unless a trace is small.
+    are_small = traces < LEAST_SEEN * count * (noise**2).mean(axis=0)
+    if are_small.any():
+        unseen = nullity(design.everything, labels) - nullity(design.controls, labels)
+        traces[are_small & (count - unseen < LEAST_SEEN * count)] = np.nan
+    return np.diag(traces)
 
 
 def _score_trace(design: Exogenous, noise: Floats, labels: Ints | None) -> float:
@@ -86,11 +117,6 @@ def _score_trace(design: Exogenous, noise: Floats, labels: Ints | None) -> float
     )
 
 
-def fewest_clusters_less_one(sample: Sample) -> float:
-    """The usual degrees of freedom of clustered errors. Without clusters, the normal distribution is used."""
-    return min(sample.n_clusters.values(), default=np.inf) - 1
-
-
 def check_inputs(sample: Sample, tuning: Any) -> dict[str, Any]:
     """The checks need a leave-out first stage only where they cannot use Anderson and Rubin's test."""
     is_joint = suits_anderson_rubin(len(sample.instruments), sample.nobs, sample.clusters)
@@ -106,14 +132,13 @@ def _many_instruments(fitted: Fitted) -> Iterator[Notice]:
         )
 
 
-_STAGES = (Stage("least_squares", least_squares, 1),)
+_STAGES = (Stage("least_squares", least_squares, 2),)
 TWO_STAGE = Method(
     name="2sls",
     title="Two-stage least squares",
     stages=_STAGES,
     checks=(*PREREQUISITES, FIRST_STAGE_FIT, INSTRUMENT_TESTS, INFLUENCE),
     inputs=check_inputs,
-    dof=fewest_clusters_less_one,
     strength_name="Effective F",
     warnings=_many_instruments,
 )
@@ -123,5 +148,4 @@ ORDINARY = Method(
     stages=_STAGES,
     checks=(INFLUENCE,),
     uses_instruments=False,
-    dof=fewest_clusters_less_one,
 )

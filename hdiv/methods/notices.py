@@ -43,9 +43,11 @@ def unidentified(sample: Sample, cause: str, split_estimates: pd.DataFrame, std_
 
 
 def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[Notice]:
-    strength = diagnostics.first_stage_f
+    strength, name = diagnostics.first_stage_f, diagnostics.strength_name
+    if strength is not None and strength.empty:
+        strength, name = diagnostics.conventional_f, "Classical F"
     if strength is not None and len(weak := strength[strength < diagnostics.weak_below]):
-        measure = diagnostics.strength_name[0].lower() + diagnostics.strength_name[1:]
+        measure = name[0].lower() + name[1:]
         cure = (
             " Use weak_iv_set(), which stays valid."
             if len(sample.endogenous) == 1

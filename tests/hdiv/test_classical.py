@@ -59,9 +59,48 @@ def test_2sls_matches_pyfixest(panel, weights, cluster, absorb):
     assert ours.nobs == theirs._N
     np.testing.assert_allclose(ours.params, theirs.coef()[ours.params.index], rtol=1e-6)
     np.testing.assert_allclose(ours.std_errors, theirs.se()[ours.params.index], rtol=1e-6)
-    if cluster:
-        np.testing.assert_allclose(ours.conf_int(), theirs.confint().loc[ours.params.index], rtol=1e-5)
-    assert (ours.dof == min(ours.n_clusters.values(), default=np.inf) - 1).all()
+    np.testing.assert_allclose(ours.conf_int(), theirs.confint().loc[ours.params.index], rtol=1e-5)
+    assert (ours.dof == theirs._df_t).all()
+
+
+@pytest.mark.parametrize(("cov", "vcov"), [("classical", "iid"), ("robust", "hetero")])
+@pytest.mark.parametrize("absorb", [[], ["unit"]])
+def test_a_few_rows_give_pyfixests_t_distribution(iv_frame, cov, vcov, absorb):
+    frame = iv_frame(14, 2, 3, strength=2).assign(unit=np.arange(14) % 3)
+    two_stage, ordinary = (hdiv.fit(frame, FORMULA, method=m, cov=cov, absorb=absorb) for m in ("2sls", "ols"))
+
+    def table(regression, *first_stage):
+        return pyfixest.feols(" | ".join([regression, *absorb, *first_stage]), frame, vcov).tidy()
+
+    np.testing.assert_allclose(two_stage.tidy(), table("y ~ x_0 + x_1", "d ~ z_0 + z_1 + z_2").loc[["d"]], rtol=1e-6)
+    np.testing.assert_allclose(ordinary.tidy(), table("y ~ d + x_0 + x_1").loc[["d"]], rtol=1e-6)
+    first_stage = table("d ~ x_0 + x_1 + z_0 + z_1 + z_2").filter(like="z_", axis=0)
+    np.testing.assert_allclose(two_stage.first_stage(), first_stage, rtol=1e-6)
+
+
+@pytest.mark.parametrize("spread", [-0.5, 1], ids=["over the classical F", "under it"])
+@pytest.mark.parametrize(
+    "errors",
+    [{}, {"cov": "classical"}, {"cluster": "state", "absorb": "unit"}, {"cluster": ["state", "year"], "weights": "w"}],
+    ids=str,
+)
+def test_the_effective_f_of_one_instrument_is_the_square_of_its_t(panel, spread, errors):
+    frame = panel.assign(d=panel.z_0 + panel.x_5 * (0.1 + panel.z_0**2) ** spread)
+    result = hdiv.fit(frame, "y ~ x_0 + [d ~ z_0]", method="2sls", **errors)
+    assert result.diagnostics.first_stage_f["d"] == pytest.approx(result.first_stage().tstat["z_0"] ** 2)
+
+
+def test_the_effective_f_on_cards_data(shared_data):
+    controls = ["exper", "expersq", "black", "south", "smsa", "smsa66", *(f"reg66{j}" for j in range(1, 9))]
+    roles = {"outcome": "lwage", "endogenous": "educ", "controls": controls, "method": "2sls"}
+    fits = [hdiv.fit(shared_data / "card.csv.gz", **roles, instruments=z) for z in ("nearc4", ["nearc4", "nearc2"])]
+    assert [fit.diagnostics.first_stage_f.item() for fit in fits] == pytest.approx([14.1386700798, 8.130199736])
+
+
+def test_instruments_within_clusters_have_no_effective_f_and_are_still_called_weak(panel):
+    result = hdiv.fit(panel, "y ~ x_0 + [d ~ C(state)]", method="2sls", cluster="state")
+    assert result.diagnostics.first_stage_f.empty
+    assert "the classical F is" in next(w.message for w in result.warnings if w.code == "weak_instruments")
 
 
 def test_overidentification_tests_match_linearmodels(panel):
