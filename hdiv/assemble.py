@@ -16,16 +16,18 @@ import hdiv
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError, Notice
 from hdiv.infer.diagnostics import ChiSquareTest, Diagnostics, Finding
+from hdiv.infer.hotelling import Concentration, Weights
 from hdiv.infer.pooling import pool
 from hdiv.infer.weak_iv import ScoreMoments
 from hdiv.methods import notices
+from hdiv.methods.checks.influence import approximate_weights
 from hdiv.methods.method import Fitted, Method
 from hdiv.methods.records import SplitEstimate
 from hdiv.methods.shared.scores import WEAK_BELOW, WEAK_BELOW_LEFT_OUT
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.keys import digest
 from hdiv.prepare.sample import Sample
-from hdiv.result import Result
+from hdiv.result import QUICK_CELLS, Result
 from hdiv.solve.projection import NEGLIGIBLE
 from hdiv.solve.sandwich import positive_semidefinite
 from hdiv.spec import Spec
@@ -54,6 +56,9 @@ def assemble(
         scaled.placed(split.dof) if split.dof.size else np.full(len(sample.targets), method.dof(sample))
         for split in splits
     ]
+    units = _effective_units(sample, records, splits)
+    is_classical = job.inputs["cov"] == "classical"
+    residual_dof = sample.nobs - sample.absorbed_dof - int(job.inputs["kept"].sum())
     counts = job.counts(plan)
     own = {stage.name for stage in method.stages}
     return Result(
@@ -74,7 +79,7 @@ def assemble(
             *lost,
             *notices.cautions(sample, diagnostics, len(splits)),
             *notices.exact_fit(exact),
-            *notices.concentrated(scaled.names, records, splits, "clusters" if sample.n_clusters else "rows"),
+            *notices.concentrated(scaled.names, units, "clusters" if sample.n_clusters else "rows"),
             *method.warnings(fitted),
             *(Notice(name, found.warning) for name, found in diagnostics.findings.items() if found.warning),
         ],
@@ -90,6 +95,9 @@ def assemble(
         diagnostic_stages={name: count for name, count in counts.items() if name not in own},
         _split_covs=covs,
         _split_dofs=np.nan_to_num(own_dofs, nan=np.inf, posinf=np.inf),
+        _split_two_way=_two_way(scaled, splits, covs),
+        _concentration=None if is_classical else Concentration(scaled.placed(units), residual_dof),
+        _weights=None if is_classical else _weights(scaled, method, job),
         _selects=method.selects,
         _score_moments=_score_moments(sample, records),
         _retarget=retarget,
@@ -136,6 +144,46 @@ def _in_units(units: _Units, job: Job, splits: list[SplitEstimate]) -> tuple[Flo
         estimate[places] = split.estimate[good] * factors
         cov[np.ix_(places, places)] = block * np.outer(factors, factors)
     return estimates, covs, [name for name, exact in zip(units.names, is_exact, strict=True) if exact]
+
+
+def _two_way(units: _Units, splits: list[SplitEstimate], covs: Floats) -> Floats | None:
+    """Each split's parts of a two-way covariance, in the units of `covs`."""
+    if not splits[0].two_way.size:
+        return None
+    parts = np.full((len(splits), 3, *covs.shape[1:]), np.nan)
+    parts[:, :, units.places[:, None], units.places] = [split.two_way for split in splits]
+    errors = np.sqrt(np.einsum("sii->si", covs))
+    return parts * errors[:, None, :, None] * errors[:, None, None, :]
+
+
+def _effective_units(sample: Sample, records: dict[str, list[Any]], splits: list[SplitEstimate]) -> Floats:
+    """The rows or clusters behind each computed target: by a check, or by the method, or else all of them."""
+    if "influence" in records:
+        return records["influence"][0].units
+    if "units" in splits[0].facts:
+        return np.median([split.facts["units"] for split in splits], axis=0)
+    return np.full(len(splits[0].estimate), float(min([sample.nobs, *sample.n_clusters.values()])))
+
+
+def _weights(units: _Units, method: Method, job: Job) -> Weights:
+    """Formed only when a joint test or saving asks for them."""
+    sample = units.sample
+
+    @cache
+    def instrument() -> Floats | None:
+        if not method.selects:
+            return None
+        return job.record("leave_out", 0, {}).instrument if "leave_out" in job.stages else job.inputs["D"]
+
+    def of(places: Ints) -> Floats:
+        is_computed = np.isin(places, units.places)
+        computed = np.searchsorted(units.places, places[is_computed])
+        scaled = approximate_weights(job.inputs, job.inputs["targets"][computed], instrument())
+        weights = np.zeros((sample.nobs, len(places)))
+        weights[:, is_computed] = scaled * units.factors[computed]
+        return weights
+
+    return Weights(of, sample.clusters, sample.nobs * sample.shape.width <= QUICK_CELLS)
 
 
 def _diagnostics(

@@ -21,6 +21,7 @@ from hdiv.methods.shared.regressors import keeps_endogenous
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.prepare.available import available_bytes
+from hdiv.result import QUICK_CELLS
 from hdiv.solve.projection import Projection
 
 if TYPE_CHECKING:
@@ -32,8 +33,6 @@ MOST_MOMENTS = 600
 """Instruments times variables, under robust errors. A set inverts their covariance at some hundreds of points."""
 _MOST_SAVED_UNASKED = 200
 """Instruments times variables."""
-_QUICK_CELLS = 2**24
-"""Saving works out what was not asked for only on data up to this size, where that takes well under a second."""
 _BINS = 20
 _BINS_LEFT_OUT = 10
 """A row's own regressor lowers its leave-out instrument, so a bin's edge sorts a judge's rows, which adds noise."""
@@ -104,7 +103,7 @@ class LiveFit:
 
     def evidence(self) -> Evidence:
         """For saving: the parts that are known already, and those that are small and quick to find."""
-        is_quick = bool(self._instruments) and self._sample.nobs * self._sample.shape.width <= _QUICK_CELLS
+        is_quick = bool(self._instruments) and self._sample.nobs * self._sample.shape.width <= QUICK_CELLS
         sizes = {"coefficients": self._instruments, "joint": self._instruments, "leave_out": self._endogenous}
         # The leave-out moments decide which test is the default, so the joint ones never go without them.
         asked = vars(self).keys() | ({"leave_out"} if "joint" in vars(self) else set())

@@ -14,6 +14,7 @@ from hdiv.errors import Notice
 from hdiv.infer import student
 from hdiv.infer.diagnostics import Diagnostics
 from hdiv.infer.evidence import Evidence, Live
+from hdiv.infer.hotelling import Concentration, Weights
 from hdiv.infer.instruments import InstrumentMethods
 from hdiv.infer.pooling import pool_with_cov
 from hdiv.infer.weak_iv import ScoreMoments
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 LIVE = {"live": True}
 """The metadata of a field that holds rows of the data. Saving and pickling leave it out, so it defaults to None."""
+QUICK_CELLS = 2**24
+"""Saving works out what was not asked for only on data up to this size, where that takes well under a second."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -78,6 +81,11 @@ class Result(InstrumentMethods, MaketablesHooks):
     _split_covs: Floats
     _split_dofs: Floats
     """Splits by targets: the degrees of freedom of t, or inf for the normal distribution."""
+    _split_two_way: Floats | None = None
+    """With two ways of clustering, each split's V₁, V₂ and V₁ + V₂ - V₁₂ before any floor."""
+    _concentration: Concentration | None = None
+    """For joint tests. None with classical errors, and in results saved before release 0.3.0."""
+    _weights: Weights | None = field(default=None, metadata=LIVE)
     _selects: bool
     """Whether the method can leave columns out."""
     _score_moments: ScoreMoments | None
@@ -143,6 +151,12 @@ class Result(InstrumentMethods, MaketablesHooks):
         """The splits' mean correlation matrix, scaled to `std_errors`."""
         return pd.DataFrame(self._pooled[1], self.params.index, self.params.index, copy=True)
 
+    def _cov_of_t(self) -> Floats:
+        """Up to scale. Classical errors share one estimate of the variance, and so need no allowance."""
+        from hdiv.infer.simultaneous import correlation_of_t
+
+        return self._pooled[1] if self._concentration is None else correlation_of_t(self._pooled[1], self._dof)
+
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """Intervals that hold each target, or with `simultaneous` all of them at once, at this level.
 
@@ -160,7 +174,7 @@ class Result(InstrumentMethods, MaketablesHooks):
         if simultaneous:
             from hdiv.infer.simultaneous import critical_value
 
-            normal = critical_value(self._pooled[1], level, self.provenance["settings"]["seed"])
+            normal = critical_value(self._cov_of_t(), level, self.provenance["settings"]["seed"])
             critical = student.from_normal(normal, self._dof)
         else:
             critical = student.quantile(level, self._dof)
@@ -183,7 +197,7 @@ class Result(InstrumentMethods, MaketablesHooks):
 
         seed = self.provenance["settings"]["seed"]
         scores = student.to_normal(self.tstats, self._dof)
-        return self._by_target(romano_wolf(scores, self._pooled[1], seed), "p_value")
+        return self._by_target(romano_wolf(scores, self._cov_of_t(), seed), "p_value")
 
     def lincom(self, combination: Any, level: float = 0.95) -> "LinearCombination":
         """Inference on aᵀβ, from a dict, a vector over the targets, or text such as "d1 - d2 = 0".
@@ -222,9 +236,13 @@ class Result(InstrumentMethods, MaketablesHooks):
     def wald_test(self, restrictions: Any, value: Any = None) -> "WaldTest":
         """The joint test of Rβ = value, from text, dicts or a matrix over the targets.
 
+        Args:
+            value: A number, a list in the order of the restrictions, or a Series or dict labelled by their left sides.
+
         Returns:
-            A record with the Wald `statistic`, the number of restrictions `df`, `p_value`, `dof` and `warnings`. The
-            p-value refers the statistic to χ²(df), or statistic/df to F(df, dof) where `dof` is finite.
+            A record with the Wald `statistic`, the number of restrictions `df`, `f_statistic`, `dof`, `p_value` and
+            `warnings`. The p-value refers `f_statistic` to F(df, dof). With robust or clustered errors that is the
+            approximate Hotelling test, which allows for few clusters or rows.
 
         Examples:
             >>> import hdiv
@@ -302,9 +320,14 @@ class Result(InstrumentMethods, MaketablesHooks):
 
         save(self, folder)
 
+    def _in_place_of_rows(self) -> dict[str, Any]:
+        """The fields that saving and pickling fill, since they leave the data behind."""
+        concentration = self._concentration and self._concentration.for_saving(self._weights)
+        return {"_evidence": self._for_saving(), "_concentration": concentration}
+
     def __getstate__(self) -> dict[str, Any]:
         unsaved = {field.name: None for field in fields(self) if field.metadata == LIVE}
-        return self.__dict__ | unsaved | {"_evidence": self._for_saving()}
+        return self.__dict__ | unsaved | self._in_place_of_rows()
 
     def __repr__(self) -> str:
         return str(self.summary())

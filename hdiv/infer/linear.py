@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -76,15 +76,16 @@ class LinearCombination:
 
 @dataclass(frozen=True)
 class WaldTest(ChiSquareTest):
-    warnings: list[Notice] = field(default_factory=list)
-    dof: float = np.inf
-    """If finite, `p_value` refers statistic/df to F(df, dof). Otherwise it refers the statistic to χ²(df)."""
+    """`p_value` refers `f_statistic` to F(df, dof). Where `dof` is infinite, that is `statistic` against χ²(df)."""
+
+    warnings: list[Notice]
+    dof: float
+    f_statistic: float
 
     def __str__(self) -> str:
         line = super().__str__()
         if np.isfinite(self.dof):
-            distribution = f"F({self.df}, {round(self.dof, 1):g})"
-            line = f"{self.name}: {distribution} = {self.statistic / self.df:.4g}, p = {self.p_value:.3g}"
+            line = f"{self.name}: F({self.df}, {round(self.dof, 1):g}) = {self.f_statistic:.4g}, p = {self.p_value:.3g}"
         return "\n".join([line, *map(str, self.warnings)])
 
 
@@ -106,7 +107,11 @@ def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCom
 
 
 def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTest:
-    """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against χ² or F, where Rβ̂ and V are pooled as coefficients are."""
+    """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against F, where Rβ̂ and V are pooled as coefficients are.
+
+    A sandwich with η degrees of freedom makes the statistic W of q restrictions Hotelling's T², so that
+    W(η − q + 1)/(ηq) is F(q, η − q + 1). Of several V, the test that rejects least counts.
+    """
     equations = _with_values(result, restrictions, value)
     result, R = _as_matrix(result, equations)
     estimates, cov = pool_combinations(result, R)
@@ -119,20 +124,66 @@ def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTes
             f"The restrictions are rank-deficient: number {row + 1}, '{equations[row]}', repeats, combines "
             "or contradicts those before it. Remove it."
         )
+    tested = ", ".join(map(str, equations)) if len(equations) <= 4 else f"{len(equations)} restrictions"
+    gaps = estimates - [equation.value - equation.offset for equation in equations]
+    warnings = [*_spread_notices(result, equations, R), *_unadjusted_notices(result, R)]
+    count = len(R)
+    tests = []
+    for matrix, dof, shrinkage in _references(result, equations, R, cov):
+        scale = np.sqrt(np.diag(matrix))
+        statistic = float(gaps / scale @ np.linalg.solve(matrix / np.outer(scale, scale), gaps / scale))
+        f_statistic = statistic / count * shrinkage
+        p_value = student.f_p_value(f_statistic, count, dof)
+        tests.append(WaldTest(f"Wald test of {tested}", statistic, count, p_value, warnings, dof, f_statistic))
+    return max(tests, key=lambda test: (test.p_value, -test.statistic))
+
+
+def _references(
+    result: "Result", equations: list[Equation], R: Floats, cov: Floats
+) -> list[tuple[Floats, float, float]]:
+    """Each covariance to test by, with the second degrees of freedom of F, and the factor (η − q + 1)/η.
+
+    The two-way V₁ + V₂ − V₁₂ is often near singular by chance, so V₁ and V₂ must reject too (MacKinnon, Nielsen and
+    Webb 2024). Where it is not positive definite they decide alone.
+    """
+    count = len(R)
+    if count == 1 or result._concentration is None:
+        _check_regular(result, equations, cov)
+        return [(cov, least_dof(result, R), 1.0)]
+    matrices = [cov]
+    if result._split_two_way is not None:
+        matrices = [_pooled(result, R, result._split_two_way[:, part])[1] for part in range(3)]
+    for matrix in matrices[:2]:
+        _check_regular(result, equations, matrix)
+    dofs = result._concentration.wishart_dofs(R, result._weights)
+    if not (least := float(dofs.min())) >= count:
+        raise InputError(
+            f"These {count} restrictions are too many to test at once, since their estimates rest in effect on only "
+            f"{least + 1:.1f} {'clusters' if result.n_clusters else 'rows'}. Test fewer, or use romano_wolf()."
+        )
+    by_matrix = [*dofs, least] if len(dofs) == len(matrices) - 1 else [least] * len(matrices)
+    return [
+        (matrix, float(dof - count + 1), float((dof - count + 1) / dof))
+        for matrix, dof in zip(matrices, by_matrix, strict=True)
+        if _first_dependent(matrix) is None
+    ]
+
+
+def _check_regular(result: "Result", equations: list[Equation], cov: Floats) -> None:
     # A mean over splits can have full rank where no split's covariance has.
     units = min([result.nobs, *result.n_clusters.values()])
-    if (row := units - 1 if len(R) >= units else _first_dependent(cov)) is not None:
+    if (row := units - 1 if len(cov) >= units else _first_dependent(cov)) is not None:
         raise InputError(
             f"The covariance of the restrictions is singular from number {row + 1}, '{equations[row]}'. With "
             f"{units} {'clusters' if result.n_clusters else 'rows'}, test fewer at once, or use romano_wolf()."
         )
-    scale = np.sqrt(np.diag(cov))
-    t = (estimates - [equation.value - equation.offset for equation in equations]) / scale
-    statistic = float(t @ np.linalg.solve(cov / np.outer(scale, scale), t))
-    tested = ", ".join(map(str, equations)) if len(equations) <= 4 else f"{len(equations)} restrictions"
-    dof = least_dof(result, R)
-    p_value = student.joint_p_value(statistic, len(R), dof)
-    return WaldTest(f"Wald test of {tested}", statistic, len(R), p_value, _spread_notices(result, equations, R), dof)
+
+
+def _unadjusted_notices(result: "Result", R: Floats) -> list[Notice]:
+    if len(R) == 1 or result._concentration is not None or not result.n_clusters:
+        return []
+    message = "This result was saved without what allows for few clusters, so the test may reject too often. Fit again."
+    return [Notice("few_clusters", message)]
 
 
 def least_dof(result: "Result", R: Floats) -> float:
@@ -142,14 +193,39 @@ def least_dof(result: "Result", R: Floats) -> float:
 
 def pool_combinations(result: "Result", R: Floats) -> tuple[Floats, Floats]:
     """The pooled estimate and covariance of Rβ. A row is NaN in a split only if a target that it uses is."""
+    return _pooled(result, R, result._split_covs, least_variances(result, R))
+
+
+def least_variances(result: "Result", weights: Floats) -> Floats | None:
+    """By split, the larger one-way variance of each combination, under two ways of clustering.
+
+    `weights` is combinations by targets, or that for each split. A single coefficient keeps its method's own floor.
+    """
+    if result._split_two_way is None:
+        return None
+    one_way = np.nan_to_num(result._split_two_way[:, :2]).swapaxes(0, 1)
+    return ((weights @ one_way) * weights).sum(axis=-1).max(axis=0) * (np.count_nonzero(weights, axis=-1) > 1)
+
+
+def _pooled(result: "Result", R: Floats, split_covs: Floats, floor: Floats | None = None) -> tuple[Floats, Floats]:
     used = R.any(axis=0)
     R, by_target = R[:, used], result.split_estimates.to_numpy()[:, used]
-    covs = R @ np.nan_to_num(result._split_covs[:, used][:, :, used]) @ R.T
+    covs = R @ np.nan_to_num(split_covs[:, used][:, :, used]) @ R.T
     estimates = np.nan_to_num(by_target) @ R.T
+    covs = covs if floor is None else _floored(covs, floor)
     # The paper's classical covariance need not be positive semidefinite.
     failed = (np.isnan(by_target) @ (R != 0).T) | (np.einsum("sii->si", covs) < 0)
     covs[failed[:, :, None] | failed[:, None, :]] = np.nan
     return pool_with_cov(np.where(failed, np.nan, estimates), covs)
+
+
+def _floored(covs: Floats, floor: Floats) -> Floats:
+    """With each variance raised to its floor. Correlations are kept, unless a variance was near 0 and says nothing."""
+    variances = np.einsum("sii->si", covs)
+    scale = np.sqrt(np.clip(floor / np.where(variances > 0, variances, np.inf), 1, 2))
+    raised = covs * scale[:, :, None] * scale[:, None, :]
+    np.einsum("sii->si", raised)[:] = np.maximum(variances, floor)
+    return raised
 
 
 def known_names(result: "Result") -> list[str]:

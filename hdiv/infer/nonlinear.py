@@ -8,7 +8,7 @@ from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice, listing
 from hdiv.infer import student
 from hdiv.infer.expressions import Dual, Expression
-from hdiv.infer.linear import LinearCombination, known_names, with_targets
+from hdiv.infer.linear import LinearCombination, known_names, least_variances, with_targets
 from hdiv.infer.pooling import pool
 from hdiv.validation import check_level
 
@@ -25,7 +25,7 @@ def nlcom(result: "Result", text: str, level: float = 0.95) -> LinearCombination
     result = with_targets(result, expression.names)
     points, covs = by_split(result, expression.names)
     found = expression.at(points)
-    estimate, std_error = pooled(found, covs)
+    estimate, std_error = pooled(found, covs, _floor(result, expression.names, found))
     dof = float(result.dof[expression.names].min())
     warnings = []
     if lost := [name for name in expression.names if np.isnan(result.params[name])]:
@@ -52,11 +52,18 @@ def by_split(result: "Result", names: list[str]) -> tuple[Floats, Floats]:
     return result.split_estimates.to_numpy()[:, columns], result._split_covs[:, columns][:, :, columns]
 
 
-def pooled(function: Dual, covs: Floats) -> tuple[float, float]:
+def _floor(result: "Result", names: list[str], function: Dual) -> Floats | None:
+    weights = np.zeros((result.splits, 1, len(result.params)))
+    weights[:, 0, result.params.index.get_indexer(names)] = np.nan_to_num(function.gradient, posinf=0, neginf=0)
+    return least_variances(result, weights)
+
+
+def pooled(function: Dual, covs: Floats, floor: Floats | None = None) -> tuple[float, float]:
     """The estimate and its standard error. A split in which the function is undefined counts as failed."""
     gradient = np.broadcast_to(function.gradient, covs.shape[:2])
     with np.errstate(all="ignore"):
         variances = np.einsum("si,sij,sj->s", gradient, np.nan_to_num(covs), gradient)[:, None]
+        variances = variances if floor is None else np.maximum(variances, floor)
         usable = np.isfinite(function.value) & np.isfinite(variances) & (variances >= 0)
         estimate, std_error = pool(np.where(usable, function.value, np.nan), np.where(usable, variances, np.nan))
     return estimate.item(), std_error.item()

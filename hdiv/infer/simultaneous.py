@@ -17,6 +17,21 @@ from hdiv.pipeline.threads import single_threaded_blas
 
 DRAWS = 20_000
 _DRAWS_AT_ONCE = 2_000
+_EVEN_AT = 10
+"""The degrees of freedom at which a correlation and its cube weigh the same. Set by simulating 5 to 20 clusters."""
+
+
+def correlation_of_t(cov: Floats, dof: Floats | float) -> Floats:
+    """The correlations by which to draw t statistics whose standard errors each come from a sandwich.
+
+    Few clusters make estimates look more correlated than they are, and a large t is then often due to its own standard
+    error, which the others share less. So each correlation ρ moves towards ρ³. That keeps 0 and ±1, and keeps the
+    matrix positive semidefinite.
+    """
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.nan))
+    correlation = cov / np.outer(scale, scale)
+    share = _EVEN_AT / (_EVEN_AT + np.broadcast_to(dof, len(cov)))
+    return np.sqrt(np.outer(1 - share, 1 - share)) * correlation + np.sqrt(np.outer(share, share)) * correlation**3
 
 
 def critical_value(cov: Floats, level: float, seed: int) -> float:

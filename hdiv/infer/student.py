@@ -30,8 +30,8 @@ def to_normal(tstat: Any, dof: Any) -> Floats:
     return np.where(np.isfinite(dof), -ndtri(p_value(tstat, dof) / 2), np.abs(tstat))
 
 
-def joint_p_value(statistic: float, restrictions: int, dof: float) -> float:
-    """The p-value of a Wald statistic W: W/restrictions against F(restrictions, dof), or W against χ²."""
+def f_p_value(f_statistic: float, restrictions: int, dof: float) -> float:
+    """P(F(restrictions, dof) > f_statistic). With infinite `dof`, F is χ² over the restrictions."""
     if np.isfinite(dof):
-        return float(fdtrc(restrictions, dof, statistic / restrictions))
-    return float(chdtrc(restrictions, statistic))
+        return float(fdtrc(restrictions, dof, f_statistic))
+    return float(chdtrc(restrictions, f_statistic * restrictions))

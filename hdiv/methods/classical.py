@@ -20,7 +20,7 @@ from hdiv.pipeline.stage import Stage
 from hdiv.prepare.sample import Sample
 from hdiv.solve.columns import Columns
 from hdiv.solve.jackknife import nullity, within
-from hdiv.solve.sandwich import cluster_factor, clustered, meat
+from hdiv.solve.sandwich import cluster_factor, clustered, clustered_with_parts, meat
 
 _MOST_FORMED = 1000
 """Coded instruments are formed as columns only up to this many."""
@@ -41,24 +41,27 @@ def least_squares(
     strength = np.full(m, np.nan)
     if is_iv:
         strength = _effective_f(design, instrument, unexplained, cov, clusters, dof + m - design.instrument_rank)
+    matrix, two_way = _covariance(fit, Z.dense.shape[1], cov, clusters, dof)
     return fit.record(
-        cov=_covariance(fit, Z.dense.shape[1], cov, clusters, dof),
+        cov=matrix,
+        two_way=two_way,
         dof=np.full(len(targets), usual_dof(dof, clusters)),
         omega=omega(D - unexplained, design) if is_iv else np.nan,
         strength=strength,
     )
 
 
-def _covariance(fit: KeptFit, width: int, cov: str, clusters: Ints, dof: int) -> Floats:
+def _covariance(fit: KeptFit, width: int, cov: str, clusters: Ints, dof: int) -> tuple[Floats, Floats]:
+    """The matrix, and its parts under two ways of clustering."""
     n = len(fit.residuals)
     if cov == "classical":
-        return fit.residuals @ fit.residuals / dof * meat(fit.weights, n, width, None)
+        return fit.residuals @ fit.residuals / dof * meat(fit.weights, n, width, None), np.empty((0, 0, 0))
 
     def scores(rows: slice) -> Floats:
         return fit.weights(rows) * fit.residuals[rows, None]
 
-    matrix = clustered(lambda labels: meat(scores, n, width, labels), clusters, at_least_one_way=False)
-    return matrix * _small_sample_factor(n, dof, clusters)
+    matrix, two_way = clustered_with_parts(partial(meat, scores, n, width), clusters, at_least_one_way=False)
+    return matrix * _small_sample_factor(n, dof, clusters), two_way
 
 
 def _small_sample_factor(rows: int, dof: int, clusters: Ints) -> float:
@@ -132,7 +135,7 @@ def _many_instruments(fitted: Fitted) -> Iterator[Notice]:
         )
 
 
-_STAGES = (Stage("least_squares", least_squares, 2),)
+_STAGES = (Stage("least_squares", least_squares, 3),)
 TWO_STAGE = Method(
     name="2sls",
     title="Two-stage least squares",

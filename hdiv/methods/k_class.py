@@ -83,6 +83,7 @@ def k_class(
     return fit.record(
         cov=matrix,
         dof=variance.dof,
+        two_way=variance.two_way,
         omega=np.nan,
         strength=instrument_strength(D, leave_out.instrument, design, clusters, in_sample_degrees),
         facts=facts,
@@ -165,7 +166,7 @@ def _warnings(fitted: Fitted) -> Iterator[Notice]:
 LIML = Method(
     name="liml",
     title="Limited-information maximum likelihood",
-    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("k_class", k_class, 1)),
+    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("k_class", k_class, 2)),
     checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS),
     inputs=_inputs,
     notes=_notes,

@@ -1,7 +1,6 @@
 """The warnings on a result. docs/reference.md lists their codes."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ from hdiv.arrays import Floats
 from hdiv.errors import Notice, listing
 from hdiv.infer.diagnostics import Diagnostics
 from hdiv.methods.method import Fitted
-from hdiv.methods.records import SplitEstimate
 from hdiv.prepare.sample import Sample
 from hdiv.solve.dummies import PROBES
 from hdiv.solve.variance import FEW_UNITS
@@ -87,16 +85,8 @@ def exact_fit(names: list[str]) -> Iterator[Notice]:
         )
 
 
-def concentrated(
-    names: list[str], records: dict[str, list[Any]], splits: list[SplitEstimate], kind: str
-) -> Iterator[Notice]:
-    """By the effective number of rows or clusters behind each target, where a check or the method gives it."""
-    if "influence" in records:
-        units = records["influence"][0].units
-    elif "units" in splits[0].facts:
-        units = np.median([split.facts["units"] for split in splits], axis=0)
-    else:
-        return
+def concentrated(names: list[str], units: Floats, kind: str) -> Iterator[Notice]:
+    """By the effective number of rows or clusters behind each target."""
     if (are_few := units < FEW_UNITS).any():
         yield Notice(
             "concentrated",

@@ -27,6 +27,8 @@ class SplitEstimate:
     """Cross-validation curves by what they chose: the grid in row 0, the loss in row 1."""
     dof: Floats = field(default_factory=lambda: np.empty(0))
     """Each target's degrees of freedom. Empty leaves them to `Method.dof`."""
+    two_way: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """With two ways of clustering, the parts of `cov` that `hdiv.solve.sandwich.clustered_with_parts` gives."""
     balanced: dict[str, Floats] = field(default_factory=dict)
     """Where controls were selected: each target's `estimate`, `variance` and `dof` with the rest balanced."""
     selected: dict[str, Floats] = field(default_factory=dict)

@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from hdiv.arrays import Floats
 from hdiv.errors import InputError
 from hdiv.files import write_files
 from hdiv.methods.registry import METHODS, method_named
@@ -25,7 +26,7 @@ SUMMARY = "result.json"
 SPLITS = "splits.parquet"
 SPLITS_FORMAT = 2
 """The version of splits.parquet. A reader of version 1 would ignore `dof`, and give intervals that are too short."""
-_IN_COLUMNS = ("split_estimates", "_split_covs", "_split_dofs")
+_IN_COLUMNS = ("split_estimates", "_split_covs", "_split_dofs", "_split_two_way")
 
 
 def save(result: Result, folder: str | os.PathLike[str]) -> None:
@@ -33,7 +34,7 @@ def save(result: Result, folder: str | os.PathLike[str]) -> None:
 
 
 def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | bytes]:
-    result = replace(result, _evidence=result._for_saving())
+    result = replace(result, **result._in_place_of_rows())
     splits, targets = result.split_estimates.shape
     whole = {key: plain(getattr(result, field.name)) for key, field in _metadata_fields().items()}
     table = pa.table(
@@ -47,6 +48,9 @@ def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | byt
         },
         metadata={"hdiv": json.dumps(summary | whole | {"format": SPLITS_FORMAT})},
     )
+    if result._split_two_way is not None:
+        by_row = result._split_two_way.transpose(0, 2, 1, 3).ravel()
+        table = table.append_column("two_way", pa.FixedSizeListArray.from_arrays(by_row, 3 * targets))
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, write_page_checksum=True)
     return {SPLITS: sink.getvalue().to_pybytes(), SUMMARY: to_json(summary) + "\n"}
@@ -104,9 +108,17 @@ def _restore(summary: dict[str, Any], table: pa.Table) -> Result:
         table = table.append_column("dof", [np.full(len(table), np.inf)])
     stored = {key: field for key, field in _metadata_fields().items() if key in summary}
     estimates = table["estimate"].to_numpy().reshape(shape)
+    two_way = None
+    if "two_way" in table.column_names:
+        two_way = _numbers(table["two_way"]).reshape(*shape, 3, len(targets)).transpose(0, 2, 1, 3)
     return Result(
         **{field.name: restored(field.type, summary[key]) for key, field in stored.items()},
         split_estimates=pd.DataFrame(estimates, pd.RangeIndex(len(estimates), name="split"), targets),
-        _split_covs=table["cov"].combine_chunks().flatten().to_numpy().reshape(*shape, len(targets)),
+        _split_covs=_numbers(table["cov"]).reshape(*shape, len(targets)),
         _split_dofs=table["dof"].to_numpy().reshape(shape),
+        _split_two_way=two_way,
     )
+
+
+def _numbers(lists: pa.ChunkedArray) -> Floats:
+    return lists.combine_chunks().flatten().to_numpy()

@@ -50,13 +50,26 @@ def clustered(one_way: Callable[[Ints | None], Floats], clusters: Ints, at_least
     That difference can be small or negative by chance. Where it is not positive, or with `at_least_one_way`
     wherever it is the smaller, the larger one-way variance takes its place.
     """
+    return clustered_with_parts(one_way, clusters, at_least_one_way)[0]
+
+
+def clustered_with_parts(
+    one_way: Callable[[Ints | None], Floats], clusters: Ints, at_least_one_way: bool
+) -> tuple[Floats, Floats]:
+    """`clustered`, and for two ways the stack of V₁, V₂ and V₁ + V₂ - V₁₂. For fewer ways the stack is empty.
+
+    A floor under each estimate's variance is none under a combination's, so tests of combinations need the parts. They
+    are divided by the products of the standard errors, and so stay right when a method rescales those.
+    """
     parts = [one_way(labels) for labels in groupings(clusters)]
     if len(parts) == 1:
-        return parts[0]
+        return parts[0], np.empty((0, *parts[0].shape))
     total = parts[0] + parts[1] - one_way(intersection(clusters))
+    stack = np.array([*parts, total])
     variances, floor = np.diag(total), np.maximum(np.diag(parts[0]), np.diag(parts[1]))
     np.fill_diagonal(total, np.where(variances > (floor if at_least_one_way else 0), variances, floor))
-    return total
+    scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), np.inf))
+    return total, stack / np.outer(scale, scale)
 
 
 def intersection(clusters: Ints) -> Ints:

@@ -12,14 +12,14 @@ With independent errors of variance σ², the squared scores add up on average t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
 from hdiv.solve.jackknife import blocks
 from hdiv.solve.projection import Projection
-from hdiv.solve.sandwich import clustered, groupings
+from hdiv.solve.sandwich import clustered_with_parts, groupings
 
 ByRows = Callable[[Ints | slice], Floats]
 """Forms some rows of a matrix that has a column for each estimate."""
@@ -47,6 +47,8 @@ class Variance:
     dof: Floats
     units: Floats
     """The effective number of units: (Σγ_g)²/Σγ_g², where γ_g is the sum of unit g's squared weights."""
+    two_way: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """The parts of `hdiv.solve.sandwich.clustered_with_parts`."""
 
 
 def exponent(projection: Projection, labels: Ints | None) -> float:
@@ -73,9 +75,10 @@ def robust_variance(
         ways.append(_one_way(projection, weights, residuals, labels, feedback, trim))
         return ways[-1].cov
 
-    cov = clustered(one_way, clusters, at_least_one_way=True)
+    cov, two_way = clustered_with_parts(one_way, clusters, at_least_one_way=True)
     del ways[len(groupings(clusters)) :]
-    return Variance(cov, np.min([way.dof for way in ways], axis=0), np.min([way.units for way in ways], axis=0))
+    dof = np.min([way.dof for way in ways], axis=0)
+    return Variance(cov, dof, np.min([way.units for way in ways], axis=0), two_way)
 
 
 def degrees_of_freedom(units: Floats, most: int) -> Floats:

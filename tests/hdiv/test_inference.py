@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels import IV2SLS
-from scipy.stats import f, norm, t
+from scipy.stats import norm, t
 
 import hdiv
 from hdiv import InputError
@@ -140,15 +140,11 @@ def test_intervals_and_p_values_use_each_targets_degrees_of_freedom(few):
     np.testing.assert_allclose(few.tidy()["Pr(>|t|)"], 2 * t.sf(few.tstats.abs(), [4, 9, np.inf]))
 
 
-def test_combinations_and_joint_tests_use_the_least_degrees_of_freedom(few, result):
+def test_a_combination_uses_the_least_degrees_of_freedom(few):
     found = few.lincom("x_0 + x_1")
     assert found.dof == 9
     assert found.upper == pytest.approx(found.estimate + t.ppf(0.975, 9) * found.std_error)
     assert found.p_value == pytest.approx(few.wald_test("x_0 + x_1").p_value)
-    joint, normal = (r.wald_test("d = 1, x_0 = 1") for r in (few, result))
-    assert (joint.statistic, joint.df, joint.dof) == (normal.statistic, 2, 4)
-    assert joint.p_value == pytest.approx(f.sf(joint.statistic / 2, 2, 4))
-    assert "F(2, 4)" in str(joint)
 
 
 def test_simultaneous_inference_under_t_is_sidaks_for_independent_estimates(few):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from linearmodels import IV2SLS
-from scipy.stats import norm
+from scipy.stats import t
 
 import hdiv
 from hdiv.infer.expressions import Expression
@@ -24,8 +24,8 @@ def test_a_ratio_equals_the_delta_method_on_linearmodels(result, iv_frame):
     found = result.nlcom("d / (1 - x_1) = 1/2", level=0.9)
     assert (found.name, found.value, found.warnings) == ("d / (1 - x_1)", 0.5, [])
     assert (found.estimate, found.std_error) == pytest.approx((a / (1 - b), std_error))
-    assert found.upper == pytest.approx(found.estimate + norm.ppf(0.95) * std_error)
-    assert found.p_value == pytest.approx(2 * norm.sf(abs(found.estimate - 0.5) / std_error))
+    assert found.upper == pytest.approx(found.estimate + t.ppf(0.95, theirs.df_resid) * std_error)
+    assert found.p_value == pytest.approx(2 * t.sf(abs(found.estimate - 0.5) / std_error, theirs.df_resid))
 
 
 def test_the_function_is_formed_in_each_split_and_then_pooled(iv_frame):
