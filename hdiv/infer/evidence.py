@@ -38,9 +38,11 @@ class RobustMoments:
     sums: Floats
     """ZᵀY."""
     cov: Floats
-    """Of the columns of `sums`, stacked. It is not centred, and so suits any combination of them that has mean 0."""
+    """Of the columns of `sums`, stacked."""
     units: int
     """The number of rows, or of clusters."""
+    dof: float | None = None
+    """Of `cov`. None in results saved by 0.2, whose `cov` is not net of the instruments, and counts as known."""
 
 
 @dataclass(frozen=True)

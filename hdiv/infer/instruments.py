@@ -169,7 +169,7 @@ def _weak_iv_set(result: "Result", level: float, place: int, test: str | None) -
     from hdiv.infer.robust_sets import robust_set
     from hdiv.infer.weak_iv import confidence_set
 
-    if (prepared := result._score_moments) is not None and prepared.answers(test):
+    if (prepared := result._score_moments) is not None and prepared.answers(test, len(result.instruments)):
         return confidence_set(prepared, level)
     source = result._live or result._evidence or Evidence()
     moments = (source.leave_out if test is None else None) or source.joint

@@ -3,7 +3,7 @@
 from functools import cache
 
 import numpy as np
-from scipy.special import chdtr, chdtri
+from scipy.special import betaincinv, betaln, chdtr, chdtri, fdtr
 
 from hdiv.arrays import Floats
 from hdiv.infer.evidence import ClassicalMoments
@@ -13,6 +13,7 @@ WHOLE_LINE = (-np.inf, np.inf)
 ROUNDING = 1e-12
 """The share of each variable's variance that is added to it as noise, so that an exact fit divides by no 0."""
 _NODES = 128
+_FAR_TAIL = 1e-10
 
 
 def conditional_level(statistic: Floats, strength: Floats, spare: int) -> Floats:
@@ -24,6 +25,23 @@ def conditional_level(statistic: Floats, strength: Floats, spare: int) -> Floats
     statistic = np.maximum(statistic, 0)[..., None]
     density = np.sqrt(2 * statistic / np.pi) * np.cos(angles) * np.exp(-statistic * np.sin(angles) ** 2 / 2)
     return (density * chdtr(spare, (statistic + np.maximum(strength, 0)[..., None]) * np.cos(angles) ** 2)) @ weights
+
+
+def small_sample_level(statistic: Floats, strength: Floats, spare: int, dof: float) -> Floats:
+    """`conditional_level`, where the moments' covariance is a Wishart matrix with ν = `dof` degrees of freedom.
+
+    B is then Hotelling's T², so that x = B/(ν + B) is Beta(spare/2, (ν − spare + 1)/2). Given B, A·(ν − spare)/(ν + B)
+    is F(1, ν − spare) (Hwang and Sun 2017). This integrates over √x = √(its greatest value)·sin t.
+    """
+    angles, weights = _quadrature()
+    a, b = spare / 2, (dof - spare + 1) / 2
+    statistic = np.maximum(statistic, ROUNDING)[..., None]
+    bound = statistic + np.maximum(strength, 0)[..., None]
+    x = np.minimum(bound / (dof + bound), betaincinv(a, b, 1 - _FAR_TAIL)) * np.sin(angles) ** 2
+    density = 2 / np.tan(angles) * np.exp(a * np.log(x) + (b - 1) * np.log1p(-x) - betaln(a, b))
+    rest = dof * x / (1 - x)
+    most_score = statistic * (1 - rest / bound).clip(0)
+    return (density * fdtr(1, dof - spare, most_score * (dof - spare) / (dof + rest))) @ weights
 
 
 def classical_set(moments: ClassicalMoments, target: int, level: float, by_likelihood_ratio: bool) -> Pieces:

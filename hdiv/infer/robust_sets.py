@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import chdtr
+from scipy.special import chdtr, fdtr
 
 from hdiv.arrays import Bools, Floats
 from hdiv.infer.evidence import RobustMoments
-from hdiv.infer.likelihood_ratio import WHOLE_LINE, Pieces, conditional_level
+from hdiv.infer.likelihood_ratio import WHOLE_LINE, Pieces, conditional_level, small_sample_level
 from hdiv.infer.updating import Updating
 
 _STRONG_FROM = 10.0
@@ -27,7 +27,8 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
 
     If the other regressors are well identified, that least S is χ²(instruments − other regressors) (Stock and Wright
     2000), and the likelihood-ratio test is Kleibergen's (2005). If they are not, only χ²(instruments) is known to be
-    safe under heteroskedasticity (Dufour and Taamouti 2005).
+    safe under heteroskedasticity (Dufour and Taamouti 2005). Hotelling's T² takes the place of each χ², to allow for
+    the noise in the covariance.
     """
     count, width = moments.sums.shape
     spare = count - (width - 1)
@@ -36,7 +37,7 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
     statistic = Updating(moments)
     axes = np.eye(width)
     others = np.delete(axes, [0, 1 + target], axis=1)
-    are_strong = not others.size or _strength(statistic, others, count, moments.units) >= _STRONG_FROM
+    are_strong = not others.size or _strength(statistic, others, moments) >= _STRONG_FROM
     if by_likelihood_ratio and not are_strong:
         warnings.warn(
             "The robust likelihood-ratio test needs the other endogenous regressors to be well identified, and "
@@ -49,12 +50,14 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
         directions = np.concatenate([own[:, :, None], np.broadcast_to(others, (len(own), *others.shape))], axis=2)
         least, points = statistic.least(statistic.spans(directions))
         if not (by_likelihood_ratio and are_strong and spare):
-            return chdtr(spare + 1 if are_strong else count, least.clip(0)) <= level
+            return _level(least, spare + 1 if are_strong else count, moments.dof) <= level
         score, strength = statistic.score_and_strength(points)
         gap = least - strength
         ratio = (gap + np.sqrt(gap**2 + 4 * (score * strength).clip(0))) / 2
+        if moments.dof is not None:
+            return small_sample_level(ratio, strength, spare, moments.dof) <= level
         # The conditional quantile is at most that of χ², beyond which the quadrature need not be accurate.
-        return (conditional_level(ratio, strength, spare) <= level) & (chdtr(spare + 1, ratio.clip(0)) <= level)
+        return (conditional_level(ratio, strength, spare) <= level) & (_level(ratio, spare + 1, None) <= level)
 
     def accepts(angles: Floats) -> Bools:
         parts = np.array_split(angles, min(angles.size * count**2 * width // _CELLS_AT_ONCE + 1, angles.size))
@@ -66,13 +69,22 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
     return [(float(lower * unit), float(upper * unit)) for lower, upper in pieces]
 
 
-def _strength(statistic: Updating, regressors: Floats, count: int, units: int) -> float:
-    """The robust F of the combination of some regressors that the instruments predict worst.
+def _level(statistic: Floats, count: int, dof: float | None) -> Floats:
+    """P(T² ≤ statistic) for so many restrictions. Without degrees of freedom, T² is χ²."""
+    if dof is None:
+        return chdtr(count, statistic.clip(0))
+    left = dof - count + 1
+    return fdtr(count, left, statistic.clip(0) * left / (count * dof))
 
-    S has a covariance that is not centred. The usual Wald statistic is S/(1 − S/units).
-    """
+
+def _strength(statistic: Updating, regressors: Floats, moments: RobustMoments) -> float:
+    """The robust F of the combination of some regressors that the instruments predict worst."""
     least = float(statistic.least(statistic.spans(regressors[None]))[0][0])
-    return least / max(1 - least / units, 1e-9) / (count - regressors.shape[1] + 1)
+    count = len(moments.sums) - regressors.shape[1] + 1
+    if moments.dof is None:
+        # With a covariance that is not net of the instruments, the usual Wald statistic is S/(1 − S/units).
+        return least / max(1 - least / moments.units, 1e-9) / count
+    return least * (moments.dof - count + 1) / moments.dof / count
 
 
 def _accepted(accepts: Callable[[Floats], Bools], estimate: float) -> Pieces:

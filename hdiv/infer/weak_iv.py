@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtri, stdtrit
+from scipy.special import chdtri, fdtri
 
 from hdiv.arrays import Floats
 
@@ -25,17 +25,18 @@ class ScoreMoments:
     cov_cross: Floats
     cov_endogenous: Floats
     dof: float = np.inf
-    """Of a single score's t statistic."""
+    """Of the covariance. Where they are finite, the statistic is Hotelling's T², or for one score a squared t."""
 
-    def answers(self, test: str | None) -> bool:
+    def answers(self, test: str | None, instruments: int) -> bool:
         """Whether these moments give the test so named. With one instrument, the likelihood ratio is Anderson-Rubin."""
         blocks, size = self.outcome.shape
-        is_anderson_rubin = blocks == 1 and self.dof == np.inf
+        is_leave_out = size == 1 and instruments > 1 and np.isfinite(self.dof)
+        is_anderson_rubin = blocks == 1 and not is_leave_out
         return test is None or (is_anderson_rubin and (test == "ar" or size == 1))
 
 
 def confidence_set(moments: ScoreMoments, level: float) -> list[tuple[float, float]]:
-    """The values b at which every block's statistic s(b)ᵀV(b)⁻¹s(b) is under its χ² quantile.
+    """The values b at which every block's statistic s(b)ᵀV(b)⁻¹s(b) is under its χ² or T² quantile.
 
     Several blocks share the level by Šidák's rule, which holds for normal scores with any correlation.
     """
@@ -45,7 +46,8 @@ def confidence_set(moments: ScoreMoments, level: float) -> list[tuple[float, flo
     critical, s, t = chdtri(size, 1 - level ** (1 / blocks)), moments.outcome, moments.endogenous
 
     if np.isfinite(moments.dof):
-        critical = stdtrit(moments.dof, (1 + level) / 2) ** 2
+        left = moments.dof - size + 1
+        critical = fdtri(size, left, level) * size * moments.dof / left
 
     def outer(a: Floats, b: Floats) -> Floats:
         return a[:, :, None] * b[:, None, :]

@@ -35,6 +35,9 @@ class Block(Protocol):
     def totals(self, values: Floats) -> Floats:
         """The sum over each unit's rows."""
 
+    def squared_grams(self, values: Floats) -> float:
+        """The sum over units of the squared entries of their Gram matrices."""
+
 
 class RowBlock:
     def __init__(self, projection: Projection, rows: slice) -> None:
@@ -47,6 +50,9 @@ class RowBlock:
 
     def totals(self, values: Floats) -> Floats:
         return values
+
+    def squared_grams(self, values: Floats) -> float:
+        return float(((values**2).sum(axis=1) ** 2).sum())
 
 
 class ClusterBlock:
@@ -85,6 +91,11 @@ class ClusterBlock:
 
     def totals(self, values: Floats) -> Floats:
         return values.reshape(*self._shape, -1).sum(axis=1)
+
+    def squared_grams(self, values: Floats) -> float:
+        stacked = values.reshape(*self._shape, -1)
+        grams = stacked @ stacked.mT if stacked.shape[1] < stacked.shape[2] else stacked.mT @ stacked
+        return float((grams**2).sum())
 
     def _first_power(self, values: Floats, exponent: float) -> Floats:
         along = np.add.reduceat(self._directions * values, self._starts)

@@ -15,7 +15,9 @@ from scipy import optimize, stats
 
 import hdiv
 from hdiv.infer.evidence import RobustMoments
+from hdiv.infer.likelihood_ratio import small_sample_level
 from hdiv.infer.robust_sets import robust_set
+from hdiv.methods.checks.moments import two_ways
 from hdiv.output import Output
 from hdiv.settings import Requests
 
@@ -40,6 +42,30 @@ def arrays(frame, target="d_0"):
     return {
         name: part.to_numpy() for name, part in (parts | {"W": frame.filter(like="d_").drop(columns=target)}).items()
     }
+
+
+def residual_maker(X):
+    return np.eye(len(X)) - X @ np.linalg.pinv(X)
+
+
+def jackknife_moments(Y, Z, W, labels):
+    """HᵀY, its covariance from the fits that leave out each unit less their overshoot, and the degrees of freedom."""
+    H, R = np.linalg.qr(residual_maker(W) @ Z).Q, residual_maker(np.c_[W, Z])
+    units = [np.flatnonzero(labels == g) for g in np.unique(labels)]
+    adjusted = [np.linalg.solve(R[np.ix_(g, g)], H[g]) for g in units]
+    scores = np.array([(R[g] @ Y).T @ h for g, h in zip(units, adjusted, strict=True)])
+    sums, count = H.T @ Y, H.shape[1]
+    a = np.r_[1, -np.linalg.lstsq(sums[:, 1:], sums[:, 0])[0]]
+    expected = sum((H[g] * h).sum() for g, h in zip(units, adjusted, strict=True))
+    found = ((a @ scores) ** 2).sum()
+    noise = min(((R @ Y @ a) ** 2).sum() / np.trace(R), found / expected)
+    cov = np.einsum("gik,gjl->ikjl", scores, scores) * (1 - noise * (expected - count) / found)
+    spread = sum(((H[g].T @ H[g]) ** 2).sum() + (H[g] ** 2).sum() ** 2 for g in units)
+    return sums, cov, count * (count + 1) / spread - 1
+
+
+def hotelling(level, count, dof):
+    return stats.f.ppf(level, count, dof - count + 1) * count * dof / (dof - count + 1)
 
 
 def holds(pieces, value):
@@ -95,19 +121,62 @@ def test_robust_sets_are_near_classical_ones_where_errors_are_alike(test):
 def test_a_robust_set_ends_where_the_least_statistic_meets_its_quantile(other_strength, df):
     frame = draw(strengths=(0.5, other_strength))
     frame["y"] += frame.z_0 * np.random.default_rng(1).standard_normal(400)
-    W = np.c_[np.ones(400), frame.x]
-    M = np.eye(400) - W @ np.linalg.pinv(W)
-    Z = M @ frame.filter(like="z_").to_numpy()
+    Y, Z, W = frame[["y", "d_0", "d_1"]].to_numpy(), frame.filter(like="z_").to_numpy(), np.c_[np.ones(400), frame.x]
+    sums, cov, dof = jackknife_moments(Y, Z, W, np.arange(400))
 
     def statistic(other, own):
-        e = M @ (frame.y - own * frame.d_0 - other * frame.d_1).to_numpy()
-        scores = Z * (e / M.diagonal())[:, None]
-        return e @ Z @ np.linalg.solve(scores.T @ scores, Z.T @ e)
+        a = np.r_[1, -own, -other]
+        return sums @ a @ np.linalg.solve(np.einsum("i,ikjl,j", a, cov, a), sums @ a)
 
     ((lower, upper),) = fit(frame).weak_iv_set(target="d_0")
     for end in (lower, upper):
         least = optimize.brute(statistic, [(-1, 1)], args=(end,), Ns=200, full_output=True)[1]
-        assert least == pytest.approx(stats.chi2.ppf(0.95, df), abs=1e-3)
+        assert least == pytest.approx(hotelling(0.95, df, dof), abs=1e-3)
+
+
+@pytest.mark.parametrize("cluster", [None, "g"])
+@pytest.mark.parametrize("instruments", [1, 3])
+def test_the_set_ends_where_hotellings_test_of_the_reduced_form_rejects(cluster, instruments):
+    frame = draw(endogenous=1, instruments=instruments, strengths=(0.6,))
+    W = np.c_[frame.x, pd.get_dummies(frame.h, dtype=float)]
+    labels = frame.g.to_numpy() if cluster else np.arange(400)
+    sums, cov, dof = jackknife_moments(frame[["y", "d_0"]].to_numpy(), frame.filter(like="z_").to_numpy(), W, labels)
+    ((lower, upper),) = fit(frame, cluster=cluster, absorb="h").weak_iv_set(0.9)
+    for a in ([1, -lower], [1, -upper]):
+        statistic = sums @ a @ np.linalg.solve(np.einsum("i,ikjl,j", a, cov, a), sums @ a)
+        assert statistic == pytest.approx(hotelling(0.9, instruments, dof), rel=1e-6)
+
+
+@pytest.mark.parametrize("cluster", [None, "g", ["g", "h"]])
+@pytest.mark.parametrize(("instruments", "test"), [(1, None), (2, "ar"), (2, "clr"), (40, None)])
+def test_strong_instruments_give_sets_near_the_interval(cluster, instruments, test):
+    """One cluster holds a tenth of the rows, and the instrument explains most of the regressor."""
+
+    def ratio(seed):
+        frame = draw(seed, 600, 1, instruments, (3,)).assign(g=lambda f: (f.g % 32).where(f.index >= 50, 0))
+        result = fit(frame, cluster=cluster, method="ujive" if instruments > 10 else "refit")
+        length = sum(upper - lower for lower, upper in result.weak_iv_set(test=test))
+        return length / np.ptp(result.conf_int().loc["d_0"].to_numpy())
+
+    assert 0.9 < np.median([ratio(seed) for seed in range(7)]) < 1.4
+
+
+def test_two_ways_of_clustering_give_the_usual_variance_unless_one_way_is_larger():
+    basis = np.random.default_rng(0).standard_normal((3, 3)) * [[1], [1e3], [1e-3]]
+    first, second, shared, expected = (basis * v @ basis.T for v in ([3, 3, 0.5], [2, 0.5, 2], [1, 1, 1], [4, 3, 2]))
+    np.testing.assert_allclose(two_ways(first, second, shared), expected)
+
+
+@pytest.mark.parametrize(("spare", "dof", "strength"), [(1, 6, 3), (4, 12, 0), (2, 15, 1e6), (3, 1e7, 8)])
+def test_the_small_sample_likelihood_ratio_has_its_simulated_distribution(spare, dof, strength):
+    rng = np.random.default_rng(0)
+    g = rng.standard_normal((20_000, spare + 1, 1))
+    V = stats.wishart(dof, np.eye(spare + 1) / dof).rvs(len(g), rng)
+    inverse = np.linalg.inv(V)
+    whole, score = (g.mT @ inverse @ g)[:, 0, 0], (inverse @ g)[:, 0, 0] ** 2 / inverse[:, 0, 0]
+    ratio = (whole - strength + np.sqrt((whole - strength) ** 2 + 4 * score * strength)) / 2
+    found = small_sample_level(np.quantile(ratio, [0.5, 0.95]), np.full(2, strength), spare, dof)
+    assert found == pytest.approx([0.5, 0.95], abs=0.01)
 
 
 @pytest.mark.parametrize("cluster", [None, "g", ["g", "h"]])

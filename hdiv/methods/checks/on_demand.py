@@ -11,17 +11,17 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.checks.instruments import Balancing, confounders
-from hdiv.methods.checks.weak_iv import score_covariance
+from hdiv.methods.checks.moments import Products
+from hdiv.methods.checks.weak_iv import joint_products, leave_out_products
 from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
 from hdiv.methods.shared.leave_out import LeaveOut, fit_leave_out, smoother
 from hdiv.pipeline.stage import Stage
 from hdiv.solve.columns import Columns
 from hdiv.solve.combination import Combination
-from hdiv.solve.jackknife import blocks, within
+from hdiv.solve.jackknife import blocks
 from hdiv.solve.projection import Projection
 from hdiv.solve.rank import whitener
-from hdiv.solve.sandwich import cluster_factor, groupings, intersection, meat
-from hdiv.solve.variance import exponent
+from hdiv.solve.sandwich import cluster_factor, groupings, intersection
 
 LEAST_SEEN = 1 / 3
 """A sandwich that would find less than this share of a coefficient's variance is not reported."""
@@ -105,19 +105,19 @@ def joint_moments(
     """Z̃ᵀY and its covariance, as in `weak_iv.anderson_rubin`. With classical errors, YᵀPY and Ω̂."""
     design, balanced = _design(y, Z, kept, clusters, gram, partial_out, held_controls)
     variables = np.column_stack([y, D])
+    if cov != "classical":
+        basis = balanced(design.orthonormal_instruments)
+        return _robust(joint_products(basis, variables, design, constant, clusters, absorbed_dof))
     net = design.controls.residuals(variables, is_net=True)
-    dof = max(len(y) - absorbed_dof - design.control_rank, 1)
-    if cov == "classical":
-        unexplained = design.everything.residuals(variables, is_net=True)
-        explained = net - unexplained
-        if not kept.all():
-            instruments = balanced(design.orthonormal_instruments)[:]
-            explained = whitener(instruments.T @ instruments).T @ instruments.T @ net
-        errors = unexplained.T @ unexplained / max(dof - design.instrument_rank, 1)
-        count = np.asarray(design.instrument_rank)
-        return Moments({"explained": explained.T @ explained, "errors": errors, "instruments": count})
-    basis = balanced(design.orthonormal_instruments)
-    return Moments({"sums": basis.cross(net), "cov": score_covariance(basis, net, design, constant, clusters, dof)})
+    unexplained = design.everything.residuals(variables, is_net=True)
+    explained = net - unexplained
+    if not kept.all():
+        instruments = balanced(design.orthonormal_instruments)[:]
+        explained = whitener(instruments.T @ instruments).T @ instruments.T @ net
+    dof = max(len(y) - absorbed_dof - design.control_rank - design.instrument_rank, 1)
+    errors = unexplained.T @ unexplained / dof
+    count = np.asarray(design.instrument_rank)
+    return Moments({"explained": explained.T @ explained, "errors": errors, "instruments": count})
 
 
 def leave_out_moments(
@@ -131,25 +131,16 @@ def leave_out_moments(
     partial_out: PartialOut,
     held_controls: Confounders,
 ) -> Moments:
-    """(GD)ᵀY and its covariance, with both parts of each row's score, as in `weak_iv.leave_out_score`.
-
-    That test's corrections are worked out at one estimate, and are not made here. So this errs wide.
-    """
+    """(GD)ᵀY and its covariance, as in `weak_iv.leave_out_score`, for several regressors."""
     design, balanced = _design(y, Z, kept, clusters, gram, partial_out, held_controls)
     fitted = fit_leave_out(D, design, held_controls.chosen, penalised, clusters, cross_fit=True)
     instrument = balanced(Combination(fitted.instrument, np.eye(D.shape[1])))[:]
-    net = design.controls.residuals(np.column_stack([y, D]), is_net=True)
-    transposed = smoother(design, penalised, clusters, fitted).transposed(net)
+    first_stage = smoother(design, penalised, clusters, fitted)
+    return _robust(leave_out_products(instrument, np.column_stack([y, D]), design, first_stage, fitted, clusters))
 
-    def one_way(labels: Ints | None) -> Floats:
-        adjusted = within(design.controls, labels, instrument, exponent(design.controls, labels))
 
-        def scores(rows: slice) -> Floats:
-            return _products(net[rows], adjusted[rows]) + _products(transposed[rows], fitted.errors[rows])
-
-        return meat(scores, len(y), net.shape[1] ** 2, labels)
-
-    return Moments({"sums": instrument.T @ net, "cov": np.asarray(sum(map(one_way, groupings(clusters))))})
+def _robust(products: Products) -> Moments:
+    return Moments({name: np.asarray(value) for name, value in products._asdict().items()})
 
 
 def _design(
@@ -160,11 +151,6 @@ def _design(
     if kept.all():
         return design, lambda same: same
     return design, Balancing(controls_alone(Z, gram, kept, clusters), np.flatnonzero(held.chosen), design, y)
-
-
-def _products(variables: Floats, instruments: Floats) -> Floats:
-    """Each variable times each instrument, row by row."""
-    return (variables[:, :, None] * instruments[:, None]).reshape(len(variables), -1)
 
 
 def _redundant_dummies(design: Exogenous) -> Bools:
@@ -219,6 +205,6 @@ ON_DEMAND = (
     Stage("held_controls", all_controls, 1, applies=lambda inputs: bool(inputs["kept"].all())),
     Stage("held_controls", chosen_controls, 1, applies=lambda inputs: not inputs["kept"].all()),
     Stage("instrument_coefficients", instrument_coefficients, 1),
-    Stage("joint_moments", joint_moments, 1),
-    Stage("leave_out_moments", leave_out_moments, 1),
+    Stage("joint_moments", joint_moments, 2),
+    Stage("leave_out_moments", leave_out_moments, 2),
 )

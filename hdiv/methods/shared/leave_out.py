@@ -136,4 +136,4 @@ def _can_fold(design: Exogenous) -> bool:
     return dummies.is_exact and coded + dummies.rank - dummies.first_rank <= _WIDEST_FOR_LASSO
 
 
-LEAVE_OUT = Stage("leave_out", leave_out, 1)
+LEAVE_OUT = Stage("leave_out", leave_out, 2)
