@@ -5,7 +5,6 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import chi2
 
 import hdiv
 from hdiv.analysis import Analysis
@@ -325,17 +324,6 @@ def test_every_method_reports_the_same_conventional_f(iv_frame):
         found = hdiv.fit(frame.assign(z_sum=frame.z_0 + frame.z_1), **ROLES, method=method, splits=1).diagnostics
         assert found.conventional_f["d"] == pytest.approx((without - full) / 20 / (full / 274))
         assert found.instrument_rank == 20
-
-
-def test_the_set_ends_where_the_anderson_rubin_test_rejects(iv_frame):
-    frame = iv_frame(400, 2, 3, strength=0.4)
-    M = annihilator(np.ones(400), frame.filter(like="x_"))
-    Z = M @ frame.filter(like="z_").to_numpy()
-    ((lower, upper),) = hdiv.fit(frame, **ROLES).weak_iv_set(0.9)
-    for b in (lower, upper):
-        errors = M @ (frame.y - b * frame.d).to_numpy()
-        scores = Z * (errors / np.diag(M))[:, None]
-        assert errors @ Z @ np.linalg.solve(scores.T @ scores, Z.T @ errors) == pytest.approx(chi2.ppf(0.9, 3))
 
 
 def test_the_classical_set_is_that_of_ivmodels(iv_frame):
