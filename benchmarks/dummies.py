@@ -64,7 +64,8 @@ def _beside_sparse_ujive(study: Study, ujive_target: float, default_target: floa
         ("ujive", "`ujive`", ujive_target, 1),
         ("refit", "the default", default_target, 1.5),
     ):
-        ours = fit_apart(path, read_first=True, formula=formula, absorb=study.absorb, method=method)
+        tuning = {"as_published": method == "ujive"}
+        ours = fit_apart(path, read_first=True, formula=formula, absorb=study.absorb, method=method, tuning=tuning)
         if method == "ujive" and not math.isclose(ours.estimate, answers[0][0], rel_tol=1e-5):
             raise AssertionError(f"hdiv's UJIVE is {ours.estimate}, and the baseline's {answers[0][0]}.")
         yield at_most(f"{study.title}: time of {name}, against a sparse UJIVE", ours.cpu, theirs, target)

@@ -1,5 +1,7 @@
 """UJIVE, the jackknife IV estimator that is unbiased with many instruments and many controls."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
@@ -18,10 +20,16 @@ from hdiv.solve.sandwich import meat
 from hdiv.solve.variance import Variance
 
 
+@dataclass(frozen=True, kw_only=True)
+class UjiveTuning:
+    as_published: bool = False
+    """Give the numbers of ManyIV, which depend on the levels of the outcome and the regressors."""
+
+
 def ujive(
     y: Floats,
     D: Floats,
-    uncentred: Floats,
+    uncentred: Floats | None,
     Z: Columns,
     targets: Ints,
     n_controls: int,
@@ -30,21 +38,25 @@ def ujive(
     gram: Gram,
     leave_out: LeaveOut,
 ) -> SplitEstimate:
-    """β̂ = pᵀy/pᵀd, with p = Gd = Pd − (h_X − h_W)/(1 − h_X)·M_X·d (Kolesár 2013, in the form of his package ManyIV).
+    """β̂ = pᵀM_W·y/pᵀM_W·d, with p = Gd = Pd − (h_X − h_W)/(1 − h_X)·M_X·d (Kolesár 2013).
 
-    Its variance is Σ(pᵢeᵢ + [Gᵀ(y − dβ̂)]ᵢ·[M_X·d]ᵢ)²/(pᵀd)², with e = M_W(y − dβ̂), which allows for effects that
-    differ. As in ManyIV, y and d are not centred. Where clusters are left out, p is taken net of the controls. With
-    clusters the variance is that of `refit`.
+    Row i's score is [M_W·p]ᵢ·eᵢ + [Gᵀe]ᵢ·vᵢ, with e = M_W(y − dβ̂) and the first stage's errors v, which allows for
+    effects that differ. The variance adjusts for leverage, as in `hdiv.solve.variance`.
+
+    Given the `uncentred` [y, d], it takes the form of Kolesár's package ManyIV: β̂ = pᵀy/pᵀd, with the variance
+    Σ(pᵢeᵢ + [Gᵀ(y − dβ̂)]ᵢ·[M_X·d]ᵢ)²/(pᵀd)². ManyIV has no clusters, so with those the variance is as above, and so
+    is β̂ where they are left out.
     """
     design = exogenous(Z, n_controls, gram)
     first_stage = Smoother(design.controls, design.everything, clusters[leave_out.ways])
-    if len(leave_out.ways) or not D.size:
+    if uncentred is None or len(leave_out.ways) or not D.size:
         instrument, variables = leave_out.instrument, np.column_stack([y, D])
     else:
         instrument, variables = first_stage.instrument(D) * leave_out.instrument.any(axis=0), uncentred
     fit = KeptFit(y, D, instrument, design, targets, variables)
-    transposed = first_stage.transposed(variables @ np.r_[1, -fit.coefficients[: D.shape[1]]][:, None])
-    if len(clusters) or cov == "classical":
+    errors = fit.residuals if uncentred is None else variables @ np.r_[1, -fit.coefficients[: D.shape[1]]]
+    transposed = first_stage.transposed(errors[:, None])
+    if uncentred is None or len(clusters) or cov == "classical":
         degrees = np.full(D.shape[1], leave_out.degrees)
         fed_back = feedback(design, fit.residuals, transposed, leave_out.errors, degrees, fit.loadings)
         projection = design.controls.with_extra(leave_out.instrument)
@@ -68,12 +80,13 @@ def ujive(
 UJIVE = Method(
     name="ujive",
     title="Unbiased jackknife IV",
-    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("ujive", ujive, 1)),
+    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("ujive", ujive, 2)),
     checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS, INFLUENCE),
+    tuning=UjiveTuning,
     inputs=lambda sample, tuning: {
         "cross_fit": bool(sample.endogenous),
         "penalised": np.zeros(len(sample.instruments), bool),
-        "uncentred": sample.uncentred,
+        "uncentred": sample.uncentred if tuning.as_published else None,
     },
     drops_exact_rows=True,
     notes=leave_out_notes,

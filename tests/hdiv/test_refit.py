@@ -94,10 +94,10 @@ def test_the_instrument_comes_from_regressions_that_never_saw_the_unit(cluster, 
     assert ("its cluster of week" if cluster else "leaves out that row") in result.diagnostics.notes["First stage"]
 
 
-def test_ujive_is_its_formula_and_drops_rows_of_leverage_one():
+def test_ujive_as_published_is_its_formula_and_drops_rows_of_leverage_one():
     frame = judged()
     frame.loc[:1, "judge"] = [20, 21]
-    result = hdiv.fit(frame, "y ~ x + [d ~ C(judge)]", absorb="court", method="ujive")
+    result = hdiv.fit(frame, "y ~ x + [d ~ C(judge)]", absorb="court", method="ujive", tuning={"as_published": True})
     used = frame[2:]
     M, R = annihilator(used.x, dummies(used.court)), annihilator(used.x, dummies(used.judge))
     G = M - R - np.diag(np.diag(M - R) / np.diag(R)) @ R
@@ -124,7 +124,7 @@ def test_ujive_is_its_formula_and_drops_rows_of_leverage_one():
     ],
 )
 def test_ujive_matches_manyiv(shared_data, file, formula, absorb, expected):
-    result = hdiv.fit(shared_data / f"{file}.csv.gz", formula, absorb=absorb, method="ujive")
+    result = hdiv.fit(shared_data / f"{file}.csv.gz", formula, absorb=absorb, method="ujive", tuning={"as_published": True})
     found = (result.params.iloc[0], result.std_errors.iloc[0], result.nobs, len(result.instruments))
     assert found == pytest.approx(expected, abs=1e-6)
 
