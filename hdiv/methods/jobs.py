@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hdiv.arrays import Bools, Ints
+from hdiv.arrays import Bools
 from hdiv.methods.checks import PREREQUISITES
 from hdiv.methods.method import Method
 from hdiv.methods.registry import METHODS, method_named
@@ -18,9 +18,6 @@ from hdiv.solve.columns import Columns
 
 VIEWS = ("D", "X", "Z")
 """Inputs that `build_job` derives from the others. A stage that reads one is not recomputed when the rest changes."""
-
-_SMALL_GROUP = 10
-"""Folds keep absorbed groups whole where they average no more rows than this, and number more."""
 
 
 def stage_versions() -> dict[str, list[tuple[str, int]]]:
@@ -81,7 +78,7 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[
         "cross_fit": is_left_out(sample.nobs, len(sample.endogenous), len(sample.instruments)),
         "absorbed_rank": sample.nobs - sample.rows_left,
         "constant": sample.constant,
-        "groups": _fold_groups(sample),
+        "groups": sample.fold_groups,
         "clusters": sample.clusters,
         "absorbed_dof": sample.absorbed_dof,
         "cov": cov,
@@ -95,12 +92,3 @@ def _penalised(sample: Sample) -> Bools:
     """The instruments that may be shrunk or selected. For dummies, the result would depend on the omitted one."""
     are_too_many = sample.in_category.sum() + len(sample.controls) >= sample.rows_left and not sample.columns.sets
     return ~sample.in_category | (are_too_many and can_keep(len(sample.controls), sample.rows_left))
-
-
-def _fold_groups(sample: Sample) -> Ints | None:
-    """What folds keep whole: the coarser clusters, or else small absorbed groups, whose rows share a mean."""
-    if len(sample.clusters):
-        return min(sample.clusters, key=np.max)
-    finest = max(sample.effects, key=np.max, default=None)
-    are_small = finest is not None and finest.max() >= max(sample.nobs // _SMALL_GROUP, _SMALL_GROUP)
-    return finest if are_small else None

@@ -12,16 +12,18 @@ from hdiv.errors import InputError, listing
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.prepare.categories import Categories
 from hdiv.prepare.codes import coded_sets
+from hdiv.prepare.content import Content
 from hdiv.prepare.dense_digests import DenseDigests
 from hdiv.prepare.effects import degrees_of_freedom
 from hdiv.prepare.exact_rows import without_exact_rows
+from hdiv.prepare.late_targets import LateTargets
 from hdiv.prepare.matrix import Matrix, form_matrix
 from hdiv.prepare.memory import affordable_threads, on_disk
 from hdiv.prepare.model import read_model
 from hdiv.prepare.names import Names
 from hdiv.prepare.request import Request, Shape, can_keep
 from hdiv.prepare.rows import UsedRows, check_enough
-from hdiv.prepare.sample import Sample, exogenous_columns
+from hdiv.prepare.sample import Sample, check_some_target, exogenous_columns
 from hdiv.prepare.screening import Screening
 from hdiv.prepare.terms import ROLES, Term
 from hdiv.solve.jackknife import EXACT_BELOW
@@ -100,7 +102,9 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         if j not in screening.dropped or matrix.roles[j] == "endogenous"
     }
     targets = named or [name for name in asked if name not in dropped or name in unidentified]
-    _check_some_target(targets, unidentified, dropped)
+    if not targets:
+        raise InputError(f"No regressor is left: {listing(dropped)} do not vary. Add one that does.")
+    check_some_target(targets, unidentified)
 
     endogenous, controls = screening.live("endogenous"), screening.live("controls")
     instruments = screening.live("instruments") if endogenous else []
@@ -112,25 +116,29 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     live_columns = columns.select(slice(1, None))
     live_roles = [matrix.roles[j] for j in (*endogenous, *controls, *instruments)]
     codings = list(dict.fromkeys((dummy.coding, matrix.roles[j]) for j, dummy in matrix.dummies.items() if dummy))
+    categories = Categories(live_columns.detached(), live_roles, codings, scaling.constant, spec.standardize)
+    is_kept = np.array([names[j] in keep for j in controls], bool)
+    cluster_codes = np.array(clusters, np.int64).reshape(-1, n)
     return Sample(
         y=columns.dense[:, 0],
         columns=live_columns,
         uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
         in_category=np.array([j in matrix.dummies for j in instruments], bool),
-        categories=Categories(live_columns.detached(), live_roles, codings, scaling.constant, spec.standardize),
+        content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), cluster_codes),
+        late_targets=LateTargets.of(screening, [0, *endogenous, *controls, *instruments], columns, spec.standardize),
         dense_digests=DenseDigests.of(columns, live_terms, len(endogenous), len(controls), rows, spec.standardize),
         outcome=names[0],
         endogenous=tuple(names[j] for j in endogenous),
         controls=tuple(names[j] for j in controls),
         instruments=tuple(names[j] for j in instruments),
         targets=tuple(targets),
-        keep=np.array([names[j] in keep for j in controls], bool),
+        keep=is_kept,
         y_mean=float(scaling.means[0]),
         y_scale=float(scales[0]),
         x_mean=scaling.means[endogenous + controls],
         x_scale=scales[endogenous + controls],
         z_scale=scales[instruments],
-        clusters=np.array(clusters, np.int64).reshape(-1, n),
+        clusters=cluster_codes,
         effects=np.array(effects, np.int64).reshape(-1, n),
         absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,
         rows_left=n - absorbed_rank,
@@ -168,11 +176,3 @@ def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str
         members[term.name].append(term.name)
     found = Names(list(members), kind).select(patterns, role)
     return list(dict.fromkeys(name for key in found for name in members[key]))
-
-
-def _check_some_target(targets: Sequence[str], unidentified: Mapping[str, str], dropped: Mapping[str, str]) -> None:
-    if not targets:
-        raise InputError(f"No regressor is left: {listing(dropped)} do not vary. Add one that does.")
-    if all(name in unidentified for name in targets):
-        reasons = " ".join(f"{name!r} is not identified: {unidentified[name]}." for name in targets[:5])
-        raise InputError(f"{reasons} Remove what repeats it, or choose another target.")

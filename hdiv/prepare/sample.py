@@ -1,15 +1,20 @@
 """The prepared sample: all that a method may know about the data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.errors import Notice
+from hdiv.errors import InputError, Notice
 from hdiv.prepare.categories import Categories
+from hdiv.prepare.content import Content
+from hdiv.prepare.late_targets import LateTargets
 from hdiv.prepare.request import Shape
 from hdiv.solve.columns import Columns
+
+_SMALL_GROUP = 10
+"""Folds keep absorbed groups whole where they average no more rows than this, and number more."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -27,7 +32,9 @@ class Sample:
     """[y, endogenous] with their means and effects left in, for a method that drops exact rows. Else empty."""
     in_category: Bools
     """Which instruments are dummies of a category, or such dummies times a number."""
-    categories: Categories
+    content: Content
+    """Its categories, and the order of its rows by their values."""
+    late_targets: LateTargets
     dense_digests: Callable[[], dict[str, str]] | None = None
     """Where some columns are coded: works out the hashes that X and Z would have if they were not."""
     outcome: str
@@ -85,11 +92,27 @@ class Sample:
         return [self.y_mean, self.y_scale, *self.x_mean.tolist(), *self.x_scale.tolist()]
 
     @property
+    def categories(self) -> Categories:
+        return self.content.categories
+
+    @property
     def base_levels(self) -> Floats:
         """The controls times this are the dummies that their coding leaves out, scaled as the controls are."""
         _, omitted, roles = self.categories.completed
         is_control = np.array(roles) == "controls"
         return omitted[np.ix_(is_control[: len(omitted)], is_control[len(omitted) :])]
+
+    @property
+    def fold_groups(self) -> Ints | None:
+        """What folds keep whole: the coarser clusters, or else small absorbed groups, whose rows share a mean."""
+        if len(self.clusters):
+            ways, count = self.clusters, min(self.n_clusters.values())
+        else:
+            ways, count = self.effects, max(self.n_levels.values(), default=0)
+            if count <= max(self.nobs // _SMALL_GROUP, _SMALL_GROUP):
+                return None
+        tied = [groups for groups in ways if groups.max() + 1 == count]
+        return tied[0] if len(tied) == 1 else self.content.choose(tied)
 
     @property
     def shape(self) -> Shape:
@@ -100,7 +123,9 @@ class Sample:
     def with_targets(self, targets: Sequence[str]) -> "Sample":
         """Other coefficients to report. Any coded ones among them become dense."""
         wanted = np.flatnonzero(np.isin(self.regressors, targets))
-        return replace(self, targets=tuple(targets), columns=self.columns.densified(wanted))
+        unidentified = self.late_targets.undetermined(set(targets) - set(self.targets)) | self.unidentified
+        check_some_target(targets, unidentified)
+        return replace(self, targets=tuple(targets), columns=self.columns.densified(wanted), unidentified=unidentified)
 
     def with_variables(self, y: Floats, D: Floats, uncentred: Floats) -> "Sample":
         """Another outcome and other endogenous regressors, in the same form. Work on the other columns is shared."""
@@ -109,6 +134,12 @@ class Sample:
         columns = Columns(dense, self.columns.effects, self.columns.sets, self.columns.set_of)
         columns.memo("Z", lambda: exogenous_columns(self.columns, D.shape[1]))
         return replace(self, y=y, columns=columns, uncentred=uncentred, dense_digests=None)
+
+
+def check_some_target(targets: Sequence[str], unidentified: Mapping[str, str]) -> None:
+    if all(name in unidentified for name in targets):
+        reasons = " ".join(f"{name!r} is not identified: {unidentified[name]}." for name in targets[:5])
+        raise InputError(f"{reasons} Remove what repeats it, or choose another target.")
 
 
 def exogenous_columns(columns: Columns, endogenous: int) -> Columns:

@@ -43,6 +43,7 @@ def stored_dummies(supports: Mapping[int, Support], known: Sequence[Coding], row
 
     A column that repeats a level of a `known` category is that level.
     """
+    supports = _without_complements(supports, rows)
     distinct = list(dict.fromkeys(supports.values()))
     found: dict[Support, Dummy | None] = dict(_known_levels(distinct, known, rows))
     for members in _exclusive_sets([marked for marked in distinct if marked not in found], rows):
@@ -52,6 +53,19 @@ def stored_dummies(supports: Mapping[int, Support], known: Sequence[Coding], row
             coding.codes[marked.rows(rows)] = level
             found[marked] = Dummy(coding, level) if are_indicators else None
     return {place: found[marked] for place, marked in supports.items() if marked in found}
+
+
+def _without_complements(supports: Mapping[int, Support], rows: int) -> dict[int, Support]:
+    """An indicator and 1 less it are copies, and no category. Both get the rarer one's rows."""
+    present = set(supports.values())
+
+    def rarer(marked: Support) -> Support:
+        other = Support(np.packbits(~marked.rows(rows)).tobytes(), True)
+        if not marked.is_indicator or other not in present:
+            return marked
+        return min(marked, other, key=lambda side: (side.rows(rows).sum(), side.bits))
+
+    return {place: rarer(marked) for place, marked in supports.items()}
 
 
 def _known_levels(supports: Sequence[Support], known: Sequence[Coding], rows: int) -> Iterator[tuple[Support, Dummy]]:
@@ -112,4 +126,10 @@ def _clustered(shared: Floats, rows: int) -> Ints:
     scale = np.sqrt(precision.diagonal())
     distances = np.where(is_apart[pairs], 1 - precision / scale / scale[:, None], _NEVER)
     labels[linked] = len(shared) + fcluster(linkage(squareform(distances, checks=False), "average"), 2, "distance")
+    # A level that chance joined to a stranger goes back to its category, which covers far more rows.
+    for j in linked[np.argsort(-sizes)]:
+        covered = np.bincount(labels, shared.diagonal())
+        open_to_it = np.where(np.bincount(labels, ~is_apart[j]) == 0, covered, 0)
+        if open_to_it.max() > 2 * covered[labels[j]]:
+            labels[j] = open_to_it.argmax()
     return labels

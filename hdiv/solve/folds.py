@@ -1,6 +1,6 @@
 """Folds, and the moments of each that all regressions among a matrix's columns share."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -8,7 +8,6 @@ from numpy.random import Generator
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.solve import EXCLUDED, SPANNED_BELOW
 from hdiv.solve.blocks import take_rows
-from hdiv.solve.columns import Columns
 
 
 class FoldMoments(NamedTuple):
@@ -24,15 +23,27 @@ class FoldMoments(NamedTuple):
     rows: int
 
 
-def draw_folds(rng: Generator, rows: int, folds: int, groups: Ints | None = None) -> Ints:
-    """Each row's fold. The rows of a group stay together, and there are no more folds than groups."""
-    units = rows if groups is None else int(groups.max()) + 1
-    labels = rng.permutation(units) % min(folds, units)
-    return labels if groups is None else labels[groups]
+class Foldable(Protocol):
+    """What `Columns` offers for the moments of folds."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __getitem__(self, rows: Ints | slice) -> Floats: ...
+
+    def grams_by(self, labels: Ints) -> Floats: ...
+
+    def sums_by(self, labels: Ints, weights: Floats) -> Floats: ...
+
+
+def draw_folds(rng: Generator, units: Ints, folds: int) -> Ints:
+    """Each row's fold, given its unit's number. A unit's rows stay together, and there are no more folds than units."""
+    count = int(units.max()) + 1
+    return (rng.permutation(count) % min(folds, count))[units]
 
 
 def fold_moments(
-    data: Columns, labels: Ints, free: Bools, constant: Floats | None = None, on_demand: bool = False
+    data: Foldable, labels: Ints, free: Bools, constant: Floats | None = None, on_demand: bool = False
 ) -> FoldMoments:
     """A training sample's Gram matrix is the total less its fold's.
 

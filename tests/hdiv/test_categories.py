@@ -79,3 +79,10 @@ def test_indicators_that_are_apart_by_chance_are_no_category():
     indicators = pd.DataFrame(np.random.default_rng(1).random((300, 60)) < 0.1, dtype=float).add_prefix("z")
     assert (indicators.T @ indicators == 0).any(axis=None)
     assert inputs(frame().join(indicators), "x", " + ".join(indicators))["penalised"].all()
+
+
+def test_stored_dummies_are_not_penalised_wherever_they_stand_among_the_instruments():
+    f = frame()
+    f = f.join(pd.get_dummies(f.a, prefix="a", dtype=float)).assign(bx=(f.b == 0) * f.x, cx=(f.b == 1) * f.x)
+    found = inputs(f, "x", "a_1 + bx + z + a_2 + w + cx + a_3")["penalised"]
+    assert found.tolist() == [False, False, True, False, True, False, False]

@@ -71,7 +71,7 @@ def test_cross_validation_matches_refitting_each_fold(rows, columns, on_demand):
     data = rng.standard_normal((rows, columns)) * rng.uniform(0.5, 3, columns)
     data[:, 0] += data[:, 1] - data[:, 2]
     data -= data.mean(0)
-    labels = draw_folds(rng, rows, 5)
+    labels = draw_folds(rng, np.arange(rows), 5)
     moments = fold_moments(Columns(data), labels, np.zeros(columns, bool), np.ones(rows), on_demand)
     fits = cross_validated(moments, np.array([0]), False)
 
@@ -108,7 +108,7 @@ def wide_data(kind, seed):
 @settings(max_examples=12)
 @given(st.sampled_from(["plain", "factors", "dummies", "hidden"]), st.integers(0, 10**6), st.booleans())
 def test_screening_changes_no_curve(kind, seed, stop_early):
-    labels = draw_folds(np.random.default_rng(seed), 60, 4)
+    labels = draw_folds(np.random.default_rng(seed), np.arange(60), 4)
     moments = fold_moments(Columns(wide_data(kind, seed)), labels, np.arange(700) >= 698, np.ones(60))
     nodes = np.array([0, 5, 699])
     plain = cross_validated(moments, nodes, stop_early), shared_penalty(moments, nodes)
@@ -122,6 +122,6 @@ def test_screening_changes_no_curve(kind, seed, stop_early):
 
 def test_folds_keep_groups_whole():
     groups = np.arange(200) % 23
-    labels = draw_folds(np.random.default_rng(0), 200, 5, groups)
+    labels = draw_folds(np.random.default_rng(0), groups, 5)
     assert set(labels) == set(range(5))
     assert all(len(set(labels[groups == group])) == 1 for group in range(23))

@@ -87,13 +87,14 @@ def test_threshold_is_the_minimum_of_the_validation_loss():
     rng = np.random.default_rng(0)
     Z = rng.standard_normal((200, 12))
     X = Z[:, :6] + rng.standard_normal((200, 6))
+    x_basis, z_basis = (np.array([range(width), range(width), np.ones(width)]) for width in (6, 12))
     found, rng = (
-        cross_moment(Columns(X), Columns(Z), None, 10, None, np.random.default_rng(1)),
+        cross_moment(Columns(X), Columns(Z), x_basis, z_basis, np.arange(200), 10, None, np.random.default_rng(1)),
         np.random.default_rng(1),
     )
     grid, losses = np.linspace(0, np.abs(Z.T @ X / 200).max(), 100), np.zeros(100)
     for _ in range(10):
-        held = np.isin(np.arange(200), draw_validation(rng, 200, None))
+        held = np.isin(np.arange(200), draw_validation(rng, np.arange(200)))
         assert (~held).sum() == np.ceil(200 * (1 - 1 / np.log(200)))
         training, validation = (Z[rows].T @ X[rows] / rows.sum() for rows in (~held, held))
         losses += [np.linalg.norm(training * (np.abs(training) >= cut) - validation) / 10 for cut in grid]

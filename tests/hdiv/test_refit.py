@@ -124,7 +124,8 @@ def test_ujive_as_published_is_its_formula_and_drops_rows_of_leverage_one():
     ],
 )
 def test_ujive_matches_manyiv(shared_data, file, formula, absorb, expected):
-    result = hdiv.fit(shared_data / f"{file}.csv.gz", formula, absorb=absorb, method="ujive", tuning={"as_published": True})
+    settings = {"absorb": absorb, "method": "ujive", "tuning": {"as_published": True}}
+    result = hdiv.fit(shared_data / f"{file}.csv.gz", formula, **settings)
     found = (result.params.iloc[0], result.std_errors.iloc[0], result.nobs, len(result.instruments))
     assert found == pytest.approx(expected, abs=1e-6)
 

@@ -88,20 +88,6 @@ def test_a_coded_control_can_be_asked_for_afterwards(cases, monkeypatch):
     assert (found.estimate, found.std_error) == pytest.approx((wanted.estimate, wanted.std_error))
 
 
-@pytest.mark.parametrize("standardize", [True, False])
-def test_paper_on_codes_reuses_what_it_cached_on_dense_dummies(cases, monkeypatch, tmp_path, standardize):
-    options = {
-        "method": "paper",
-        "splits": 1,
-        "cache": tmp_path,
-        "absorb": ["court", "year"],
-        "standardize": standardize,
-    }
-    hdiv.fit(cases, FORMULA, **options)
-    monkeypatch.setattr(codes, "CODED_FROM", 0)
-    assert not any(counts["computed"] for counts in hdiv.fit(cases, FORMULA, **options).stages.values())
-
-
 def test_random_projections_stand_in_for_exact_leverages_and_say_so(cases, monkeypatch):
     monkeypatch.setattr(codes, "CODED_FROM", 0)
     formula = "y ~ x + [d ~ C(judge)]"

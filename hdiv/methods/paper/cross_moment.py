@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Floats, Ints
+from hdiv.methods.paper.basis import Recoded
 from hdiv.methods.paper.nodewise import NO_CURVE
 from hdiv.solve.columns import Columns
 
@@ -20,17 +21,25 @@ class CrossMoment:
 
 
 def cross_moment(
-    X: Columns, Z: Columns, groups: Ints | None, folds: int, threshold: float | None, rng: Generator
+    X: Columns,
+    Z: Columns,
+    x_basis: Floats,
+    z_basis: Floats,
+    units: Ints,
+    folds: int,
+    threshold: float | None,
+    rng: Generator,
 ) -> CrossMoment:
     """M̂ = ZᵀX/n with the entries under cₙ set to 0 (Breunig, Mammen and Simoni, Algorithm 3).
 
     Unless it is given, cₙ minimises ‖M̂ on training rows − ZᵀX/n on the others‖, averaged over `folds` draws.
     """
-    total = Z.products(X)
+    regressors, instruments = Recoded.of(X, x_basis), Recoded.of(Z, z_basis)
+    total = instruments.products(regressors)
     curve = NO_CURVE
     if threshold is None:
         grid = np.linspace(0, np.abs(total).max() / len(X), _GRID_POINTS)
-        losses = [_loss(X, Z, total, draw_validation(rng, len(X), groups), grid) for _ in range(folds)]
+        losses = [_loss(regressors, instruments, total, draw_validation(rng, units), grid) for _ in range(folds)]
         curve = np.vstack([grid, np.mean(losses, axis=0)])
         threshold = float(grid[curve[1].argmin()])
     total /= len(X)
@@ -38,14 +47,14 @@ def cross_moment(
     return CrossMoment(total, threshold, curve)
 
 
-def draw_validation(rng: Generator, n: int, groups: Ints | None) -> Ints:
+def draw_validation(rng: Generator, units: Ints) -> Ints:
     """The rows left once ⌈n(1 - 1/log n)⌉ are taken for training, or that share of the groups."""
-    units = n if groups is None else int(groups.max()) + 1
-    chosen = rng.choice(units, max(int(units / np.log(n)), 1), replace=False, shuffle=False)
-    return np.sort(chosen) if groups is None else np.flatnonzero(np.isin(groups, chosen))
+    count = int(units.max()) + 1
+    chosen = rng.choice(count, max(int(count / np.log(len(units))), 1), replace=False, shuffle=False)
+    return np.flatnonzero(np.isin(units, chosen))
 
 
-def _loss(X: Columns, Z: Columns, total: Floats, held: Ints, grid: Floats) -> Floats:
+def _loss(X: Recoded, Z: Recoded, total: Floats, held: Ints, grid: Floats) -> Floats:
     from hdiv.solve.threshold import threshold_losses
 
     return threshold_losses(total, Z.products(X, held), len(X) - len(held), len(held), grid)

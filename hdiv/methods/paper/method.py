@@ -10,12 +10,14 @@ from hdiv.errors import Notice
 from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES, STRENGTH
 from hdiv.methods.method import Fitted, Method
 from hdiv.methods.paper import stages
+from hdiv.methods.paper.basis import basis_inputs, width_of
 from hdiv.methods.paper.cross_moment import cross_moment
 from hdiv.methods.paper.nodewise import Rows
 from hdiv.methods.paper.theta import NODES_IN_A_PIECE, piece_count, theta, theta_rows
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
 from hdiv.prepare.request import Memory, Shape
 from hdiv.prepare.sample import Sample
+from hdiv.solve.content_order import ranked_groups
 
 _ACTIVE_COLUMNS = 200
 """About how many columns a wide Lasso path holds at once."""
@@ -34,16 +36,18 @@ class PaperTuning:
     """Cross-validate one penalty for all the nodewise regressions of a matrix."""
 
 
-def _unpenalised(sample: Sample, tuning: PaperTuning) -> list[str]:
+def _unpenalised(basis: Inputs, tuning: PaperTuning) -> list[str]:
     """The penalties that are left to cross-validation, where the moment rows are too few for it."""
-    moments = len(sample.controls) + len(sample.instruments)
-    if not stages.too_few_moments(moments, len(sample.regressors)):
+    if not stages.too_few_moments(width_of(basis["z_basis"]), width_of(basis["x_basis"])):
         return []
     return [key for key in ("lasso_penalty", "theta_m_penalty") if getattr(tuning, key) is None]
 
 
 def _inputs(sample: Sample, tuning: PaperTuning) -> dict[str, Any]:
-    return asdict(tuning) | dict.fromkeys(_unpenalised(sample, tuning), 0.0)
+    """`units` numbers the rows by their content, or the groups of rows that folds keep whole."""
+    row_ranks, groups, basis = sample.content.row_ranks, sample.fold_groups, basis_inputs(sample)
+    units = row_ranks if groups is None else ranked_groups(row_ranks, groups)
+    return asdict(tuning) | dict.fromkeys(_unpenalised(basis, tuning), 0.0) | basis | {"units": units}
 
 
 def _memory(shape: Shape, tuning: PaperTuning, splits: int) -> Memory:
@@ -60,8 +64,8 @@ def _memory(shape: Shape, tuning: PaperTuning, splits: int) -> Memory:
 
 def _warnings(fitted: Fitted) -> Iterator[Notice]:
     yield Notice("may_undercover", "The paper's intervals can undercover badly: see docs/calibration.md.")
-    if _unpenalised(fitted.sample, fitted.tuning):
-        moments = len(fitted.sample.controls) + len(fitted.sample.instruments)
+    if _unpenalised(fitted.inputs, fitted.tuning):
+        moments = width_of(fitted.inputs["z_basis"])
         yield Notice(
             "no_penalty",
             f"{moments} moment rows are too few to cross-validate, so the IV Lasso and Θ̂ᴹ use no penalty unless "
@@ -77,12 +81,12 @@ PAPER = Method(
     name="paper",
     title="Desparsified IV Lasso as published",
     stages=(
-        Stage("theta", theta, 1, _unless_fixed("theta_penalty"), Pieces(piece_count, theta_rows, Rows)),
-        Stage("cross_moment", cross_moment, 1, _unless_fixed("threshold")),
-        Stage("theta_m", stages.theta_m, 1, _unless_fixed("theta_m_penalty")),
-        Stage("iv_lasso", stages.iv_lasso, 1, _unless_fixed("lasso_penalty")),
-        Stage("desparsify", stages.desparsify, 1),
-        Stage("covariance", stages.covariance, 1),
+        Stage("theta", theta, 2, _unless_fixed("theta_penalty"), Pieces(piece_count, theta_rows, Rows)),
+        Stage("cross_moment", cross_moment, 2, _unless_fixed("threshold")),
+        Stage("theta_m", stages.theta_m, 2, _unless_fixed("theta_m_penalty")),
+        Stage("iv_lasso", stages.iv_lasso, 2, _unless_fixed("lasso_penalty")),
+        Stage("desparsify", stages.desparsify, 2),
+        Stage("covariance", stages.covariance, 2),
     ),
     checks=(*PREREQUISITES, FIRST_STAGE_FIT, STRENGTH, INSTRUMENT_TESTS, INFLUENCE),
     tuning=PaperTuning,
@@ -96,5 +100,4 @@ PAPER = Method(
     ),
     is_published=True,
     shows_omega=True,
-    hashes_dense=True,
 )

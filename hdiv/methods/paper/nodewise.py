@@ -6,8 +6,10 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.methods.paper.basis import Recoded
 from hdiv.solve import EXCLUDED, SPANNED_BELOW
 from hdiv.solve.columns import Columns
+from hdiv.solve.content_order import nudges
 from hdiv.solve.folds import draw_folds, fold_moments
 
 NO_CURVE = np.empty((2, 0))
@@ -31,19 +33,23 @@ class Rows:
 
 
 class Nodewise:
-    """Regressions that minimise ‖column - others·γ‖²/divisor + 2λ‖γ‖₁, and share their moments."""
+    """Regressions that minimise ‖column - others·γ‖²/divisor + 2λ‖γ‖₁, and share their moments.
+
+    `units` and `column_ranks` number the rows and the columns by their content.
+    """
 
     def __init__(
         self,
-        data: Columns,
+        data: Columns | Recoded,
         divisor: float,
         free: Bools,
         penalty: float | None,
         rng: Generator,
         folds: int,
+        units: Ints,
+        column_ranks: Ints,
         *,
         shared: bool = False,
-        groups: Ints | None = None,
         constant: Floats | None = None,
         regressions: int | None = None,
     ) -> None:
@@ -58,8 +64,9 @@ class Nodewise:
             self.weights = np.where(np.diag(self.gram) > 0, divisor * ~free, EXCLUDED).astype(float)
             return
         on_demand = columns > 1000 and (regressions or columns) * 100 < columns and not shared
-        labels = draw_folds(rng, self.rows, folds, groups)
+        labels = draw_folds(rng, units, folds)
         self.moments = fold_moments(data, labels, free, constant, on_demand)
+        self.moments.weights[1:] *= nudges(column_ranks)
         self.gram, self.weights = self.moments.grams[0], self.moments.weights[0]
         if shared:
             self.penalty, self.curve = shared_penalty(self.moments, np.arange(columns))

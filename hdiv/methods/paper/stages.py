@@ -1,16 +1,19 @@
 """The stages that follow Θ̂ and M̂. The first two regress on the q rows of A = Θ̂^½M̂."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.methods.paper.basis import Recoded, sparse_matrix
 from hdiv.methods.paper.cross_moment import CrossMoment
 from hdiv.methods.paper.nodewise import NO_CURVE, Nodewise
 from hdiv.methods.paper.theta import Theta
 from hdiv.methods.records import SplitEstimate
 from hdiv.solve.columns import Columns
+from hdiv.solve.content_order import colours_of, ranks
 from hdiv.solve.rank import generalised_inverse, ill_posedness
 from hdiv.solve.sandwich import cluster_factor, clustered, meat
 
@@ -18,7 +21,7 @@ from hdiv.solve.sandwich import cluster_factor, clustered, meat
 @dataclass(frozen=True)
 class ThetaM:
     rows: Floats
-    """One for each target."""
+    """One for each target, with a column for each regressor of the basis."""
     identified: Bools
     omega: float
     curve: Floats
@@ -46,7 +49,11 @@ def theta_m(
     theta: Theta,
     cross_moment: CrossMoment,
     targets: Ints,
-    keep: Bools,
+    n_endogenous: int,
+    n_controls: int,
+    x_basis: Floats,
+    z_ranks: Ints,
+    free: Bools,
     folds: int,
     theta_m_penalty: float | None,
     shared_node_penalty: bool,
@@ -54,23 +61,26 @@ def theta_m(
 ) -> ThetaM:
     """The targets' rows of Θ̂ᴹ ≈ (M̂ᵀΘ̂M̂)⁻¹: Γⱼ/τⱼ², from the Lasso of column j of A on the others.
 
-    Breunig, Mammen and Simoni, section 3.
+    Breunig, Mammen and Simoni, section 3. A target that combines coefficients of the basis combines their rows.
     """
     A = _whitened(theta, cross_moment)
+    combinations = sparse_matrix(x_basis, n_endogenous + n_controls)[targets]
+    nodes = np.unique(combinations.indices).astype(np.int64)
     if theta_m_penalty == 0:
         gram = A.T @ A
         inverse, determined = generalised_inverse(gram)
-        rows, identified, curve = inverse[targets], determined[targets], NO_CURVE
+        rows, identified, curve = inverse[nodes], determined[nodes], NO_CURVE
     else:
-        free = np.r_[np.zeros(A.shape[1] - len(keep), bool), keep]
-        nodewise = Nodewise(
-            Columns(A), 1, free, theta_m_penalty, rng, folds, shared=shared_node_penalty, regressions=len(targets)
+        is_free = np.r_[np.zeros(A.shape[1] - len(free), bool), free]
+        nodewise = _on_moments(
+            A, is_free, theta_m_penalty, rng, folds, z_ranks, shared=shared_node_penalty, regressions=len(nodes)
         )
-        found, gram = nodewise.inverse_rows(targets), nodewise.gram
+        found, gram = nodewise.inverse_rows(nodes), nodewise.gram
         rows, curve = found.dense(A.shape[1]), found.curve
         identified = rows.any(axis=1)
-    instrumented = _instrumented(cross_moment.matrix, len(keep))
-    return ThetaM(rows, identified & instrumented[targets], ill_posedness(gram), curve)
+    is_lost = ~(identified & _instrumented(cross_moment.matrix, len(free))[nodes])
+    combinations = combinations[:, nodes]
+    return ThetaM(combinations @ rows, abs(combinations) @ is_lost == 0, ill_posedness(gram), curve)
 
 
 def iv_lasso(
@@ -78,27 +88,39 @@ def iv_lasso(
     Z: Columns,
     theta: Theta,
     cross_moment: CrossMoment,
-    keep: Bools,
+    z_basis: Floats,
+    z_ranks: Ints,
+    free: Bools,
     folds: int,
     lasso_penalty: float | None,
     rng: Generator,
 ) -> IVLasso:
-    """β̃ minimises ‖Θ̂^½ZᵀY/n − Θ̂^½M̂β‖² + 2λ‖β‖₁ (Breunig, Mammen and Simoni, Algorithm 1)."""
-    A = _whitened(theta, cross_moment)
-    outcome = theta.root @ (Z.cross(y) / len(y))
-    p = A.shape[1]
+    """β̃ minimises ‖Θ̂^½ZᵀY/n − Θ̂^½M̂β‖² + 2λ‖β‖₁ (Breunig, Mammen and Simoni, Algorithm 1).
+
+    It starts from least squares on any kept controls, so that the threshold's error does not grow with their effects.
+    """
+    A, instruments = _whitened(theta, cross_moment), Recoded.of(Z, z_basis)
+    p, kept = A.shape[1], np.flatnonzero(free)
+    start = np.zeros(p)
+    if len(kept):
+        controls = instruments.select(kept)
+        slopes = generalised_inverse(controls.gram())[0] @ controls.cross(y)
+        start[p - len(free) + kept], y = slopes, y - controls.times(slopes)
+    outcome = theta.root @ (instruments.cross(y) / len(y))
     if lasso_penalty == 0:
-        return IVLasso(generalised_inverse(A.T @ A)[0] @ (outcome @ A), NO_CURVE)
-    free = np.r_[np.zeros(p - len(keep), bool), keep, False]
-    nodewise = Nodewise(Columns(np.column_stack([A, outcome])), 1, free, lasso_penalty, rng, folds, regressions=1)
+        return IVLasso(start + generalised_inverse(A.T @ A)[0] @ (outcome @ A), NO_CURVE)
+    is_free = np.r_[np.zeros(p - len(free), bool), free, False]
+    nodewise = _on_moments(np.column_stack([A, outcome]), is_free, lasso_penalty, rng, folds, z_ranks, regressions=1)
     coefficients, _, curve = nodewise.regress(np.array([p]))
-    return IVLasso(coefficients[0, :p], curve)
+    return IVLasso(start + coefficients[0, :p], curve)
 
 
 def desparsify(
     y: Floats,
     X: Columns,
     Z: Columns,
+    x_basis: Floats,
+    z_basis: Floats,
     targets: Ints,
     theta: Theta,
     cross_moment: CrossMoment,
@@ -107,16 +129,20 @@ def desparsify(
 ) -> Desparsified:
     """Correct the IV Lasso: β̂ = β̃ + Θ̂ᴹM̂ᵀΘ̂Zᵀ(y − Xβ̃)/n (Breunig, Mammen and Simoni, section 2)."""
     weights = theta.root @ (theta.root @ (cross_moment.matrix @ theta_m.rows.T))
-    residuals = y - X.times(iv_lasso.coefficients)
-    return Desparsified(iv_lasso.coefficients[targets] + (Z.cross(residuals) / len(y)) @ weights, weights)
+    lasso = sparse_matrix(x_basis, X.shape[1]) @ iv_lasso.coefficients
+    moments = Recoded.of(Z, z_basis).cross(y - X.times(lasso)) / len(y)
+    return Desparsified(lasso[targets] + moments @ weights, weights)
 
 
 def covariance(
     y: Floats,
     X: Columns,
     Z: Columns,
+    x_basis: Floats,
+    z_basis: Floats,
     targets: Ints,
     n_controls: int,
+    free: Bools,
     cov: str,
     clusters: Ints,
     absorbed_dof: int,
@@ -129,14 +155,17 @@ def covariance(
     """Σ hᵢhᵢᵀũᵢ²/n², with H = ZΘ̂M̂Θ̂ᴹᵀ and ũ = y − Xβ̃, or classically σ̃²Θ̂ᴹ/n (Breunig, Mammen and Simoni, 3 and 4.1)."""
     n = len(y)
     m = X.shape[1] - n_controls
-    H = Z @ desparsify.weights
-    residuals = y - X.times(iv_lasso.coefficients)
+    regressors, instruments = Recoded.of(X, x_basis), Recoded.of(Z, z_basis)
+    H = instruments @ desparsify.weights
+    lasso = regressors.transform @ iv_lasso.coefficients
+    residuals = y - X.times(lasso)
+    is_used = cross_moment.matrix[:, : regressors.shape[1] - len(free)].any(axis=1)
 
     def scores(block: slice) -> Floats:
         return H[block] * residuals[block, None] / n
 
     if cov == "classical":
-        block = theta_m.rows[:, targets]
+        block = theta_m.rows @ regressors.transform[targets].T
         matrix = residuals @ residuals / n * (block + block.T) / 2 / n
     else:
         matrix = clustered(lambda labels: meat(scores, n, len(targets), labels), clusters, at_least_one_way=True)
@@ -151,13 +180,20 @@ def covariance(
         estimate=desparsify.estimate,
         cov=matrix * (n - 1) / (n - absorbed_dof),
         identified=theta_m.identified & desparsify.weights.any(axis=0),
-        lasso=iv_lasso.coefficients,
-        used_controls=iv_lasso.coefficients[m:] != 0,
-        used_instruments=cross_moment.matrix[n_controls:, :m].any(axis=1),
+        lasso=lasso,
+        used_controls=lasso[m:] != 0,
+        used_instruments=(abs(instruments.transform) @ is_used)[n_controls:] > 0,
         omega=theta_m.omega if m else np.nan,
         strength=np.full(m, np.nan),
         curves={name: curve for name, curve in curves.items() if curve.size and curve[0, 0] + curve[0, -1] > 0},
     )
+
+
+def _on_moments(
+    A: Floats, free: Bools, penalty: float | None, rng: Generator, folds: int, z_ranks: Ints, **options: Any
+) -> Nodewise:
+    """Regressions among the columns of A, whose rows are those of the columns of Z."""
+    return Nodewise(Columns(A), 1, free, penalty, rng, folds, z_ranks, ranks(colours_of(z_ranks) @ A**2), **options)
 
 
 def _whitened(theta: Theta, cross_moment: CrossMoment) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.methods.paper.basis import Recoded
 from hdiv.methods.paper.nodewise import Nodewise, Rows, sparse_rows
 from hdiv.pipeline.stage import Inputs
 from hdiv.solve.columns import Columns
@@ -23,7 +24,7 @@ class Theta:
 
 
 def piece_count(inputs: Inputs) -> int:
-    return _piece_count(inputs["Z"].shape[1], inputs["theta_penalty"], inputs["shared_node_penalty"])
+    return _piece_count(len(inputs["z_ranks"]), inputs["theta_penalty"], inputs["shared_node_penalty"])
 
 
 def _piece_count(columns: int, penalty: float | None, shared: bool) -> int:
@@ -32,22 +33,25 @@ def _piece_count(columns: int, penalty: float | None, shared: bool) -> int:
 
 def theta_rows(
     Z: Columns,
-    keep: Bools,
+    z_basis: Floats,
+    z_ranks: Ints,
+    free: Bools,
     constant: Floats,
-    groups: Ints | None,
+    units: Ints,
     folds: int,
     theta_penalty: float | None,
     shared_node_penalty: bool,
     rng: Generator,
 ) -> Callable[[int], Rows]:
     """Rows of Θ̂, a piece at a time: Θ̂ⱼ = Γⱼ/τⱼ², from the Lasso of column j of Z on the others (Algorithm 2)."""
-    n, q = Z.shape
+    columns = Recoded.of(Z, z_basis)
+    n, q = columns.shape
     if theta_penalty == 0:
         # A column that others span has τ² = 0, and a generalised inverse still gives the projection on Z.
-        return lambda piece: sparse_rows(generalised_inverse(Z.gram() / n)[0], np.zeros(q))
-    free = np.r_[keep, np.zeros(q - len(keep), bool)]
+        return lambda piece: sparse_rows(generalised_inverse(columns.gram() / n)[0], np.zeros(q))
+    free = np.r_[free, np.zeros(q - len(free), bool)]
     nodewise = Nodewise(
-        Z, n, free, theta_penalty, rng, folds, shared=shared_node_penalty, groups=groups, constant=constant
+        columns, n, free, theta_penalty, rng, folds, units, z_ranks, shared=shared_node_penalty, constant=constant
     )
     nodes = np.array_split(np.arange(q), _piece_count(q, theta_penalty, shared_node_penalty))
     return lambda piece: nodewise.inverse_rows(nodes[piece])

@@ -35,7 +35,7 @@ class LassoFits:
 
 def draw_labels(rng: Generator, rows: int, folds: int, groupings: list[Ints | None]) -> Ints:
     """Each row's fold, in each way of grouping the rows."""
-    return np.array([draw_folds(rng, rows, folds, groups) for groups in groupings])
+    return np.array([draw_folds(rng, np.arange(rows) if groups is None else groups, folds) for groups in groupings])
 
 
 def fold_rows(labels: Ints) -> list[tuple[Bools, Bools]]:
