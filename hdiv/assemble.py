@@ -200,7 +200,7 @@ def _diagnostics(
         selected_instruments=shares([split.used_instruments for split in splits], sample.instruments),
         first_stage_f=None,
         weak_below=WEAK_BELOW_LEFT_OUT if is_left_out else WEAK_BELOW,
-        strength_name=method.strength_name or ("Leave-out F" if is_left_out else "Robust F"),
+        strength_name=method.strength_name or ("Leave-out F" if is_left_out else "Capped robust F"),
         omega=None,
         overidentification=None,
         split_spread=spread,

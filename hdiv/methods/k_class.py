@@ -51,7 +51,8 @@ def k_class(
 
     To first order its error is (DᵀCD)⁻¹D̃ᵀCu, where D̃ = D − e(eᵀD/eᵀe) is the regressors net of the residuals. So the
     variance is that of IV with the instrument CD̃. With classical errors that is Bekker's (1994) formula. Robust errors
-    add the term for pairs of rows of Hausman, Newey, Woutersen, Chao and Swanson (2012).
+    add the term for pairs of rows of Hausman, Newey, Woutersen, Chao and Swanson (2012), and are widened where the
+    estimate is clearly biased.
     """
     design = exogenous(Z, n_controls, gram)
     fitted, unexplained = projected(D, design)
@@ -78,7 +79,15 @@ def k_class(
     facts = {"kappa": np.asarray(kappa), "units": variance.units, "ways": leave_out.ways}
     if leave_out.is_left_out:
         bias = _own_terms(design, kappa, purged, residuals, clusters) @ fit.loadings
-        facts["bias"] = np.abs(bias).max(axis=0) / np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        errors = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
+        facts["bias"] = np.abs(bias).max(axis=0) / errors
+        if cov != "classical" and (is_biased := facts["bias"] > BIAS_ABOVE).any():
+            # Residuals at a biased estimate hide some of the bias. The leave-out estimate shows it all, with noise.
+            gap = np.abs(fit.estimate - KeptFit(y, D, leave_out.instrument, design, targets).estimate) / errors
+            facts["bias"] = np.where(is_biased, np.maximum(facts["bias"], gap), facts["bias"])
+            # A 95% interval is two standard errors each way, so this adds the bias to each end.
+            scale = 1 + is_biased * facts["bias"] / 2
+            matrix = matrix * np.outer(scale, scale)
     in_sample_degrees = None if leave_out.is_left_out else leave_out.degrees
     return fit.record(
         cov=matrix,
@@ -150,10 +159,11 @@ def _warnings(fitted: Fitted) -> Iterator[Notice]:
     if (is_biased := facts["bias"] > BIAS_ABOVE).any():
         names = [sample.regressors[j] for j in fitted.inputs["targets"][is_biased]]
         cause = "are correlated within clusters" if sample.n_clusters else "differ in spread between rows"
+        allowance = "" if fitted.inputs["cov"] == "classical" else ", so the interval was widened by that much"
         yield Notice(
             "many_instruments",
             f"With many instruments, this estimator is biased if the errors {cause}. For {listing(names)} the bias may "
-            f"be {facts['bias'].max():.1f} standard errors. Use method='ujive' or 'refit'.",
+            f"be {facts['bias'].max():.1f} standard errors{allowance}. Use method='ujive' or 'refit'.",
         )
     if inside := [name for way, name in enumerate(sample.n_clusters) if way not in facts["ways"]]:
         yield Notice(
@@ -166,7 +176,7 @@ def _warnings(fitted: Fitted) -> Iterator[Notice]:
 LIML = Method(
     name="liml",
     title="Limited-information maximum likelihood",
-    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("k_class", k_class, 2)),
+    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("k_class", k_class, 3)),
     checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS),
     inputs=_inputs,
     notes=_notes,

@@ -84,10 +84,10 @@ def robust_variance(
 def degrees_of_freedom(units: Floats, most: int) -> Floats:
     """The effective number of units less one, which is close to Bell and McCaffrey's, and takes one pass.
 
-    Approximations of this kind are far too cautious under 4, so the rule does not fall below that until the units are
-    fewer than 2.5. From there it falls to 1 for a single unit.
+    Approximations of this kind are far too cautious under 2, so the rule does not fall below that until the units are
+    fewer than 1.5. From there it falls to 1 for a single unit.
     """
-    return np.clip(np.maximum(units - 1, np.minimum(2 * units - 1, FEW_UNITS)), 1, max(most, 1))
+    return np.clip(np.maximum(units - 1, np.minimum(2 * units - 1, 2)), 1, max(most, 1))
 
 
 def _one_way(

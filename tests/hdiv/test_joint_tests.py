@@ -138,3 +138,10 @@ def test_simultaneous_intervals_allow_for_correlations_that_few_clusters_invent(
     unadjusted = replace(result, _concentration=None)
     assert (result.conf_int(simultaneous=True).upper > unadjusted.conf_int(simultaneous=True).upper).all()
     assert (result.romano_wolf() > unadjusted.romano_wolf()).any()
+
+
+def test_two_treated_clusters_get_two_degrees_of_freedom():
+    """With four, a 95% interval covers 0.88."""
+    frame = draw(360, 1)
+    frame = frame.assign(z=frame.firm < 2, d=frame.d + 10 * (frame.firm < 2))
+    assert hdiv.fit(frame, **ROLES, cluster="firm").dof["d"] == 2

@@ -82,14 +82,19 @@ def test_heteroskedasticity_with_unequal_caseloads_is_a_warning():
     assert "instruments_within_clusters" in codes(clustered)
 
 
-def test_shocks_to_clusters_are_a_warning():
-    rng = np.random.default_rng(0)
-    group = np.arange(1000) // 5
-    frame = pd.DataFrame(rng.standard_normal((200, 40))[group]).add_prefix("z_")
-    shock = rng.standard_normal(200)[group]
-    frame["d"] = 0.1 * frame.sum(axis=1) + 0.7 * shock + rng.standard_normal(1000)
-    frame = frame.assign(y=frame.d + 0.7 * shock + rng.standard_normal(1000), group=group)
-    assert "many_instruments" in codes(hdiv.fit(frame, **ROLES | {"controls": None}, method="liml", cluster="group"))
+def test_shocks_to_clusters_are_a_warning_and_widen_the_interval():
+    def fit(seed):
+        rng = np.random.default_rng(seed)
+        group = np.arange(600) // 5
+        frame = pd.DataFrame(rng.standard_normal((120, 40))[group]).add_prefix("z_")
+        shock = rng.standard_normal(120)[group]
+        frame["d"] = 0.1 * frame.sum(axis=1) + 0.7 * shock + rng.standard_normal(600)
+        frame = frame.assign(y=frame.d + 0.7 * shock + rng.standard_normal(600), group=group)
+        return hdiv.fit(frame, **ROLES | {"controls": None}, method="liml", cluster="group")
+
+    fits = [fit(seed) for seed in range(20)]
+    assert all("many_instruments" in codes(result) for result in fits)
+    assert sum(result.conf_int().lower["d"] < 1 for result in fits) >= 16
 
 
 def test_an_exact_first_stage_and_no_endogenous_regressor(iv_frame):
