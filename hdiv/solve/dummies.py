@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
+from hdiv.solve.linkage import row_colours
 
 if TYPE_CHECKING:
     from hdiv.solve.schur import FactoredSchur, IteratedSchur
@@ -40,6 +41,10 @@ class Dummies(NamedTuple):
 
     def times(self, coefficients: Floats) -> Floats:
         return self.values[:, None] * (coefficients if self.levels == 1 else coefficients.take(self.codes, axis=0))
+
+    def categories(self) -> Ints:
+        """The codes, where rows in no column form one more level."""
+        return np.where(self.values != 0, self.codes.astype(np.int64), self.levels)
 
     def squares(self) -> Floats:
         return np.bincount(self.codes, self.values**2, self.levels)
@@ -237,19 +242,31 @@ class DummyProjection(Stack):
     def _probed_share(self) -> Floats:
         """Of what group means leave of each row, the share that the other sets fit (Kline, Saggio and Sølvsten 2020).
 
-        For random signs ω, the mean of (Hω)ᵢ² is Hᵢᵢ, and that of (ω − Hω)ᵢ² is 1 − Hᵢᵢ.
+        For random signs ω, the mean of (Hω)ᵢ² is Hᵢᵢ, and that of (ω − Hω)ᵢ² is 1 − Hᵢᵢ. The signs are dealt by
+        each row's place in the design, and not by its number. Rows that nothing tells apart share their means.
         """
         rng, n = np.random.default_rng(0), len(self.first.codes)
         others = Stack(self._others)
+        kinds = self._kinds_of_row()
+        places = np.argsort(np.argsort(kinds))
         fitted, left = np.zeros((2, n))
         for _ in range(PROBES):
-            signs = 2.0 * rng.integers(2, size=(n, 1), dtype=np.int8) - 1
+            signs = 2.0 * rng.integers(2, size=(n, 1), dtype=np.int8)[places] - 1
             within = signs - self.first.times(self.first.sums(signs) / self.masses[:, None])
             effects = self._schur.solve(others.sums(within), 0.0)
             fit = others.times(effects) - self.first.times(self._means @ effects)
             fitted += fit[:, 0] ** 2
             left += (within - fit)[:, 0] ** 2
-        return fitted / np.maximum(fitted + left, 1e-300)
+        return (np.bincount(kinds, fitted) / np.maximum(np.bincount(kinds, fitted + left), 1e-300))[kinds]
+
+    def _kinds_of_row(self) -> Ints:
+        """Codes for rows with one colour and one weight, in an order that those alone decide."""
+        colours = row_colours([dummies.categories() for dummies in self.sets])
+        weights = np.abs(self.sets[0].values)
+        order = np.lexsort([weights, colours])
+        kinds = np.empty(len(order), np.int64)
+        kinds[order] = np.cumsum(np.r_[False, (np.diff(colours[order]) != 0) | (np.diff(weights[order]) != 0)])
+        return kinds
 
 
 def _packed(matrix: Any, together: int) -> Floats:

@@ -131,9 +131,11 @@ class Projection:
     @cached_property
     def leverage(self) -> Floats:
         """The diagonal of H."""
-        return self.dummies.leverage + self._dense_leverage() + np.einsum("ij,ij->i", self.extra, self.extra)
+        return self.dummies.leverage + self.dense_leverage() + np.einsum("ij,ij->i", self.extra, self.extra)
 
-    def _dense_leverage(self) -> Floats:
+    def dense_leverage(self) -> Floats:
+        """The part of `leverage` that is due to Q, without the extra columns."""
+
         def compute() -> Floats:
             parts = map(self.basis.__getitem__, row_blocks(self.rows, len(self.transform)))
             return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])

@@ -6,22 +6,23 @@ M removes the controls, and R the controls and the instruments. In the sample, G
 
 whose diagonal blocks are 0. Row i of Gd is then the instruments' part of the prediction from a regression that never
 saw row i or its cluster, and that removed the controls on its own rows (Kolesár 2013). It is the same for any basis of
-the instruments, and R may also be the residual maker of a ridge regression.
+the instruments, and R may also be the residual maker of a ridge regression. Where the blocks of clusters cannot be
+formed, the G of `hdiv.methods.shared.folded` takes this one's place.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
 from hdiv.methods.shared.exogenous import Exogenous
+from hdiv.methods.shared.folded import FoldedSmoother
 from hdiv.solve.jackknife import nullity, within
 from hdiv.solve.projection import Projection
 from hdiv.solve.sandwich import intersection
 
-WITHIN_CLUSTERS_FROM = 0.1
-"""Clusters cannot be left out once this share of the instruments could each be learnt from only one of them."""
+LEAST_LEARNT = 0.5
+"""Clusters are left out if the others can teach more than this share of the instruments that other rows can."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,9 @@ class Smoother:
             return net - unexplained
         instrument = np.zeros_like(D)
         for sign, labels in self._ways():
-            if self._loses_nothing(labels):
+            if folded := self._folded(labels):
+                instrument += sign * folded.times(D)
+            elif self._loses_nothing(labels):
                 instrument += sign * (net - self._ratio(labels, unexplained))
             else:
                 # What only a unit itself can predict must get no instrument, since that would be its own error.
@@ -52,6 +55,9 @@ class Smoother:
             return self.controls.residuals(values) - self.everything.residuals(values)
         total = np.zeros_like(values)
         for sign, labels in self._ways():
+            if folded := self._folded(labels):
+                total += sign * folded.transposed(values)
+                continue
             scaled = within(self.everything, labels, within(self.controls, labels, values, 1), -1)
             kept = values
             if not self._loses_nothing(labels):
@@ -70,6 +76,11 @@ class Smoother:
         ways: list[tuple[int, Ints | None]] = [(1, labels) for labels in self.left_out]
         return [*ways, (-1, intersection(self.left_out))] if len(ways) == 2 else ways or [(1, None)]
 
+    def _folded(self, labels: Ints | None) -> FoldedSmoother | None:
+        if labels is None or _have_blocks(self.controls, self.everything):
+            return None
+        return FoldedSmoother(self.controls, self.everything, labels)
+
     def _ratio(self, labels: Ints | None, values: Floats) -> Floats:
         return within(self.controls, labels, within(self.everything, labels, values, -1), 1)
 
@@ -79,15 +90,32 @@ class Smoother:
 
 def separable_ways(design: Exogenous, clusters: Ints, unpenalised: Projection, rank: int) -> Ints:
     """Which ways of clustering can be left out: those whose other clusters say something about the instruments."""
+    controls = design.controls
 
-    @cache
-    def is_separable(way: int) -> bool:
-        if not unpenalised.dummies.is_exact or _coded_within(design, clusters[way]) >= WITHIN_CLUSTERS_FROM * rank:
+    def is_separable(labels: Ints) -> bool:
+        if _coded_within(design, labels) == design.Z.shape[1] - design.n_controls:
             return False
-        lost = nullity(unpenalised, clusters[way]) - nullity(design.controls, clusters[way])
-        return lost < WITHIN_CLUSTERS_FROM * rank
+        learnt = round(rank - _lost(controls, unpenalised, labels))
+        # Leverages of rows can be slow, so they are found only if they can change the answer.
+        return learnt > LEAST_LEARNT * rank or learnt > LEAST_LEARNT * (rank - _lost(controls, unpenalised, None))
 
-    return np.array([way for way in range(len(clusters)) if is_separable(way)], np.int64)
+    return np.flatnonzero([is_separable(labels) for labels in clusters])
+
+
+def _have_blocks(controls: Projection, everything: Projection) -> bool:
+    return controls.dummies.is_exact and everything.dummies.is_exact
+
+
+def _lost(controls: Projection, everything: Projection, labels: Ints | None) -> float:
+    """How many directions of the instruments only one unit can teach. Without blocks, a random one is tried."""
+    if labels is None or _have_blocks(controls, everything):
+        return nullity(everything, labels) - nullity(controls, labels)
+    if not (rank := everything.rank - controls.rank):
+        return 0
+    noise = np.random.default_rng(0).standard_normal((controls.rows, 1))
+    signal = controls.residuals(noise) - everything.residuals(noise)
+    learnt = FoldedSmoother(controls, everything, labels).times(signal)
+    return rank * (1 - float((signal * learnt).sum() / (signal**2).sum()))
 
 
 def _coded_within(design: Exogenous, labels: Ints) -> int:
