@@ -110,7 +110,7 @@ class Categories:
 
 def _controls_then_coarser(entry: tuple[Coding, str]) -> tuple[bool, int]:
     coding, role = entry
-    return role != "controls", np.count_nonzero(np.bincount(coding.codes))
+    return role != "controls", int(np.count_nonzero(np.bincount(coding.codes)))
 
 
 def _copied(marks: Floats, others: Floats) -> Ints:

@@ -94,7 +94,7 @@ def _exclusive_sets(supports: Sequence[Support], rows: int) -> Iterator[list[Sup
         members = np.flatnonzero(labels == label)
         if surprise[label] > math.log(math.comb(left, len(members))):
             left -= len(members)
-            yield [supports[j] for j in members]
+            yield [supports[j] for j in members.tolist()]
 
 
 def _shared_rows(supports: Sequence[Support]) -> Floats:
