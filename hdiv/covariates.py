@@ -1,6 +1,7 @@
 """The balance test: the same model with each covariate as the outcome."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,15 +11,18 @@ import numpy as np
 import pandas as pd
 
 from hdiv.analysis import Analysis
-from hdiv.errors import InputError
+from hdiv.arrays import Floats
+from hdiv.errors import InputError, listing
 from hdiv.prepare.build import build_sample, sample_from_terms
 from hdiv.prepare.model import check_columns, read_model
 from hdiv.prepare.names import Names
 from hdiv.prepare.rows import UsedRows
 from hdiv.prepare.sample import Sample
+from hdiv.prepare.spans import first_spanned
 from hdiv.prepare.terms import Term
 from hdiv.read.source import open_source, open_table
-from hdiv.report.tables import coefficients
+from hdiv.report.tables import STATISTICS, coefficients
+from hdiv.result import Result
 from hdiv.spec import Spec
 
 MOST_UNNAMED = 100
@@ -29,7 +33,7 @@ Terms = Mapping[str, Sequence[Term]]
 
 def balance_table(analysis: Analysis, patterns: Sequence[str] | None, level: float, n_jobs: int | None) -> pd.DataFrame:
     sample = analysis.sample
-    if analysis.data is None:
+    if analysis.data is None or (isinstance(analysis.data, pd.DataFrame) and analysis.data.columns.empty):
         raise InputError("balance_test needs a result of hdiv.fit, whose data it reads again.")
     if patterns is None and len(sample.controls) > MOST_UNNAMED:
         raise InputError(
@@ -42,10 +46,23 @@ def balance_table(analysis: Analysis, patterns: Sequence[str] | None, level: flo
     if not _is_same(build_sample(data, analysis.spec), sample):
         raise InputError("The data have changed since this fit. Fit the model again, and then test its balance.")
 
-    tables = {}
+    tables, untested = {}, {}
     for outcome, terms, rows in _covariates(data, analysis, sample.controls if patterns is None else patterns):
-        if outcome.name not in tables:
-            tables[outcome.name] = _fitted(analysis, outcome, terms, rows, level, n_jobs)
+        if outcome.name in tables:
+            continue
+        values = outcome.values()
+        try:
+            result = _fitted(analysis, {**terms, "outcome": [outcome._replace(values=values.view)]}, rows, n_jobs)
+            table = coefficients(result, level).assign(mean=result.outcome_mean, nobs=result.nobs)
+        except InputError as error:
+            untested[outcome.name] = f"In the balance test of {outcome.name!r}: {error}"
+            blank = pd.DataFrame(np.nan, list(sample.endogenous), STATISTICS)
+            table = blank.assign(mean=np.average(values, weights=rows.weights), nobs=len(values))
+        tables[outcome.name] = table
+    if len(untested) == len(tables):
+        raise InputError(" ".join(list(untested.values())[:5]) or "No covariate varies in these rows. Name others.")
+    for reason in untested.values():
+        warnings.warn(f"{reason} Its row is NaN.", stacklevel=4)
     whole = pd.concat(tables, names=["covariate", "regressor"])
     by_regressor = {name: whole.xs(name, level="regressor") for name in sample.endogenous}
     return (
@@ -76,7 +93,8 @@ def _covariates(data: Any, analysis: Analysis, patterns: Sequence[str]) -> Itera
             # A level without rows in this sample says nothing.
             if term.name == name or term.dummy is None or np.ptp(term.values()) > 0:
                 left = [other for other in terms["controls"] if not _is_built_from(other, term.source, columns)]
-                yield term, {**terms, "controls": left}, rows
+                block = _other_levels(term, left)
+                yield term, {**terms, "controls": [other for other in left if other.name not in block]}, rows
 
 
 def _by_name(controls: Sequence[Term]) -> dict[str, list[Term]]:
@@ -107,15 +125,33 @@ def _with_control(spec: Spec, column: str) -> Spec:
     return replace(spec, formula=f"{spec.formula} + `{column}`")
 
 
-def _fitted(
-    analysis: Analysis, outcome: Term, terms: Terms, rows: UsedRows, level: float, n_jobs: int | None
-) -> pd.DataFrame:
-    """A row for each endogenous regressor."""
+def _other_levels(covariate: Term, controls: Sequence[Term]) -> set[str]:
+    """Where a category is stored as a full block of dummies, the others in the covariate's block."""
+    if covariate.dummy is not None or not _is_dummy(own := covariate.values()):
+        return set()
+    others, total = set(), own.copy()
+    for control in controls:
+        if control.dummy is None and _is_dummy(values := control.values()) and values @ total == 0:
+            others.add(control.name)
+            total += values
+    return others if total.all() else set()
+
+
+def _is_dummy(values: Floats) -> bool:
+    return bool(((values == 0) | (values == 1)).all())
+
+
+def _fitted(analysis: Analysis, terms: Terms, rows: UsedRows, n_jobs: int | None) -> Result:
     kept = {name for name, keep in zip(analysis.sample.controls, analysis.sample.keep, strict=True) if keep}
     spec = replace(analysis.spec, targets=None, keep=tuple(t.name for t in terms["controls"] if t.name in kept))
-    try:
-        sample = sample_from_terms({**terms, "outcome": [outcome]}, rows, spec)
-        result = Analysis(sample, spec, analysis.store, diagnostics=False).run(n_jobs)
-    except InputError as error:
-        raise InputError(f"In the balance test of {outcome.name!r}: {error}") from None
-    return coefficients(result, level).assign(mean=result.outcome_mean, nobs=result.nobs)
+    sample = sample_from_terms(terms, rows, spec)
+    _check_not_spanned(sample if spec.standardize else sample_from_terms(terms, rows, replace(spec, standardize=True)))
+    return Analysis(sample, spec, analysis.store, diagnostics=False).run(n_jobs)
+
+
+def _check_not_spanned(sample: Sample) -> None:
+    """Such a covariate would get an estimate of 0 whatever the instruments are."""
+    controls = sample.columns.select(slice(len(sample.endogenous), len(sample.regressors)))
+    if found := first_spanned(sample.y[:, None], controls, are_few=len(sample.controls) < sample.rows_left):
+        among = f", among them {listing(sample.controls[j] for j in found.columns)}" if len(found.columns) else ""
+        raise InputError(f"The other controls span it{among}. To test it, fit the model without one of them.")

@@ -21,6 +21,7 @@ MAX_COLUMNS = 250_000
 """That a formula may give, with its dummies."""
 _SHARE_TO_HOLD = 1 / 3
 """Columns that would take more of the memory than this are read again for each use, if their source allows it."""
+_GLIMPSED_ROWS = 128
 
 
 class Form(Enum):
@@ -65,6 +66,7 @@ class Columns:
         self._are_held = not table.by_column or can_hold(table.rows, len(self._variables))
         self.gaps = Gaps(picked)
         self._numbers: dict[str, Floats] = {}
+        self._glimpses: dict[str, Floats] = {}
         self._checksums: dict[str, int] = {}
         self._categories: dict[tuple[str, Form], pd.Categorical] = {}
         self.total = self._read()
@@ -102,6 +104,11 @@ class Columns:
         if len(numbers) != self.total or (name in self._checksums and _checksum(numbers) != self._checksums[name]):
             raise InputError(f"Column {name!r} changed while it was being read. Run again once the file is written.")
         return numbers
+
+    def glimpse(self, names: Sequence[str]) -> Floats:
+        """Columns of numbers on a few evenly spread rows that have them all. Nothing is read again."""
+        found = np.column_stack([self._glimpses[name] for name in names])
+        return found[np.isfinite(found).all(axis=1)]
 
     def is_categorical(self, name: str) -> bool:
         return (name, self._forms[name, Form.VALUES]) in self._categories
@@ -147,7 +154,10 @@ class Columns:
         self.gaps.add(name, pd.isna(column))
         if isinstance(column, pd.Categorical):
             self._categories[name, form] = column
-        elif self._are_held:
+            return
+        picked = column if self._picked is None else column[self._picked]
+        self._glimpses[name] = picked[:: len(picked) // _GLIMPSED_ROWS + 1].copy()
+        if self._are_held:
             self._numbers[name] = column
         else:
             self._checksums[name] = _checksum(column)

@@ -9,6 +9,7 @@ import pandas as pd
 from hdiv.errors import InputError
 from hdiv.prepare.available import available_bytes, spare_process_limit
 from hdiv.prepare.columns import Columns, Form
+from hdiv.prepare.derived import check_not_derived
 from hdiv.prepare.formula.where import Where, picking
 from hdiv.prepare.labels import on_rows, similar_labels
 from hdiv.prepare.memory import affordable_threads, check_readable
@@ -90,6 +91,10 @@ def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRow
     if len(terms["outcome"]) != 1:
         raise InputError(f"The outcome must be one column of numbers, and gives {len(terms['outcome'])} columns.")
     check_roles_are_apart({role: [term.name for term in members] for role, members in terms.items()})
+    if spec.needs.uses_instruments:
+        numeric = set(columns.numeric_names())
+        stored = {role: [term.name for term in terms[role] if term.name in numeric] for role in ROLES}
+        check_not_derived(columns, stored["endogenous"], stored["controls"] + stored["instruments"])
     return terms, replace(rows, notices=tuple(dict.fromkeys([*table.notices, *notices])))
 
 

@@ -10,6 +10,7 @@ from hdiv.errors import InputError, listing
 from hdiv.prepare.matrix import Matrix
 from hdiv.prepare.redundancy import ControlSpan, copies, separated, spanned_by_earlier
 from hdiv.prepare.request import Needs, can_keep
+from hdiv.prepare.spans import first_spanned
 from hdiv.solve.columns import Columns
 from hdiv.solve.projection import Projection
 
@@ -34,7 +35,7 @@ class Screening:
 
     def run(self, named: Collection[str], targets: Collection[str], keep: Collection[str], absorbed_rank: int) -> None:
         """Of two copies, one that is `named` as a target or in `keep` stays, and else the earlier."""
-        flat = self.matrix.scaling.flat
+        flat, rows_left = self.matrix.scaling.flat, len(self.matrix.columns) - absorbed_rank
         if 0 in flat:
             raise InputError(f"The outcome {self.names[0]!r} is {flat[0]}. It needs to vary.")
         for j, reason in flat.items():
@@ -50,8 +51,11 @@ class Screening:
             self._check_rows(absorbed_rank)
         span = self._control_span()
         self._drop_spanned_regressors(span)
+        if not self.needs.full_rank and len(self.live("endogenous")) > 1:
+            self._mark_inseparable(rows_left)
         if self.needs.uses_instruments:
             self._check_order_condition(span)
+            self._check_first_stage_errors(rows_left)
         if not self.needs.full_rank:
             self._separate(
                 [j for j in self._dense("controls") if self.names[j] in keep and self.names[j] not in targets]
@@ -133,6 +137,23 @@ class Screening:
                 self._drop(j, f"spanned by the controls {listing(self.names[first + c] for c in spanning)}".strip())
                 self.unidentified |= {int(first + c): f"it helps to span {self.names[j]!r}" for c in spanning}
 
+    def _mark_inseparable(self, rows_left: int) -> None:
+        """Endogenous regressors of which the controls span a combination. A penalty would give them a number."""
+        endogenous, live = self.live("endogenous"), self.live("endogenous", "controls")
+        places = np.flatnonzero(np.isin(self.roles, ("endogenous", "controls")))
+        columns = self.matrix.columns.select(places)
+        if len(live) < rows_left:
+            determined = Projection(columns, floors=self.matrix.scaling.span_tolerances[places]).determined()
+            tied = np.intersect1d(places[columns.is_dense][~determined], live).tolist()
+        elif len(endogenous) <= _MOST_SEARCHED and not columns.sets:
+            span = ControlSpan(columns)
+            searches = {j: span.spanning(self._values(j), without=j - 1) for j in endogenous}
+            tied = [k for j, found in searches.items() if found is not None for k in (j, *places[found].tolist())]
+        else:
+            tied = []
+        if set(tied) & set(endogenous):
+            self.unidentified |= dict.fromkeys(tied, "the other regressors span it")
+
     def _separate(self, kept: list[int]) -> None:
         """Lassos work on a Gram matrix, which cannot tell apart kept controls as alike as the powers of a year."""
         places = self.matrix.place(kept)
@@ -160,3 +181,34 @@ class Screening:
                 f"identified: {len(endogenous)} endogenous regressor{'s' * (len(endogenous) != 1)} but {count} usable "
                 f"instrument{'s' * (count != 1)}.{causes} Add instruments, at least one for each endogenous regressor."
             )
+
+    def _check_first_stage_errors(self, rows_left: int) -> None:
+        """A regressor that the exogenous columns span is its own instrument, so that IV is OLS.
+
+        They may span a combination of several, as age does schooling plus experience. That combination is then
+        exogenous, and each regressor still has an error to be rid of.
+        """
+        endogenous, whole = self.live("endogenous"), self.matrix.columns
+        if not endogenous:
+            return
+        places = np.flatnonzero(np.isin(self.roles, ("controls", "instruments")))
+        fewer = min(self.live("instruments"), self.live("controls"), key=len)
+        found = first_spanned(
+            whole.dense[:, self.matrix.place(endogenous)],
+            whole.select(places),
+            are_few=len(self.live("controls", "instruments")) < rows_left,
+            held=np.isin(places, fewer) & can_keep(len(fewer), rows_left),
+        )
+        if found:
+            raise _own_instrument(
+                self.names[endogenous[found.variable]], [self.names[j] for j in places[found.columns]]
+            )
+
+
+def _own_instrument(name: str, spanning: list[str]) -> InputError:
+    among = f", among them {listing(spanning)}" if spanning else ""
+    return InputError(
+        f"{name!r} is endogenous, but it is an exact combination of instruments, controls and fixed effects{among}. "
+        "Its first stage has no error, so the estimate would be that of OLS. Make a control that is computed from "
+        f"{name!r} endogenous too, or use instruments that do not determine it. If it is exogenous, make it a control."
+    )

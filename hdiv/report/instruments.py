@@ -90,7 +90,9 @@ def _table(title: str, table: pd.DataFrame, level: float) -> Table:
     notes = []
     if len(table) > _MOST_ROWS:
         notes.append(f"The first {_MOST_ROWS} of {len(table):,} rows. --json and --out give all.")
-    if not is_balance and table.estimate.isna().any():
+    if is_balance and table.estimate.isna().any():
+        notes.append("A blank covariate could not be tested, as when it is constant or the controls span it.")
+    elif table.estimate.isna().any():
         notes.append("An instrument that earlier columns span is blank, and the others are relative to it.")
     if (table.std_error.isna() & table.estimate.notna()).any():
         notes.append("A coefficient that rests on one row or cluster has no standard error.")

@@ -71,7 +71,7 @@ def test_random_formulas_give_formulaics_columns_or_a_refusal(right):
     try:
         ours = terms(f"y ~ {right}")
     except InputError as error:
-        assert re.search("times itself|minus sign removes|right-hand|whole number", str(error))
+        assert re.search("times itself|not a ratio|minus sign removes|right-hand|whole number", str(error))
         return
     theirs = formulaic.Formula(right, _ordering="none").get_model_matrix(FRAME).drop(columns="Intercept")
     assert [term.name for term in ours] == list(theirs.columns)
@@ -122,6 +122,15 @@ def test_the_example_in_the_docs_runs():
         ("y ~ x + [d - w ~ z]", "I(x - w)"),
         ("y ~ x + (-w)", "I(-x)"),
         ("y ~ x/100", "I(x / 100)"),
+        ("y ~ x/inc + [d ~ z]", "write I(x/inc), and for a product, x + x:inc"),
+        ("y ~ [d/inc ~ z + w]", "I(d/inc)"),
+        ("y ~ [d ~ z/inc]", "I(z/inc)"),
+        ("y ~ (x + w)/inc", "I((x + w)/inc)"),
+        ("y ~ x/(w + inc)", "I(x/(w + inc))"),
+        ("y ~ x:w/log(inc)", "I((x * w)/log(inc))"),
+        ("y ~ g*x/inc", "not a ratio"),
+        ("y ~ x*(x + w) + [d ~ z]", "add I(x**2)"),
+        ("y ~ (x + w):(x + w)", "add I(w**2)"),
         ("y ~ 2*x", "I(x / 100)"),
         ("y ~ .", "controls='*'"),
         ("y ~ 'x'", "backticks"),
@@ -158,12 +167,19 @@ def test_an_endogenous_category_with_one_level_is_not_identified():
         fit("y ~ x + [C(took) ~ z]", FRAME.assign(took=1))
 
 
-def test_operators_that_look_like_arithmetic_are_pointed_out():
-    squared = fit("y ~ x*(x + w) + [d ~ z]")
-    assert "I(x**2)" in warned(squared, "formula_operator")
-    assert "x:x" in squared.dropped
-    assert "I(x/inc)" in warned(fit("y ~ x/inc + [d ~ z]"), "formula_operator")
-    assert not warned(fit("y ~ g/x + (w + inc)**2 - w:inc + [d ~ z]"), "formula_operator")
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("g/x", "g + g:x"),
+        ("x/g", "x + x:g"),
+        ("inc %in% x", "x + x:inc"),
+        ("offer*(offer + w)", "offer + w + offer:w"),
+        ("x*(x + w) + I(x^2)", "x + w + x:w + I(x**2)"),
+        ("(w + inc)**2 - w:inc", "w + inc"),
+    ],
+)
+def test_operators_that_cannot_be_taken_for_arithmetic_are_fitted(written, meant):
+    pd.testing.assert_frame_equal(columns(f"y ~ {written}"), columns(f"y ~ {meant}"))
 
 
 def test_expressions_equal_columns_made_by_hand():
@@ -201,8 +217,9 @@ def test_a_label_may_hold_the_symbols_of_a_formula():
         ("y ~ I(y > 0) + [d ~ z]", "'I(y > 0)'"),
     ],
 )
-def test_an_exogenous_term_built_from_an_endogenous_column_is_pointed_out(formula, culprit):
-    assert warned(fit(formula), "built_from_endogenous").startswith(culprit)
+def test_an_exogenous_term_built_from_an_endogenous_column_is_refused(formula, culprit):
+    with pytest.raises(InputError, match=f"^{re.escape(culprit)} is taken as exogenous"):
+        fit(formula)
 
 
 @pytest.mark.parametrize(
@@ -215,7 +232,7 @@ def test_an_exogenous_term_built_from_an_endogenous_column_is_pointed_out(formul
     ],
 )
 def test_an_exogenous_column_may_enter_endogenous_terms(formula):
-    assert not warned(fit(formula), "built_from_endogenous")
+    assert fit(formula).params.notna().all()
 
 
 def test_controls_that_span_the_endogenous_column_are_sent_into_the_brackets():

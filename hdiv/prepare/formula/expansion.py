@@ -35,8 +35,8 @@ class Expansion:
         """For each factor, formulaic's kind of token: "name", "python" or "value"."""
         self.repeated: dict[str, None] = {}
         """Factors that met themselves in a product of sums, where their square does not appear."""
-        self.nested: list[tuple[str, str]] = []
-        """The pairs a/b, which may have been meant as ratios."""
+        self.divisions: list[tuple[list[Factors], list[Factors]]] = []
+        """The terms on each side of a/b, which may have been meant as a ratio."""
         self._products = 0
 
     def right_side(self, text: str) -> list[Factors]:
@@ -94,6 +94,7 @@ class Expansion:
             case "*":
                 return _extend(left, chain(right.values(), self._interact(left, right).values()))
             case "/":
+                self.divisions.append((list(left.values()), list(right.values())))
                 return self._nest(left, right)
             case "in":
                 return self._nest(right, left)
@@ -111,8 +112,6 @@ class Expansion:
     def _nest(self, outer: Terms, inner: Terms) -> Terms:
         """a/b is a + a:b."""
         common = tuple(dict.fromkeys(chain.from_iterable(outer.values())))
-        if len(common) == len(inner) == 1 and len(factors := next(iter(inner.values()))) == 1:
-            self.nested.append((common[0], factors[0]))
         return _extend(outer, self._interact({frozenset(common): common}, inner).values())
 
     def _power(self, base: Terms, exponent: Terms) -> Terms:

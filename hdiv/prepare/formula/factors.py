@@ -48,6 +48,10 @@ class Numbers:
         omitted = self.base if is_reduced else None
         return {j: f"{self.name}[{field}]" for j, field in enumerate(self.fields) if j != omitted}
 
+    def has_square(self) -> bool:
+        """The square of a column with two values is that column again, up to a shift and a scale."""
+        return self.fields is not None or len(pd.unique(self.column(0))) > 2
+
 
 Factor: TypeAlias = Categories | Numbers
 

@@ -4,9 +4,9 @@ import ast
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from hdiv.errors import InputError, Notice, listing
+from hdiv.errors import InputError, Notice
 from hdiv.prepare.columns import Columns
-from hdiv.prepare.formula.exogeneity import built_from_endogenous
+from hdiv.prepare.formula.exogeneity import check_exogenous
 from hdiv.prepare.formula.expansion import Expansion, Factors, Unusable
 from hdiv.prepare.formula.factors import Factor, FactorMaker, Numbers
 from hdiv.prepare.formula.parts import divide
@@ -55,6 +55,8 @@ class ParsedFormula:
         maker = FactorMaker(self._vocabulary, columns, len(self._nodes) + self._vocabulary.basis_columns)
         restore = self._vocabulary.restore
         factors = {text: maker.factor(self._nodes[text], restore(text)) for text in self._factor_texts()}
+        self._check_no_ratio(factors)
+        self._check_no_square(factors)
         pieces = self._pieces(factors)
         products = Products(columns)
         for role in ROLES:
@@ -65,10 +67,11 @@ class ParsedFormula:
         spanned = [term for role in ROLES for term, term_pieces in pieces[role].items() if not term_pieces]
         lost = {self._source(term): "spanned by earlier terms" for term in spanned}
         lost |= {f"{count:,} cells of {source}": "empty" for source, count in products.empty_cells.items()}
-        squares = [restore(text) for text in self._expansion.repeated if isinstance(factors.get(text), Numbers)]
-        lost |= {f"{name}:{name}": f"the same as {name}; for its square, write I({name}**2)" for name in squares}
-        notices = [*maker.evaluator.notices, *self._operator_notices(factors, squares), *self._role_notices()]
-        return FormulaTerms(by_role, lost, notices)
+        if self._uses_instruments:
+            check_exogenous(
+                {role: {self._source(term): self._columns_in(term) for term in self.parts[role]} for role in ROLES}
+            )
+        return FormulaTerms(by_role, lost, maker.evaluator.notices)
 
     def _parse(self, role: str, text: str) -> list[Factors]:
         terms = self._expansion.outcome(text) if role == "outcome" else self._expansion.right_side(text)
@@ -148,26 +151,26 @@ class ParsedFormula:
             return [found[0]._replace(name=self._source(variable))]
         return found or [constant_term(source, rows)]
 
-    def _operator_notices(self, factors: Mapping[str, Factor], squares: Sequence[str]) -> list[Notice]:
-        messages = []
-        if squares:
-            messages.append(
-                f"The formula multiplies {listing(squares)} by itself, which gives no square. If you want one, add "
-                f"I({squares[0]}**2)."
-            )
-        for pair in self._expansion.nested:
-            if all(isinstance(factors.get(text), Numbers) for text in pair):
-                a, b = map(self._vocabulary.restore, pair)
-                messages.append(f"In a formula, {a}/{b} means {a} + {a}:{b}. For the ratio, write I({a}/{b}).")
-        return [Notice("formula_operator", message) for message in messages]
+    def _check_no_ratio(self, factors: Mapping[str, Factor]) -> None:
+        """a/b nests b in a. That is what it looks like only where a or b is a category."""
+        numbers = {text for text, factor in factors.items() if isinstance(factor, Numbers)}
+        for above, below in self._expansion.divisions:
+            if any(numbers.intersection(term) for term in above) and any(map(numbers.issuperset, below)):
+                a, b = _written(above, ":"), _written(below, ":")
+                raise self._error(
+                    f"{a}/{b} is not a ratio, but nests {b} in {a}. For the ratio, write "
+                    f"I({_written(above, ' * ')}/{_written(below, ' * ')}), and for a product, {a} + {a}:{b}"
+                )
 
-    def _role_notices(self) -> list[Notice]:
-        if not self._uses_instruments:
-            return []
-        made_of = {
-            role: {self._source(term): self._columns_in(term) for term in terms} for role, terms in self.parts.items()
-        }
-        return built_from_endogenous(made_of)
+    def _check_no_square(self, factors: Mapping[str, Factor]) -> None:
+        """x*(x + w) has no x². That loses nothing if x has two values, or if the formula adds the square itself."""
+        for text in self._expansion.repeated:
+            factor = factors.get(text)
+            if isinstance(factor, Numbers) and f"I({text} ** 2)" not in factors and factor.has_square():
+                raise self._error(
+                    f"{text} times itself is {text} again. For the square, add I({text}**2), and otherwise leave "
+                    f"{text} out of one side of the product"
+                )
 
     def _columns_in(self, term: Factors) -> frozenset[str]:
         return frozenset(name for factor in self._variable(term) for name, _ in self._uses[factor])
@@ -175,3 +178,8 @@ class ParsedFormula:
     def _error(self, reason: str) -> InputError:
         reason = self._vocabulary.restore(reason)
         return InputError(f"Cannot use the formula {self.text!r:.200}: {reason:.300}. {_EXAMPLE}")
+
+
+def _written(terms: Sequence[Factors], times: str) -> str:
+    text = " + ".join(map(times.join, terms))
+    return text if len(terms) == len(terms[0]) == 1 else f"({text})"
