@@ -1,6 +1,6 @@
 """The desparsified IV Lasso with scikit-learn's conventions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,11 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from hdiv.analysis import Analysis
 from hdiv.arrays import Floats
-from hdiv.errors import InputError
+from hdiv.errors import InputError, listing
 from hdiv.pipeline.store import open_store
+from hdiv.prepare.sample import Sample
+from hdiv.result import Result
+from hdiv.solve.rank import independent
 from hdiv.spec import Spec, Tuning
 
 
@@ -24,7 +27,7 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
 
     Attributes:
         coef_: The desparsified estimate of each column of X: 0 for a dropped column, NaN if not identified.
-        intercept_: What makes the mean residual 0.
+        intercept_: What makes the mean residual 0. It is NaN if a coefficient is.
         result_: The `hdiv.Result`, with standard errors, intervals and warnings.
 
     Examples:
@@ -70,7 +73,7 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
         Returns:
             The estimator, fitted.
         """
-        _check_aligned(X=X, y=y, Z=Z, sample_weight=sample_weight, groups=groups)
+        index = _common_index(X=X, y=y, Z=Z, sample_weight=sample_weight, groups=groups)
         regressors = self._columns(X)
         controls, instruments = (list(regressors), {}) if Z is None else _divide(regressors, X, Z)
         extras = {"y": column_or_1d(y, warn=True), "weight": sample_weight, "cluster": groups}
@@ -88,21 +91,33 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
             **{name: getattr(self, name) for name in ("method", "splits", "standardize", "tuning", "cov", "keep")},
         )
         data = pd.DataFrame(regressors | instruments | {name: np.asarray(extras[r]) for r, name in names.items()})
+        data = data if index is None else data.set_axis(index)
         analysis = Analysis.from_data(data, spec, open_store(self.cache))
         self.result_ = analysis.run(self.n_jobs)
-        self.coef_ = self.result_.params.reindex(list(regressors), fill_value=0.0).to_numpy()
-        sample = analysis.sample
-        self.intercept_ = float(sample.y_mean - sample.x_mean @ self.result_.params[list(sample.regressors)].to_numpy())
+        self.coef_, self.intercept_ = _line(self.result_, analysis.sample, list(regressors))
+        self._solution = self.coef_, self.intercept_
+        if np.isnan(self.coef_).any() and (redundant := _redundant(analysis, list(regressors), self.coef_)):
+            # Collinear columns have many solutions, which all predict alike. One of them does without the redundant.
+            reduced = Analysis.from_data(data.assign(**data[redundant] * 0), spec, analysis.store)
+            self._solution = _line(reduced.run(self.n_jobs), reduced.sample, list(regressors), zero=redundant)
+        self._regressors = list(regressors)
         return self
 
     def predict(self, X: Any) -> Floats:
         """The structural function, which is not the best predictor of y.
 
         Returns:
-            X·coef_ + intercept_, for each row of X.
+            X·coef_ + intercept_, for each row of X. Collinear columns, such as a full block of dummies, have no
+            coefficients of their own, and predict as they would without the last of them.
+
+        Raises:
+            InputError: The instruments do not identify a coefficient.
         """
         check_is_fitted(self)
-        return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
+        slopes, intercept = self._solution
+        if lost := [name for name, slope in zip(self._regressors, slopes, strict=True) if np.isnan(slope)]:
+            raise InputError(f"Cannot predict, since nothing identifies {listing(lost)}. See result_.warnings for why.")
+        return validate_data(self, X, reset=False) @ slopes + intercept
 
     def _columns(self, X: Any) -> dict[str, Floats]:
         names = _names(X, "x")
@@ -111,6 +126,22 @@ class DesparsifiedIVLasso(RegressorMixin, BaseEstimator):
         except ValueError as error:
             raise InputError(f"X must be a table of numbers; hdiv.fit also takes text. {error}") from error
         return dict(zip(names or (f"x{j}" for j in range(values.shape[1])), values.T, strict=True))
+
+
+def _line(result: Result, sample: Sample, names: list[str], zero: Sequence[str] = ()) -> tuple[Floats, float]:
+    """The slope of each column of X, and the intercept."""
+    slopes = result.params.drop(list(zero), errors="ignore").reindex(names, fill_value=0.0)
+    return slopes.to_numpy(), float(sample.y_mean - sample.x_mean @ slopes[list(sample.regressors)].to_numpy())
+
+
+def _redundant(analysis: Analysis, names: list[str], slopes: Floats) -> list[str]:
+    """Of the columns without an estimate, those that earlier ones span. The controls come first."""
+    sample, spec = analysis.sample, analysis.spec
+    lost = {name for name, slope in zip(names, slopes, strict=True) if np.isnan(slope) or name in sample.dropped}
+    ordered = [name for name in (*spec.controls, *spec.endogenous) if name in lost]
+    values = analysis.data[ordered].to_numpy()[sample.rows]
+    centred = (values - values.mean(axis=0)) * (np.ptp(values, axis=0) > 0)
+    return np.delete(ordered, independent(centred.T @ centred)).tolist()
 
 
 def _divide(regressors: dict[str, Floats], X: Any, Z: Any) -> tuple[list[str], dict[str, Any]]:
@@ -151,7 +182,8 @@ def _rows(value: Any) -> int:
     return shape[0] if shape else 0
 
 
-def _check_aligned(**given: Any) -> None:
+def _common_index(**given: Any) -> pd.Index | None:
+    """Checks that the arguments have the same rows, and gives their pandas index if any has one."""
     if given["y"] is None:
         raise InputError("DesparsifiedIVLasso requires y to be passed, but the target y is None.")
     lengths = {name: _rows(value) for name, value in given.items() if value is not None}
@@ -164,3 +196,4 @@ def _check_aligned(**given: Any) -> None:
     for name, index in indexes[1:]:
         if not index.equals(indexes[0][1]):
             raise InputError(f"{indexes[0][0]} and {name} have different pandas indexes. Align them, or pass arrays.")
+    return indexes[0][1] if indexes else None

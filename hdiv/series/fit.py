@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from hdiv.errors import InputError
 from hdiv.pipeline.runner import Progress
 from hdiv.pipeline.store import open_store
@@ -68,6 +70,7 @@ def fit_series(
         instrument_terms = whole_number("instrument_terms", instrument_terms, 1, MOST_TERMS)
     spec = Spec.of(formula=formula, **settings)
     model = SeriesModel.of(*read_model(data, spec), spec, basis, instrument_terms)
+    model = replace(model, index=_index_of(data))
 
     if progress is True:
         from hdiv.report.progress import progress_bar
@@ -80,8 +83,15 @@ def fit_series(
         return _with_chosen_size(model, fit) if terms is None else _with_given_size(model, fit, terms)
 
 
+def _index_of(data: Any) -> pd.Index | None:
+    if isinstance(data, pd.DataFrame):
+        return data.index
+    return pd.RangeIndex(data.shape[0]) if hasattr(data, "shape") else None
+
+
 def _with_given_size(model: SeriesModel, fit: Fitter, terms: int) -> SeriesResult:
     expansion = model.given(terms)
+    model.check_endogenous(expansion)
     result = fit(expansion)
     two_stage = TwoStage(model).fit(expansion) if _has_room(model, expansion) else None
     level = level_of(model, expansion.basis, result.params.to_numpy(), two_stage)
@@ -91,6 +101,7 @@ def _with_given_size(model: SeriesModel, fit: Fitter, terms: int) -> SeriesResul
 def _with_chosen_size(model: SeriesModel, fit: Fitter) -> SeriesResult:
     """2SLS compares the sizes, and the user's method then fits the one chosen."""
     ladder = LADDERS[model.kind]
+    model.check_endogenous(model.candidate(ladder[0]))
     compared = model
     if not _has_room(model, model.candidate(ladder[1])):
         compared = _selected(model, fit(model.candidate(ladder[0])))

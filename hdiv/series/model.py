@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hdiv.analysis import Analysis
 from hdiv.arrays import Floats
@@ -51,6 +52,8 @@ class SeriesModel:
     spec: Spec
     kind: str
     instrument_terms: int | None
+    index: pd.Index | None = None
+    """That of the data, which results by row take."""
 
     @classmethod
     def of(
@@ -110,6 +113,17 @@ class SeriesModel:
             expanded += _named(instrument.name, Basis(kind, values, terms, degree=degree).values(values))
         return expanded
 
+    def check_endogenous(self, expansion: Expansion) -> None:
+        """Refuse a variable that the exogenous columns span. Its terms would hide that, since none is the variable."""
+        if self.spec.needs.uses_instruments:
+            terms = {
+                "outcome": [self.outcome],
+                "endogenous": [self.endogenous],
+                "controls": self.controls,
+                "instruments": expansion.instruments,
+            }
+            sample_from_terms(terms, self.rows, self.spec)
+
     def fit(
         self, expansion: Expansion, store: Store | None, n_jobs: int | None, progress: Progress | None = None
     ) -> Result:
@@ -130,7 +144,8 @@ class SeriesModel:
             "controls": self.controls,
             "instruments": expansion.instruments,
         }
-        result = Analysis(sample_from_terms(terms, self.rows, spec), spec, store).run(n_jobs, progress)
+        rows_alone = None if self.index is None else pd.DataFrame(index=self.index)
+        result = Analysis(sample_from_terms(terms, self.rows, spec), spec, store, rows_alone).run(n_jobs, progress)
         if len(result.params) < basis.terms or result.params.isna().any():
             raise InputError(
                 f"Not all {basis.terms} terms of {self.endogenous.name!r} are identified by {spec.needs.label}. Use "

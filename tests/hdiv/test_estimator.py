@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -70,3 +71,27 @@ def test_weights_are_checked_for_shape_and_left_unchanged(data):
     for wrong in (weights[1:], np.c_[weights, weights]):
         with pytest.raises(hdiv.InputError, match="sample_weight"):
             DesparsifiedIVLasso("ols").fit(X, y, sample_weight=wrong)
+
+
+@pytest.mark.parametrize("method", ["refit", "2sls", "ols"])
+@pytest.mark.parametrize("kind", ["dummies", "sum", "spanned endogenous"])
+def test_collinear_columns_predict_as_they_do_without_the_redundant_one(data, method, kind):
+    frame, X, y, Z = data
+    more = {
+        "dummies": {f"g{level}": 1.0 * (frame.index % 3 == level) for level in range(3)},
+        "sum": {"total": X.x_0 - 2 * X.x_1 + 7},
+        "spanned endogenous": {"total": X.x_0 + X.x_1},
+    }[kind]
+    X, Z = X.assign(**more), Z.filter(regex="^(x|z_[012]$)").assign(**{} if "endogenous" in kind else more)
+    last = X.columns[-1]
+    model = DesparsifiedIVLasso(method, splits=1).fit(X, y, Z=Z)
+    reduced = clone(model).fit(X.drop(columns=last), y, Z=Z.drop(columns=last, errors="ignore"))
+    assert np.isnan(model.coef_).any()
+    np.testing.assert_allclose(model.predict(X), reduced.predict(X.drop(columns=last)), atol=1e-8)
+
+
+def test_results_by_row_have_the_datas_index(data):
+    _, X, y, Z = (table.set_axis(table.index[::-1].rename("y")) for table in data)
+    model = DesparsifiedIVLasso("2sls").fit(X, y, Z=Z)
+    pd.testing.assert_series_equal(model.result_.residuals(), y - model.predict(X), check_names=False)
+    assert model.result_.fitted_instrument().index.equals(X.index)

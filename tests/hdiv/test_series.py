@@ -208,3 +208,13 @@ def test_expansion_adds_powers_and_products():
     expanded = hdiv.expand(frame, "x_*")
     assert list(expanded)[3:] == ["x_a^2", "x_a^3", "x_a:x_b"]
     assert expanded.iloc[2, 3:].tolist() == [9e12, 2.7e19, 3e6]
+
+
+def test_residuals_have_the_datas_index():
+    frame = bent(300).set_axis(np.arange(300)[::-1])
+    frame.loc[0, "y"] = np.nan
+    found = hdiv.fit_series(frame, "y ~ [d ~ z]", terms=3, method="2sls")
+    expected = frame.y - found.curve(frame.d.iloc[:-1], centered=False).estimate.set_axis(frame.index[:-1])
+    pd.testing.assert_series_equal(found.result.residuals(), expected.reindex(frame.index), check_names=False)
+    with pytest.raises(hdiv.InputError, match=r"needs a result of hdiv\.fit"):
+        found.result.balance_test("x_0")
