@@ -34,6 +34,7 @@ class Adaptation(NamedTuple):
     """None if 2SLS could not fit even the smallest size, which was therefore taken unchecked."""
     compared: list[tuple[Size, Level]]
     """The 2SLS fits whose bands the uniform band contains: the chosen size's, and then its guards'."""
+    has_unchecked_slope: bool = False
 
     def doubt(self, terms: int) -> str:
         """Why the bands may be too narrow, or "" if there is no reason to think so."""
@@ -42,6 +43,11 @@ class Adaptation(NamedTuple):
             return (
                 f"The curve with {terms} terms differs from one with more, which the data cannot support. It may be "
                 "biased, and its bands too narrow."
+            )
+        if self.has_unchecked_slope:
+            return (
+                f"The data say little about curves with more than {terms} terms. The curve's bands allow for a sharp "
+                "bend, but the derivative's hold only if the true curve is about as smooth as the estimate."
             )
         if len(self.compared) > 1 or (choice and choice.is_saturated and choice.index == len(choice.sizes) - 1):
             return ""
@@ -190,23 +196,28 @@ class SeriesResult:
             cov = pool_combinations(self.result, R + self._level.loadings)[1] + self._level.variance
         std_errors = np.sqrt(np.diag(cov))
         dof = least_dof(self.result, np.ones((1, self.terms)))
-        pointwise = student.quantile(level, dof) * std_errors
+        critical = student.quantile(level, dof)
 
         normal = critical_value(cov, level, self.result.provenance["settings"]["seed"])
         uniform = student.from_normal(normal, dof) * std_errors
         edges = [estimate - uniform, estimate + uniform]
-        choice, compared = self._adaptation or (None, [])
+        ends = [estimate - critical * std_errors, estimate + critical * std_errors]
+        choice, compared, has_unchecked_slope = self._adaptation or (None, [], False)
+        if has_unchecked_slope and rows is Basis.slopes:
+            compared = compared[:1]
         if choice:
             z = student.from_normal(max(normal, choice.critical_value(rows, at, level)), dof)
             for size, its_level in compared:
                 centre, spread = _evaluate(size, its_level if in_levels else None, rows, at)
                 margin = (z + choice.allowance(size.basis.terms)) * spread
                 edges += [centre - margin, centre + margin]
+                if size is not compared[0][0]:
+                    ends += [centre - critical * spread, centre + critical * spread]
         columns = {
             "estimate": estimate,
             "std_error": std_errors,
-            "lower": estimate - pointwise,
-            "upper": estimate + pointwise,
+            "lower": np.min(ends, axis=0),
+            "upper": np.max(ends, axis=0),
             "uniform_lower": np.min(edges, axis=0),
             "uniform_upper": np.max(edges, axis=0),
         }

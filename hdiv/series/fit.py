@@ -19,7 +19,7 @@ from hdiv.series.bases import LADDERS, LEAST_TERMS
 from hdiv.series.curve import Adaptation, SeriesResult
 from hdiv.series.level import level_of
 from hdiv.series.model import Expansion, SeriesModel
-from hdiv.series.size import choose, guards, supported_fits
+from hdiv.series.size import choose, guards, has_unchecked_slope, supported_fits
 from hdiv.series.two_stage import TwoStage
 from hdiv.spec import Spec
 from hdiv.validation import one_of, whole_number
@@ -128,7 +128,8 @@ def _with_chosen_size(model: SeriesModel, fit: Fitter) -> SeriesResult:
         (choice.sizes[i], level_of(model, fits[i].basis, fits[i].coefficients, fits[i]))
         for i in (choice.index, *guards(fits, choice.index))
     ]
-    return SeriesResult(result, model, chosen.basis, level, Adaptation(choice, bands))
+    adaptation = Adaptation(choice, bands, has_unchecked_slope(fits, choice.index))
+    return SeriesResult(result, model, chosen.basis, level, adaptation)
 
 
 def _has_room(model: SeriesModel, expansion: Expansion) -> bool:

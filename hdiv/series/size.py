@@ -13,7 +13,7 @@ structural functions and elasticities". J counts the terms with the constant.
 The rule misses a bend that is too small for its tests and yet several standard errors deep, and then that band alone
 covers as little as 0.4. So we add a step:
 
-5. The band also contains the bands of the next sizes, as `guards` picks them.
+5. The band also contains the bands of the next sizes, as `guards` picks them, and so does each point's interval.
 
 Given the data, the multiplier bootstrap of the scores is exactly normal, so it is drawn from their covariance.
 """
@@ -143,17 +143,21 @@ def choose(fits: Sequence[SeriesFit], two_stage: TwoStage) -> Choice:
 
 
 def guards(fits: Sequence[SeriesFit], chosen: int) -> list[int]:
-    """The larger sizes whose bands the uniform band contains: the next, and the one after if it is identified at all.
-
-    There are none if the smallest size was chosen and the instruments are weak for the next. Then nothing points to a
-    bend, and the larger bands would hold almost any curve. The result says so in a warning.
-    """
+    """The larger sizes whose bands the chosen one's contain: the next, and the one after if it is identified at all."""
     following = chosen + 1
-    if following == len(fits) or (chosen == 0 and fits[following].strength < _STRONG):
+    if following == len(fits):
         return []
     if following + 1 < len(fits) and fits[following + 1].strength >= _IDENTIFIED:
         return [following, following + 1]
     return [following]
+
+
+def has_unchecked_slope(fits: Sequence[SeriesFit], chosen: int) -> bool:
+    """The smallest size was chosen, and the instruments are weak for the next.
+
+    Even the guards' bands then miss the slope of a sharp bend, so the slope keeps the band of step 4, which is npiv's.
+    """
+    return chosen == 0 and len(fits) > 1 and fits[1].strength < _STRONG
 
 
 def _draw(cov: Floats, seed: int) -> Floats:

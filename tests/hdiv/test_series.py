@@ -218,3 +218,18 @@ def test_residuals_have_the_datas_index():
     pd.testing.assert_series_equal(found.result.residuals(), expected.reindex(frame.index), check_names=False)
     with pytest.raises(hdiv.InputError, match=r"needs a result of hdiv\.fit"):
         found.result.balance_test("x_0")
+
+
+def test_a_bend_that_the_data_cannot_see_is_within_the_bands():
+    """A cubic is chosen in most of these samples. Its own band holds the curve in two fifths of them."""
+    uniform, pointwise = [], []
+    for seed in range(20):
+        z, u, v = np.random.default_rng(seed).standard_normal((3, 1000))
+        d = z + 0.6 * u + 0.8 * v
+        frame = pd.DataFrame({"z": z, "d": d, "y": np.logaddexp(0, 6 * d - 3) / 3 + u})
+        band = hdiv.fit_series(frame, "y ~ [d ~ z]", method="2sls").curve()
+        truth = np.logaddexp(0, 6 * band.index - 3) / 3 - (frame.y - u).mean()
+        uniform.append(((band.uniform_lower < truth) & (truth < band.uniform_upper)).all())
+        pointwise.append(((band.lower < truth) & (truth < band.upper)).mean())
+    assert sum(uniform) >= 17
+    assert np.mean(pointwise) > 0.8
