@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from hdiv.methods.registry import method_named
+from hdiv.methods.registry import DEFAULT, method_named
+from hdiv.methods.shared.scores import WEAK_BELOW_LEFT_OUT
 from hdiv.report.numbers import counted, p_value, percent, short
 
 if TYPE_CHECKING:
@@ -19,9 +20,34 @@ FIRST_STAGE_F = "First-stage F"
 _NAMES_SHOWN = 8
 
 
+class _Name(NamedTuple):
+    full: str
+    short: str
+
+
 def title(result: "Result") -> str:
-    name = method_named(result.method).title
+    plain = _plain_estimator(result)
+    name = plain.full if plain else method_named(result.method).title
     return f"{name if result.endogenous else name.replace(' IV ', ' ')} (method: {result.method})"
+
+
+def method_label(result: "Result") -> str:
+    """For a table's cell."""
+    plain = _plain_estimator(result)
+    return f"{result.method}: {plain.short}" if plain else result.method
+
+
+def _plain_estimator(result: "Result") -> _Name | None:
+    """What the default comes down to where it keeps every regressor, and so has no Lasso to desparsify."""
+    if result.method != DEFAULT or "iv_lasso" in result.stages:
+        return None
+    if not result.endogenous:
+        return _Name("Ordinary least squares", "OLS")
+    if result.diagnostics.weak_below != WEAK_BELOW_LEFT_OUT:
+        return _Name("Two-stage least squares", "2SLS")
+    if (result.diagnostics.selected_instruments < 1).any():
+        return _Name("IV with a cross-fitted Lasso first stage", "Lasso first stage")
+    return _Name("IV with a leave-out first stage", "leave-out IV")
 
 
 def error_kind(result: "Result") -> str:

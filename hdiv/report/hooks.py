@@ -59,7 +59,7 @@ class MaketablesHooks:
         found = result.diagnostics
         return {
             "N": result.nobs,
-            "method": result.method,
+            "method": facts.method_label(result),
             "splits": result.splits,
             "outcome_mean": result.outcome_mean,
             "n_controls": len(result.controls),

@@ -39,6 +39,10 @@ def _outcome_mean(result: "Result", wording: Wording) -> Cells:
     return {} if result.outcome_mean is None else {"Mean of the outcome": wording.number(result.outcome_mean)}
 
 
+def _method(result: "Result", wording: Wording) -> Cells:
+    return {"Method": wording.style.labels.get(result.method, facts.method_label(result))}
+
+
 def _instruments(result: "Result", wording: Wording) -> Cells:
     return {"Instruments": f"{facts.instrument_count(result):,}"} if facts.is_iv(result) else {}
 
@@ -101,7 +105,7 @@ def _setting(result: "Result", name: str) -> str:
 ROWS: dict[str, Callable[["Result", Wording], Cells]] = {
     "outcome": lambda result, wording: {"Outcome": wording.label(result.outcome)},
     "outcome_mean": _outcome_mean,
-    "method": lambda result, wording: {"Method": wording.label(result.method)},
+    "method": _method,
     "where": lambda result, wording: {"Rows": wording.label(_setting(result, "where"))},
     "nobs": lambda result, wording: {"Observations": f"{result.nobs:,}"},
     "controls": lambda result, wording: {"Controls": f"{len(result.controls):,}"},

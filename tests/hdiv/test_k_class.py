@@ -101,7 +101,8 @@ def test_an_exact_first_stage_and_no_endogenous_regressor(iv_frame):
     frame = iv_frame(200, 2, 4)
     exact = frame.assign(d=frame.z_0 + frame.z_1)
     ols = hdiv.fit(exact, **ROLES, method="ols").params["d"]
-    assert hdiv.fit(exact, **ROLES, method="liml").params["d"] == pytest.approx(ols)
+    with pytest.raises(hdiv.InputError, match="the estimate would be that of OLS"):
+        hdiv.fit(exact, **ROLES, method="liml")
     assert hdiv.fit(exact, "y ~ d + x_0 + x_1", method="fuller").params["d"] == pytest.approx(ols)
 
 

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -119,3 +120,26 @@ def test_a_report_is_drawn_again_when_only_its_baselines_change(iv_frame, tmp_pa
     (tmp_path / "report.html").write_text(files(frame)["report.html"], encoding="utf-8")
     assert "report.html" not in files(frame)
     assert "report.html" in files(frame.assign(z_0=frame.z_0**3))
+
+
+@pytest.mark.parametrize(
+    ("shape", "settings", "heading", "cell"),
+    [
+        ((200, 3, 2), {}, "Two-stage least squares", "refit: 2SLS"),
+        ((200, 3, 9), {"tuning": {"cross_fit": False}}, "Two-stage least squares", "refit: 2SLS"),
+        ((200, 3, 2), {"endogenous": None, "instruments": None}, "Ordinary least squares", "refit: OLS"),
+        ((2000, 3, 5), {}, "IV with a leave-out first stage", "refit: leave-out IV"),
+        ((200, 3, 150), {}, "IV with a cross-fitted Lasso first stage", "refit: Lasso first stage"),
+        ((60, 80, 2), {}, "Desparsified IV Lasso", "refit"),
+    ],
+)
+def test_the_default_is_named_for_what_it_computed(iv_frame, tmp_path, shape, settings, heading, cell):
+    frame = iv_frame(*shape)
+    result = hdiv.fit(frame, **ROLES | settings, splits=2)
+    result.save(tmp_path)
+    for each in (result, hdiv.load(tmp_path)):
+        assert each.summary().title.startswith(heading)
+        assert re.search(rf"Method +\| +{cell} +\|", hdiv.compare([each]).to_markdown())
+    if shape[1] < shape[0] and result.endogenous:
+        two_stage = hdiv.fit(frame, **ROLES, method="2sls").params["d"]
+        assert (result.params["d"] == pytest.approx(two_stage, rel=1e-9)) == ("2SLS" in cell)
