@@ -6,6 +6,7 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import ConvergenceError
+from hdiv.solve.linkage import connected_groups, dummy_rank
 
 _ROUNDING = 1e-13
 
@@ -67,21 +68,7 @@ class Absorber:
 
 def degrees_of_freedom(effects: Sequence[Ints], clusters: Sequence[Ints] = ()) -> int:
     """The rank of the effects and the intercept. Effects nested in clusters cost nothing beyond the intercept."""
-    nested = [codes for codes in effects if any(_components(codes, labels) == labels.max() + 1 for labels in clusters)]
-    return _rank(effects) - _rank(nested) + 1
-
-
-def _rank(effects: Sequence[Ints]) -> int:
-    """Exact for up to two sets. For more, redundancies among pairs are counted, so it may be a little high."""
-    effects = sorted(effects, key=np.max, reverse=True)
-    redundant = [max(_components(codes, other) for other in effects[:j]) for j, codes in enumerate(effects) if j]
-    return sum(int(codes.max()) + 1 for codes in effects) - sum(redundant) if effects else 1
-
-
-def _components(first: Ints, second: Ints) -> int:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    size = first.max() + second.max() + 2
-    links = coo_array((np.ones(len(first)), (first, first.max() + 1 + second)), shape=(size, size))
-    return int(connected_components(links, directed=False)[0])
+    nested = [
+        codes for codes in effects if any(connected_groups(codes, labels) == labels.max() + 1 for labels in clusters)
+    ]
+    return dummy_rank(effects) - dummy_rank(nested) + 1

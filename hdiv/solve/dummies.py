@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
-from hdiv.solve.linkage import row_colours
+from hdiv.solve.linkage import dummy_rank, row_colours
 
 if TYPE_CHECKING:
     from hdiv.solve.schur import FactoredSchur, IteratedSchur
@@ -129,9 +129,10 @@ class DummyProjection(Stack):
         self.first_rank = int(np.count_nonzero(masses))
         self.masses = np.where(masses > 0, masses, np.inf)
 
-    @property
+    @cached_property
     def rank(self) -> int:
-        return self.first_rank + (self._schur.rank if self._others else 0)
+        found = self.first_rank + (self._schur.rank if self._others else 0)
+        return found if self.is_exact else min(found, _rank_by_codes(self.sets))
 
     @property
     def is_exact(self) -> bool:
@@ -267,6 +268,22 @@ class DummyProjection(Stack):
         kinds = np.empty(len(order), np.int64)
         kinds[order] = np.cumsum(np.r_[False, (np.diff(colours[order]) != 0) | (np.diff(weights[order]) != 0)])
         return kinds
+
+
+def _rank_by_codes(sets: Sequence[Dummies]) -> int:
+    """Where the first set spans the intercept. A set of dummies times a number is counted in full."""
+    constant = sets[0].values
+    if not constant.all():
+        return sum(dummies.levels for dummies in sets)
+    categories, slopes = [], 0
+    for dummies in sets:
+        _, some_row, codes = np.unique(dummies.categories(), return_index=True, return_inverse=True)
+        heights = dummies.values / constant
+        if np.allclose(heights, heights[some_row][codes], rtol=1e-12, atol=0):
+            categories.append(codes)
+        else:
+            slopes += int(np.count_nonzero(dummies.squares()))
+    return dummy_rank(categories) + slopes
 
 
 def _packed(matrix: Any, together: int) -> Floats:

@@ -1,4 +1,4 @@
-"""Numbers for rows that depend only on how categories link them, so that a random draw ignores order and names."""
+"""How categories link rows: the rank of their dummies, and an order of rows that ignores their numbers and names."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,34 @@ from hdiv.arrays import Ints
 _MOST_ROUNDS = 8
 _SPARE_BITS = np.uint64(40)
 """Dropping them leaves numbers whose sums are exact, in any order."""
+
+
+def dummy_rank(categories: Sequence[Ints]) -> int:
+    """Of the dummies of some categories, each coded from 0 with no gaps, and the intercept.
+
+    Two categories lose one dimension for each connected group of levels. More can lose others, as exporter-year,
+    importer-year and pair effects do, and `hdiv.solve.elimination` finds those.
+    """
+    rank, kept = 0, list[Ints]()
+    for codes in sorted(categories, key=np.max, reverse=True):
+        added = int(codes.max()) + 1 - max((connected_groups(codes, other) for other in kept), default=0)
+        if added:
+            rank += added
+            kept.append(codes)
+    if len(kept) <= 2:
+        return max(rank, 1)
+    from hdiv.solve.elimination import eliminated_rank
+
+    return eliminated_rank(kept, bound=rank)
+
+
+def connected_groups(first: Ints, second: Ints) -> int:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    size = first.max() + second.max() + 2
+    links = coo_array((np.ones(len(first)), (first, first.max() + 1 + second)), shape=(size, size))
+    return int(connected_components(links, directed=False)[0])
 
 
 def row_colours(categories: Sequence[Ints]) -> Ints:

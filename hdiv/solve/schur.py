@@ -154,7 +154,10 @@ class IteratedSchur:
         return self._gram @ effects - self._cross_transposed @ (self._means @ effects)
 
     def _nullity(self, components: Ints, sets: Ints) -> int:
-        """How often a set's dummies in one component add up to what the first set spans. Subtler cases are missed."""
+        """How often a set's dummies in one component add up to what the first set spans.
+
+        Subtler cases are missed, so `rank` is only a bound. For plain dummies, `DummyProjection.rank` is exact.
+        """
         count = 0
         for label in np.unique(sets):
             members = (sets == label) & np.isfinite(self._scale)
