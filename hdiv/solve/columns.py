@@ -190,9 +190,9 @@ class Columns:
 
         return cls(arrays["dense"], DummyProjection(sets("effect")), sets("set"), arrays["set_of"])
 
-    def content(self) -> Any:
-        """What a cache key hashes. Dense columns are already net of the effects, so those need no mention."""
-        return self.arrays() if self.sets else self.dense
+    def content(self) -> dict[str, np.ndarray]:
+        """What a cache key hashes. Leverages and ranks read the effects, even where the columns are net of them."""
+        return self.arrays()
 
 
 def _picking(chosen: Bools) -> Floats:

@@ -18,7 +18,7 @@ def _has_sandwich(inputs: Inputs) -> bool:
 
 PREREQUISITES = (GRAM, PARTIAL_OUT, LEAVE_OUT)
 """What the checks read. A method whose own stages lack them lists them first, and they run only if a check does."""
-FIRST_STAGE_FIT = Stage("first_stage_fit", first_stage_fit, 1, applies=has_instruments)
-STRENGTH = Stage("strength", strength, 2, applies=has_instruments)
+FIRST_STAGE_FIT = Stage("first_stage_fit", first_stage_fit, 2, applies=has_instruments)
+STRENGTH = Stage("strength", strength, 3, applies=has_instruments)
 INSTRUMENT_TESTS = Stage("instrument_tests", instrument_tests, 3, applies=has_instruments)
-INFLUENCE = Stage("influence", influence, 1, applies=_has_sandwich)
+INFLUENCE = Stage("influence", influence, 2, applies=_has_sandwich)
