@@ -9,6 +9,7 @@ from hdiv.arrays import Floats
 from hdiv.errors import Notice, listing
 from hdiv.infer.diagnostics import Diagnostics
 from hdiv.methods.method import Fitted
+from hdiv.methods.shared.folded import FOLDS
 from hdiv.prepare.sample import Sample
 from hdiv.solve.dummies import PROBES
 from hdiv.solve.variance import FEW_UNITS
@@ -101,6 +102,8 @@ def leave_out_notes(fitted: Fitted) -> dict[str, str]:
     if fitted.inputs["cross_fit"]:
         clusters = [list(fitted.sample.n_clusters)[way] for way in facts["ways"]]
         unit = f"its cluster of {' or '.join(clusters)}" if clusters else "that row"
+        if clusters and not facts["is_exact"]:
+            unit += f", with the rest of its fold of clusters (there are {FOLDS})"
         regression = "a ridge regression" if facts["is_shrunk"] else "least squares"
         share = np.mean([split.facts.get("by_lasso", False) for split in fitted.splits])
         if share == 1:
@@ -121,15 +124,10 @@ def leave_out_warnings(fitted: Fitted) -> Iterator[Notice]:
     facts = fitted.splits[0].facts
     inside = [name for way, name in enumerate(fitted.sample.n_clusters) if way not in facts["ways"]]
     if fitted.inputs["cross_fit"] and inside:
-        if facts["is_exact"]:
-            cause = (
-                f"Many instruments each live within one cluster of {listing(inside)}, so the others cannot predict it."
-            )
-        else:
-            cause = f"The dummies link too many levels to leave out each cluster of {listing(inside)}."
         yield Notice(
             "instruments_within_clusters",
-            f"{cause} The first stage does not leave out those clusters, and the errors are still clustered. That "
-            "assumes that first-stage errors are independent within a cluster. A shock that a whole cluster shares "
-            "would pass for an instrument.",
+            f"Most instruments each live within one cluster of {listing(inside)}, so the others cannot predict it. The "
+            "first stage does not leave out those clusters, and the errors are still clustered. That assumes that "
+            "first-stage errors are independent within a cluster. A shock that a whole cluster shares would pass for "
+            "an instrument.",
         )
