@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints
 from hdiv.prepare.terms import Coding
+from hdiv.solve import SPANNED_BELOW
 from hdiv.solve.columns import Columns
 from hdiv.solve.dummies import Dummies
-from hdiv.solve.rank import generalised_inverse
 
 NOWHERE = -1
 _DIRECTIONS = 4
 _PARALLEL_FROM = 1 - 1e-12
 _NOTHING = 1e-8
+_NOTICEABLE = 1e-6
 _GLIMPSED = 256
 
 
@@ -102,10 +103,31 @@ class Categories:
         every = Columns(np.empty((n, 0)), self.columns.effects, [dummies], np.zeros(dummies.levels, int))
         given, wanted = self.columns.select(related), every.select(levels)
         cross, squares = given.products(wanted), wanted.gram().diagonal()
-        slopes = generalised_inverse(given.gram())[0] @ cross
+        gram = given.gram()
+        used = unspanned(gram)
+        slopes = np.zeros_like(cross)
+        slopes[used] = np.linalg.solve(gram[np.ix_(used, used)], cross[used])
         is_spanned = (slopes * cross).sum(axis=0) > (1 - _NOTHING) * squares
         coefficients[related] = slopes * is_spanned / (np.sqrt(squares / n) if self.standardize else 1)
         return coefficients
+
+
+def unspanned(gram: Floats) -> Bools:
+    """The dummies that earlier ones do not span. It starts from the null space, to be quick for thousands of levels."""
+    from scipy.linalg import solve_triangular
+    from scipy.linalg.lapack import dpstrf
+
+    scale = np.sqrt(gram.diagonal())
+    factor, order, rank, _ = dpstrf(gram / scale / scale[:, None], tol=SPANNED_BELOW)
+    null = np.empty((len(gram), len(gram) - rank))
+    null[order - 1] = np.vstack([solve_triangular(factor[:rank, :rank], -factor[:rank, rank:]), np.eye(null.shape[1])])
+    is_unspanned = np.ones(len(gram), bool)
+    while null.size:
+        last = np.flatnonzero(np.abs(null).max(axis=1) > _NOTICEABLE)[-1]
+        pivot = np.abs(null[last]).argmax()
+        null = np.delete(null - np.outer(null[:, pivot], null[last] / null[last, pivot]), pivot, axis=1)[:last]
+        is_unspanned[last] = False
+    return is_unspanned
 
 
 def _controls_then_coarser(entry: tuple[Coding, str]) -> tuple[bool, int]:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from hdiv.analysis import Analysis
+from hdiv.prepare.categories import unspanned
 from hdiv.spec import Spec
 
 
@@ -86,3 +87,11 @@ def test_stored_dummies_are_not_penalised_wherever_they_stand_among_the_instrume
     f = f.join(pd.get_dummies(f.a, prefix="a", dtype=float)).assign(bx=(f.b == 0) * f.x, cx=(f.b == 1) * f.x)
     found = inputs(f, "x", "a_1 + bx + z + a_2 + w + cx + a_3")["penalised"]
     assert found.tolist() == [False, False, True, False, True, False, False]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_unspanned_dummies_are_those_that_raise_the_rank(seed):
+    rng = np.random.default_rng(seed)
+    dummies = pd.get_dummies(pd.DataFrame(rng.integers(12, size=(30, 3))).astype("category")).to_numpy(float)
+    ranks = [np.linalg.matrix_rank(dummies[:, : j + 1]) for j in range(dummies.shape[1])]
+    assert unspanned(dummies.T @ dummies).tolist() == (np.diff(ranks, prepend=0) > 0).tolist()

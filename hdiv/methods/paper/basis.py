@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.prepare.categories import NOWHERE, Category
+from hdiv.prepare.categories import NOWHERE, Category, unspanned
 from hdiv.prepare.sample import Sample
 from hdiv.prepare.terms import ROLES
 from hdiv.solve.columns import Columns
 from hdiv.solve.combination import Combination
 from hdiv.solve.content_order import colours_of, ranks
-from hdiv.solve.rank import independent
 
 _NOTICEABLE = 1e-9
 
@@ -134,7 +133,7 @@ def _chosen(sample: Sample, categories: list[Category], every: Any, is_kept: Boo
         if len(own) and len(own) + len(given) > 1:
             family = np.r_[given[is_chosen[given]], own]
             gram = Recoded(sample.columns, every).select(family).gram()
-            is_chosen[own] = np.isin(own, family[independent(gram)])
+            is_chosen[own] = unspanned(gram)[-len(own) :]
         is_settled[own] = True
     return is_chosen
 
