@@ -2,9 +2,13 @@
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 # NumPy's stubs lose the element type in most arithmetic, so these document it rather than enforce it.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools: TypeAlias = Any  # the stubs take any(axis=...) for a possible scalar
+
+NONE: Ints = np.empty(0, np.int64)
+"""No columns."""

@@ -6,6 +6,7 @@ from numpy.random import Generator
 from hdiv.arrays import Floats
 from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.draw import Design, Draw, ar1, errors, linear_draw
+from hdiv.simulate.many_controls import MANY_CONTROLS
 
 
 def _one_instrument(rng: Generator, n: int, p: int, controls: Floats, heteroskedastic: bool = False) -> Draw:
@@ -161,7 +162,7 @@ PANEL: dict[str, Design] = {
         *(many_instruments, collinear, confounded, ten_endogenous, all_endogenous, small),
         *(binary, judges, rare_dummies, heavy_tails, correlated, polynomial, modest_instruments),
     )
-} | APPLIED
+} | APPLIED | MANY_CONTROLS
 
 RECORD_SEED = 2026
 """The seed of the published figures. The methods were developed on other seeds."""

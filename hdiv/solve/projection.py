@@ -99,6 +99,10 @@ class Projection:
             left -= self.extra @ (self.extra.T @ left)
         return left.reshape(values.shape)
 
+    def error_variance(self, residuals: Floats) -> Floats:
+        """eᵀe/tr M, for each column of residuals."""
+        return (residuals**2).sum(axis=0) / max(self.rows - self.rank, 1)
+
     def dense_residuals(self, chosen: Ints) -> Floats:
         """The coefficients on `net` of M times some of its columns."""
         return np.eye(len(self.gram))[:, chosen] - self.transform @ (self.transform.T @ self.gram[:, chosen])

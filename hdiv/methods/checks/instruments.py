@@ -6,7 +6,7 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.checks.weak_iv import MOST_FOR_ANDERSON_RUBIN, anderson_rubin, leave_out_score
-from hdiv.methods.shared.balance import BALANCE_ABOVE, Balance
+from hdiv.methods.shared.balance import Balance
 from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
 from hdiv.methods.shared.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, fit_leave_out, smoother
 from hdiv.methods.shared.regressors import Regressors, few, keeps_endogenous

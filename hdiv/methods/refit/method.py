@@ -12,9 +12,10 @@ from hdiv.methods.checks import FIRST_STAGE_FIT, INSTRUMENT_TESTS
 from hdiv.methods.method import Fitted, Method, least_squares_memory
 from hdiv.methods.notices import leave_out_notes, leave_out_warnings
 from hdiv.methods.refit import second_stage
+from hdiv.methods.refit.balancing import balance
+from hdiv.methods.refit.covariance import covariance
 from hdiv.methods.refit.first_stage import first_stage
 from hdiv.methods.refit.kept_estimate import kept_estimate
-from hdiv.methods.shared.balance import STRONG_ABOVE
 from hdiv.methods.shared.exogenous import GRAM, PARTIAL_OUT
 from hdiv.methods.shared.leave_out import LEAVE_OUT, SPARE_FOR_LEAST_SQUARES, is_left_out
 from hdiv.methods.shared.regressors import keeps_endogenous
@@ -23,6 +24,8 @@ from hdiv.prepare.request import Memory, Shape, can_keep
 from hdiv.prepare.sample import Sample
 
 _LEAST_SPARE_ROWS = 3
+_STRONG_ABOVE = 3.3
+"""The evidence for faint effects that chance gives in about 1% of samples."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +34,7 @@ class RefitTuning:
     cross_fit: bool | None = None
     """Whether the first stage leaves out the rows that it predicts. By default it does, unless instruments are few."""
     controls: Literal["auto", "keep", "select", "balance"] = "auto"
-    """By default all are kept while they number at most half of the rows. Beyond that they are selected or balanced."""
+    """By default all are kept while they number at most half of the rows. Beyond that, the faint ones are balanced."""
 
 
 def _inputs(sample: Sample, tuning: RefitTuning) -> dict[str, Any]:
@@ -50,7 +53,7 @@ def _inputs(sample: Sample, tuning: RefitTuning) -> dict[str, Any]:
         "folds": tuning.folds,
         "cross_fit": cross_fit and m > 0,
         "kept": kept,
-        "controls": tuning.controls,
+        "balances": tuning.controls != "select" and not kept.all(),
         "selects": selects,
     }
 
@@ -72,15 +75,11 @@ def _notes(fitted: Fitted) -> dict[str, str]:
     if not fitted.sample.controls:
         return notes
     if fitted.inputs["kept"].all():
-        return {"Controls": "All are kept, so nothing is assumed about their effects."} | notes
-    share = np.mean([split.facts["is_balanced"] for split in fitted.splits])
-    if share == 0:
-        done = "Those with clear effects were selected, which assumes that the rest add up to little."
+        done = "All are kept, each with a linear effect of any size."
+    elif fitted.inputs["balances"]:
+        done = "Those with large effects were selected, and the rest balanced, which allows for many faint effects."
     else:
-        where = "" if share == 1 else f" for {share:.0%} of the estimates that were pooled"
-        done = (
-            f"Those with clear effects were selected, and the rest balanced{where}, which allows for many faint ones."
-        )
+        done = "Those with clear effects were selected, which assumes that the rest add up to little."
     return {"Controls": done} | notes
 
 
@@ -90,13 +89,13 @@ def _warnings(fitted: Fitted) -> Iterator[Notice]:
         return
     evidence = np.median([split.facts["evidence"] for split in fitted.splits], axis=0)
     # With many targets, the largest evidence is large by chance.
-    is_strong = evidence > STRONG_ABOVE + np.sqrt(np.log(len(evidence)))
+    is_strong = evidence > _STRONG_ABOVE + np.sqrt(np.log(len(evidence)))
     if is_strong.any():
         names = [fitted.sample.regressors[j] for j in fitted.inputs["targets"][is_strong]]
-        if fitted.tuning.controls == "select":
-            cure = "Selection alone misses them: use the balanced interval, or tuning={'controls': 'balance'}."
+        if fitted.inputs["balances"]:
+            cure = "The main interval allows for that, and the shorter one does not. Name likely confounders in keep."
         else:
-            cure = "They were balanced, which removes their bias only on average. Name likely confounders in keep."
+            cure = "Selection alone misses them: use the balanced interval, or tuning={'controls': 'balance'}."
         yield Notice(
             "dense_controls",
             f"Many controls seem to matter a little each for {listing(names)} (evidence {evidence.max():.1f}). {cure}",
@@ -120,10 +119,11 @@ REFIT = Method(
         LEAVE_OUT,
         Stage("first_stage", first_stage, 2, _may_draw_folds, settled_by="leave_out"),
         Stage("covariance", kept_estimate, 2, applies=lambda inputs: not _selects(inputs)),
-        Stage("iv_lasso", second_stage.iv_lasso, 2, applies=_selects),
-        Stage("theta_m", second_stage.theta_m, 2, applies=_selects),
-        Stage("desparsify", second_stage.desparsify, 2, applies=_selects),
-        Stage("covariance", second_stage.covariance, 2, applies=_selects),
+        Stage("iv_lasso", second_stage.iv_lasso, 3, applies=_selects),
+        Stage("theta_m", second_stage.theta_m, 3, applies=_selects),
+        Stage("desparsify", second_stage.desparsify, 3, applies=_selects),
+        Stage("balance", balance, 1, applies=_selects),
+        Stage("covariance", covariance, 3, applies=_selects),
     ),
     checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS),
     tuning=RefitTuning,

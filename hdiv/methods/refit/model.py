@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import NONE, Bools, Floats, Ints
 from hdiv.methods.refit.first_stage import FirstStage
-from hdiv.methods.shared.balance import Balance
-from hdiv.methods.shared.exogenous import Gram, PartialOut, with_controls
+from hdiv.methods.shared.exogenous import Gram, PartialOut, controls_alone, with_controls
 from hdiv.methods.shared.leave_out import LeaveOut
 from hdiv.methods.shared.regressors import Regressors
 from hdiv.solve.columns import Columns
@@ -13,7 +12,7 @@ from hdiv.solve.rank import generalised_inverse, submatrix
 
 
 class Model(Regressors):
-    """R = [fitted endogenous regressors, controls] as instruments for the actual regressors X."""
+    """R = [fitted endogenous regressors, controls, base levels] as instruments for the actual regressors X."""
 
     def __init__(
         self,
@@ -26,10 +25,11 @@ class Model(Regressors):
         leave_out: LeaveOut,
         first_stage: FirstStage,
     ) -> None:
-        p = len(kept)
+        controls = controls_alone(Z, gram, kept, clusters, partial_out.base_levels)
+        self._base_levels = partial_out.base_levels
         self.design = with_controls(Z, leave_out.controls, gram, partial_out)
         self.unexplained = self.design.controls.residuals(D, is_net=True) - first_stage.instrument
-        super().__init__(D - self.unexplained, Z.dense[:, :p], gram.matrix[:p, :p] / len(Z), kept, clusters)
+        super().__init__(D - self.unexplained, controls.W, controls.gram, controls.kept, clusters)
         self._gap = self.cross(self.unexplained)
         self._first_stage_controls = leave_out.controls
         if not leave_out.is_left_out and partial_out.coefficients.size:
@@ -56,24 +56,26 @@ class Model(Regressors):
 
     def node_columns(self, j: int) -> Ints:
         """The columns that predict regressor j's instrument."""
-        given = self.m + np.flatnonzero(self._first_stage_controls) if j < self.m else None
-        return self.plug_in(self.column(j), self.gram[j], given, skip=j)
+        given = self.m + np.flatnonzero(self._first_stage_controls) if j < self.m else self.other_levels(j)
+        return self.plug_in(self.column(j), self.gram[j], given, skip=self.standing_for(j))
 
-    def balanced_row(self, j: int, row: Floats, columns: Ints, balance: Balance) -> Floats:
-        """Regressor j's row of the inverse on `columns`, with the controls outside them balanced."""
-        balanced = row + balance.shift(self.gram @ row)
-        others = columns[columns != j]
-        balanced[others] -= self._slopes(balanced)[others] @ self.iv_inverse(others)[0]
-        return balanced / self._slopes(balanced)[j]
+    def standing_for(self, j: int) -> Ints:
+        """Column j and, if it is a level of a category, the base level against which its coefficient is measured."""
+        return np.r_[j, self.m + len(self._base_levels) + self._bases_of(j)]
 
-    def shifted(self, residuals: Floats, j: int, row: Floats, change: float) -> Floats:
-        """The residuals once regressor j's coefficient is changed, and the others in its `row` make up for that."""
-        return (
-            residuals - change / row[j] * (self.times(row) + self.unexplained @ row[: self.m]) if row[j] else residuals
-        )
+    def other_levels(self, j: int) -> Ints:
+        """A level's coefficient is a contrast with the base level only while the other levels are held fixed."""
+        return np.setdiff1d(self.m + np.flatnonzero(self._base_levels[:, self._bases_of(j)].any(axis=1)), [j])
 
-    def _slopes(self, row: Floats) -> Floats:
-        """hᵀX/n, for h = R·row."""
-        slopes = self.gram @ row
-        slopes[: self.m] += row @ self._gap
-        return slopes
+    def as_coded(self, coefficients: Floats) -> Floats:
+        """The same fit without the base levels, which is how the user's coefficients are defined."""
+        own, of_bases = np.split(coefficients, [self.m + len(self._base_levels)])
+        return own + np.r_[np.zeros(self.m), self._base_levels @ of_bases]
+
+    def used_controls(self, used: Bools) -> Bools:
+        """Those among the `used` columns. A base level counts for every level of its category."""
+        own, bases = np.split(used[self.m :], [len(self._base_levels)])
+        return own | self._base_levels[:, bases].any(axis=1)
+
+    def _bases_of(self, j: int) -> Ints:
+        return np.flatnonzero(self._base_levels[j - self.m]) if j >= self.m else NONE

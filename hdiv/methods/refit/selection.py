@@ -44,18 +44,17 @@ class Candidates(NamedTuple):
     clusters: Ints
 
 
-def plug_in(candidates: Candidates, outcome: Floats, cross: Floats, free: Bools, skip: int, level: float) -> Ints:
+def plug_in(candidates: Candidates, outcome: Floats, cross: Floats, free: Bools, skip: Ints, level: float) -> Ints:
     """The Lasso's support at a plug-in penalty, with loadings from its own refitted residuals.
 
     Belloni, Chen, Chernozhukov and Hansen (2012), and with clusters Belloni, Chernozhukov, Hansen and Kozbur (2016).
-    `free` columns are unpenalised, and column `skip` is left out.
+    `free` columns are unpenalised, and those in `skip` are left out.
     """
     gram = candidates.gram
     n = len(outcome)
     scale = np.sqrt(gram.diagonal())
     usable = scale > 0
-    if skip >= 0:
-        usable[skip] = False
+    usable[skip] = False
     kept = free & usable
     penalised = usable & ~free
     support = _first_support(cross, scale, kept, penalised, n)
@@ -160,7 +159,7 @@ def _fits_as_well_as_all(error: float, size: int, least_error: float, p: int, n:
     return (error - least_error) / others < least_error / dof * (1 + 2 * deviation)
 
 
-def with_confounders(gram: Floats, crosses: Floats, totals: Floats, given: Ints, skip: int, n: int) -> Ints:
+def with_confounders(gram: Floats, crosses: Floats, totals: Floats, given: Ints, skip: Ints, n: int) -> Ints:
     """`given`, and columns that matter jointly for two variables, though for neither enough to be selected.
 
     `crosses` has a row of products with the columns for each variable, and `totals` their mean squares.
@@ -168,5 +167,6 @@ def with_confounders(gram: Floats, crosses: Floats, totals: Floats, given: Ints,
     most = min(max(int(LARGEST_SHARE * n), len(given)), len(given) + _MOST_CONFOUNDERS, len(gram))
     chosen = np.empty(most, np.int64)
     chosen[: len(given)] = given
-    count = add_confounders(gram, crosses.copy(), totals.copy(), chosen, len(given), skip, n)
+    is_skipped = np.isin(np.arange(len(gram)), skip)
+    count = add_confounders(gram, crosses.copy(), totals.copy(), chosen, len(given), is_skipped, n)
     return chosen[:count]

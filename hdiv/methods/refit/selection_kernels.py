@@ -105,7 +105,9 @@ def prune(
 
 
 @kernel
-def add_confounders(gram: Floats, crosses: Floats, totals: Floats, chosen: Ints, count: int, skip: int, n: int) -> int:
+def add_confounders(
+    gram: Floats, crosses: Floats, totals: Floats, chosen: Ints, count: int, skip: Bools, n: int
+) -> int:
     """Extend the first `count` of `chosen` by forward selection, and return their new number.
 
     Each chosen column is partialled out of `crosses` and `totals` by a step of the Cholesky factorisation.
@@ -146,7 +148,7 @@ def add_confounders(gram: Floats, crosses: Floats, totals: Floats, chosen: Ints,
 
 @kernel(allocates=False, inner=True)
 def _likeliest_confounder(
-    gram: Floats, crosses: Floats, errors: tuple[float, float], unexplained: Floats, skip: int, dof: int
+    gram: Floats, crosses: Floats, errors: tuple[float, float], unexplained: Floats, skip: Bools, dof: int
 ) -> int:
     """The column whose two squared t statistics have the largest sum, if chance seldom gives one so large. Or -1.
 
@@ -155,7 +157,7 @@ def _likeliest_confounder(
     best = -1
     most = 2 * math.log(2 * len(gram))
     for c in range(len(gram)):
-        if c != skip and unexplained[c] > _LEAST_UNEXPLAINED * gram[c, c]:
+        if not skip[c] and unexplained[c] > _LEAST_UNEXPLAINED * gram[c, c]:
             shares = crosses[0, c] * crosses[0, c] / errors[0] + crosses[1, c] * crosses[1, c] / errors[1]
             evidence = dof * shares / unexplained[c]
             if evidence > most:

@@ -1,61 +1,116 @@
-"""Balance what the controls that were not selected add up to.
+"""Hold the large controls fixed, and balance the rest. `hdiv.methods.shared.faint` has the model.
 
-Let C be those controls net of the selected ones, and K = CCᵀ. Weights h become (I − cK)h, with c = tr K/tr K². If the
-controls' effects are many, small and drawn alike, the bias that they cause is then 0 on average. For independent
-controls that multiplies the variance by about 1 + p/n.
+An estimate hᵀy is biased by hᵀWδ, for the faint effects δ on the structural error. Given the instrument, δ has a mean
+in proportion to the instrument's own faint effects. So the instrument's ridge prediction is held fixed, as one more
+control. What is left of δ is noise of a known shape, and so h comes from generalised least squares.
+
+For independent controls an interval is then about √(1 + p/n) times as long as if the rest were known not to matter.
 """
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
-from hdiv.methods.shared.regressors import Regressors
+from hdiv.arrays import NONE, Floats, Ints
+from hdiv.methods.shared.faint import Effects, Spectrum
+from hdiv.solve.columns import Columns
+from hdiv.solve.dummies import DummyProjection
+from hdiv.solve.jackknife import EXACT_BELOW
+from hdiv.solve.projection import NEGLIGIBLE, Projection
+from hdiv.solve.rank import whitener
 
-BALANCE_ABOVE = 0.5
-"""The evidence above which `controls="auto"` balances. With no faint effects, about a quarter of samples do."""
-STRONG_ABOVE = 3.3
-"""The evidence that chance gives in under 1% of samples."""
-_MOST_FAINT = 0.5
-"""The largest share of the residual variance that is put down to faint effects."""
+_ROUNDS = 2
 
 
+@dataclass(frozen=True)
 class Balance:
-    """For the regressors that `model` leaves out, net of `others`, which is the model without its target."""
+    """The residual maker M = Ω⁻¹ − Ω⁻¹X(XᵀΩ⁻¹X)⁻¹XᵀΩ⁻¹, for Ω = I + λK.
 
-    def __init__(self, regressors: Regressors, model: Ints, others: Ints) -> None:
-        self._regressors = regressors
-        self._is_rest = np.arange(len(regressors.gram)) >= regressors.m
-        self._is_rest[model] = False
-        self._basis = regressors.basis(others)
-        self._dof = regressors.n - 1 - self._basis.shape[1]
-        gram, rest = regressors.gram, self._is_rest
-        # K/n has the eigenvalues of G − BBᵀ, for the Gram matrix G of the rest and their overlap B with the basis.
-        overlap = (gram[:, others] @ self._basis[others]) * rest[:, None]
-        self._trace = gram.diagonal() @ rest - (overlap**2).sum()
-        squares = regressors.squared_norm(rest) - 2 * ((gram @ overlap) * overlap).sum()
-        self._squares = squares + ((overlap.T @ overlap) ** 2).sum()
-        self._spread = self._squares - self._trace**2 / self._dof
-        self.is_possible = self._trace > 1e-8 * gram.diagonal() @ rest and self._dof > 1
+    X is the leading directions, the large controls of the error and of some instruments, and the instruments'
+    predictions. The error's residuals have the covariance σ²M, as those of least squares do.
+    """
 
-    def shift(self, cross: Floats) -> Floats:
-        """The coefficients on the controls that −cKh adds, before the selected ones are removed. `cross` is Rᵀh/n."""
-        return -self._trace / self._squares * (cross.T * self._is_rest).T
+    spectrum: Spectrum
+    error: Effects
+    instruments: Sequence[Effects]
+    own: Ints = field(default_factory=lambda: NONE)
+    """Controls that stand for the target, and so are not held fixed."""
 
-    def evidence(self, values: Floats) -> float:
-        """The score statistic for many small effects on a variable. It is about standard normal if there are none."""
-        net = values - self._regressors.times(self._basis @ (self._basis.T @ self._regressors.cross(values)))
-        cross = self._regressors.cross(net)[self._is_rest]
-        if not self.is_possible or self._spread <= 1e-10 * self._squares or net @ net <= 1e-14 * (values @ values):
-            return 0.0
-        return float((cross @ cross / (net @ net / len(net)) * self._dof - self._trace) / np.sqrt(2 * self._spread))
+    @property
+    def large(self) -> Ints:
+        return np.setdiff1d(np.concatenate([each.large for each in (self.error, *self.instruments)]), self.own)
 
-    def variance_share(self, row: Floats, evidence: float) -> float:
-        """What is left of the variance of balanced weights h = R·row, given the `evidence` for effects on the outcome.
+    def __call__(self, values: Floats) -> Floats:
+        """M times columns that are net of the absorbed effects. One that X spans gives exactly 0."""
+        along, outside = self.spectrum.split(values)
+        weighted = along / self._variances[:, None] - self._fitted @ (self._fitted.T @ along)
+        net = outside + self.spectrum.vectors @ weighted
+        return net * (np.linalg.norm(net, axis=0) > NEGLIGIBLE * np.linalg.norm(values, axis=0))
 
-        The residuals hold those effects, and a sandwich counts them as noise. They really enter through hᵀKh, which
-        balancing has made small.
-        """
-        typical = self._trace / self._dof
-        faint_share = np.clip(evidence * np.sqrt(2 / max(self._spread, 1e-300)) * typical, 0, _MOST_FAINT)
-        cross = self._regressors.gram @ row
-        exposure = (cross[self._is_rest] ** 2).sum() / (row @ cross) / typical
-        return float(1 - faint_share * max(1 - exposure, 0))
+    def exposures(self, weights: Floats) -> Floats:
+        """B, with a row for each control, such that the faint effects add σ²BᵀB to the covariance of the estimates."""
+        exposures = np.sqrt(self.error.ratio) * self.spectrum.loadings.T @ (self.spectrum.vectors.T @ weights)
+        exposures[self.own] = 0
+        return exposures
+
+    def hat(self) -> Floats:
+        """Q, such that M = I − QQᵀ on columns that are net of the absorbed effects."""
+        spectrum, is_shrunk = self.spectrum, self._variances > 1
+        shrunk = spectrum.vectors[:, is_shrunk] * np.sqrt(1 - 1 / self._variances[is_shrunk])
+        return np.hstack([spectrum.leading, shrunk, spectrum.vectors @ self._fitted])
+
+    @property
+    def _variances(self) -> Floats:
+        return 1 + self.error.ratio * self.spectrum.values
+
+    @cached_property
+    def _fitted(self) -> Floats:
+        """F along the spectrum's vectors, where M = Ω⁻¹ − FFᵀ."""
+        held = np.column_stack([self.spectrum.loadings[:, self.large], *(each.prediction for each in self.instruments)])
+        weighted = held / self._variances[:, None]
+        return weighted @ whitener(held.T @ weighted)
+
+
+def fit_balance(
+    spectrum: Spectrum, y: Floats, D: Floats, R: Floats, instruments: Sequence[Effects], start: Ints, kept: Ints
+) -> Balance:
+    """For the error y − Dβ, where R has an instrument for each regressor. β and the error's effects are found in turn.
+
+    Args:
+        instruments: The controls' effects on each instrument.
+        start: The controls that a Lasso selects for the outcome.
+        kept: Those that are held fixed whatever the data say.
+    """
+    given = np.unique(np.concatenate([kept, *(each.large for each in instruments)]))
+    predictions = [each.prediction for each in instruments]
+    error = Effects(np.union1d(start, given), 0.0, 0.0, np.zeros(len(spectrum.values)))
+    for _ in range(_ROUNDS if D.size else 1):
+        weights = Balance(spectrum, error, instruments)(R)
+        slopes = np.linalg.lstsq(weights.T @ D, weights.T @ y)[0]
+        error = spectrum.effects(y - D @ slopes, start, given, predictions)
+    return Balance(spectrum, error, instruments)
+
+
+class Smoothing(Projection):
+    """H = (projection on the effects) + QQᵀ, for a Q that need not be orthonormal, as in a ridge regression.
+
+    Its rank counts only the directions that it fits in full, since the others still tell the errors' variance.
+    """
+
+    def __init__(self, Q: Floats, effects: DummyProjection) -> None:
+        super().__init__(Columns(Q[:, :0], effects))
+        self.extra = Q
+        self._shares = np.linalg.eigvalsh(Q.T @ Q)
+
+    @property
+    def rank(self) -> int:
+        return self.dummies.rank + int((self._shares > 1 - EXACT_BELOW).sum())
+
+    @property
+    def column_rank(self) -> int:
+        return round(self._shares.sum())
+
+    def error_variance(self, residuals: Floats) -> Floats:
+        return (residuals**2).sum(axis=0) / max(self.rows - self.dummies.rank - self._shares.sum(), EXACT_BELOW)

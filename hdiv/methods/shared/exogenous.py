@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.methods.shared.faint import Spectrum
 from hdiv.methods.shared.regressors import Regressors
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
 from hdiv.solve import SPANNED_BELOW
@@ -30,7 +31,9 @@ class Gram:
 @dataclass(frozen=True)
 class PartialOut:
     coefficients: Floats
-    """Of the instruments on the controls. Empty where every control is kept."""
+    """Of the instruments on the columns of `controls_alone`. Empty where every control is kept."""
+    base_levels: Floats
+    """The dummies that the coding of categories left out, as coefficients on the controls. Each has mean square 1."""
 
 
 def _piece_count(Z: Columns) -> int:
@@ -54,25 +57,42 @@ def gram(pieces: list[Gram]) -> Gram:
     return pieces[0] if len(pieces) == 1 else Gram(np.asarray(sum(piece.matrix for piece in pieces)))
 
 
-def partial_out(Z: Columns, kept: Bools, clusters: Ints, gram: Gram) -> PartialOut:
+def partial_out(Z: Columns, kept: Bools, base_levels: Floats, clusters: Ints, gram: Gram) -> PartialOut:
     """Each instrument's least-squares coefficients on the controls that a Lasso selects for it.
 
     This is the post-Lasso of Belloni, Chen, Chernozhukov and Hansen (2012), at their plug-in penalty.
     """
-    if kept.all():
-        return PartialOut(np.empty((0, 0)))
-    controls = controls_alone(Z, gram, kept, clusters)
-    coefficients = np.zeros((len(kept), Z.shape[1] - len(kept)))
-    for k, instrument in enumerate(Z.dense[:, len(kept) :].T):
-        cross = gram.matrix[len(kept) + k, : len(kept)] / len(Z)
-        coefficients[:, k] = controls.least_squares(cross, controls.plug_in(instrument, cross, strictness=1.0))
-    return PartialOut(coefficients)
-
-
-def controls_alone(Z: Columns, gram: Gram, kept: Bools, clusters: Ints) -> Regressors:
-    """The controls, to select among. Where that is done, all columns are dense."""
     p = len(kept)
-    return Regressors(Z.dense[:, :0], Z.dense[:, :p], gram.matrix[:p, :p] / len(Z), kept, clusters)
+    if kept.all():
+        return PartialOut(np.empty((0, 0)), np.empty((p, 0)))
+    sizes = np.sqrt((gram.matrix[:p, :p] @ base_levels * base_levels).sum(axis=0) / len(Z))
+    base_levels = base_levels / sizes
+    controls = controls_alone(Z, gram, kept, clusters, base_levels)
+    coefficients = np.zeros((len(controls.gram), Z.shape[1] - p))
+    for k, instrument in enumerate(Z.dense[:, p:].T):
+        cross = gram.matrix[p + k, :p] / len(Z)
+        cross = np.r_[cross, cross @ base_levels]
+        coefficients[:, k] = controls.least_squares(cross, controls.plug_in(instrument, cross, strictness=1.0))
+    return PartialOut(coefficients, base_levels)
+
+
+def controls_alone(Z: Columns, gram: Gram, kept: Bools, clusters: Ints, base_levels: Floats) -> Regressors:
+    """The controls and then the base levels, to select among. Where that is done, all columns are dense."""
+    p, count = base_levels.shape
+    own = gram.matrix[:p, :p] / len(Z)
+    cross = own @ base_levels
+    both = np.block([[own, cross], [cross.T, base_levels.T @ cross]]) if count else own
+    return Regressors(Z.dense[:, :0], _every_level(Z, base_levels), both, np.r_[kept, np.zeros(count, bool)], clusters)
+
+
+def spectrum(Z: Columns, base_levels: Floats) -> Spectrum:
+    """That of the columns of `controls_alone`. The stages of one process share it."""
+    return Z.memo("spectrum", lambda: Spectrum(_every_level(Z, base_levels), Z.effects.rank))
+
+
+def _every_level(Z: Columns, base_levels: Floats) -> Floats:
+    W = Z.dense[:, : len(base_levels)]
+    return Z.memo("levels", lambda: np.asfortranarray(np.hstack([W, W @ base_levels]))) if base_levels.size else W
 
 
 def _count_pieces(inputs: Inputs) -> int:
@@ -80,7 +100,7 @@ def _count_pieces(inputs: Inputs) -> int:
 
 
 GRAM = Stage("gram", gram, 2, pieces=Pieces(_count_pieces, gram_of_rows, Gram))
-PARTIAL_OUT = Stage("partial_out", partial_out, 2)
+PARTIAL_OUT = Stage("partial_out", partial_out, 3)
 
 
 class Exogenous:
@@ -171,12 +191,12 @@ def exogenous(Z: Columns, n_controls: int, gram: Gram | None = None) -> Exogenou
 
 def with_controls(Z: Columns, chosen: Bools, gram: Gram, partial_out: PartialOut) -> Exogenous:
     """With the chosen controls, and each instrument net of those that were selected for it."""
-    p = len(chosen)
+    p = len(partial_out.base_levels)
     if not partial_out.coefficients.shape[0]:
         return exogenous(Z, p, gram)
 
     def build() -> Exogenous:
-        W, E = Z.dense[:, :p], Z.dense[:, p:]
+        W, E = _every_level(Z, partial_out.base_levels), Z.dense[:, p:]
         used = partial_out.coefficients.any(axis=1)
         net = E - W[:, used] @ partial_out.coefficients[used]
         net *= (net**2).sum(axis=0) > SPANNED_BELOW * gram.matrix.diagonal()[p:]

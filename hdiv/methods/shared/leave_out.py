@@ -68,9 +68,10 @@ def leave_out(
     Instruments that are not dummies are shrunk by a ridge unless they are strong. W is every control, or else those
     that a Lasso selects for some regressor.
     """
-    chosen = kept.copy()
+    chosen = kept
     if not kept.all():
-        controls = controls_alone(Z, gram, kept, clusters)
+        controls = controls_alone(Z, gram, kept, clusters, partial_out.base_levels)
+        chosen = controls.kept.copy()
         for regressor in D.T:
             chosen[controls.plug_in(regressor, controls.cross(regressor), strictness=1.0)] = True
     return fit_leave_out(D, with_controls(Z, chosen, gram, partial_out), chosen, penalised, clusters, cross_fit)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import NONE, Bools, Floats, Ints
 from hdiv.solve.blocks import take_rows
 from hdiv.solve.rank import independent, submatrix, whitener
 
@@ -74,23 +74,12 @@ class Regressors:
         coefficients[columns] = transform
         return coefficients
 
-    def squared_norm(self, chosen: Bools) -> float:
-        """The sum of squares of the chosen columns' Gram matrix. It is quickest when few are left out."""
-        others = np.flatnonzero(~chosen)
-        return float(
-            self._squared_norms @ chosen - self._squared_norms[others].sum() + (submatrix(self.gram, others) ** 2).sum()
-        )
-
-    @cached_property
-    def _squared_norms(self) -> Floats:
-        return np.einsum("ij,ij->i", self.gram, self.gram)
-
     def least_squares(self, cross: Floats, columns: Ints) -> Floats:
         basis = self.basis(columns)
         return basis @ (basis.T @ cross)
 
     def plug_in(
-        self, outcome: Floats, cross: Floats, given: Ints | None = None, skip: int = -1, strictness: float = _LENIENT
+        self, outcome: Floats, cross: Floats, given: Ints = NONE, skip: Ints = NONE, strictness: float = _LENIENT
     ) -> Ints:
         """The kept columns, those `given`, and those that the Lasso adds to them.
 
@@ -98,9 +87,9 @@ class Regressors:
         correlate with it by chance, and those bias the estimate.
         """
         free = self.kept.copy()
-        free[[] if given is None else given] = True
+        free[given] = True
         if free.all():
-            return np.flatnonzero(np.arange(len(free)) != skip)
+            return np.setdiff1d(np.arange(len(free)), skip)
         from hdiv.methods.refit.selection import plug_in
 
         level = strictness * plug_in_penalty(self.n, len(free))
@@ -112,7 +101,7 @@ class Regressors:
         cutoffs = _cutoffs(self.n, len(self.gram))
         return pruned_path(self.gram, self.cross(outcome), outcome @ outcome / self.n, self.kept, self.n, cutoffs)
 
-    def with_confounders(self, given: Ints, crosses: Floats, totals: Floats, skip: int = -1) -> Ints:
+    def with_confounders(self, given: Ints, crosses: Floats, totals: Floats, skip: Ints = NONE) -> Ints:
         from hdiv.methods.refit.selection import with_confounders
 
         return with_confounders(self.gram, np.ascontiguousarray(crosses), totals, given, skip, self.n)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Bools, Floats
+from hdiv.arrays import NONE, Bools, Floats
 from hdiv.errors import InputError
 from hdiv.methods.shared.exogenous import Exogenous, exogenous
 from hdiv.methods.shared.kept import projected
@@ -89,7 +89,7 @@ def clear_columns(sample: Sample, design: Exogenous, kept: Bools, variables: Flo
             continue
         variable = np.ascontiguousarray(variable)
         found = clear.copy()
-        found[regressors.plug_in(variable, regressors.cross(variable), regressors.pruned_path(variable), -1, 1.0)] = 1
+        found[regressors.plug_in(variable, regressors.cross(variable), regressors.pruned_path(variable), NONE, 1.0)] = 1
         if found.sum() <= _CROWDED_ABOVE * sample.rows_left:
             clear = found
     return clear

@@ -1,0 +1,123 @@
+"""The stage of `refit` that turns each target's selected model into balanced weights."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from hdiv.arrays import NONE, Bools, Floats, Ints
+from hdiv.methods.refit.first_stage import FirstStage
+from hdiv.methods.refit.model import Model
+from hdiv.methods.refit.second_stage import IVLasso, ThetaM
+from hdiv.methods.shared.balance import Balance, fit_balance
+from hdiv.methods.shared.exogenous import Gram, PartialOut, spectrum
+from hdiv.methods.shared.faint import Effects
+from hdiv.methods.shared.kept import iv_inverse
+from hdiv.methods.shared.leave_out import LeaveOut
+from hdiv.solve.columns import Columns
+from hdiv.solve.rank import whitener
+
+
+@dataclass(frozen=True)
+class Balanced:
+    """Each array has a column for each node of `ThetaM`. All are empty where every control is kept."""
+
+    weights: Floats
+    """h, such that the estimate is hᵀy. Zeros where a node is not identified."""
+    loadings: Floats
+    """The part that each endogenous regressor's instrument has in h."""
+    faint: Floats
+    """What the faint effects add to the estimates' covariance, in units of the errors' variance."""
+    evidence: Floats
+    """The sum of that for faint effects on the node's instrument and on the structural error."""
+    residuals: Floats
+    """M(y − Dβ̂), for the M of `Balance`."""
+    hat: Floats
+    """Q, such that M = I − QQᵀ once the instruments are fitted too."""
+    used: Bools
+    """The columns of the model that count as large."""
+
+
+def balance(
+    y: Floats,
+    D: Floats,
+    Z: Columns,
+    kept: Bools,
+    clusters: Ints,
+    gram: Gram,
+    partial_out: PartialOut,
+    leave_out: LeaveOut,
+    first_stage: FirstStage,
+    iv_lasso: IVLasso,
+    theta_m: ThetaM,
+) -> Balanced:
+    """h = MR(XᵀMR)⁻¹eⱼ, for the M of `hdiv.methods.shared.balance`.
+
+    X is node j and the endogenous regressors of its selected model, and R is their instruments. A control is its own
+    instrument. The search for large controls starts from those that were selected.
+    """
+    if kept.all():
+        empty = np.empty((0, 0))
+        return Balanced(empty, empty, empty, np.empty(0), np.empty(0), empty, np.empty(0, bool))
+    model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
+    m, controls = model.m, spectrum(Z, partial_out.base_levels)
+    always = np.flatnonzero(model.kept[m:])
+    R, given = _instruments(model, Z, leave_out, first_stage, always)
+    selected = theta_m.rows != 0
+
+    @cache
+    def on_instrument(k: int) -> Effects:
+        return controls.effects(R[:, k], _controls(model.node_columns(k), m), given)
+
+    active = iv_lasso.support[iv_lasso.support < m]
+    start = _controls(iv_lasso.support, m)
+    common = fit_balance(controls, y, D[:, active], R[:, active], list(map(on_instrument, active)), start, always)
+
+    count = len(theta_m.nodes)
+    weights, loadings, exposures = (np.zeros((size, count)) for size in (len(y), m, model.W.shape[1]))
+    evidence, used = np.zeros(count), np.isin(np.arange(len(model.gram)), np.r_[active, m + common.large])
+    for i in np.flatnonzero(selected.any(axis=1)):
+        j, endogenous = theta_m.nodes[i], np.union1d(active, np.flatnonzero(selected[i, :m]))
+        effects, own = list(map(on_instrument, endogenous)), NONE
+        regressors, instruments, place = D[:, endogenous], R[:, endogenous], np.searchsorted(endogenous, j)
+        if j >= m:
+            own = model.standing_for(j) - m
+            held = np.setdiff1d(np.union1d(always, model.other_levels(j) - m), own)
+            effects.append(controls.effects(model.column(j), np.flatnonzero(selected[i, m:]), held, own=own))
+            regressors, instruments = (np.column_stack([part, model.column(j)]) for part in (regressors, instruments))
+        node = replace(common, instruments=effects, own=own)
+        net = node(instruments)
+        inverse, determined = iv_inverse(net, regressors)
+        if determined[place]:
+            weights[:, i] = net @ inverse[place]
+            loadings[endogenous, i] = inverse[place, : len(endogenous)]
+            exposures[:, i] = node.exposures(weights[:, i])
+            evidence[i] = effects[place].evidence + common.error.evidence
+    residuals, hat = _residuals(common, y, D[:, active], R[:, active])
+    return Balanced(weights, loadings, exposures.T @ exposures, evidence, residuals, hat, used)
+
+
+def _instruments(
+    model: Model, Z: Columns, leave_out: LeaveOut, first_stage: FirstStage, always: Ints
+) -> tuple[Floats, Ints]:
+    """An instrument for each endogenous regressor, and the controls that must be held fixed for it.
+
+    A least-squares first stage is traced back to the instruments as they were given, so that the controls which its
+    Lasso removed can be judged afresh. A leave-out one cannot be, and those controls stay.
+    """
+    if leave_out.is_left_out:
+        return first_stage.instrument, np.flatnonzero(leave_out.controls)
+    design = model.design
+    root = whitener(design.net_gram * np.outer(design.varies, design.varies))
+    coefficients = root @ (root.T @ design.net_instruments.cross(first_stage.instrument))
+    return Z.dense[:, Z.shape[1] - len(coefficients) :] @ coefficients, always
+
+
+def _controls(columns: Ints, m: int) -> Ints:
+    return columns[columns >= m] - m
+
+
+def _residuals(common: Balance, y: Floats, D: Floats, R: Floats) -> tuple[Floats, Floats]:
+    net = common(R)
+    errors = y - D @ (iv_inverse(net, D)[0] @ (net.T @ y))
+    return common(errors[:, None])[:, 0], np.hstack([common.hat(), net @ whitener(net.T @ R)])

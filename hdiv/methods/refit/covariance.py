@@ -1,0 +1,126 @@
+"""The last stage of `refit` where it cannot keep every regressor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hdiv.arrays import Bools, Floats, Ints
+from hdiv.methods.records import SplitEstimate
+from hdiv.methods.refit.balancing import Balanced
+from hdiv.methods.refit.first_stage import FirstStage, first_stage_facts, first_stage_feedback
+from hdiv.methods.refit.model import Model
+from hdiv.methods.refit.second_stage import Desparsified, IVLasso, ThetaM
+from hdiv.methods.shared.balance import Smoothing
+from hdiv.methods.shared.exogenous import Gram, PartialOut
+from hdiv.methods.shared.leave_out import LeaveOut
+from hdiv.methods.shared.scores import as_f, estimate_variance, slope_strength
+from hdiv.solve.columns import Columns
+from hdiv.solve.projection import Projection
+from hdiv.solve.rank import ill_posedness, submatrix
+from hdiv.solve.variance import Feedback, Variance
+
+_TRIM = 0.5
+"""Of the jackknife's overshoot. The rest makes up for selected columns, which fit more noise than given ones would."""
+
+
+@dataclass(frozen=True)
+class _Answer:
+    """The targets' estimates under one assumption about the controls that were not selected."""
+
+    estimate: Floats
+    variance: Variance
+    weights: Floats
+    """With a column for each node."""
+    loadings: Floats
+    used: Bools
+
+    @property
+    def identified(self) -> Bools:
+        return self.weights[:, : len(self.estimate)].any(axis=0)
+
+    def table(self) -> dict[str, Floats]:
+        estimate = np.where(self.identified, self.estimate, np.nan)
+        return {"estimate": estimate, "variance": self.variance.cov.diagonal(), "dof": self.variance.dof}
+
+
+def covariance(
+    y: Floats,
+    D: Floats,
+    Z: Columns,
+    kept: Bools,
+    penalised: Bools,
+    balances: bool,
+    cov: str,
+    clusters: Ints,
+    gram: Gram,
+    partial_out: PartialOut,
+    leave_out: LeaveOut,
+    first_stage: FirstStage,
+    iv_lasso: IVLasso,
+    theta_m: ThetaM,
+    desparsify: Desparsified,
+    balance: Balanced,
+) -> SplitEstimate:
+    """The variance of hᵀu, as in `hdiv.solve.variance`, for the balanced weights h and for the selected RΘ̂ᴹᵀ/n.
+
+    The balanced variance gains σ²λ·hᵀKh from the faint effects, and the selected one the noise of selection.
+    """
+    model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
+    count = len(desparsify.estimate)
+    projection = Projection(Columns(model.some(iv_lasso.support), Z.effects))
+    feedback = partial(first_stage_feedback, model.design, penalised, clusters, leave_out, first_stage)
+
+    def variance(projection: Projection, weights: Floats, loadings: Floats, residuals: Floats, trim: float) -> Variance:
+        fed_back = feedback(residuals, loadings[:, :count])
+        return estimate_variance(projection, weights[:, :count].__getitem__, residuals, cov, clusters, fed_back, trim)
+
+    rows = theta_m.rows.T / model.n
+    weights, loadings = model.times(rows), rows[: model.m]
+    found = variance(projection, weights, loadings, model.residuals(y, iv_lasso.coefficients), _TRIM)
+    widening = np.sqrt(1 + theta_m.noise[:count])
+    found = replace(found, cov=found.cov * np.outer(widening, widening))
+    answer = selected = _Answer(desparsify.estimate, found, weights, loadings, theta_m.used)
+    tables, facts = {}, first_stage_facts(model.design, leave_out, first_stage)
+    if not kept.all():
+        smoothing = Smoothing(balance.hat, Z.effects)
+        found = variance(smoothing, balance.weights, balance.loadings, balance.residuals, TRIM2[0])
+        faint = balance.faint[:count, :count] * smoothing.error_variance(balance.residuals)
+        found = replace(found, cov=found.cov + faint)
+        balanced = _Answer(y @ balance.weights[:, :count], found, balance.weights, balance.loadings, balance.used)
+        answer = balanced if balances else selected
+        tables = {"balanced": balanced.table(), "selected": selected.table()}
+        facts["evidence"] = balance.evidence[:count]
+
+    used = model.independent(np.flatnonzero(answer.used))
+    return SplitEstimate(
+        estimate=answer.estimate,
+        cov=answer.variance.cov,
+        dof=answer.variance.dof,
+        identified=answer.identified,
+        lasso=model.as_coded(iv_lasso.coefficients),
+        used_controls=model.used_controls(answer.used),
+        used_instruments=first_stage.used_instruments,
+        omega=ill_posedness(submatrix(model.gram, used)) if model.m and len(used) else np.nan,
+        strength=_strength(model, theta_m.nodes, answer, projection, leave_out, first_stage),
+        curves={"First-stage penalty": first_stage.curve} if first_stage.curve.size else {},
+        balanced=tables.get("balanced", {}),
+        selected=tables.get("selected", {}),
+        facts=facts | {"units": answer.variance.units},
+    )
+
+TRIM2=[1.0]
+
+def _strength(
+    model: Model, nodes: Ints, answer: _Answer, projection: Projection, leave_out: LeaveOut, first_stage: FirstStage
+) -> Floats:
+    """Each endogenous node's robust F, given the other columns of its model (Sanderson and Windmeijer 2016)."""
+    strength = np.full(model.m, np.nan)
+    is_endogenous = nodes < model.m
+    if is_endogenous.any():
+        nodes, loadings = nodes[is_endogenous], answer.loadings[:, is_endogenous]
+        own = loadings[nodes, np.arange(len(nodes))]
+        noise = model.unexplained @ (loadings / np.where(own != 0, own, 1))
+        strength[nodes] = slope_strength(projection, answer.weights[:, is_endogenous], noise, model.clusters)
+    return as_f(strength, first_stage.slopes, None if leave_out.is_left_out else leave_out.degrees)
