@@ -29,7 +29,7 @@ class Model(Regressors):
         self._base_levels = partial_out.base_levels
         self.design = with_controls(Z, leave_out.controls, gram, partial_out)
         self.unexplained = self.design.controls.residuals(D, is_net=True) - first_stage.instrument
-        super().__init__(D - self.unexplained, controls.W, controls.gram, controls.kept, clusters)
+        super().__init__(D - self.unexplained, controls.W, controls.gram, controls.kept, clusters, controls.absorbed)
         self._gap = self.cross(self.unexplained)
         self._first_stage_controls = leave_out.controls
         if not leave_out.is_left_out and partial_out.coefficients.size:

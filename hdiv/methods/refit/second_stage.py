@@ -95,7 +95,7 @@ def theta_m(
         columns = np.sort(np.append(others, j))
         inverse, determined = model.iv_inverse(columns)
         place = int(np.searchsorted(columns, j))
-        if not determined[place] or len(columns) >= model.n - 2:
+        if not determined[place] or len(columns) >= model.rows - 2:
             continue
         rows[i, columns] = inverse[place]
         estimates = iv_lasso.coefficients[columns] + inverse @ crosses[columns]
@@ -112,7 +112,7 @@ def _selection_noise(model: Model, inverse: Floats, place: int, squared_effects:
     That is a correction if the column matters, and noise that the sandwich cannot see if it does not. So each
     counts by the probability that chance alone put it among so many candidates.
     """
-    dof = model.n - len(inverse) - 1
+    dof = model.rows - len(inverse) - 1
     variances = inverse.diagonal()
     counted = by_outcome & (variances > 0) & (variances[place] > 0)
     outcome_t2 = dof * squared_effects[counted] / variances[counted]

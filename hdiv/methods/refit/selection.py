@@ -44,11 +44,13 @@ class Candidates(NamedTuple):
     clusters: Ints
 
 
-def plug_in(candidates: Candidates, outcome: Floats, cross: Floats, free: Bools, skip: Ints, level: float) -> Ints:
+def plug_in(
+    candidates: Candidates, outcome: Floats, cross: Floats, free: Bools, skip: Ints, level: float, rows: int
+) -> Ints:
     """The Lasso's support at a plug-in penalty, with loadings from its own refitted residuals.
 
     Belloni, Chen, Chernozhukov and Hansen (2012), and with clusters Belloni, Chernozhukov, Hansen and Kozbur (2016).
-    `free` columns are unpenalised, and those in `skip` are left out.
+    `free` columns are unpenalised, and those in `skip` are left out. `rows` is what the absorbed effects leave.
     """
     gram = candidates.gram
     n = len(outcome)
@@ -73,7 +75,7 @@ def plug_in(candidates: Candidates, outcome: Floats, cross: Floats, free: Bools,
         np.multiply(loadings, math.sqrt(n / max(n - len(support) - 1, 1)), out=weights, where=penalised)
         solution = solve(path, problem, cross[None], no_outcome, np.array([level]))[0]
         found = ((solution != 0) | kept).nonzero()[0]
-        if len(found) > LARGEST_SHARE * n or (len(found) == len(support) and (found == support).all()):
+        if len(found) > LARGEST_SHARE * rows or (len(found) == len(support) and (found == support).all()):
             break
         support = found
     return support

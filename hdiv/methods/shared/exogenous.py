@@ -82,7 +82,8 @@ def controls_alone(Z: Columns, gram: Gram, kept: Bools, clusters: Ints, base_lev
     own = gram.matrix[:p, :p] / len(Z)
     cross = own @ base_levels
     both = np.block([[own, cross], [cross.T, base_levels.T @ cross]]) if count else own
-    return Regressors(Z.dense[:, :0], _every_level(Z, base_levels), both, np.r_[kept, np.zeros(count, bool)], clusters)
+    kept = np.r_[kept, np.zeros(count, bool)]
+    return Regressors(Z.dense[:, :0], _every_level(Z, base_levels), both, kept, clusters, Z.effects.rank)
 
 
 def spectrum(Z: Columns, base_levels: Floats) -> Spectrum:

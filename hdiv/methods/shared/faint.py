@@ -21,6 +21,7 @@ _LEADING_SHARE = 0.1
 _ROUNDING = 1e-12
 """Of the largest eigenvalue."""
 _TIED_WITHIN = 1e-8
+_LEAST_DOF = 2
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class Spectrum:
         threshold = 2 * np.log(2 * self.loadings.shape[1])
         held = np.column_stack([self.loadings[:, given], *predictions])
         large = np.setdiff1d(start, own)
+        if len(np.union1d(large, given)) + len(predictions) + _LEAST_DOF > self.rows_left:
+            large = NONE
         tried = list(own)
         while True:
             fit = _Fit(self, x, held, large, own)
@@ -114,7 +117,7 @@ class _Fit:
         is_used = transform[held.shape[1] :].any(axis=1)
         self.large = large[is_used]
         basis = columns @ transform
-        self._dof = max(spectrum.rows_left - basis.shape[1], 2)
+        self._dof = max(spectrum.rows_left - basis.shape[1], _LEAST_DOF)
 
         along, outside = spectrum.split(x)
         # This changes no likelihood, and keeps the digits that large effects would take.

@@ -40,11 +40,17 @@ def plug_in_penalty(n: int, p: int) -> float:
 class Regressors:
     """[fitted endogenous regressors, controls], without a copy of the controls. Products are divided by n."""
 
-    def __init__(self, fitted: Floats, W: Floats, control_gram: Floats, keep: Bools, clusters: Ints) -> None:
+    def __init__(
+        self, fitted: Floats, W: Floats, control_gram: Floats, keep: Bools, clusters: Ints, absorbed: int
+    ) -> None:
+        """`absorbed` is the rank of the intercept and the effects, of which every column is net."""
         self.fitted = fitted
         self.W = W
         self.clusters = clusters
         self.n, self.m = fitted.shape
+        self.absorbed = absorbed
+        self.rows = self.n - absorbed + 1
+        """As many as would leave the same room beside an intercept alone."""
         self.gram = np.empty((self.m + len(keep),) * 2)
         self.gram[self.m :, self.m :] = control_gram
         self.gram[:, : self.m] = self.cross(fitted)
@@ -93,18 +99,18 @@ class Regressors:
         from hdiv.methods.refit.selection import plug_in
 
         level = strictness * plug_in_penalty(self.n, len(free))
-        return plug_in(self._candidates, np.array(outcome), np.array(cross), free, skip, level)
+        return plug_in(self._candidates, np.array(outcome), np.array(cross), free, skip, level, self.rows)
 
     def pruned_path(self, outcome: Floats) -> Ints:
         from hdiv.methods.refit.selection import pruned_path
 
-        cutoffs = _cutoffs(self.n, len(self.gram))
-        return pruned_path(self.gram, self.cross(outcome), outcome @ outcome / self.n, self.kept, self.n, cutoffs)
+        cutoffs = _cutoffs(self.rows, len(self.gram))
+        return pruned_path(self.gram, self.cross(outcome), outcome @ outcome / self.n, self.kept, self.rows, cutoffs)
 
     def with_confounders(self, given: Ints, crosses: Floats, totals: Floats, skip: Ints = NONE) -> Ints:
         from hdiv.methods.refit.selection import with_confounders
 
-        return with_confounders(self.gram, np.ascontiguousarray(crosses), totals, given, skip, self.n)
+        return with_confounders(self.gram, np.ascontiguousarray(crosses), totals, given, skip, self.rows)
 
     @cached_property
     def _candidates(self) -> "Candidates":
