@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdiv.report.plain import plain
-from hdiv.report.tables import balanced_coefficients, coefficients
+from hdiv.report.tables import coefficients, other_coefficients
 
 if TYPE_CHECKING:
     from hdiv.result import Result
@@ -27,7 +27,8 @@ def document(result: "Result", level: float = 0.95) -> dict[str, Any]:
         "splits": result.splits,
         "coefficients": coefficients(result, level).to_dict("index"),
         "dof": plain(result.dof),
-        "balanced": balanced_coefficients(result, level).to_dict("index") or None,
+        "balanced": other_coefficients(result.diagnostics.balanced, level).to_dict("index") or None,
+        "selected": other_coefficients(result.diagnostics.selected, level).to_dict("index") or None,
         "warnings": plain(result.warnings),
         **{name: getattr(result, name) for name in PLAIN_FIELDS},
         "diagnostics": plain(result.diagnostics),

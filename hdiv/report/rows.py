@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from hdiv.report import facts, numbers, robust
 from hdiv.report.style import TableStyle
-from hdiv.report.tables import balanced_coefficients
+from hdiv.report.tables import other_coefficients
 
 if TYPE_CHECKING:
     from hdiv.result import Result
@@ -75,12 +77,20 @@ def _weak_iv_set(result: "Result", wording: Wording) -> Cells:
 
 
 def _balanced(result: "Result", wording: Wording) -> Cells:
+    return _intervals(f"Balanced {numbers.percent(wording.level)} interval", result.diagnostics.balanced, wording)
+
+
+def _selected(result: "Result", wording: Wording) -> Cells:
+    title = f"{numbers.percent(wording.level)} interval if few controls matter"
+    return _intervals(title, result.diagnostics.selected, wording)
+
+
+def _intervals(title: str, table: pd.DataFrame | None, wording: Wording) -> Cells:
     cells = {}
-    for row in balanced_coefficients(result, wording.level).itertuples():
+    for row in other_coefficients(table, wording.level).itertuples():
         if not math.isnan(row.std_error):
             write = numbers.formatter(row.std_error, wording.style.digits)
-            label = f"Balanced {numbers.percent(wording.level)} interval, {wording.label(row.Index)}"
-            cells[label] = f"[{write(row.lower)}, {write(row.upper)}]"
+            cells[f"{title}, {wording.label(row.Index)}"] = f"[{write(row.lower)}, {write(row.upper)}]"
     return cells
 
 
@@ -115,6 +125,7 @@ ROWS: dict[str, Callable[["Result", Wording], Cells]] = {
     "weak_iv_set": _weak_iv_set,
     "overidentification": _overidentification,
     "balanced": _balanced,
+    "selected": _selected,
     "findings": _findings,
     "absorb": lambda result, wording: {"Fixed effects": wording.labelled(result.absorbed)},
     "weights": lambda result, wording: {"Weights": wording.label(_setting(result, "weights"))},
@@ -123,7 +134,7 @@ ROWS: dict[str, Callable[["Result", Wording], Cells]] = {
     "dof": _dof,
     "splits": lambda result, wording: {"Splits": f"{result.splits:,}" if facts.is_random(result) else ""},
 }
-_ON_REQUEST = ("outcome_mean", "overidentification", "balanced", "findings", "dof")
+_ON_REQUEST = ("outcome_mean", "overidentification", "balanced", "selected", "findings", "dof")
 
 
 def default_rows(results: Iterable["Result"], level: float) -> list[str]:

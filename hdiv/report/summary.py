@@ -8,7 +8,7 @@ from hdiv.report import facts, robust
 from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_html
 from hdiv.report.numbers import percent, union
-from hdiv.report.tables import balanced_table, coefficient_table
+from hdiv.report.tables import coefficient_table, other_table
 
 if TYPE_CHECKING:
     from hdiv.result import Result
@@ -43,7 +43,7 @@ def summarise(result: "Result", level: float = 0.95) -> Summary:
     blocks: list[Table | Facts] = [
         Facts("", facts.model(result)),
         coefficient_table(result, level),
-        balanced_table(result, level),
+        other_table(result, level),
         Facts(f"Weak-instrument robust {percent(level)} confidence set{why}", sets),
         Facts("What was done", list(result.diagnostics.notes.items())),
         Facts("Diagnostics", facts.diagnostics(result)),

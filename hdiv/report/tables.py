@@ -23,9 +23,8 @@ def coefficients(result: "Result", level: float = 0.95) -> pd.DataFrame:
     return pd.concat(columns, axis=1).set_axis(STATISTICS, axis=1)
 
 
-def balanced_coefficients(result: "Result", level: float = 0.95) -> pd.DataFrame:
-    """As `coefficients` and with `dof`, for the balanced estimates. It has no rows unless controls were selected."""
-    table = result.diagnostics.balanced
+def other_coefficients(table: pd.DataFrame | None, level: float = 0.95) -> pd.DataFrame:
+    """As `coefficients` and with `dof`, for the `balanced` or `selected` estimates. None gives no rows."""
     if table is None:
         return pd.DataFrame(columns=[*STATISTICS, "dof"], dtype=float)
     tstat = table.estimate / table.std_error
@@ -45,12 +44,21 @@ def coefficient_table(result: "Result", level: float = 0.95) -> Table:
     return _table("", coefficients(result, level).assign(dof=result.dof), level)
 
 
-def balanced_table(result: "Result", level: float = 0.95) -> Table:
-    note = (
-        "Balanced estimates also offset the controls that were not selected. Where they differ from those above, "
-        "many controls may each matter a little, and the balanced interval is the safer one."
-    )
-    return replace(_table("Balanced", balanced_coefficients(result, level), level), note=note)
+def other_table(result: "Result", level: float = 0.95) -> Table:
+    """Where not every control was kept: the estimates under the assumption that the main ones do not make."""
+    if result.diagnostics.selected is not None:
+        title, table = "If few controls matter", result.diagnostics.selected
+        note = (
+            "These hold only if the controls that were not selected add up to next to nothing, which the data cannot "
+            "confirm. The main estimates allow for many faint effects, and their extra length is the price."
+        )
+    else:
+        title, table = "Balanced", result.diagnostics.balanced
+        note = (
+            "Balanced estimates also offset the controls that were not selected. Where they differ from those above, "
+            "many controls may each matter a little, and the balanced interval is the safer one."
+        )
+    return replace(_table(title, other_coefficients(table, level), level), note=note)
 
 
 def _table(title: str, statistics: pd.DataFrame, level: float) -> Table:

@@ -1,17 +1,17 @@
 """The stage of `refit` that turns each target's selected model into balanced weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from hdiv.arrays import NONE, Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.refit.first_stage import FirstStage
 from hdiv.methods.refit.model import Model
 from hdiv.methods.refit.second_stage import IVLasso, ThetaM
 from hdiv.methods.shared.balance import Balance, fit_balance
 from hdiv.methods.shared.exogenous import Gram, PartialOut, spectrum
-from hdiv.methods.shared.faint import Effects
+from hdiv.methods.shared.faint import Effects, effects_on
 from hdiv.methods.shared.kept import iv_inverse
 from hdiv.methods.shared.leave_out import LeaveOut
 from hdiv.solve.columns import Columns
@@ -67,7 +67,7 @@ def balance(
 
     @cache
     def on_instrument(k: int) -> Effects:
-        return controls.effects(R[:, k], _controls(model.node_columns(k), m), given)
+        return effects_on(R[:, k], controls, _controls(model.node_columns(k), m), given)
 
     active = iv_lasso.support[iv_lasso.support < m]
     start = _controls(iv_lasso.support, m)
@@ -78,14 +78,14 @@ def balance(
     evidence, used = np.zeros(count), np.isin(np.arange(len(model.gram)), np.r_[active, m + common.large])
     for i in np.flatnonzero(selected.any(axis=1)):
         j, endogenous = theta_m.nodes[i], np.union1d(active, np.flatnonzero(selected[i, :m]))
-        effects, own = list(map(on_instrument, endogenous)), NONE
+        effects, others = list(map(on_instrument, endogenous)), controls
         regressors, instruments, place = D[:, endogenous], R[:, endogenous], np.searchsorted(endogenous, j)
         if j >= m:
-            own = model.standing_for(j) - m
-            held = np.setdiff1d(np.union1d(always, model.other_levels(j) - m), own)
-            effects.append(controls.effects(model.column(j), np.flatnonzero(selected[i, m:]), held, own=own))
+            others = controls.without(model.standing_for(j) - m)
+            held = np.setdiff1d(np.union1d(always, model.other_levels(j) - m), others.own)
+            effects.append(effects_on(model.column(j), others, np.flatnonzero(selected[i, m:]), held))
             regressors, instruments = (np.column_stack([part, model.column(j)]) for part in (regressors, instruments))
-        node = replace(common, instruments=effects, own=own)
+        node = Balance(others, common.error, effects)
         net = node(instruments)
         inverse, determined = iv_inverse(net, regressors)
         if determined[place]:

@@ -1,6 +1,5 @@
 """The last stage of `refit` where it cannot keep every regressor."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -85,12 +84,12 @@ def covariance(
     tables, facts = {}, first_stage_facts(model.design, leave_out, first_stage)
     if not kept.all():
         smoothing = Smoothing(balance.hat, Z.effects)
-        found = variance(smoothing, balance.weights, balance.loadings, balance.residuals, TRIM2[0])
+        found = variance(smoothing, balance.weights, balance.loadings, balance.residuals, 1.0)
         faint = balance.faint[:count, :count] * smoothing.error_variance(balance.residuals)
         found = replace(found, cov=found.cov + faint)
         balanced = _Answer(y @ balance.weights[:, :count], found, balance.weights, balance.loadings, balance.used)
         answer = balanced if balances else selected
-        tables = {"balanced": balanced.table(), "selected": selected.table()}
+        tables = {"balanced": balanced.table(), "selected": selected.table() if balances else {}}
         facts["evidence"] = balance.evidence[:count]
 
     used = model.independent(np.flatnonzero(answer.used))
@@ -110,7 +109,6 @@ def covariance(
         facts=facts | {"units": answer.variance.units},
     )
 
-TRIM2=[1.0]
 
 def _strength(
     model: Model, nodes: Ints, answer: _Answer, projection: Projection, leave_out: LeaveOut, first_stage: FirstStage

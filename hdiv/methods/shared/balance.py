@@ -8,13 +8,14 @@ For independent controls an interval is then about √(1 + p/n) times as long as
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import NONE, Floats, Ints
-from hdiv.methods.shared.faint import Effects, Spectrum
+from hdiv.arrays import Floats, Ints
+from hdiv.methods.shared.faint import Effects, effects_on
+from hdiv.methods.shared.spectrum import Spectrum
 from hdiv.solve.columns import Columns
 from hdiv.solve.dummies import DummyProjection
 from hdiv.solve.jackknife import EXACT_BELOW
@@ -35,12 +36,11 @@ class Balance:
     spectrum: Spectrum
     error: Effects
     instruments: Sequence[Effects]
-    own: Ints = field(default_factory=lambda: NONE)
-    """Controls that stand for the target, and so are not held fixed."""
 
     @property
     def large(self) -> Ints:
-        return np.setdiff1d(np.concatenate([each.large for each in (self.error, *self.instruments)]), self.own)
+        large = np.concatenate([each.large for each in (self.error, *self.instruments)])
+        return np.setdiff1d(large, self.spectrum.own)
 
     def __call__(self, values: Floats) -> Floats:
         """M times columns that are net of the absorbed effects. One that X spans gives exactly 0."""
@@ -52,7 +52,7 @@ class Balance:
     def exposures(self, weights: Floats) -> Floats:
         """B, with a row for each control, such that the faint effects add σ²BᵀB to the covariance of the estimates."""
         exposures = np.sqrt(self.error.ratio) * self.spectrum.loadings.T @ (self.spectrum.vectors.T @ weights)
-        exposures[self.own] = 0
+        exposures[self.spectrum.own] = 0
         return exposures
 
     def hat(self) -> Floats:
@@ -68,7 +68,7 @@ class Balance:
     @cached_property
     def _fitted(self) -> Floats:
         """F along the spectrum's vectors, where M = Ω⁻¹ − FFᵀ."""
-        held = np.column_stack([self.spectrum.loadings[:, self.large], *(each.prediction for each in self.instruments)])
+        held = self.spectrum.columns(self.large, [each.prediction for each in self.instruments])
         weighted = held / self._variances[:, None]
         return weighted @ whitener(held.T @ weighted)
 
@@ -89,7 +89,7 @@ def fit_balance(
     for _ in range(_ROUNDS if D.size else 1):
         weights = Balance(spectrum, error, instruments)(R)
         slopes = np.linalg.lstsq(weights.T @ D, weights.T @ y)[0]
-        error = spectrum.effects(y - D @ slopes, start, given, predictions)
+        error = effects_on(y - D @ slopes, spectrum, start, given, predictions)
     return Balance(spectrum, error, instruments)
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.methods.shared.faint import Spectrum
 from hdiv.methods.shared.regressors import Regressors
+from hdiv.methods.shared.spectrum import Spectrum
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
 from hdiv.solve import SPANNED_BELOW
 from hdiv.solve.columns import Columns
@@ -88,7 +88,7 @@ def controls_alone(Z: Columns, gram: Gram, kept: Bools, clusters: Ints, base_lev
 
 def spectrum(Z: Columns, base_levels: Floats) -> Spectrum:
     """That of the columns of `controls_alone`. The stages of one process share it."""
-    return Z.memo("spectrum", lambda: Spectrum(_every_level(Z, base_levels), Z.effects.rank))
+    return Z.memo("spectrum", lambda: Spectrum.of(_every_level(Z, base_levels), Z.effects.rank))
 
 
 def _every_level(Z: Columns, base_levels: Floats) -> Floats:

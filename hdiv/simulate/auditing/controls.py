@@ -49,11 +49,15 @@ class Systematic:
         return self.fixed + self.W @ (self.faint * signs(rng, len(self.faint)))
 
 
+def has_layers(sample: Sample) -> bool:
+    return not (few(len(sample.controls), sample.rows_left) or sample.columns.sets or sample.keep.all())
+
+
 def systematic(sample: Sample, variables: Floats, first: FirstStage) -> Systematic:
     """`variables` is [y − Dβ, D]."""
     design = design_of(sample)
     p = len(sample.controls)
-    if few(p, sample.rows_left) or design.Z.sets or sample.keep.all():
+    if not has_layers(sample):
         fixed = variables - design.controls.residuals(variables, is_net=True)
         fixed[:, 1:] += first.signal
         is_dense = design.Z.is_dense[:p]

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import NONE, Bools, Floats
+from hdiv.arrays import Bools, Floats
 from hdiv.errors import InputError
 from hdiv.methods.shared.exogenous import Exogenous, exogenous
+from hdiv.methods.shared.faint import effects_on
 from hdiv.methods.shared.kept import projected
 from hdiv.methods.shared.regressors import Regressors, few
+from hdiv.methods.shared.spectrum import Spectrum
 from hdiv.prepare.request import can_keep
 from hdiv.prepare.sample import Sample, exogenous_columns
 from hdiv.simulate.auditing.errors import PROBES, Errors
@@ -78,18 +80,19 @@ def dense_coefficients(projection: Projection, values: Floats) -> Floats:
 
 
 def clear_columns(sample: Sample, design: Exogenous, kept: Bools, variables: Floats) -> Bools:
-    """Among the first columns of Z, those that are `kept` or that have a clear effect on some variable."""
+    """Among the first columns of Z, those that are `kept` or, by the default method's rule, large for some variable."""
+    if kept.all():
+        return kept
     count = len(kept)
-    dense = design.Z.dense
+    dense, absorbed = design.Z.dense[:, :count], design.Z.effects.rank
     gram = design.gram[:count, :count] / sample.nobs
-    regressors = Regressors(dense[:, :0], dense[:, :count], gram, kept, sample.clusters)
+    regressors = Regressors(dense[:, :0], dense, gram, kept, sample.clusters, absorbed)
+    spectrum = Spectrum.of(dense, absorbed)
     clear = kept.copy()
-    for variable in variables.T if not kept.all() else ():
-        if not variable.any():
-            continue
-        variable = np.ascontiguousarray(variable)
+    for variable in np.ascontiguousarray(variables.T[variables.any(axis=0)]):
+        selected = regressors.plug_in(variable, regressors.cross(variable), regressors.pruned_path(variable))
         found = clear.copy()
-        found[regressors.plug_in(variable, regressors.cross(variable), regressors.pruned_path(variable), NONE, 1.0)] = 1
+        found[effects_on(variable, spectrum, selected, np.flatnonzero(kept)).large] = True
         if found.sum() <= _CROWDED_ABOVE * sample.rows_left:
             clear = found
     return clear

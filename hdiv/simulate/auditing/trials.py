@@ -30,7 +30,7 @@ from hdiv.solve.jackknife import EXACT_BELOW
 from hdiv.spec import Spec
 
 STAGE = "audit"
-_VERSION = 1
+_VERSION = 2
 """Raise it whenever rebuilt samples, placebos or the record change."""
 _STREAMS = {"truth": 0, REBUILT: 1, PLACEBO: 2}
 _SALT = 0x61756469

@@ -9,8 +9,9 @@ from numpy.random import Generator
 from hdiv.arrays import Floats, Ints
 from hdiv.prepare.sample import Sample
 from hdiv.result import Result
-from hdiv.simulate.auditing.controls import systematic
+from hdiv.simulate.auditing.controls import has_layers, systematic
 from hdiv.simulate.auditing.first_stage import first_stage
+from hdiv.solve.columns import Columns
 
 
 class Truth:
@@ -31,9 +32,11 @@ class Truth:
         D = sample.columns.dense[:, :m]
         self._real = np.column_stack([sample.y, D])
         structural = np.column_stack([sample.y - D @ self._slopes, D])
-        self.first_stage = first_stage(sample, structural, rng)
-        self.systematic = systematic(sample, structural, self.first_stage)
-        coefficients = np.r_[self._slopes, self.systematic.coefficients] * units
+        completed, base_levels = _with_base_levels(sample)
+        self.first_stage = first_stage(completed, structural, rng)
+        self.systematic = systematic(completed, structural, self.first_stage)
+        of_controls, of_bases = np.split(self.systematic.coefficients, [len(base_levels)])
+        coefficients = np.r_[self._slopes, of_controls + base_levels @ of_bases] * units
         self.coefficients = dict(zip(sample.regressors, coefficients.tolist(), strict=True))
         """In the user's units."""
 
@@ -66,9 +69,27 @@ def with_variables(sample: Sample, variables: Mapping[str, Floats], rows: Ints |
     )
 
 
+def _with_base_levels(sample: Sample) -> tuple[Sample, Floats]:
+    """Where effects are sorted into large and faint, each omitted level is one more control. Also its coefficients."""
+    m, p = len(sample.endogenous), len(sample.controls)
+    if not has_layers(sample) or not sample.base_levels.size:
+        return sample, np.empty((p, 0))
+    base_levels = sample.base_levels
+    regressors, instruments = np.split(sample.columns.dense, [m + p], axis=1)
+    dense = np.asfortranarray(np.hstack([regressors, regressors[:, m:] @ base_levels, instruments]))
+    names = np.array([f"(base level {k})" for k in range(base_levels.shape[1])], object)
+    # A level's coefficient is measured from its base level, whose effect must then be the same in every sample too.
+    under_target = base_levels[np.isin(sample.controls, sample.targets)].any(axis=0)
+    completed = replace(
+        sample,
+        columns=Columns(dense, sample.columns.effects),
+        controls=(*sample.controls, *names),
+        targets=(*sample.targets, *names[under_target]),
+        keep=np.r_[sample.keep, np.zeros(len(names), bool)],
+    )
+    return completed, base_levels
+
+
 def _estimates(reference: Result, names: tuple[str, ...]) -> Floats:
-    """Where controls were selected, the balanced estimates assume less. A regressor with no estimate gets 0."""
-    estimates = reference.params
-    if reference.diagnostics.balanced is not None:
-        estimates = reference.diagnostics.balanced["estimate"].combine_first(estimates)
-    return estimates.reindex(names).fillna(0).to_numpy(float)
+    """A regressor with no estimate gets 0."""
+    return reference.params.reindex(names).fillna(0).to_numpy(float)
