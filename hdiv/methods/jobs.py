@@ -74,6 +74,7 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[
         "targets": np.array([positions[t] for t in sample.targets if t not in sample.unidentified], np.int64),
         "keep": sample.keep,
         "kept": sample.keep | (not method.selects or can_keep(len(sample.controls), sample.rows_left)),
+        "balances": True,
         "penalised": _penalised(sample),
         "cross_fit": is_left_out(sample.nobs, len(sample.endogenous), len(sample.instruments)),
         "absorbed_rank": sample.nobs - sample.rows_left,

@@ -66,6 +66,11 @@ class Projection:
         return self.dummies.rank + self.transform.shape[1] + self.extra.shape[1]
 
     @property
+    def residual_trace(self) -> float:
+        """tr M, by which the residuals' sum of squares is divided to give the errors' variance."""
+        return max(self.rows - self.rank, 1)
+
+    @property
     def column_rank(self) -> int:
         """What the columns add to the rank of the absorbed effects, without the extra ones."""
         return self.transform.shape[1] + (self.dummies.rank - self._effects.rank if self._has_codes else 0)
@@ -98,10 +103,6 @@ class Projection:
         if self.extra.size:
             left -= self.extra @ (self.extra.T @ left)
         return left.reshape(values.shape)
-
-    def error_variance(self, residuals: Floats) -> Floats:
-        """eᵀe/tr M, for each column of residuals."""
-        return (residuals**2).sum(axis=0) / max(self.rows - self.rank, 1)
 
     def dense_residuals(self, chosen: Ints) -> Floats:
         """The coefficients on `net` of M times some of its columns."""

@@ -120,7 +120,7 @@ def _one_way(
             unseen += ((h - block.power(h, 0)) ** 2).sum(axis=0)
 
     rows_left = max(projection.rows - projection.rank, 1)
-    error_variance = projection.error_variance(residuals)
+    error_variance = (residuals**2).sum(axis=0) / projection.residual_trace
     raw = meat.diagonal().copy()
     # Where the rows that matter have small errors, the overshoot is as much smaller.
     local_variance = np.minimum(error_variance, np.minimum(own, raw) / _positive(expected))

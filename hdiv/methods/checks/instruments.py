@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.methods.checks.weak_iv import MOST_FOR_ANDERSON_RUBIN, anderson_rubin, leave_out_score
-from hdiv.methods.shared.balance import Balance
+from hdiv.infer.weak_iv import ScoreMoments
+from hdiv.methods.checks.balanced import BalancedMoments
+from hdiv.methods.checks.moments import Products
+from hdiv.methods.checks.weak_iv import MOST_FOR_ANDERSON_RUBIN, anderson_rubin, leave_out_score, score_moments
 from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
 from hdiv.methods.shared.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, fit_leave_out, smoother
 from hdiv.methods.shared.regressors import Regressors, few, keeps_endogenous
@@ -43,6 +45,7 @@ def instrument_tests(
     D: Floats,
     Z: Columns,
     kept: Bools,
+    balances: bool,
     penalised: Bools,
     constant: Floats,
     cov: str,
@@ -54,34 +57,38 @@ def instrument_tests(
 ) -> InstrumentTests:
     """The moments of `hdiv.methods.checks.weak_iv`, and J = min over β of (Zᵀu)ᵀV⁻¹(Zᵀu) (Hansen 1982).
 
-    Both are net of the controls: all of them, or those selected for the outcome and for the first stage.
+    Both are net of the controls: all of them, or those selected for the outcome and for the first stage. Where the
+    method `balances`, they come from `hdiv.methods.checks.balanced`.
     """
     (n, m), count = D.shape, Z.shape[1] - len(kept)
     is_joint = are_estimable(count, n, clusters) and count <= _MOST_FOR_OVERIDENTIFICATION
     if m > 1 and not is_joint:
         return InstrumentTests({}, np.nan, 0)
-    chosen, controls = kept, None
-    if not kept.all():
-        controls = controls_alone(Z, gram, kept, clusters)
-        chosen = confounders(controls, y, Z, leave_out, partial_out)
-    design = with_controls(Z, chosen, gram, partial_out)
     variables = np.column_stack([y, D])
+    chosen = kept if kept.all() else confounders(y, Z, kept, clusters, gram, partial_out, leave_out)
+    if balances and not kept.all():
+        moments = BalancedMoments(variables, Z, kept, chosen, cov, clusters, partial_out)
+        joint = moments.joint() if is_joint else None
+        if m == 1 and (joint is None or len(joint.sums) > MOST_FOR_ANDERSON_RUBIN):
+            design = with_controls(Z, leave_out.controls, gram, partial_out)
+            fitted = left_out(D, design, leave_out.controls, penalised, clusters, leave_out)
+            return _tests_of(moments.left_out(fitted, smoother(design, penalised, clusters, fitted)), joint, variables)
+        return _tests_of(joint if m == 1 else None, joint, variables)
+
+    design = with_controls(Z, chosen, gram, partial_out)
     net = design.controls.residuals(variables, is_net=True)
     instruments = design.orthonormal_instruments if is_joint else None
     rank = 0 if instruments is None else instruments.shape[1]
 
     scores: dict[str, Floats] = {}
     if m == 1:
-        balanced = Balancing(controls, np.flatnonzero(chosen), design, y) if controls else lambda same: same
         if instruments is not None and rank <= MOST_FOR_ANDERSON_RUBIN:
-            moments = anderson_rubin(balanced(instruments), variables, design, constant, cov, clusters, absorbed_dof)
+            found = anderson_rubin(instruments, variables, design, constant, cov, clusters, absorbed_dof)
         else:
-            if not leave_out.is_left_out or not np.array_equal(chosen, leave_out.controls):
-                leave_out = fit_leave_out(D, design, chosen, penalised, clusters, cross_fit=True)
-            first_stage = smoother(design, penalised, clusters, leave_out)
-            instrument = balanced(Combination(leave_out.instrument, np.eye(1)))[:]
-            moments = leave_out_score(instrument, variables, design, first_stage, leave_out, cov, clusters)
-        scores = {name: np.asarray(value) for name, value in vars(moments).items()}
+            fitted = left_out(D, design, chosen, penalised, clusters, leave_out)
+            first_stage = smoother(design, penalised, clusters, fitted)
+            found = leave_out_score(fitted.instrument, variables, design, first_stage, fitted, cov, clusters)
+        scores = _fields(found)
     if instruments is None or rank <= m:
         return InstrumentTests(scores, np.nan, 0)
     # Residuals are too small by the share of rows that the effects and many controls use up.
@@ -89,14 +96,26 @@ def instrument_tests(
     return InstrumentTests(scores, _overidentification(instruments, net, y, cov, clusters) * rows_left / n, rank - m)
 
 
-def confounders(controls: Regressors, y: Floats, Z: Columns, leave_out: LeaveOut, partial_out: PartialOut) -> Bools:
-    """The controls that predict the outcome or an endogenous regressor, or one of a few instruments."""
-    p, m = len(leave_out.controls), leave_out.instrument.shape[1]
+def left_out(
+    D: Floats, design: Exogenous, chosen: Bools, penalised: Bools, clusters: Ints, fitted: LeaveOut
+) -> LeaveOut:
+    """The leave-out first stage on the chosen controls. The `fitted` one serves if it is that."""
+    if fitted.is_left_out and np.array_equal(chosen, fitted.controls):
+        return fitted
+    return fit_leave_out(D, design, chosen, penalised, clusters, cross_fit=True)
+
+
+def confounders(
+    y: Floats, Z: Columns, kept: Bools, clusters: Ints, gram: Gram, partial_out: PartialOut, leave_out: LeaveOut
+) -> Bools:
+    """The columns of `controls_alone` that predict the outcome, an endogenous regressor or one of a few instruments."""
+    controls = controls_alone(Z, gram, kept, clusters, partial_out.base_levels)
+    p, m = len(kept), leave_out.instrument.shape[1]
     are_few = Z.shape[1] - p <= m + SPARE_FOR_LEAST_SQUARES
     given = np.flatnonzero(leave_out.controls | (partial_out.coefficients.any(axis=1) & are_few))
     # Beside the two parts of the regressors, only the structural error is noise, and no control stands in for them.
     parts = np.hstack([leave_out.instrument, leave_out.errors]) if keeps_endogenous(m, len(y)) else Z.dense[:, :0]
-    model = Regressors(parts, controls.W, controls.gram, controls.kept, controls.clusters)
+    model = Regressors(parts, controls.W, controls.gram, controls.kept, clusters, controls.absorbed)
     model.kept[: model.m] = True
     cross = model.cross(y)
     support = model.plug_in(y, cross, given=np.union1d(model.m + given, model.pruned_path(y)))
@@ -106,24 +125,24 @@ def confounders(controls: Regressors, y: Floats, Z: Columns, leave_out: LeaveOut
     for instrument in Z.dense[:, p:].T if are_few else ():
         totals = np.array([y @ y, instrument @ instrument]) / len(y)
         support = controls.with_confounders(support, np.array([cross, controls.cross(instrument)]), totals)
-    return np.isin(np.arange(p), support)
+    return np.isin(np.arange(len(controls.gram)), support)
 
 
-class Balancing:
-    """Balances instruments against the controls that were not chosen, by the rule of `controls="auto"`."""
+def _fields(moments: ScoreMoments) -> dict[str, Floats]:
+    return {name: np.asarray(value) for name, value in vars(moments).items()}
 
-    def __init__(self, controls: Regressors, chosen: Ints, design: Exogenous, y: Floats) -> None:
-        self._controls, self._design = controls, design
-        self._balance = Balance(controls, chosen, chosen)
-        self._outcome_evidence = self._balance.evidence(y)
 
-    def __call__(self, instruments: Combination) -> Combination:
-        values = instruments[:]
-        evidence = [self._balance.evidence(column) for column in values.T]
-        if not evidence or not self._balance.is_possible or np.mean(evidence) + self._outcome_evidence <= BALANCE_ABOVE:
-            return instruments
-        shift = self._controls.times(self._balance.shift(self._controls.cross(values)))
-        return Combination(values + self._design.controls.residuals(shift, is_net=True), np.eye(values.shape[1]))
+def _tests_of(for_set: Products | None, joint: Products | None, variables: Floats) -> InstrumentTests:
+    scores = {} if for_set is None else _fields(score_moments(for_set, variables))
+    width = variables.shape[1]
+    if joint is None or len(joint.sums) < width:
+        return InstrumentTests(scores, np.nan, 0)
+    count = len(joint.sums)
+    at_estimate = np.kron(np.r_[1, -np.linalg.lstsq(joint.sums[:, 1:], joint.sums[:, 0])[0]], np.eye(count))
+    spare = count - width + 1
+    # An estimated covariance inflates the statistic, as it does Hotelling's.
+    statistic = _least_distance(joint.sums, at_estimate @ joint.cov @ at_estimate.T) * max(1 - spare / joint.dof, 0)
+    return InstrumentTests(scores, statistic, spare)
 
 
 def _overidentification(instruments: Combination, net: Floats, y: Floats, cov: str, clusters: Ints) -> float:
@@ -135,6 +154,11 @@ def _overidentification(instruments: Combination, net: Floats, y: Floats, cov: s
         V = np.eye(len(sums)) * (residuals @ residuals) / len(y)
     else:
         V = clustered(lambda labels: instruments.meat(residuals, labels), clusters, at_least_one_way=True)
+    return _least_distance(sums, V)
+
+
+def _least_distance(sums: Floats, V: Floats) -> float:
+    """The least of sᵀV⁻¹s over β, for s = sums·[1, −β]."""
     if len(independent(V)) < len(V):
         return np.nan
     white = whitener(V).T @ sums

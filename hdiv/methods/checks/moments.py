@@ -114,7 +114,7 @@ def _one_way(
             unseen += fitted_exactly.T @ fitted_exactly
 
     rows_left = max(projection.rows - projection.rank, 1)
-    errors_cov = residuals.T @ residuals / rows_left
+    errors_cov = residuals.T @ residuals / projection.residual_trace
     cov = meat + np.kron(errors_cov, unseen)
     found = np.einsum("i,ikjk,j", at_estimate, cov.reshape(width, count, width, count), at_estimate)
     cov *= _without_overshoot(found, at_estimate @ errors_cov @ at_estimate, expected + np.trace(unseen), count)

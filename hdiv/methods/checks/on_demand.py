@@ -1,20 +1,20 @@
 """Stages that run only when a result is asked for its first stage, or for a set that its fit did not prepare.
 
 Y is [outcome, endogenous regressors]. All use the controls of `instrument_tests`: every one, or else those selected for
-the outcome and the first stage, with the rest balanced where there is evidence that they matter.
+the outcome and the first stage, or for a method that `balances`, those of `hdiv.methods.checks.balanced`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.methods.checks.instruments import Balancing, confounders
+from hdiv.methods.checks.balanced import BalancedMoments
+from hdiv.methods.checks.instruments import confounders, left_out
 from hdiv.methods.checks.moments import Products
 from hdiv.methods.checks.weak_iv import joint_products, leave_out_products
-from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
-from hdiv.methods.shared.leave_out import LeaveOut, fit_leave_out, smoother
+from hdiv.methods.shared.exogenous import Exogenous, Gram, PartialOut, with_controls
+from hdiv.methods.shared.leave_out import LeaveOut, smoother
 from hdiv.pipeline.stage import Stage
 from hdiv.solve.columns import Columns
 from hdiv.solve.combination import Combination
@@ -30,7 +30,10 @@ _COLUMNS_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class Confounders:
+    columns: Bools
+    """Among the controls and then the base levels."""
     chosen: Bools
+    """The controls that span those."""
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,12 @@ def chosen_controls(
     y: Floats, Z: Columns, kept: Bools, clusters: Ints, gram: Gram, partial_out: PartialOut, leave_out: LeaveOut
 ) -> Confounders:
     """The controls that predict the outcome or the first stage (Belloni, Chernozhukov and Hansen 2014)."""
-    return Confounders(confounders(controls_alone(Z, gram, kept, clusters), y, Z, leave_out, partial_out))
+    columns = confounders(y, Z, kept, clusters, gram, partial_out, leave_out)
+    return Confounders(columns, partial_out.spanning(columns))
 
 
 def all_controls(kept: Bools) -> Confounders:
-    return Confounders(kept)
+    return Confounders(kept, kept)
 
 
 def instrument_coefficients(
@@ -62,6 +66,7 @@ def instrument_coefficients(
     D: Floats,
     Z: Columns,
     kept: Bools,
+    balances: bool,
     cov: str,
     clusters: Ints,
     absorbed_dof: int,
@@ -70,14 +75,15 @@ def instrument_coefficients(
     held_controls: Confounders,
 ) -> InstrumentCoefficients:
     """Π̂ = HᵀY with H = Z̃(Z̃ᵀZ̃)⁻¹, and the variances of `method="ols"`: HC1, CR1 or classical."""
-    design, balanced = _design(y, Z, kept, clusters, gram, partial_out, held_controls)
+    variables = np.column_stack([y, D])
+    if balances and not kept.all():
+        moments = BalancedMoments(variables, Z, kept, held_controls.columns, cov, clusters, partial_out)
+        return InstrumentCoefficients(*moments.coefficients())
+    design = with_controls(Z, held_controls.columns, gram, partial_out)
     is_free = design.varies & ~_redundant_dummies(design)
     white = whitener(design.net_gram * np.outer(is_free, is_free))
     is_used = white.any(axis=1)
     weights = design.net_instruments @ (white @ white[is_used].T)
-    if (shifted := balanced(weights)) is not weights:
-        weights = shifted @ np.linalg.inv(design.net_instruments.cross(shifted[:])[is_used])
-    variables = np.column_stack([y, D])
     residuals = design.everything.residuals(variables, is_net=True)
     dof = len(y) - absorbed_dof - design.control_rank - int(is_used.sum())
     estimates, variances = np.full((2, len(white), variables.shape[1]), np.nan)
@@ -94,6 +100,7 @@ def joint_moments(
     D: Floats,
     Z: Columns,
     kept: Bools,
+    balances: bool,
     constant: Floats,
     cov: str,
     clusters: Ints,
@@ -103,21 +110,20 @@ def joint_moments(
     held_controls: Confounders,
 ) -> Moments:
     """Z̃ᵀY and its covariance, as in `weak_iv.anderson_rubin`. With classical errors, YᵀPY and Ω̂."""
-    design, balanced = _design(y, Z, kept, clusters, gram, partial_out, held_controls)
     variables = np.column_stack([y, D])
+    if balances and not kept.all():
+        found = BalancedMoments(variables, Z, kept, held_controls.columns, cov, clusters, partial_out).joint()
+        count = len(found.sums)
+        step = max(count, 1)
+        return _classical(found.sums, found.cov[::step, ::step], count) if cov == "classical" else _robust(found)
+    design = with_controls(Z, held_controls.columns, gram, partial_out)
     if cov != "classical":
-        basis = balanced(design.orthonormal_instruments)
+        basis = design.orthonormal_instruments
         return _robust(joint_products(basis, variables, design, constant, clusters, absorbed_dof))
-    net = design.controls.residuals(variables, is_net=True)
     unexplained = design.everything.residuals(variables, is_net=True)
-    explained = net - unexplained
-    if not kept.all():
-        instruments = balanced(design.orthonormal_instruments)[:]
-        explained = whitener(instruments.T @ instruments).T @ instruments.T @ net
+    explained = design.controls.residuals(variables, is_net=True) - unexplained
     dof = max(len(y) - absorbed_dof - design.control_rank - design.instrument_rank, 1)
-    errors = unexplained.T @ unexplained / dof
-    count = np.asarray(design.instrument_rank)
-    return Moments({"explained": explained.T @ explained, "errors": errors, "instruments": count})
+    return _classical(explained, unexplained.T @ unexplained / dof, design.instrument_rank)
 
 
 def leave_out_moments(
@@ -125,32 +131,33 @@ def leave_out_moments(
     D: Floats,
     Z: Columns,
     kept: Bools,
+    balances: bool,
     penalised: Bools,
     clusters: Ints,
     gram: Gram,
     partial_out: PartialOut,
+    leave_out: LeaveOut,
     held_controls: Confounders,
 ) -> Moments:
     """(GD)ᵀY and its covariance, as in `weak_iv.leave_out_score`, for several regressors."""
-    design, balanced = _design(y, Z, kept, clusters, gram, partial_out, held_controls)
-    fitted = fit_leave_out(D, design, held_controls.chosen, penalised, clusters, cross_fit=True)
-    instrument = balanced(Combination(fitted.instrument, np.eye(D.shape[1])))[:]
+    variables = np.column_stack([y, D])
+    is_balanced = balances and not kept.all()
+    chosen = leave_out.controls if is_balanced else held_controls.columns
+    design = with_controls(Z, chosen, gram, partial_out)
+    fitted = left_out(D, design, chosen, penalised, clusters, leave_out)
     first_stage = smoother(design, penalised, clusters, fitted)
-    return _robust(leave_out_products(instrument, np.column_stack([y, D]), design, first_stage, fitted, clusters))
+    if is_balanced:
+        moments = BalancedMoments(variables, Z, kept, held_controls.columns, "robust", clusters, partial_out)
+        return _robust(moments.left_out(fitted, first_stage))
+    return _robust(leave_out_products(fitted.instrument, variables, design, first_stage, fitted, clusters))
+
+
+def _classical(explained: Floats, errors: Floats, instruments: int) -> Moments:
+    return Moments({"explained": explained.T @ explained, "errors": errors, "instruments": np.asarray(instruments)})
 
 
 def _robust(products: Products) -> Moments:
     return Moments({name: np.asarray(value) for name, value in products._asdict().items()})
-
-
-def _design(
-    y: Floats, Z: Columns, kept: Bools, clusters: Ints, gram: Gram, partial_out: PartialOut, held: Confounders
-) -> tuple[Exogenous, Callable[[Combination], Combination]]:
-    """The projections, and what balances instruments against the controls that they leave out."""
-    design = with_controls(Z, held.chosen, gram, partial_out)
-    if kept.all():
-        return design, lambda same: same
-    return design, Balancing(controls_alone(Z, gram, kept, clusters), np.flatnonzero(held.chosen), design, y)
 
 
 def _redundant_dummies(design: Exogenous) -> Bools:
@@ -202,9 +209,9 @@ def _variances(
 
 
 ON_DEMAND = (
-    Stage("held_controls", all_controls, 1, applies=lambda inputs: bool(inputs["kept"].all())),
-    Stage("held_controls", chosen_controls, 1, applies=lambda inputs: not inputs["kept"].all()),
-    Stage("instrument_coefficients", instrument_coefficients, 1),
+    Stage("held_controls", all_controls, 2, applies=lambda inputs: bool(inputs["kept"].all())),
+    Stage("held_controls", chosen_controls, 2, applies=lambda inputs: not inputs["kept"].all()),
+    Stage("instrument_coefficients", instrument_coefficients, 2),
     Stage("joint_moments", joint_moments, 2),
     Stage("leave_out_moments", leave_out_moments, 2),
 )

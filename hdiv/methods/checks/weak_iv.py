@@ -29,11 +29,12 @@ def anderson_rubin(
     """The score Z̃ᵀ(y − bd) of each instrument (Anderson and Rubin 1949). `variables` is [y, d]."""
     n, count = instruments.shape
     if cov != "classical":
-        return _moments(joint_products(instruments, variables, design, constant, clusters, absorbed_dof), variables)
+        products = joint_products(instruments, variables, design, constant, clusters, absorbed_dof)
+        return score_moments(products, variables)
     net = design.controls.residuals(variables, is_net=True)
     unexplained = design.everything.residuals(variables, is_net=True)
     errors = unexplained.T @ unexplained / max(n - absorbed_dof - design.control_rank - count, 1)
-    return _moments(Products(instruments.cross(net), np.kron(errors, gram_of(instruments)), np.inf), variables)
+    return score_moments(Products(instruments.cross(net), np.kron(errors, gram_of(instruments)), np.inf), variables)
 
 
 def joint_products(
@@ -62,13 +63,14 @@ def leave_out_score(
 ) -> ScoreMoments:
     """The one score (Gd)ᵀ(y − bd) of the leave-out instrument, whose power does not fade as instruments are added."""
     if cov != "classical":
-        return _moments(leave_out_products(instrument, variables, design, first_stage, fitted, clusters), variables)
+        products = leave_out_products(instrument, variables, design, first_stage, fitted, clusters)
+        return score_moments(products, variables)
     net = design.controls.residuals(variables, is_net=True)
     size = float(np.linalg.norm(instrument)) or np.inf
     dof = max(len(net) - design.controls.rank, 1)
     with_first_stage = net.T @ fitted.errors / dof / size
     V = net.T @ net / dof + fitted.degrees * with_first_stage @ with_first_stage.T
-    return _moments(Products(instrument.T @ net / size, V, dof), variables)
+    return score_moments(Products(instrument.T @ net / size, V, dof), variables)
 
 
 def leave_out_products(
@@ -86,7 +88,7 @@ def leave_out_products(
     return robust_products(columns, net, residuals, projection, clusters, second_part)
 
 
-def _moments(products: Products, variables: Floats) -> ScoreMoments:
+def score_moments(products: Products, variables: Floats) -> ScoreMoments:
     """The outcome gets a variance for its rounding errors, so that an exact fit does not reject its own coefficient."""
     sums, V, dof = products
     k = len(sums)

@@ -120,4 +120,4 @@ def _controls(columns: Ints, m: int) -> Ints:
 def _residuals(common: Balance, y: Floats, D: Floats, R: Floats) -> tuple[Floats, Floats]:
     net = common(R)
     errors = y - D @ (iv_inverse(net, D)[0] @ (net.T @ y))
-    return common(errors[:, None])[:, 0], np.hstack([common.hat(), net @ whitener(net.T @ R)])
+    return common(errors[:, None])[:, 0], common.hat(R)

@@ -18,7 +18,7 @@ from hdiv.methods.shared.scores import as_f, estimate_variance, slope_strength
 from hdiv.solve.columns import Columns
 from hdiv.solve.projection import Projection
 from hdiv.solve.rank import ill_posedness, submatrix
-from hdiv.solve.variance import Feedback, Variance
+from hdiv.solve.variance import Variance
 
 _TRIM = 0.5
 """Of the jackknife's overshoot. The rest makes up for selected columns, which fit more noise than given ones would."""
@@ -78,15 +78,15 @@ def covariance(
     rows = theta_m.rows.T / model.n
     weights, loadings = model.times(rows), rows[: model.m]
     found = variance(projection, weights, loadings, model.residuals(y, iv_lasso.coefficients), _TRIM)
-    widening = np.sqrt(1 + theta_m.noise[:count])
-    found = replace(found, cov=found.cov * np.outer(widening, widening))
+    widening = np.sqrt(np.outer(*[1 + theta_m.noise[:count]] * 2))
+    found = replace(found, cov=found.cov * widening, two_way=_parts(found) * widening)
     answer = selected = _Answer(desparsify.estimate, found, weights, loadings, theta_m.used)
     tables, facts = {}, first_stage_facts(model.design, leave_out, first_stage)
     if not kept.all():
         smoothing = Smoothing(balance.hat, Z.effects)
         found = variance(smoothing, balance.weights, balance.loadings, balance.residuals, 1.0)
-        faint = balance.faint[:count, :count] * smoothing.error_variance(balance.residuals)
-        found = replace(found, cov=found.cov + faint)
+        faint = balance.faint[:count, :count] * (balance.residuals**2).sum() / smoothing.residual_trace
+        found = replace(found, cov=found.cov + faint, two_way=_parts(found) + faint)
         balanced = _Answer(y @ balance.weights[:, :count], found, balance.weights, balance.loadings, balance.used)
         answer = balanced if balances else selected
         tables = {"balanced": balanced.table(), "selected": selected.table() if balances else {}}
@@ -97,9 +97,10 @@ def covariance(
         estimate=answer.estimate,
         cov=answer.variance.cov,
         dof=answer.variance.dof,
+        two_way=answer.variance.two_way,
         identified=answer.identified,
         lasso=model.as_coded(iv_lasso.coefficients),
-        used_controls=model.used_controls(answer.used),
+        used_controls=partial_out.spanning(answer.used[model.m :]),
         used_instruments=first_stage.used_instruments,
         omega=ill_posedness(submatrix(model.gram, used)) if model.m and len(used) else np.nan,
         strength=_strength(model, theta_m.nodes, answer, projection, leave_out, first_stage),
@@ -108,6 +109,11 @@ def covariance(
         selected=tables.get("selected", {}),
         facts=facts | {"units": answer.variance.units},
     )
+
+
+def _parts(variance: Variance) -> Floats:
+    """The two-way parts, in a shape that takes arithmetic with the covariance even if there are none."""
+    return variance.two_way.reshape(-1, *variance.cov.shape)
 
 
 def _strength(
@@ -119,6 +125,6 @@ def _strength(
     if is_endogenous.any():
         nodes, loadings = nodes[is_endogenous], answer.loadings[:, is_endogenous]
         own = loadings[nodes, np.arange(len(nodes))]
-        noise = model.unexplained @ (loadings / np.where(own != 0, own, 1))
+        noise = projection.residuals(model.unexplained @ (loadings / np.where(own != 0, own, 1)), is_net=True)
         strength[nodes] = slope_strength(projection, answer.weights[:, is_endogenous], noise, model.clusters)
     return as_f(strength, first_stage.slopes, None if leave_out.is_left_out else leave_out.degrees)

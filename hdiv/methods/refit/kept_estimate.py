@@ -38,6 +38,7 @@ def kept_estimate(
     return fit.record(
         cov=variance.cov,
         dof=variance.dof,
+        two_way=variance.two_way,
         used_instruments=first_stage.used_instruments,
         omega=omega(D - design.controls.residuals(D, is_net=True) + instrument, design) if D.size else np.nan,
         strength=instrument_strength(

@@ -53,7 +53,7 @@ def _inputs(sample: Sample, tuning: RefitTuning) -> dict[str, Any]:
         "folds": tuning.folds,
         "cross_fit": cross_fit and m > 0,
         "kept": kept,
-        "balances": tuning.controls != "select" and not kept.all(),
+        "balances": tuning.controls != "select",
         "selects": selects,
     }
 
@@ -118,7 +118,7 @@ REFIT = Method(
         PARTIAL_OUT,
         LEAVE_OUT,
         Stage("first_stage", first_stage, 2, _may_draw_folds, settled_by="leave_out"),
-        Stage("covariance", kept_estimate, 2, applies=lambda inputs: not _selects(inputs)),
+        Stage("covariance", kept_estimate, 3, applies=lambda inputs: not _selects(inputs)),
         Stage("iv_lasso", second_stage.iv_lasso, 3, applies=_selects),
         Stage("theta_m", second_stage.theta_m, 3, applies=_selects),
         Stage("desparsify", second_stage.desparsify, 3, applies=_selects),

@@ -72,10 +72,5 @@ class Model(Regressors):
         own, of_bases = np.split(coefficients, [self.m + len(self._base_levels)])
         return own + np.r_[np.zeros(self.m), self._base_levels @ of_bases]
 
-    def used_controls(self, used: Bools) -> Bools:
-        """Those among the `used` columns. A base level counts for every level of its category."""
-        own, bases = np.split(used[self.m :], [len(self._base_levels)])
-        return own | self._base_levels[:, bases].any(axis=1)
-
     def _bases_of(self, j: int) -> Ints:
         return np.flatnonzero(self._base_levels[j - self.m]) if j >= self.m else NONE

@@ -55,11 +55,13 @@ class Balance:
         exposures[self.spectrum.own] = 0
         return exposures
 
-    def hat(self) -> Floats:
-        """Q, such that M = I − QQᵀ on columns that are net of the absorbed effects."""
+    def hat(self, instruments: Floats) -> Floats:
+        """Q, such that M = I − QQᵀ once the instruments have joined X."""
         spectrum, is_shrunk = self.spectrum, self._variances > 1
         shrunk = spectrum.vectors[:, is_shrunk] * np.sqrt(1 - 1 / self._variances[is_shrunk])
-        return np.hstack([spectrum.leading, shrunk, spectrum.vectors @ self._fitted])
+        net = self(instruments)
+        joined = net @ whitener(net.T @ instruments)
+        return np.hstack([spectrum.leading, shrunk, spectrum.vectors @ self._fitted, joined])
 
     @property
     def _variances(self) -> Floats:
@@ -76,7 +78,7 @@ class Balance:
 def fit_balance(
     spectrum: Spectrum, y: Floats, D: Floats, R: Floats, instruments: Sequence[Effects], start: Ints, kept: Ints
 ) -> Balance:
-    """For the error y − Dβ, where R has an instrument for each regressor. β and the error's effects are found in turn.
+    """For the error y − Dβ, with the instruments R. β and the error's effects are found in turn.
 
     Args:
         instruments: The controls' effects on each instrument.
@@ -87,7 +89,8 @@ def fit_balance(
     predictions = [each.prediction for each in instruments]
     error = Effects(np.union1d(start, given), 0.0, 0.0, np.zeros(len(spectrum.values)))
     for _ in range(_ROUNDS if D.size else 1):
-        weights = Balance(spectrum, error, instruments)(R)
+        net = Balance(spectrum, error, instruments)(R)
+        weights = net @ whitener(net.T @ R)
         slopes = np.linalg.lstsq(weights.T @ D, weights.T @ y)[0]
         error = effects_on(y - D @ slopes, spectrum, start, given, predictions)
     return Balance(spectrum, error, instruments)
@@ -112,5 +115,6 @@ class Smoothing(Projection):
     def column_rank(self) -> int:
         return round(self._shares.sum())
 
-    def error_variance(self, residuals: Floats) -> Floats:
-        return (residuals**2).sum(axis=0) / max(self.rows - self.dummies.rank - self._shares.sum(), EXACT_BELOW)
+    @property
+    def residual_trace(self) -> float:
+        return max(self.rows - self.dummies.rank - self._shares.sum(), EXACT_BELOW)

@@ -35,6 +35,11 @@ class PartialOut:
     base_levels: Floats
     """The dummies that the coding of categories left out, as coefficients on the controls. Each has mean square 1."""
 
+    def spanning(self, columns: Bools) -> Bools:
+        """The controls that span some columns of `controls_alone`. A base level takes every level of its category."""
+        own, bases = np.split(columns, [len(self.base_levels)])
+        return own | self.base_levels[:, bases].any(axis=1)
+
 
 def _piece_count(Z: Columns) -> int:
     rows, columns = Z.dense.shape

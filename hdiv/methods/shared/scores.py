@@ -53,7 +53,7 @@ def estimate_variance(
         return robust_variance(projection, weights, residuals, clusters, fed_back, trim)
     dof = max(projection.rows - projection.rank, 1)
     parts = map(weights, row_blocks(projection.rows, len(projection.transform)))
-    spreads = np.sqrt(projection.error_variance(residuals))
+    spreads = np.sqrt((residuals**2).sum(axis=0) / projection.residual_trace)
     matrix = np.outer(spreads, spreads) * np.asarray(sum(part.T @ part for part in parts))
     if fed_back is not None:
         matrix[np.diag_indices_from(matrix)] += fed_back.classical
