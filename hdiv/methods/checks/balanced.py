@@ -57,7 +57,7 @@ class BalancedMoments:
             smoothing = Smoothing(balance.hat(E), self._absorbed)
             residuals = smoothing.residuals(variable, is_net=True)
             noise = estimate_variance(smoothing, weights.__getitem__, residuals, self._cov, self._clusters, None)
-            faint = (balance.exposures(weights) ** 2).sum(axis=0) * (residuals @ residuals) / smoothing.residual_trace
+            faint = balance.faint(weights).diagonal() * (residuals @ residuals) / smoothing.residual_trace
             variances[is_used, j] = noise.cov.diagonal() + faint
         return estimates, variances
 
@@ -76,11 +76,10 @@ class BalancedMoments:
         return fit_balance(self._spectrum, y, D, instruments, effects, self._start, np.concatenate(large))
 
     def _products(self, balance: Balance, instruments: Floats, first_stage: FirstStage | None = None) -> Products:
-        """The errors' part of the covariance, and the faint effects' part Σ ⊗ BᵀB."""
+        """The errors' part of the covariance, and the faint effects' part, which is alike for every variable."""
         net = balance(instruments)
         white = whitener(net.T @ net)
-        exposures = balance.exposures(net @ white)
-        faint = exposures.T @ exposures
+        faint = balance.faint(net @ white)
         smoothing = Smoothing(balance.hat(instruments), self._absorbed)
         residuals = smoothing.residuals(self._Y, is_net=True)
         errors = residuals.T @ residuals / smoothing.residual_trace

@@ -75,7 +75,8 @@ def balance(
 
     count = len(theta_m.nodes)
     weights, loadings, exposures = (np.zeros((size, count)) for size in (len(y), m, model.W.shape[1]))
-    evidence, used = np.zeros(count), np.isin(np.arange(len(model.gram)), np.r_[active, m + common.large])
+    evidence, doubts = np.zeros((2, count))
+    used = np.isin(np.arange(len(model.gram)), np.r_[active, m + common.large])
     for i in np.flatnonzero(selected.any(axis=1)):
         j, endogenous = theta_m.nodes[i], np.union1d(active, np.flatnonzero(selected[i, :m]))
         effects, others = list(map(on_instrument, endogenous)), controls
@@ -92,9 +93,10 @@ def balance(
             weights[:, i] = net @ inverse[place]
             loadings[endogenous, i] = inverse[place, : len(endogenous)]
             exposures[:, i] = node.exposures(weights[:, i])
+            doubts[i] = node.doubt(weights[:, [i]]).item()
             evidence[i] = effects[place].evidence + common.error.evidence
     residuals, hat = _residuals(common, y, D[:, active], R[:, active])
-    return Balanced(weights, loadings, exposures.T @ exposures, evidence, residuals, hat, used)
+    return Balanced(weights, loadings, exposures.T @ exposures + np.diag(doubts), evidence, residuals, hat, used)
 
 
 def _instruments(

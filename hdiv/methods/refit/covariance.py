@@ -79,14 +79,14 @@ def covariance(
     weights, loadings = model.times(rows), rows[: model.m]
     found = variance(projection, weights, loadings, model.residuals(y, iv_lasso.coefficients), _TRIM)
     widening = np.sqrt(np.outer(*[1 + theta_m.noise[:count]] * 2))
-    found = replace(found, cov=found.cov * widening, two_way=_parts(found) * widening)
+    found = replace(found, cov=found.cov * widening)
     answer = selected = _Answer(desparsify.estimate, found, weights, loadings, theta_m.used)
     tables, facts = {}, first_stage_facts(model.design, leave_out, first_stage)
     if not kept.all():
         smoothing = Smoothing(balance.hat, Z.effects)
         found = variance(smoothing, balance.weights, balance.loadings, balance.residuals, 1.0)
         faint = balance.faint[:count, :count] * (balance.residuals**2).sum() / smoothing.residual_trace
-        found = replace(found, cov=found.cov + faint, two_way=_parts(found) + faint)
+        found = replace(found, cov=found.cov + faint)
         balanced = _Answer(y @ balance.weights[:, :count], found, balance.weights, balance.loadings, balance.used)
         answer = balanced if balances else selected
         tables = {"balanced": balanced.table(), "selected": selected.table() if balances else {}}
@@ -109,11 +109,6 @@ def covariance(
         selected=tables.get("selected", {}),
         facts=facts | {"units": answer.variance.units},
     )
-
-
-def _parts(variance: Variance) -> Floats:
-    """The two-way parts, in a shape that takes arithmetic with the covariance even if there are none."""
-    return variance.two_way.reshape(-1, *variance.cov.shape)
 
 
 def _strength(

@@ -55,6 +55,29 @@ class Balance:
         exposures[self.spectrum.own] = 0
         return exposures
 
+    def doubt(self, weights: Floats) -> Floats:
+        """What the instruments' ratios add to the estimates' covariance by being estimated, in units of σ².
+
+        A prediction at the wrong ratio leaves some of the faint effects unbalanced, in proportion to the error's slope
+        on it (Kackar and Harville 1984).
+        """
+        spectrum, along = self.spectrum, self.spectrum.vectors.T @ weights
+        columns = np.hstack([spectrum.loadings[:, spectrum.own], self._held])
+        weighted = columns / self._variances[:, None]
+        white = whitener(columns.T @ weighted)
+        error = self.error.standardised
+        slopes = (white @ white.T @ (error @ weighted[: len(error)]))[len(white) - len(self.instruments) :]
+        total = np.zeros((weights.shape[1],) * 2)
+        for slope, instrument in zip(slopes, self.instruments, strict=True):
+            moves = slope * instrument.doubts.T @ along[: len(instrument.doubts)]
+            total += moves.T @ moves
+        return total
+
+    def faint(self, weights: Floats) -> Floats:
+        """All that the faint effects add to the estimates' covariance, in units of σ²."""
+        exposures = self.exposures(weights)
+        return exposures.T @ exposures + self.doubt(weights)
+
     def hat(self, instruments: Floats) -> Floats:
         """Q, such that M = I − QQᵀ once the instruments have joined X."""
         spectrum, is_shrunk = self.spectrum, self._variances > 1
@@ -68,11 +91,15 @@ class Balance:
         return 1 + self.error.ratio * self.spectrum.values
 
     @cached_property
+    def _held(self) -> Floats:
+        """X along the spectrum's vectors, with the predictions last."""
+        return self.spectrum.columns(self.large, [each.prediction for each in self.instruments])
+
+    @cached_property
     def _fitted(self) -> Floats:
         """F along the spectrum's vectors, where M = Ω⁻¹ − FFᵀ."""
-        held = self.spectrum.columns(self.large, [each.prediction for each in self.instruments])
-        weighted = held / self._variances[:, None]
-        return weighted @ whitener(held.T @ weighted)
+        weighted = self._held / self._variances[:, None]
+        return weighted @ whitener(self._held.T @ weighted)
 
 
 def fit_balance(
@@ -87,7 +114,8 @@ def fit_balance(
     """
     given = np.unique(np.concatenate([kept, *(each.large for each in instruments)]))
     predictions = [each.prediction for each in instruments]
-    error = Effects(np.union1d(start, given), 0.0, 0.0, np.zeros(len(spectrum.values)))
+    nothing = np.empty(0)
+    error = Effects(np.union1d(start, given), 0.0, 0.0, nothing, nothing, nothing)
     for _ in range(_ROUNDS if D.size else 1):
         net = Balance(spectrum, error, instruments)(R)
         weights = net @ whitener(net.T @ R)

@@ -28,6 +28,10 @@ class Effects:
     """The root of the likelihood ratio statistic for any faint effects. With none, it is like a normal cut at 0."""
     prediction: Floats
     """The ridge prediction of the faint effects' sum, along the spectrum's vectors. It has length 1, or is 0."""
+    doubts: Floats
+    """How the prediction differs at each other ratio, times the root of that ratio's share of the likelihood."""
+    standardised: Floats
+    """The variable over σ, along the spectrum's vectors."""
 
 
 def effects_on(x: Floats, spectrum: Spectrum, start: Ints, given: Ints, predictions: Sequence[Floats] = ()) -> Effects:
@@ -56,7 +60,7 @@ def effects_on(x: Floats, spectrum: Spectrum, start: Ints, given: Ints, predicti
         outside = fit.squared_t_of_others()
         outside[tried] = 0
         if outside.max() < threshold:
-            return Effects(np.union1d(given, large), fit.ratio, fit.evidence, fit.prediction())
+            return fit.effects(np.union1d(given, large))
         tried.append(outside.argmax())
         large = np.append(large, tried[-1])
 
@@ -86,14 +90,15 @@ class _Fit:
         errors = np.maximum(products[:, -1, -1] - (slopes * crosses).sum(axis=1) + outside @ outside, self._least_error)
         deviances = self._dof * np.log(errors) + spectrum.log_determinants(RATIOS) + np.linalg.slogdet(grams)[1]
 
-        best = int(deviances.argmin())
-        self.ratio = float(RATIOS[best])
-        self.evidence = float(np.sqrt(deviances[0] - deviances[best]))
+        self._best = best = int(deviances.argmin())
+        self._deviances = deviances - deviances[best]
+        self._along = along
         self._error = errors[best]
         self._inverse = np.linalg.inv(grams[best])
         self._coefficients = self._of_large @ (first_fit + slopes[best])
         self._weighted_basis = weighted[best, :, :-1]
-        self._weighted_residuals = weighted[best] @ np.r_[-slopes[best], 1]
+        self._weighted_residuals = weighted[..., -1] - (weighted[..., :-1] @ slopes[..., None])[..., 0]
+        """Ω⁻¹(x − fit), with a row for each ratio."""
 
     def squared_t_of_large(self) -> Floats:
         variances = (self._of_large @ self._inverse * self._of_large).sum(axis=1)
@@ -102,14 +107,23 @@ class _Fit:
     def squared_t_of_others(self) -> Floats:
         """What each control's would be, were it added. 0 for one that adds nothing."""
         loadings = self._spectrum.loadings
-        sizes = self._spectrum.weighted_squares(self.ratio)
+        sizes = self._spectrum.weighted_squares(RATIOS[self._best])
         overlap = self._weighted_basis.T @ loadings
         left = sizes - (self._inverse @ overlap * overlap).sum(axis=0)
-        gains = (self._weighted_residuals @ loadings) ** 2 / np.where(left > 1e-8 * sizes, left, np.inf)
+        gains = (self._weighted_residuals[self._best] @ loadings) ** 2 / np.where(left > 1e-8 * sizes, left, np.inf)
         return gains / np.maximum(self._error - gains, self._least_error) * (self._dof - 1)
 
-    def prediction(self) -> Floats:
-        """In proportion to KΩ⁻¹(x − fit), which has a direction even where the ratio is 0."""
-        predicted = self._spectrum.kernel(self._weighted_residuals)
-        length = np.linalg.norm(predicted)
-        return predicted / length if length**2 > self._least_error / (1 + self.ratio) ** 2 else 0 * predicted
+    def effects(self, large: Ints) -> Effects:
+        """The prediction is in proportion to KΩ⁻¹(x − fit), which has a direction even where the ratio is 0."""
+        predictions = self._spectrum.kernel(self._weighted_residuals.T)
+        lengths = np.linalg.norm(predictions, axis=0)
+        predictions /= np.where((lengths * (1 + RATIOS)) ** 2 > self._least_error, lengths, np.inf)
+        likelihoods = np.exp(-self._deviances / 2)
+        return Effects(
+            large=large,
+            ratio=float(RATIOS[self._best]),
+            evidence=float(np.sqrt(self._deviances[0])),
+            prediction=predictions[:, self._best],
+            doubts=(predictions - predictions[:, [self._best]]) * np.sqrt(likelihoods / likelihoods.sum()),
+            standardised=self._along * np.sqrt(self._dof / self._error),
+        )

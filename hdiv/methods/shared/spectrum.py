@@ -94,8 +94,8 @@ class Spectrum:
         return np.column_stack([self.held, self.loadings[:, controls], *padded])
 
     def kernel(self, along: Floats) -> Floats:
-        """K times a vector."""
-        return self.values * along - self._own @ (self._own.T @ along)
+        """K times some columns."""
+        return self.values[:, None] * along - self._own @ (self._own.T @ along)
 
     def precision(self, along: Floats, ratios: Floats) -> Floats:
         """Ω⁻¹ times some columns, at each ratio. Woodbury's identity takes the own controls out of K."""
