@@ -16,6 +16,8 @@ from hdiv.solve.rank import whitener
 
 RATIOS = np.r_[0, np.geomspace(0.03, 1000, 24)]
 _LEAST_DOF = 2
+_LARGEST_SHARE = 0.8
+"""Of the rows. Nothing is added to a larger model, whose few residuals would let chance stand out."""
 
 
 @dataclass(frozen=True)
@@ -53,16 +55,16 @@ def effects_on(x: Floats, spectrum: Spectrum, start: Ints, given: Ints, predicti
     tried = list(spectrum.own)
     while True:
         fit = _Fit(x, spectrum, held, large)
-        large, inside = fit.large, fit.squared_t_of_large()
-        if inside.min(initial=np.inf) < threshold:
-            large = np.delete(large, inside.argmin())
-            continue
-        outside = fit.squared_t_of_others()
+        large, inside, outside = fit.large, fit.squared_t_of_large(), fit.squared_t_of_others()
         outside[tried] = 0
-        if outside.max() < threshold:
+        # Adding comes first, since a large control that is missing makes the others look fainter than they are.
+        if outside.max() >= threshold and held.shape[1] + len(large) < _LARGEST_SHARE * spectrum.rows_left:
+            tried.append(outside.argmax())
+            large = np.append(large, tried[-1])
+        elif inside.min(initial=np.inf) < threshold:
+            large = np.delete(large, inside.argmin())
+        else:
             return fit.effects(np.union1d(given, large))
-        tried.append(outside.argmax())
-        large = np.append(large, tried[-1])
 
 
 class _Fit:
