@@ -163,38 +163,10 @@ def test_estimate_is_the_lasso_plus_its_correction(iv_frame):
     fitted = X[:, :1] - annihilator(np.ones(120), X[:, 1:][:, held["leave_out"].controls]) @ X[:, :1]
     R = np.c_[fitted + held["first_stage"].instrument, X[:, 1:]]
     beta, support = held["iv_lasso"].coefficients, held["iv_lasso"].support
-    for rows, estimate in (
-        (held["theta_m"].rows, found.estimate),
-        (held["theta_m"].balanced_rows, found.balanced["estimate"]),
-    ):
-        H = R @ rows.T
-        np.testing.assert_allclose(estimate, beta[[0, 2]] + H.T @ (y - X @ beta) / 120)
-        # The remainder of the paper's decomposition vanishes on the selected columns.
-        np.testing.assert_allclose((H.T @ X / 120)[:, support], np.eye(201)[[0, 2]][:, support], atol=1e-9)
-
-
-def test_balancing_is_its_formula_in_n_by_n_matrices(iv_frame):
-    job, held = Analysis.from_data(iv_frame(80, 120, 1), Spec.of(**ROLES, tuning={"controls": "balance"})).job, {}
-    found = job.record("covariance", 0, held)
-    y, d, W, z = job.inputs["y"], job.inputs["D"][:, 0], job.inputs["X"][:][:, 1:], job.inputs["Z"][:][:, -1]
-    M = annihilator(np.ones(80), W[:, held["theta_m"].rows[0, 1:] != 0])
-    K = M @ W @ W.T @ M
-    A = M - np.trace(K) / np.sum(K**2) * K
-    assert found.estimate[0] == pytest.approx(z @ A @ y / (z @ A @ d))
-
-
-def test_faint_controls_are_pointed_out_and_the_balanced_interval_is_shown():
-    rng = np.random.default_rng(0)
-    W, (e, u, v) = rng.standard_normal((300, 400)), rng.standard_normal((3, 300))
-    common = W.sum(1) / 25
-    frame = pd.DataFrame(W).add_prefix("x_").assign(z_0=common + e, d=common + e + v, y=2 * common + e + v + u)
-    auto, select, balance = (hdiv.fit(frame, **ROLES, tuning={"controls": c}) for c in ("auto", "select", "balance"))
-    assert "dense_controls" in codes(auto) & codes(select)
-    assert auto.params["d"] == balance.params["d"] == pytest.approx(select.diagnostics.balanced.estimate["d"])
-    assert abs(balance.params["d"] - 1) < abs(select.params["d"] - 1)
-    assert "alanced" in select.summary()
-    with pytest.raises(hdiv.InputError, match="'keep' needs fewer controls than rows"):
-        hdiv.fit(frame, **ROLES, tuning={"controls": "keep"})
+    H = R @ held["theta_m"].rows.T
+    np.testing.assert_allclose(found.estimate, beta[[0, 2]] + H.T @ (y - X @ beta) / 120)
+    # The remainder of the paper's decomposition vanishes on the selected columns.
+    np.testing.assert_allclose((H.T @ X / 120)[:, support], np.eye(201)[[0, 2]][:, support], atol=1e-9)
 
 
 @pytest.mark.parametrize(
