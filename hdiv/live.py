@@ -64,10 +64,7 @@ class LiveFit:
         self._check_rows_are_left("the instruments have no coefficients", "plot('first_stage') or fitted_instrument()")
         found = self._record("instrument_coefficients")
         units = self._scales / self._sample.z_scale[:, None]
-        with single_threaded_blas():
-            controls = self._controls(self._record("held_controls").chosen)
-        columns = controls.rank + int(np.isfinite(found.estimates[:, 0]).sum())
-        dof = usual_dof(self._sample.nobs - columns, self._sample.clusters)
+        dof = usual_dof(self._sample.nobs - found.rank, self._sample.clusters)
         return Coefficients(found.estimates * units, np.sqrt(found.variances) * units, dof)
 
     @cached_property

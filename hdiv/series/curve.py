@@ -47,7 +47,7 @@ class Adaptation(NamedTuple):
         if self.has_unchecked_slope:
             return (
                 f"The data say little about curves with more than {terms} terms. The curve's bands allow for a sharp "
-                "bend, but the derivative's hold only if the true curve is about as smooth as the estimate."
+                "bend. The derivative's are widened for one too, but can still miss its slope."
             )
         if len(self.compared) > 1 or (choice and choice.is_saturated and choice.index == len(choice.sizes) - 1):
             return ""
@@ -202,9 +202,7 @@ class SeriesResult:
         uniform = student.from_normal(normal, dof) * std_errors
         edges = [estimate - uniform, estimate + uniform]
         ends = [estimate - critical * std_errors, estimate + critical * std_errors]
-        choice, compared, has_unchecked_slope = self._adaptation or (None, [], False)
-        if has_unchecked_slope and rows is Basis.slopes:
-            compared = compared[:1]
+        choice, compared, _ = self._adaptation or (None, [], False)
         if choice:
             z = student.from_normal(max(normal, choice.critical_value(rows, at, level)), dof)
             for size, its_level in compared:

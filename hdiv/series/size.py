@@ -155,7 +155,7 @@ def guards(fits: Sequence[SeriesFit], chosen: int) -> list[int]:
 def has_unchecked_slope(fits: Sequence[SeriesFit], chosen: int) -> bool:
     """The smallest size was chosen, and the instruments are weak for the next.
 
-    Even the guards' bands then miss the slope of a sharp bend, so the slope keeps the band of step 4, which is npiv's.
+    Even the guards' bands can then miss the slope of a sharp bend.
     """
     return chosen == 0 and len(fits) > 1 and fits[1].strength < _STRONG
 

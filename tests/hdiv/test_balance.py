@@ -1,7 +1,5 @@
 """More controls than can be kept: the default against its formulas in n × n matrices, and on data that need it."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,7 @@ from scipy.linalg import null_space
 
 import hdiv
 from hdiv.methods.shared.faint import RATIOS
+from hdiv.report.document import document
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 
@@ -42,7 +41,7 @@ def codes(result):
 
 
 class Naive:
-    """The rule in the rows that the intercept and the leading directions leave. `own` is a target among the controls."""
+    """The rule in the rows that the intercept and the leading directions leave. `own` is a target control."""
 
     def __init__(self, frame, own=None):
         W = frame.filter(like="x_").to_numpy()
@@ -99,7 +98,7 @@ def test_a_control_that_is_a_target_has_no_part_in_what_explains_it():
 
 
 def test_every_interval_holds_where_selection_misses_the_confounding():
-    frame = diffuse(300, 400, large=0)
+    frame = diffuse(200, 250, large=0)
     default, select = (hdiv.fit(frame, **ROLES, tuning={"controls": choice}) for choice in ("auto", "select"))
     assert select.conf_int().lower["d"] > 1.2
     assert default.conf_int().lower["d"] < 1 < default.conf_int().upper["d"]
@@ -108,7 +107,11 @@ def test_every_interval_holds_where_selection_misses_the_confounding():
         reduced = result.reduced_form().loc["z_0"]
         assert (lower < 1 < upper) == (reduced.lower < 1 < reduced.upper) == holds
         assert "dense_controls" in codes(result)
-    assert hdiv.fit(frame, **ROLES, method="paper", splits=1).weak_iv_set() == default.weak_iv_set()
+
+
+def test_the_papers_method_has_the_balanced_set_too():
+    default, paper = (hdiv.fit(diffuse(60, 40), **ROLES, method=method, splits=1) for method in ("refit", "paper"))
+    np.testing.assert_allclose(paper.weak_iv_set(), default.weak_iv_set())
 
 
 def test_each_summary_shows_the_interval_that_the_other_assumption_gives(tmp_path):
@@ -117,7 +120,7 @@ def test_each_summary_shows_the_interval_that_the_other_assumption_gives(tmp_pat
         assert list(shown.loc["d"]) == pytest.approx([result.params["d"], result.std_errors["d"], result.dof["d"]])
     assert "If few controls matter" in default.summary() and "Balanced" not in default.summary()
     assert "Balanced" in select.summary() and "If few controls matter" not in select.summary()
-    assert json.loads(default.to_json())["selected"]["d"]["lower"] == pytest.approx(select.conf_int().lower["d"])
+    assert document(default)["selected"]["d"]["lower"] == pytest.approx(select.conf_int().lower["d"])
     assert "95% interval if few controls matter, d" in str(hdiv.compare([default], rows=["selected"]))
     default.save(tmp_path / "result")
     assert str(hdiv.load(tmp_path / "result").summary()) == str(default.summary())

@@ -79,11 +79,10 @@ def test_a_judges_own_cluster_gives_no_standard_error(cases):
     assert table.std_error.isna().all()
 
 
-def test_selected_controls_give_the_double_selection_regression(iv_frame, monkeypatch):
-    monkeypatch.setattr("hdiv.methods.checks.instruments.BALANCE_ABOVE", np.inf)
+def test_selected_controls_give_the_double_selection_regression(iv_frame):
     frame = iv_frame(150, 200, 1)
     frame["z_0"] += frame.x_1
-    result = hdiv.fit(frame, **ROLES, splits=1)
+    result = hdiv.fit(frame, **ROLES, splits=1, tuning={"controls": "select"})
     chosen = np.array(result.controls)[result._live._record("held_controls").chosen].tolist()
     assert {"x_0", "x_1"} <= set(chosen)
     short = hdiv.fit(frame, **ROLES | {"controls": chosen})

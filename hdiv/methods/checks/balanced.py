@@ -43,10 +43,11 @@ class BalancedMoments:
         second_part = FirstStage(first_stage.transposed(balance(self._Y)), fitted.errors)
         return self._products(balance, fitted.instrument, second_part)
 
-    def coefficients(self) -> tuple[Floats, Floats]:
-        """Those of each column of Y on the instruments, and their variances. NaN where earlier columns span one."""
+    def coefficients(self) -> tuple[Floats, Floats, int]:
+        """Those of each column of Y on the instruments, their variances, and the largest rank of these regressions."""
         E = self._instruments
         estimates, variances = np.full((2, E.shape[1], self._Y.shape[1]), np.nan)
+        rank = 0
         for j, variable in enumerate(self._Y.T):
             balance = fit_balance(self._spectrum, variable, E, E, self._on_instruments, self._start, self._kept)
             net = balance(E)
@@ -59,7 +60,8 @@ class BalancedMoments:
             noise = estimate_variance(smoothing, weights.__getitem__, residuals, self._cov, self._clusters, None)
             faint = balance.faint(weights).diagonal() * (residuals @ residuals) / smoothing.residual_trace
             variances[is_used, j] = noise.cov.diagonal() + faint
-        return estimates, variances
+            rank = max(rank, smoothing.rank)
+        return estimates, variances, rank
 
     @cached_property
     def _on_instruments(self) -> list[Effects]:

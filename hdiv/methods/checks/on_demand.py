@@ -41,6 +41,8 @@ class InstrumentCoefficients:
     estimates: Floats
     """Instruments by the columns of Y. NaN for an instrument that earlier columns span."""
     variances: Floats
+    rank: int
+    """Of all that the regressions hold fixed or estimate."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def instrument_coefficients(
         parts = (_some_columns(weights, first) for first in range(0, weights.shape[1], _COLUMNS_AT_ONCE))
         found = [_variances(part, residuals, design.everything, cov, clusters, dof) for part in parts]
         variances[is_used] = np.vstack([np.empty((0, variables.shape[1])), *found])
-    return InstrumentCoefficients(estimates, variances)
+    return InstrumentCoefficients(estimates, variances, design.controls.rank + int(is_used.sum()))
 
 
 def joint_moments(
