@@ -67,7 +67,7 @@ def first_stage(
     if leave_out.tries_lasso:
         net_D = design.controls.residuals(D, is_net=True)
         groupings = list(clusters[leave_out.ways]) or [None if len(clusters) else groups]
-        labels = draw_labels(rng, n, _fold_count(design, folds, len(groupings)), groupings)
+        labels = draw_labels(rng, net_D, design, penalised, _fold_count(design, folds, len(groupings)), groupings)
         lasso = lasso_fits(net_D, design, penalised, labels)
         predictions = design.controls.residuals(lasso.predictions)
         root_dof = np.sqrt(n - design.controls.rank)

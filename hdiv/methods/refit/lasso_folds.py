@@ -5,6 +5,7 @@ held-out row's error, negated, in the training rows.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -12,7 +13,10 @@ from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.shared.exogenous import Exogenous
+from hdiv.methods.shared.ridge import ridge
 from hdiv.solve import EXCLUDED, SPANNED_BELOW
+from hdiv.solve import content_order as order
+from hdiv.solve.dummies import Dummies
 from hdiv.solve.folds import draw_folds
 from hdiv.solve.jackknife import ClusterBlock
 
@@ -33,9 +37,33 @@ class LassoFits:
     curve: Floats
 
 
-def draw_labels(rng: Generator, rows: int, folds: int, groupings: list[Ints | None]) -> Ints:
-    """Each row's fold, in each way of grouping the rows."""
-    return np.array([draw_folds(rng, np.arange(rows) if groups is None else groups, folds) for groups in groupings])
+def draw_labels(
+    rng: Generator, net_D: Floats, design: Exogenous, penalised: Bools, folds: int, groupings: list[Ints | None]
+) -> Ints:
+    """Each row's fold, in each way of grouping the rows. The draw follows the rows' content, and not their order."""
+    n, net, free = len(net_D), design.net_instruments, ridge(design, penalised).unpenalised
+    weights = penalised / np.where(design.varies, design.net_gram.diagonal(), np.inf)
+    links = [lambda colours: colours - free.residuals(colours), order.by_columns(net, weights)]
+    links += [order.by_levels(Dummies(g, np.ones(n), int(g.max()) + 1)) for g in groupings if g is not None]
+    classes, _ = order.refined_by(np.zeros(n, np.int64), links, net_D)
+    ways = [_units(classes, np.arange(n) if groups is None else groups, design, folds) for groups in groupings]
+    ways.sort(key=lambda units: order.colours_of(classes) @ units)
+    return np.array([draw_folds(rng, units, folds) for units in ways])
+
+
+def _units(classes: Ints, groups: Ints, design: Exogenous, folds: int) -> Ints:
+    """Each row's group, numbered by content.
+
+    In discrete data some groups differ in the outcome alone, which a first stage does not read. Then all groups with
+    the same controls and instruments become one. To join only those that tie would make folds depend on the regressor.
+    """
+    units = order.ranked_groups(classes, groups)
+    if units.max() == groups.max():
+        return units
+    equal_rows = reduce(order.split, order.row_marks(design.Z), np.zeros(len(groups), np.int64))
+    totals = np.bincount(groups, order.colours_of(equal_rows))
+    joined = order.ranked_groups(classes, order.split(np.zeros(len(totals), np.int64), totals)[groups])
+    return joined if joined.max() + 1 >= folds else groups
 
 
 def fold_rows(labels: Ints) -> list[tuple[Bools, Bools]]:
@@ -51,9 +79,11 @@ def fold_rows(labels: Ints) -> list[tuple[Bools, Bools]]:
 def lasso_fits(net_D: Floats, design: Exogenous, penalised: Bools, labels: Ints) -> LassoFits:
     """For each regressor, the candidate whose out-of-fold predictions correlate best with it."""
     folds = fold_rows(labels)
-    moments = [_FoldMoments(net_D, design, penalised, held, unseen) for held, unseen in folds]
     m, count = net_D.shape[1], len(penalised)
     sizes = np.linalg.norm(net_D, axis=0)
+    fits = ((design.net_instruments.cross(net_D) / np.maximum(sizes, 1e-300)) ** 2).sum(axis=1)
+    ranks = order.ranks(-fits / np.where(design.varies, design.net_gram.diagonal(), np.inf))
+    moments = [_FoldMoments(net_D, design, penalised * order.nudges(ranks), held, unseen) for held, unseen in folds]
     top = np.sqrt(2 * np.log(count + 1) / (len(net_D) - design.controls.rank)) * sizes
     best, best_fits = np.zeros((len(folds), m, count)), np.full(m, -np.inf)
     along = np.full((len(_LEVELS), m), -np.inf)
@@ -93,7 +123,7 @@ class _FoldMoments:
     Here u is the rows that it does not see.
     """
 
-    def __init__(self, net_D: Floats, design: Exogenous, penalised: Bools, held: Bools, unseen: Bools) -> None:
+    def __init__(self, net_D: Floats, design: Exogenous, weights: Floats, held: Bools, unseen: Bools) -> None:
         from hdiv.solve.lasso import whole
         from hdiv.solve.path import new_path
 
@@ -111,7 +141,7 @@ class _FoldMoments:
         # A dummy can be constant in a training set.
         varies = design.varies & (squares > np.sqrt(SPANNED_BELOW) * design.net_gram.diagonal())
         scale = np.sqrt(np.maximum(squares, 0) * (1 - unseen.mean()))
-        self._problem = whole(self.gram, np.where(varies, scale * penalised, EXCLUDED))
+        self._problem = whole(self.gram, np.where(varies, scale * weights, EXCLUDED))
         self._path = new_path(len(squares), 0, min(len(squares), len(net_D)))
 
     def lasso(self, regressors: Ints, penalties: Floats) -> Floats:

@@ -68,7 +68,10 @@ class Smoother:
     def errors(self, D: Floats) -> Floats:
         """The first stage's residuals. Where units are left out, they are scaled up to the size of its errors."""
         unexplained = self.everything.residuals(D, is_net=True)
-        return unexplained if self.left_out is None else within(self.everything, self._ways()[0][1], unexplained, -0.5)
+        if self.left_out is None:
+            return unexplained
+        ways = [labels for sign, labels in self._ways() if sign > 0]
+        return np.mean([within(self.everything, labels, unexplained, -0.5) for labels in ways], axis=0)
 
     def _ways(self) -> list[tuple[int, Ints | None]]:
         """G₁ + G₂ − G₁₂ has entries near 0 for rows that share either of two clusters."""
