@@ -39,10 +39,8 @@ class Analysis:
     @cached_property
     def job(self) -> Job:
         inputs = stage_inputs(self.sample, self.spec.estimator, self.spec.own_tuning, self.spec.cov)
-        dense_digests = self.sample.dense_digests if self.store and self.spec.estimator.hashes_dense else None
-        digests = dense_digests() if dense_digests else None
         spec = self.spec
-        return build_job(spec.method, inputs, spec.seed, spec.splits, self.store, digests, self.diagnostics)
+        return build_job(spec.method, inputs, spec.seed, spec.splits, self.store, diagnostics=self.diagnostics)
 
     def run(
         self, n_jobs: int | None = -1, progress: Progress | None = None, plan: dict[str, list[int]] | None = None

@@ -54,8 +54,6 @@ class Method:
     uses_instruments: bool = True
     memory: Callable[[Shape, Any, int], Memory] = least_squares_memory
     """From the shape, its tuning and the number of splits."""
-    hashes_dense: bool = False
-    """Its keys hash coded columns as if they were dense. That takes a pass, but keeps the entries of 0.1.0 in use."""
     drops_exact_rows: bool = False
     """It cannot use a row that the controls and instruments fit exactly."""
     dof: Callable[[Sample], float] = lambda sample: math.inf

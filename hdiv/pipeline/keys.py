@@ -18,8 +18,3 @@ def digest(value: Any) -> str:
     # Column order, in which the sample is laid out, needs no copy.
     hasher.update(np.ravel(value, order="F").view(np.uint8).data)
     return hasher.hexdigest()
-
-
-def column_hasher(rows: int, columns: int) -> Any:
-    """Fed a float matrix a column at a time, it ends with the matrix's `digest`."""
-    return hashlib.sha256(f"{np.dtype(float).str}{(rows, columns)}".encode())

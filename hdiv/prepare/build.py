@@ -13,7 +13,6 @@ from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.prepare.categories import Categories
 from hdiv.prepare.codes import coded_sets
 from hdiv.prepare.content import Content
-from hdiv.prepare.dense_digests import DenseDigests
 from hdiv.prepare.effects import degrees_of_freedom
 from hdiv.prepare.exact_rows import without_exact_rows
 from hdiv.prepare.late_targets import LateTargets
@@ -111,8 +110,6 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     columns = matrix.compact([0, *endogenous, *controls, *instruments], spec.standardize)
     scales = scaling.scales if spec.standardize else np.ones(len(names))
     variables = [0, *endogenous] if matrix.raw.size else []
-    ordered = [term for role in ROLES for term in terms[role]]
-    live_terms = [ordered[j] for j in (*endogenous, *controls, *instruments)]
     live_columns = columns.select(slice(1, None))
     live_roles = [matrix.roles[j] for j in (*endogenous, *controls, *instruments)]
     codings = list(dict.fromkeys((dummy.coding, matrix.roles[j]) for j, dummy in matrix.dummies.items() if dummy))
@@ -126,7 +123,6 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         in_category=np.array([j in matrix.dummies for j in instruments], bool),
         content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), cluster_codes),
         late_targets=LateTargets.of(screening, [0, *endogenous, *controls, *instruments], columns, spec.standardize),
-        dense_digests=DenseDigests.of(columns, live_terms, len(endogenous), len(controls), rows, spec.standardize),
         outcome=names[0],
         endogenous=tuple(names[j] for j in endogenous),
         controls=tuple(names[j] for j in controls),

@@ -1,6 +1,6 @@
 """The prepared sample: all that a method may know about the data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,8 +35,6 @@ class Sample:
     content: Content
     """Its categories, and the order of its rows by their values."""
     late_targets: LateTargets
-    dense_digests: Callable[[], dict[str, str]] | None = None
-    """Where some columns are coded: works out the hashes that X and Z would have if they were not."""
     outcome: str
     endogenous: tuple[str, ...]
     controls: tuple[str, ...]
@@ -133,7 +131,7 @@ class Sample:
         dense[:, : D.shape[1]] = D
         columns = Columns(dense, self.columns.effects, self.columns.sets, self.columns.set_of)
         columns.memo("Z", lambda: exogenous_columns(self.columns, D.shape[1]))
-        return replace(self, y=y, columns=columns, uncentred=uncentred, dense_digests=None)
+        return replace(self, y=y, columns=columns, uncentred=uncentred)
 
 
 def check_some_target(targets: Sequence[str], unidentified: Mapping[str, str]) -> None:

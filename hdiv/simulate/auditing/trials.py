@@ -4,7 +4,7 @@ import json
 import threading
 import time
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -109,7 +109,7 @@ class Refitter:
         self._digests = {name: own if own == second.digests[name] else "changes" for name, own in first.digests.items()}
 
     def fit_real(self, n_jobs: int | None) -> Result:
-        return self._run(Analysis(replace(self.sample, dense_digests=None), self.spec, self._store), n_jobs)
+        return self._run(Analysis(self.sample, self.spec, self._store), n_jobs)
 
     def fit(self, variables: Mapping[str, Floats]) -> Result:
         return self._run(self._analysis(variables, self._store), 1)
