@@ -63,6 +63,12 @@ class LiveFit:
             )
         self._check_rows_are_left("the instruments have no coefficients", "plot('first_stage') or fitted_instrument()")
         found = self._record("instrument_coefficients")
+        if found.rank >= self._sample.nobs:
+            raise InputError(
+                f"Balancing the controls for each of {self._instruments:,} instruments leaves none of the rows, so the "
+                "instruments have no coefficients. Use plot('first_stage') or fitted_instrument(), or refit with "
+                "tuning={'controls': 'select'} if only a few controls matter."
+            )
         units = self._scales / self._sample.z_scale[:, None]
         dof = usual_dof(self._sample.nobs - found.rank, self._sample.clusters)
         return Coefficients(found.estimates * units, np.sqrt(found.variances) * units, dof)

@@ -196,3 +196,16 @@ def test_several_regressors_and_many_instruments_are_balanced_too():
     assert ((selected.estimate - 1) / selected.std_error > 2).all()
     assert ((result.params - 1).abs() / result.std_errors < 2).all()
     assert all(lower < 1 < upper for name in "de" for lower, upper in result.weak_iv_set(target=name))
+
+
+def test_instruments_that_leave_no_rows_to_balance_with_have_no_table(iv_frame):
+    result = hdiv.fit(iv_frame(100, 150, 60), **ROLES, splits=1, cov="classical")
+    with pytest.raises(hdiv.InputError, match="leaves none of the rows"):
+        result.first_stage()
+    assert result.weak_iv_set(test="ar") == [(-np.inf, np.inf)]
+
+
+def test_balancing_very_few_controls_is_close_to_keeping_them(iv_frame):
+    frame = iv_frame(200, 2, 1)
+    kept, balanced = (hdiv.fit(frame, **ROLES, targets="all", tuning={"controls": c}) for c in ("keep", "balance"))
+    np.testing.assert_allclose(balanced.conf_int(), kept.conf_int(), atol=0.02)

@@ -26,7 +26,7 @@ class BalancedMoments:
         self._Y, self._cov, self._clusters = Y, cov, clusters
         self._absorbed = Z.effects
         self._instruments = Z.dense[:, len(kept) :]
-        self._spectrum = spectrum(Z, partial_out.base_levels)
+        self._spectrum = spectrum(Z, kept, partial_out.base_levels)
         self._kept, self._start = np.flatnonzero(kept), np.flatnonzero(selected)
         self._of_instruments = partial_out.coefficients.T != 0
 
@@ -78,11 +78,16 @@ class BalancedMoments:
         return fit_balance(self._spectrum, y, D, instruments, effects, self._start, np.concatenate(large))
 
     def _products(self, balance: Balance, instruments: Floats, first_stage: FirstStage | None = None) -> Products:
-        """The errors' part of the covariance, and the faint effects' part, which is alike for every variable."""
+        """The errors' part of the covariance, and the faint effects' part, which is alike for every variable.
+
+        There are no moments if the instruments and their predictions leave no rows.
+        """
         net = balance(instruments)
         white = whitener(net.T @ net)
         faint = balance.faint(net @ white)
         smoothing = Smoothing(balance.hat(instruments), self._absorbed)
+        if smoothing.rank >= len(net):
+            return Products(self._Y[:0], np.empty((0, 0)), np.inf)
         residuals = smoothing.residuals(self._Y, is_net=True)
         errors = residuals.T @ residuals / smoothing.residual_trace
         if self._cov == "classical" and first_stage is None:

@@ -116,8 +116,8 @@ def joint_moments(
     if balances and not kept.all():
         found = BalancedMoments(variables, Z, kept, held_controls.columns, cov, clusters, partial_out).joint()
         count = len(found.sums)
-        step = max(count, 1)
-        return _classical(found.sums, found.cov[::step, ::step], count) if cov == "classical" else _robust(found)
+        errors = found.cov[::count, ::count] if count else variables.T @ variables
+        return _classical(found.sums, errors, count) if cov == "classical" else _robust(found)
     design = with_controls(Z, held_controls.columns, gram, partial_out)
     if cov != "classical":
         basis = design.orthonormal_instruments

@@ -1,6 +1,6 @@
 """The stage of `refit` that turns each target's selected model into balanced weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -60,7 +60,7 @@ def balance(
         empty = np.empty((0, 0))
         return Balanced(empty, empty, empty, np.empty(0), np.empty(0), empty, np.empty(0, bool))
     model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
-    m, controls = model.m, spectrum(Z, partial_out.base_levels)
+    m, controls = model.m, spectrum(Z, kept, partial_out.base_levels)
     always = np.flatnonzero(model.kept[m:])
     R, given = _instruments(model, Z, leave_out, first_stage, always)
     selected = theta_m.rows != 0
@@ -83,6 +83,7 @@ def balance(
         regressors, instruments, place = D[:, endogenous], R[:, endogenous], np.searchsorted(endogenous, j)
         if j >= m:
             others = controls.without(model.standing_for(j) - m)
+            effects = [replace(each, prediction=others.carried_over(each.prediction)) for each in effects]
             held = np.setdiff1d(np.union1d(always, model.other_levels(j) - m), others.own)
             effects.append(effects_on(model.column(j), others, np.flatnonzero(selected[i, m:]), held))
             regressors, instruments = (np.column_stack([part, model.column(j)]) for part in (regressors, instruments))

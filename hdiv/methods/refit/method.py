@@ -117,7 +117,7 @@ REFIT = Method(
         GRAM,
         PARTIAL_OUT,
         LEAVE_OUT,
-        Stage("first_stage", first_stage, 2, _may_draw_folds, settled_by="leave_out"),
+        Stage("first_stage", first_stage, 3, _may_draw_folds, settled_by="leave_out"),
         Stage("covariance", kept_estimate, 3, applies=lambda inputs: not _selects(inputs)),
         Stage("iv_lasso", second_stage.iv_lasso, 3, applies=_selects),
         Stage("theta_m", second_stage.theta_m, 3, applies=_selects),

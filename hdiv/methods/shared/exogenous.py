@@ -91,9 +91,10 @@ def controls_alone(Z: Columns, gram: Gram, kept: Bools, clusters: Ints, base_lev
     return Regressors(Z.dense[:, :0], _every_level(Z, base_levels), both, kept, clusters, Z.effects.rank)
 
 
-def spectrum(Z: Columns, base_levels: Floats) -> Spectrum:
+def spectrum(Z: Columns, kept: Bools, base_levels: Floats) -> Spectrum:
     """That of the columns of `controls_alone`. The stages of one process share it."""
-    return Z.memo("spectrum", lambda: Spectrum.of(_every_level(Z, base_levels), Z.effects.rank))
+    count = int(kept.sum())
+    return Z.memo("spectrum", lambda: Spectrum.of(_every_level(Z, base_levels), Z.effects.rank, count), version=count)
 
 
 def _every_level(Z: Columns, base_levels: Floats) -> Floats:

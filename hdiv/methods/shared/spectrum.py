@@ -37,13 +37,14 @@ class Spectrum:
     """Columns along `vectors` that every fit must hold fixed."""
 
     @classmethod
-    def of(cls, W: Floats, absorbed: int) -> "Spectrum":
-        """For controls from which effects of rank `absorbed` are already removed."""
+    def of(cls, W: Floats, absorbed: int, kept: int) -> "Spectrum":
+        """For controls that are net of effects of rank `absorbed`, and of which `kept` will be fitted in full."""
         lengths = np.linalg.norm(W, axis=0)
         unit = W / np.where(lengths > 0, lengths, np.inf)
         values, vectors = _eigenpairs(unit)
         # Tied eigenvectors come in any order, so they stay together.
-        count = int((values > values[int(_LEADING_SHARE * len(values))] * (1 + _TIED_WITHIN)).sum())
+        first_left = values[int(_LEADING_SHARE * max(len(values) - kept, 0))]
+        count = int((values > first_left * (1 + _TIED_WITHIN)).sum())
         rows_left = len(W) - absorbed - count
         mean = values[count:].sum() / rows_left
         loadings = vectors.T @ unit
@@ -88,14 +89,20 @@ class Spectrum:
         along = self.vectors.T @ x
         return along, x - self.vectors @ along - self.leading @ (self.leading.T @ x)
 
+    def carried_over(self, prediction: Floats) -> Floats:
+        """A sum of controls from before `without`, less the own controls' part in it."""
+        padded = np.pad(prediction, (0, len(self.values) - len(prediction)))
+        return self.kernel(padded[:, None] / self.values[:, None])[:, 0]
+
     def columns(self, controls: Ints, others: Sequence[Floats]) -> Floats:
-        """All that a fit on some controls and other columns holds fixed. Those may date from before `without`."""
-        padded = [np.pad(column, (0, len(self.values) - len(column))) for column in others]
-        return np.column_stack([self.held, self.loadings[:, controls], *padded])
+        """All that a fit on some controls and other columns holds fixed."""
+        return np.column_stack([self.held, self.loadings[:, controls], *others])
 
     def kernel(self, along: Floats) -> Floats:
-        """K times some columns."""
-        return self.values[:, None] * along - self._own @ (self._own.T @ along)
+        """K times some columns. One that only the own controls reach gives exactly 0."""
+        whole = self.values[:, None] * along
+        others = whole - self._own @ (self._own.T @ along)
+        return others * (np.linalg.norm(others, axis=0) > NEGLIGIBLE * np.linalg.norm(whole, axis=0))
 
     def precision(self, along: Floats, ratios: Floats) -> Floats:
         """Ω⁻¹ times some columns, at each ratio. Woodbury's identity takes the own controls out of K."""

@@ -87,7 +87,7 @@ def clear_columns(sample: Sample, design: Exogenous, kept: Bools, variables: Flo
     dense, absorbed = design.Z.dense[:, :count], design.Z.effects.rank
     gram = design.gram[:count, :count] / sample.nobs
     regressors = Regressors(dense[:, :0], dense, gram, kept, sample.clusters, absorbed)
-    spectrum = Spectrum.of(dense, absorbed)
+    spectrum = Spectrum.of(dense, absorbed, int(kept.sum()))
     clear = kept.copy()
     for variable in np.ascontiguousarray(variables.T[variables.any(axis=0)]):
         selected = regressors.plug_in(variable, regressors.cross(variable), regressors.pruned_path(variable))
