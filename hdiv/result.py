@@ -197,7 +197,9 @@ class Result(InstrumentMethods, MaketablesHooks):
 
         seed = self.provenance["settings"]["seed"]
         scores = student.to_normal(self.tstats, self._dof)
-        return self._by_target(romano_wolf(scores, self._cov_of_t(), seed), "p_value")
+        adjusted = romano_wolf(scores, self._cov_of_t(), seed)
+        # The way to the normal scale and back can round a p-value down.
+        return self._by_target(np.maximum(adjusted, self.pvalues), "p_value")
 
     def lincom(self, combination: Any, level: float = 0.95) -> "LinearCombination":
         """Inference on aᵀβ, from a dict, a vector over the targets, or text such as "d1 - d2 = 0".
