@@ -31,7 +31,7 @@ class BalancedMoments:
         self._of_instruments = partial_out.coefficients.T != 0
 
     def joint(self) -> Products:
-        """For all the instruments. With classical errors the covariance of each column of `sums` is a multiple of I."""
+        """For all the instruments."""
         balance = self._for_any_coefficient(self._instruments, self._on_instruments)
         return self._products(balance, self._instruments)
 
@@ -58,8 +58,9 @@ class BalancedMoments:
             smoothing = Smoothing(balance.hat(E), self._absorbed)
             residuals = smoothing.residuals(variable, is_net=True)
             noise = estimate_variance(smoothing, weights.__getitem__, residuals, self._cov, self._clusters, None)
-            faint = balance.faint(weights).diagonal() * (residuals @ residuals) / smoothing.residual_trace
-            variances[is_used, j] = noise.cov.diagonal() + faint
+            faint = (balance.exposures(weights) ** 2).sum(axis=0) * (residuals @ residuals) / smoothing.residual_trace
+            doubt = balance.doubt(weights, (variable - E @ np.nan_to_num(estimates[:, j]))[:, None])
+            variances[is_used, j] = (noise.cov + doubt).diagonal() + faint
             rank = max(rank, smoothing.rank)
         return estimates, variances, rank
 
@@ -78,21 +79,36 @@ class BalancedMoments:
         return fit_balance(self._spectrum, y, D, instruments, effects, self._start, np.concatenate(large))
 
     def _products(self, balance: Balance, instruments: Floats, first_stage: FirstStage | None = None) -> Products:
-        """The errors' part of the covariance, and the faint effects' part, which is alike for every variable.
+        """The covariance has a part from the errors, one from the faint effects, and `Balance.doubt`.
 
-        There are no moments if the instruments and their predictions leave no rows.
+        The first two rest on the ratio at the estimate, which weak instruments put far from that at the truth. So they
+        are rescaled to a variance that needs no ratio. There are no moments if the balancing leaves no rows.
         """
-        net = balance(instruments)
-        white = whitener(net.T @ net)
-        faint = balance.faint(net @ white)
+        Y, net = self._Y, balance(instruments)
+        basis = net @ whitener(net.T @ net)
         smoothing = Smoothing(balance.hat(instruments), self._absorbed)
-        if smoothing.rank >= len(net):
-            return Products(self._Y[:0], np.empty((0, 0)), np.inf)
-        residuals = smoothing.residuals(self._Y, is_net=True)
+        if smoothing.rank >= len(Y) or not basis.size:
+            return Products(Y[:0], np.empty((0, 0)), np.inf)
+        residuals = smoothing.residuals(Y, is_net=True)
         errors = residuals.T @ residuals / smoothing.residual_trace
+        exposures, identity = balance.exposures(basis), np.eye(basis.shape[1])
         if self._cov == "classical" and first_stage is None:
-            sums = (net @ white @ whitener(np.eye(len(faint)) + faint)).T @ self._Y
-            return Products(sums, np.kron(errors, np.eye(len(sums))), np.inf)
-        columns = Combination(net, np.eye(net.shape[1]))
-        found = robust_products(columns, self._Y, residuals, smoothing, self._clusters, first_stage)
-        return found._replace(cov=found.cov + np.kron(errors, faint))
+            found = Products(basis.T @ Y, np.kron(errors, identity), len(Y) - smoothing.rank)
+        else:
+            columns = Combination(net, np.eye(net.shape[1]))
+            found = robust_products(columns, Y, residuals, smoothing, self._clusters, first_stage)
+        cov = found.cov + np.kron(errors, exposures.T @ exposures)
+
+        matched = Smoothing(balance.as_exposed_as(basis).hat(instruments), self._absorbed)
+        left = matched.residuals(Y, is_net=True)
+        assumed = errors * (1 + (exposures**2).sum() / len(identity))
+        rescaling = np.kron(_rescaling(assumed, left.T @ left / matched.squared_trace), identity)
+        return found._replace(cov=rescaling @ cov @ rescaling.T + balance.doubt(basis, Y))
+
+
+def _rescaling(old: Floats, new: Floats) -> Floats:
+    """The A nearest to the identity, in units of `old`, with A·old·Aᵀ = new."""
+    white = whitener(old)
+    values, vectors = np.linalg.eigh(white.T @ new @ white)
+    directions = white @ vectors
+    return np.eye(len(old)) + old @ directions * (np.sqrt(values.clip(0)) - 1) @ directions.T

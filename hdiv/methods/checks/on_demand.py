@@ -115,9 +115,7 @@ def joint_moments(
     variables = np.column_stack([y, D])
     if balances and not kept.all():
         found = BalancedMoments(variables, Z, kept, held_controls.columns, cov, clusters, partial_out).joint()
-        count = len(found.sums)
-        errors = found.cov[::count, ::count] if count else variables.T @ variables
-        return _classical(found.sums, errors, count) if cov == "classical" else _robust(found)
+        return _as_classical(found, variables) if cov == "classical" else _robust(found)
     design = with_controls(Z, held_controls.columns, gram, partial_out)
     if cov != "classical":
         basis = design.orthonormal_instruments
@@ -152,6 +150,13 @@ def leave_out_moments(
         moments = BalancedMoments(variables, Z, kept, held_controls.columns, "robust", clusters, partial_out)
         return _robust(moments.left_out(fitted, first_stage))
     return _robust(leave_out_products(fitted.instrument, variables, design, first_stage, fitted, clusters))
+
+
+def _as_classical(products: Products, variables: Floats) -> Moments:
+    """With the errors' covariance averaged over the instruments, as the classical tests need it to be alike for all."""
+    count, width = products.sums.shape
+    errors = np.einsum("ikjk->ij", products.cov.reshape(width, count, width, count)) / max(count, 1)
+    return _classical(products.sums, errors if count else variables.T @ variables, count)
 
 
 def _classical(explained: Floats, errors: Floats, instruments: int) -> Moments:

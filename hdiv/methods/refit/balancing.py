@@ -1,6 +1,6 @@
 """The stage of `refit` that turns each target's selected model into balanced weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache
 
 import numpy as np
@@ -28,6 +28,8 @@ class Balanced:
     """The part that each endogenous regressor's instrument has in h."""
     faint: Floats
     """What the faint effects add to the estimates' covariance, in units of the errors' variance."""
+    doubts: Floats
+    """What `Balance.doubt` adds to their variances."""
     evidence: Floats
     """The sum of that for faint effects on the node's instrument and on the structural error."""
     residuals: Floats
@@ -57,8 +59,7 @@ def balance(
     instrument. The search for large controls starts from those that were selected.
     """
     if kept.all():
-        empty = np.empty((0, 0))
-        return Balanced(empty, empty, empty, np.empty(0), np.empty(0), empty, np.empty(0, bool))
+        return Balanced(*(np.empty(0) for _ in fields(Balanced)))
     model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     m, controls = model.m, spectrum(Z, kept, partial_out.base_levels)
     always = np.flatnonzero(model.kept[m:])
@@ -72,6 +73,8 @@ def balance(
     active = iv_lasso.support[iv_lasso.support < m]
     start = _controls(iv_lasso.support, m)
     common = fit_balance(controls, y, D[:, active], R[:, active], list(map(on_instrument, active)), start, always)
+    net = common(R[:, active])
+    errors = (y - D[:, active] @ (iv_inverse(net, D[:, active])[0] @ (y @ net)))[:, None]
 
     count = len(theta_m.nodes)
     weights, loadings, exposures = (np.zeros((size, count)) for size in (len(y), m, model.W.shape[1]))
@@ -94,10 +97,10 @@ def balance(
             weights[:, i] = net @ inverse[place]
             loadings[endogenous, i] = inverse[place, : len(endogenous)]
             exposures[:, i] = node.exposures(weights[:, i])
-            doubts[i] = node.doubt(weights[:, [i]]).item()
+            doubts[i] = node.doubt(weights[:, [i]], errors).item()
             evidence[i] = effects[place].evidence + common.error.evidence
-    residuals, hat = _residuals(common, y, D[:, active], R[:, active])
-    return Balanced(weights, loadings, exposures.T @ exposures + np.diag(doubts), evidence, residuals, hat, used)
+    residuals, hat = common(errors)[:, 0], common.hat(R[:, active])
+    return Balanced(weights, loadings, exposures.T @ exposures, doubts, evidence, residuals, hat, used)
 
 
 def _instruments(
@@ -118,9 +121,3 @@ def _instruments(
 
 def _controls(columns: Ints, m: int) -> Ints:
     return columns[columns >= m] - m
-
-
-def _residuals(common: Balance, y: Floats, D: Floats, R: Floats) -> tuple[Floats, Floats]:
-    net = common(R)
-    errors = y - D @ (iv_inverse(net, D)[0] @ (net.T @ y))
-    return common(errors[:, None])[:, 0], common.hat(R)

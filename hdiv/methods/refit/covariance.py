@@ -86,7 +86,7 @@ def covariance(
         smoothing = Smoothing(balance.hat, Z.effects)
         found = variance(smoothing, balance.weights, balance.loadings, balance.residuals, 1.0)
         faint = balance.faint[:count, :count] * (balance.residuals**2).sum() / smoothing.residual_trace
-        found = replace(found, cov=found.cov + faint)
+        found = replace(found, cov=found.cov + faint + np.diag(balance.doubts[:count]))
         balanced = _Answer(y @ balance.weights[:, :count], found, balance.weights, balance.loadings, balance.used)
         answer = balanced if balances else selected
         tables = {"balanced": balanced.table(), "selected": selected.table() if balances else {}}

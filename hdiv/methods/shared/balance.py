@@ -8,13 +8,13 @@ For independent controls an interval is then about √(1 + p/n) times as long as
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
-from hdiv.methods.shared.faint import Effects, effects_on
+from hdiv.methods.shared.faint import RATIOS, Effects, effects_on
 from hdiv.methods.shared.spectrum import Spectrum
 from hdiv.solve.columns import Columns
 from hdiv.solve.dummies import DummyProjection
@@ -55,28 +55,31 @@ class Balance:
         exposures[self.spectrum.own] = 0
         return exposures
 
-    def doubt(self, weights: Floats) -> Floats:
-        """What the instruments' ratios add to the estimates' covariance by being estimated, in units of σ².
+    def doubt(self, weights: Floats, variables: Floats) -> Floats:
+        """What the instruments' ratios add, by being estimated, to the covariance of hᵀ times each variable, stacked.
 
-        A prediction at the wrong ratio leaves some of the faint effects unbalanced, in proportion to the error's slope
-        on it (Kackar and Harville 1984).
+        A prediction at the wrong ratio leaves some of the faint effects unbalanced, in proportion to the variable's
+        slope on it (Kackar and Harville 1984).
         """
         spectrum, along = self.spectrum, self.spectrum.vectors.T @ weights
         columns = np.hstack([spectrum.loadings[:, spectrum.own], self._held])
         weighted = columns / self._variances[:, None]
         white = whitener(columns.T @ weighted)
-        error = self.error.standardised
-        slopes = (white @ white.T @ (error @ weighted[: len(error)]))[len(white) - len(self.instruments) :]
-        total = np.zeros((weights.shape[1],) * 2)
+        slopes = white[len(white) - len(self.instruments) :] @ white.T @ weighted.T @ (spectrum.vectors.T @ variables)
+        total = np.zeros((variables.shape[1] * weights.shape[1],) * 2)
         for slope, instrument in zip(slopes, self.instruments, strict=True):
-            moves = slope * instrument.doubts.T @ along[: len(instrument.doubts)]
-            total += moves.T @ moves
+            moves = instrument.doubts.T @ along[: len(instrument.doubts)]
+            total += np.kron(np.outer(slope, slope), moves.T @ moves)
         return total
 
-    def faint(self, weights: Floats) -> Floats:
-        """All that the faint effects add to the estimates' covariance, in units of σ²."""
-        exposures = self.exposures(weights)
-        return exposures.T @ exposures + self.doubt(weights)
+    def as_exposed_as(self, weights: Floats) -> "Balance":
+        """At the ratio whose residuals hold as much of the faint effects as hᵀy does, for each unit of noise.
+
+        Their mean square then gives the variance of hᵀy whatever the true ratio.
+        """
+        exposure = self.spectrum.values @ ((self.spectrum.vectors.T @ weights) ** 2).sum(axis=1) / (weights**2).sum()
+        candidates = [replace(self, error=replace(self.error, ratio=ratio)) for ratio in RATIOS]
+        return min(candidates, key=lambda candidate: abs(candidate._exposure() - exposure))
 
     def hat(self, instruments: Floats) -> Floats:
         """Q, such that M = I − QQᵀ once the instruments have joined X."""
@@ -85,6 +88,12 @@ class Balance:
         net = self(instruments)
         joined = net @ whitener(net.T @ instruments)
         return np.hstack([spectrum.leading, shrunk, spectrum.vectors @ self._fitted, joined])
+
+    def _exposure(self) -> float:
+        """tr MKM/tr M²."""
+        shares, F, values = 1 / self._variances, self._fitted, self.spectrum.values
+        squares = shares**2 - 2 * shares * (F**2).sum(axis=1) + (F @ (F.T @ F) * F).sum(axis=1)
+        return values @ squares / max(squares.sum() + self.spectrum.rows_left - len(values), 1e-300)
 
     @property
     def _variances(self) -> Floats:
@@ -115,7 +124,7 @@ def fit_balance(
     given = np.unique(np.concatenate([kept, *(each.large for each in instruments)]))
     predictions = [each.prediction for each in instruments]
     nothing = np.empty(0)
-    error = Effects(np.union1d(start, given), 0.0, 0.0, nothing, nothing, nothing)
+    error = Effects(np.union1d(start, given), 0.0, 0.0, nothing, nothing)
     for _ in range(_ROUNDS if D.size else 1):
         net = Balance(spectrum, error, instruments)(R)
         weights = net @ whitener(net.T @ R)
@@ -142,6 +151,11 @@ class Smoothing(Projection):
     @property
     def column_rank(self) -> int:
         return round(self._shares.sum())
+
+    @property
+    def squared_trace(self) -> float:
+        """tr M²."""
+        return max(self.rows - self.dummies.rank - (self._shares * (2 - self._shares)).sum(), EXACT_BELOW**2)
 
     @property
     def residual_trace(self) -> float:

@@ -32,8 +32,6 @@ class Effects:
     """The ridge prediction of the faint effects' sum, along the spectrum's vectors. It has length 1, or is 0."""
     doubts: Floats
     """How the prediction differs at each other ratio, times the root of that ratio's share of the likelihood."""
-    standardised: Floats
-    """The variable over σ, along the spectrum's vectors."""
 
 
 def effects_on(x: Floats, spectrum: Spectrum, start: Ints, given: Ints, predictions: Sequence[Floats] = ()) -> Effects:
@@ -94,7 +92,6 @@ class _Fit:
 
         self._best = best = int(deviances.argmin())
         self._deviances = deviances - deviances[best]
-        self._along = along
         self._error = errors[best]
         self._inverse = np.linalg.inv(grams[best])
         self._coefficients = self._of_large @ (first_fit + slopes[best])
@@ -127,5 +124,4 @@ class _Fit:
             evidence=float(np.sqrt(self._deviances[0])),
             prediction=predictions[:, self._best],
             doubts=(predictions - predictions[:, [self._best]]) * np.sqrt(likelihoods / likelihoods.sum()),
-            standardised=self._along * np.sqrt(self._dof / self._error),
         )
