@@ -71,6 +71,7 @@ def ujive(
     return fit.record(
         cov=variance.cov,
         dof=variance.dof,
+        two_way=variance.two_way,
         omega=np.nan,
         strength=instrument_strength(D, leave_out.instrument, design, clusters, None),
         facts=leave_out_facts(design, leave_out),
@@ -80,7 +81,7 @@ def ujive(
 UJIVE = Method(
     name="ujive",
     title="Unbiased jackknife IV",
-    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("ujive", ujive, 2)),
+    stages=(GRAM, PARTIAL_OUT, LEAVE_OUT, Stage("ujive", ujive, 3)),
     checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS, INFLUENCE),
     tuning=UjiveTuning,
     inputs=lambda sample, tuning: {

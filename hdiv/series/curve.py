@@ -9,7 +9,7 @@ from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice
 from hdiv.infer import student
 from hdiv.infer.linear import least_dof, pool_combinations
-from hdiv.infer.simultaneous import critical_value
+from hdiv.infer.simultaneous import correlation_of_t, critical_value
 from hdiv.report import facts, numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.summary import Summary
@@ -198,7 +198,8 @@ class SeriesResult:
         dof = least_dof(self.result, np.ones((1, self.terms)))
         critical = student.quantile(level, dof)
 
-        normal = critical_value(cov, level, self.result.provenance["settings"]["seed"])
+        drawn = cov if self.result._concentration is None else correlation_of_t(cov, dof)
+        normal = critical_value(drawn, level, self.result.provenance["settings"]["seed"])
         uniform = student.from_normal(normal, dof) * std_errors
         edges = [estimate - uniform, estimate + uniform]
         ends = [estimate - critical * std_errors, estimate + critical * std_errors]

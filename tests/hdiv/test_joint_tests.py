@@ -11,6 +11,7 @@ from scipy.stats import f, t
 import hdiv
 from hdiv.infer import student
 from hdiv.infer.simultaneous import correlation_of_t, critical_value
+from hdiv.methods.registry import METHODS
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x*", "instruments": "z", "n_jobs": 1}
 WAYS = ["firm", "period"]
@@ -138,6 +139,13 @@ def test_simultaneous_intervals_allow_for_correlations_that_few_clusters_invent(
     unadjusted = replace(result, _concentration=None)
     assert (result.conf_int(simultaneous=True).upper > unadjusted.conf_int(simultaneous=True).upper).all()
     assert (result.romano_wolf() > unadjusted.romano_wolf()).any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_keeps_the_parts_of_a_two_way_covariance(method):
+    result = hdiv.fit(draw(240, 3), **ROLES, method=method, cluster=WAYS, targets="x*", splits=1)
+    parts = np.einsum("pii->pi", result._split_two_way[0])
+    assert np.isclose(parts, result.std_errors**2).any(axis=0).all()
 
 
 def test_two_treated_clusters_get_two_degrees_of_freedom():

@@ -86,7 +86,7 @@ PAPER = Method(
         Stage("theta_m", stages.theta_m, 2, _unless_fixed("theta_m_penalty")),
         Stage("iv_lasso", stages.iv_lasso, 2, _unless_fixed("lasso_penalty")),
         Stage("desparsify", stages.desparsify, 2),
-        Stage("covariance", stages.covariance, 2),
+        Stage("covariance", stages.covariance, 3),
     ),
     checks=(*PREREQUISITES, FIRST_STAGE_FIT, STRENGTH, INSTRUMENT_TESTS, INFLUENCE),
     tuning=PaperTuning,

@@ -1,6 +1,7 @@
 """The stages that follow Θ̂ and M̂. The first two regress on the q rows of A = Θ̂^½M̂."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from hdiv.methods.records import SplitEstimate
 from hdiv.solve.columns import Columns
 from hdiv.solve.content_order import colours_of, ranks
 from hdiv.solve.rank import generalised_inverse, ill_posedness
-from hdiv.solve.sandwich import cluster_factor, clustered, meat
+from hdiv.solve.sandwich import cluster_factor, clustered_with_parts, meat
 
 
 @dataclass(frozen=True)
@@ -167,8 +168,9 @@ def covariance(
     if cov == "classical":
         block = theta_m.rows @ regressors.transform[targets].T
         matrix = residuals @ residuals / n * (block + block.T) / 2 / n
+        two_way = np.empty((0, 0, 0))
     else:
-        matrix = clustered(lambda labels: meat(scores, n, len(targets), labels), clusters, at_least_one_way=True)
+        matrix, two_way = clustered_with_parts(partial(meat, scores, n, len(targets)), clusters, at_least_one_way=True)
         matrix *= cluster_factor(clusters) if len(clusters) else 1
     curves = {
         "Θ̂ penalty": theta.curve,
@@ -179,6 +181,7 @@ def covariance(
     return SplitEstimate(
         estimate=desparsify.estimate,
         cov=matrix * (n - 1) / (n - absorbed_dof),
+        two_way=two_way,
         identified=theta_m.identified & desparsify.weights.any(axis=0),
         lasso=lasso,
         used_controls=lasso[m:] != 0,
