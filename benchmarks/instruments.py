@@ -84,6 +84,8 @@ def sets() -> Iterator[Figure]:
     cases: list[tuple[str, str | None, tuple[list[float], int, int]]] = [
         ("one weak regressor, 5 instruments", "clr", ([5], 5, 0)),
         ("one weak regressor, 5 instruments, 60 clusters", "clr", ([15], 5, 60)),
+        ("one weak regressor, 1 instrument, 10 clusters", None, ([15], 1, 10)),
+        ("one weak regressor, 3 instruments, 20 clusters", None, ([15], 3, 20)),
         ("a weak target and a strong regressor, 5 instruments", "ar", ([5, 300], 5, 0)),
         ("a weak target and a strong regressor, 5 instruments", "clr", ([5, 300], 5, 0)),
         ("two weak regressors, 5 instruments", "ar", ([5, 5], 5, 0)),
@@ -93,6 +95,20 @@ def sets() -> Iterator[Figure]:
     for label, test, design in cases:
         covered = float(shares(partial(trial, test, design), FEWER_REPS))
         yield figure(f"{f'`{test}`' if test else 'The default'}: {label}", covered, FEWER_REPS, 0.93)
+    yield from strong_sets()
+
+
+def strong_sets() -> Iterator[Figure]:
+    def trial(test: str, count: int, rng: Generator) -> list[float]:
+        result = fitted(heteroskedastic(rng, [2000], count, 50))
+        pieces = result.weak_iv_set(test=test)
+        lower, upper = result.conf_int().iloc[0]
+        return [any(a <= 1 <= b for a, b in pieces), sum(b - a for a, b in pieces) / (upper - lower)]
+
+    for test, count, label in (("ar", 1, "1 instrument"), ("ar", 2, "2 instruments"), ("clr", 5, "5 instruments")):
+        covered, ratio = shares(partial(trial, test, count), FEWER_REPS)
+        found = figure(f"`{test}`: one strong regressor, {label}, 50 clusters", covered, FEWER_REPS, 0.93)
+        yield found._replace(detail=f"{FEWER_REPS} samples; {ratio:.2f} times the default's interval")
 
 
 def after_selection() -> Iterator[Figure]:
