@@ -30,9 +30,9 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
     safe under heteroskedasticity (Dufour and Taamouti 2005). Hotelling's T² takes the place of each χ², to allow for
     the noise in the covariance.
     """
-    count, width = moments.sums.shape
+    count, width = len(moments.sums), moments.sums.shape[-1]
     spare = count - (width - 1)
-    if spare < 0:
+    if spare < 0 or not count:
         return [WHOLE_LINE]
     statistic = Updating(moments)
     axes = np.eye(width)
