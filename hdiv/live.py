@@ -203,7 +203,8 @@ class LiveFit:
         sample = self._sample
         stacked = np.repeat(self._scales, len(found["sums"]))
         units = min([sample.nobs, *sample.n_clusters.values()])
-        return RobustMoments(found["sums"] * self._scales, found["cov"] * np.outer(stacked, stacked), units)
+        cov = found["cov"] * np.outer(stacked, stacked)
+        return RobustMoments(found["sums"] * self._scales, cov, units, float(found["dof"]))
 
     def _check_rows_are_left(self, consequence: str, cure: str) -> None:
         """Controls that are not all kept are counted once they are selected, and coded dummies by their rank."""

@@ -118,7 +118,6 @@ def test_robust_sets_are_near_classical_ones_where_errors_are_alike(test):
 
 
 @pytest.mark.parametrize(("other_strength", "df"), [(0.8, 4), (0.25, 5)])
-@pytest.mark.xfail(reason="`LiveFit` does not yet pass on the moments' degrees of freedom.")
 def test_a_robust_set_ends_where_the_least_statistic_meets_its_quantile(other_strength, df):
     frame = draw(strengths=(0.5, other_strength))
     frame["y"] += frame.z_0 * np.random.default_rng(1).standard_normal(400)
@@ -181,7 +180,6 @@ def test_the_small_sample_likelihood_ratio_has_its_simulated_distribution(spare,
 
 
 @pytest.mark.parametrize("cluster", [None, "g", ["g", "h"]])
-@pytest.mark.xfail(reason="`LiveFit` does not yet pass on the moments' degrees of freedom.")
 def test_the_search_agrees_with_the_set_that_a_fit_prepares(cluster):
     result = fit(draw(endogenous=1).assign(w=lambda f: 1 + f.x**2), cluster=cluster, weights="w", absorb="h")
     np.testing.assert_allclose(robust_set(result._live.joint, 0, 0.95, False), result.weak_iv_set(), 1e-6)
