@@ -41,7 +41,8 @@ DESIGNS = {
     "courts_by_judge": ["refit", "2sls"],
     "unequal_clusters": ["refit"],
     "sparse": ["refit"],
-    "faint_wide": ["refit, selecting"],
+    "faint_wide": ["refit", "refit, selecting"],
+    "base_level": ["refit"],
 }
 
 

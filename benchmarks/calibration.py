@@ -14,19 +14,20 @@ from hdiv.analysis import Analysis
 from hdiv.infer.student import quantile
 from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.draw import replication_rng
+from hdiv.simulate.many_controls import MANY_CONTROLS
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 from hdiv.simulate.replication import sample_of
 from hdiv.spec import Spec
 
 TABLE = PUBLISHED / "calibration_refit.csv"
 _SLOW = ("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts")
-_WITH_FOLDS = ("overidentified", "many_instruments", "collinear", "ten_endogenous", "heavy_tails", "polynomial")
+_WITH_FOLDS = ("overidentified", "many_instruments", "ten_endogenous", "heavy_tails", "polynomial")
 REPS = (
     dict.fromkeys(PANEL, 500)
-    | dict.fromkeys((*APPLIED, "judges"), 1000)
+    | dict.fromkeys((*APPLIED, *MANY_CONTROLS, "judges"), 1000)
     | dict.fromkeys((*_SLOW, "idle_judges", "modest_instruments"), 400)
     | dict.fromkeys(_WITH_FOLDS, 200)
-    | {"all_endogenous": 40}
+    | {"diffuse_instruments": 500, "all_endogenous": 40}
 )
 """Most for the applied designs, and fewest where a fit draws folds for each of its splits."""
 
@@ -43,10 +44,10 @@ def replicate(design: str, number: int) -> dict[str, float]:
         pieces = result.weak_iv_set()
         found["set_coverage"] = any(low <= truth <= high for low, high in pieces)
         found["set_length"] = sum(high - low for low, high in pieces)
-    if result.diagnostics.balanced is not None:
-        balanced = result.diagnostics.balanced.iloc[0]
-        margin = float(quantile(0.95, balanced.dof) * balanced.std_error)
-        found |= {"balanced_coverage": abs(balanced.estimate - truth) <= margin, "balanced_length": 2 * margin}
+    if result.diagnostics.selected is not None:
+        selected = result.diagnostics.selected.iloc[0]
+        margin = float(quantile(0.95, selected.dof) * selected.std_error)
+        found |= {"selected_coverage": abs(selected.estimate - truth) <= margin, "selected_length": 2 * margin}
     return found
 
 

@@ -12,7 +12,7 @@ from benchmarks.inference import figure, shares
 from hdiv.analysis import Analysis
 from hdiv.result import Result
 from hdiv.simulate.applied import APPLIED, faint_wide, sparse_fifth
-from hdiv.simulate.draw import Design, Draw, errors
+from hdiv.simulate.draw import Design, Draw, errors, linear_draw
 from hdiv.simulate.replication import sample_of
 from hdiv.spec import Spec
 
@@ -111,6 +111,31 @@ def strong_sets() -> Iterator[Figure]:
         yield found._replace(detail=f"{FEWER_REPS} samples; {ratio:.2f} times the default's interval")
 
 
+def weakly_balanced(rng: Generator, count: int, on_instruments: float, on_regressor: float, on_outcome: float) -> Draw:
+    """Next to irrelevant instruments, and 300 controls for 200 rows whose faint effects have these sizes."""
+    W, (u, v) = rng.standard_normal((200, 300)), errors(rng, 200, 0.8)
+    effects = rng.standard_normal(300) / np.sqrt(300)
+    E = on_instruments * (W @ effects)[:, None] + rng.standard_normal((200, count))
+    return linear_draw(0.05 * E.sum(1) + on_regressor * W @ effects + v, W, E, np.r_[1, on_outcome * effects], u)
+
+
+def balanced_sets() -> Iterator[Figure]:
+    def trial(design: tuple[int, float, float, float], rng: Generator) -> bool:
+        draw, spec = weakly_balanced(rng, *design), Spec.of(outcome="y", splits=1)
+        pieces = Analysis(sample_of(draw, spec), spec).run(n_jobs=1).weak_iv_set()
+        return any(lower <= 1 <= upper for lower, upper in pieces)
+
+    for label, design in {
+        "1 weak instrument, faint effects on the regressor alone": (1, 0, 2, 0),
+        "1 weak instrument, faint effects on all": (1, 1, 1, 1),
+        "3 weak instruments, faint effects on all": (3, 0.7, 1, 1),
+        "8 weak instruments, faint effects on all": (8, 0.5, 1, 1),
+        "25 weak instruments, faint effects on all": (25, 0.3, 1, 1),
+    }.items():
+        covered = float(shares(partial(trial, design), REPS))
+        yield figure(f"The default: 300 controls for 200 rows, {label}", covered, REPS, 0.92)
+
+
 def after_selection() -> Iterator[Figure]:
     def trial(design: Design, rng: Generator) -> list[bool]:
         result = fitted(design(rng))
@@ -124,4 +149,5 @@ def after_selection() -> Iterator[Figure]:
 
 
 if __name__ == "__main__":
-    run_named({"k_class": by_name(k_class), "weak_sets": by_name(sets), "first_stage": by_name(after_selection)})
+    weak_sets = by_name(sets, balanced_sets)
+    run_named({"k_class": by_name(k_class), "weak_sets": weak_sets, "first_stage": by_name(after_selection)})

@@ -8,6 +8,7 @@ import pandas as pd
 from benchmarks.common import PUBLISHED, ROOT
 from hdiv.report.plots import ACCENT, DARK, panels
 from hdiv.simulate.applied import APPLIED
+from hdiv.simulate.many_controls import MANY_CONTROLS
 
 LIMITS = {
     **dict.fromkeys(["dense", "dense_wide", "wide", "scattered"], 0.60),
@@ -55,12 +56,16 @@ def applied() -> str:
     return markdown(pd.DataFrame(columns))
 
 
-def balanced() -> str:
-    table = _calibration_table("refit").dropna(subset="balanced_coverage")
+def many_controls() -> str:
+    table = _calibration_table("refit").dropna(subset="selected_coverage")
     columns = {
         "Design": table.index.to_series(),
-        "Balanced: coverage": _coverage(table.balanced_coverage, table.reps),
-        "Balanced: length": _length(table.balanced_length),
+        "Samples": table.reps.map("{:,.0f}".format),
+        "Coverage": _coverage(table.coverage, table.reps),
+        "Length": _length(table.length),
+        "Robust set: coverage": _coverage(table.set_coverage, table.reps),
+        "If few matter: coverage": _coverage(table.selected_coverage, table.reps),
+        "If few matter: length": _length(table.selected_length),
         "Warned of `dense_controls`": table.dense_controls.map("{:.0%}".format),
     }
     return markdown(pd.DataFrame(columns))
@@ -68,7 +73,7 @@ def balanced() -> str:
 
 def calibration() -> str:
     tables = {method: _calibration_table(method) for method in COLOURS}
-    designs = tables["refit"].index.difference(list(APPLIED), sort=False)
+    designs = tables["refit"].index.difference(list(APPLIED | MANY_CONTROLS), sort=False)
     limits = _length(pd.Series(LIMITS))
     shown = pd.DataFrame({"Design": designs.to_series(), "Limit": limits, "Samples": tables["refit"].reps}, designs)
     shown["Samples"] = shown.Samples.map("{:,.0f}".format)
@@ -81,7 +86,7 @@ def calibration() -> str:
 
 def _plot_coverage(tables: dict[str, pd.DataFrame]) -> None:
     designs = tables["refit"].index
-    figure, (left, right) = panels(2, 2, (4.6, 9))
+    figure, (left, right) = panels(2, 2, (4.6, 11))
     for (method, table), shift in zip(tables.items(), (-0.2, 0, 0.2), strict=True):
         error = np.sqrt(table.coverage * (1 - table.coverage) / table.reps)
         places = designs.get_indexer(table.index) + shift
@@ -127,7 +132,7 @@ def growth() -> str:
 
 
 def section(name: str) -> str:
-    makers = {maker.__name__: maker for maker in (applied, balanced, calibration, controls, growth)}
+    makers = {maker.__name__: maker for maker in (applied, calibration, controls, growth, many_controls)}
     if name in ("paper_tables", "cars"):
         padded = (PUBLISHED / f"{name}.md").read_text("utf-8")
         return re.sub("-{4,}", "---", re.sub(" +", " ", padded))

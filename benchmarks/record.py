@@ -12,10 +12,11 @@ from hdiv.pipeline.store import store_at
 from hdiv.report.blocks import Table
 from hdiv.simulate import monte_carlo
 from hdiv.simulate.applied import APPLIED
+from hdiv.simulate.many_controls import MANY_CONTROLS
 from hdiv.simulate.panel import PANEL
 
 FEWER_REPS = 200
-CONTROL_DESIGNS = ["sparse", "wide", "county_dummies"]
+CONTROL_DESIGNS = ["sparse", "wide", "county_dummies", "diffuse_tall", "diffuse_wide"]
 CONTROL_REPS = 30
 
 
@@ -30,10 +31,8 @@ def main() -> None:
         pd.concat(tables).dropna(axis=1, how="all").to_csv(PUBLISHED / f"{name}.csv", index=False, float_format="%.4g")
 
     if not parts or "paper" in parts:
-        keep(
-            "calibration_paper",
-            run([name for name in PANEL if name not in APPLIED], reps=FEWER_REPS, methods="paper", splits=1).table,
-        )
+        designs = [name for name in PANEL if name not in APPLIED | MANY_CONTROLS]
+        keep("calibration_paper", run(designs, reps=FEWER_REPS, methods="paper", splits=1).table)
     if not parts or "controls" in parts:
         keep(
             "calibration_controls",

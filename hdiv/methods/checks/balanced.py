@@ -8,7 +8,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.methods.checks.moments import FirstStage, Products, robust_products
 from hdiv.methods.shared.balance import Balance, Smoothing, fit_balance
 from hdiv.methods.shared.exogenous import PartialOut, spectrum
-from hdiv.methods.shared.faint import Effects, effects_on
+from hdiv.methods.shared.faint import Effects, effects_on, jointly
 from hdiv.methods.shared.leave_out import LeaveOut
 from hdiv.methods.shared.scores import estimate_variance
 from hdiv.methods.shared.smoother import Smoother
@@ -39,7 +39,7 @@ class BalancedMoments:
         """For the leave-out instruments, which are already net of their first stage's controls."""
         given = np.flatnonzero(fitted.controls)
         effects = [effects_on(column, self._spectrum, given, given) for column in fitted.instrument.T]
-        balance = self._for_any_coefficient(fitted.instrument, effects)
+        balance = self._for_any_coefficient(fitted.instrument, jointly(fitted.instrument, self._spectrum, effects))
         second_part = FirstStage(first_stage.transposed(balance(self._Y)), fitted.errors)
         return self._products(balance, fitted.instrument, second_part)
 
@@ -67,10 +67,11 @@ class BalancedMoments:
     @cached_property
     def _on_instruments(self) -> list[Effects]:
         starts = map(np.flatnonzero, self._of_instruments)
-        return [
+        each = [
             effects_on(column, self._spectrum, start, self._kept)
             for column, start in zip(self._instruments.T, starts, strict=True)
         ]
+        return jointly(self._instruments, self._spectrum, each)
 
     def _for_any_coefficient(self, instruments: Floats, effects: list[Effects]) -> Balance:
         """The regressors' large controls are held too, so that y − Db has none left at any b."""

@@ -11,7 +11,7 @@ from hdiv.methods.refit.model import Model
 from hdiv.methods.refit.second_stage import IVLasso, ThetaM
 from hdiv.methods.shared.balance import Balance, fit_balance
 from hdiv.methods.shared.exogenous import Gram, PartialOut, spectrum
-from hdiv.methods.shared.faint import Effects, effects_on
+from hdiv.methods.shared.faint import Effects, effects_on, jointly
 from hdiv.methods.shared.kept import iv_inverse
 from hdiv.methods.shared.leave_out import LeaveOut
 from hdiv.solve.columns import Columns
@@ -70,9 +70,13 @@ def balance(
     def on_instrument(k: int) -> Effects:
         return effects_on(R[:, k], controls, _controls(model.node_columns(k), m), given)
 
+    @cache
+    def on_instruments(*some: int) -> list[Effects]:
+        return jointly(R[:, some], controls, [on_instrument(k) for k in some])
+
     active = iv_lasso.support[iv_lasso.support < m]
     start = _controls(iv_lasso.support, m)
-    common = fit_balance(controls, y, D[:, active], R[:, active], list(map(on_instrument, active)), start, always)
+    common = fit_balance(controls, y, D[:, active], R[:, active], on_instruments(*active), start, always)
     net = common(R[:, active])
     errors = (y - D[:, active] @ (iv_inverse(net, D[:, active])[0] @ (y @ net)))[:, None]
 
@@ -82,7 +86,7 @@ def balance(
     used = np.isin(np.arange(len(model.gram)), np.r_[active, m + common.large])
     for i in np.flatnonzero(selected.any(axis=1)):
         j, endogenous = theta_m.nodes[i], np.union1d(active, np.flatnonzero(selected[i, :m]))
-        effects, others = list(map(on_instrument, endogenous)), controls
+        effects, others = on_instruments(*endogenous), controls
         regressors, instruments, place = D[:, endogenous], R[:, endogenous], np.searchsorted(endogenous, j)
         if j >= m:
             others = controls.without(model.standing_for(j) - m)
@@ -98,7 +102,7 @@ def balance(
             loadings[endogenous, i] = inverse[place, : len(endogenous)]
             exposures[:, i] = node.exposures(weights[:, i])
             doubts[i] = node.doubt(weights[:, [i]], errors).item()
-            evidence[i] = effects[place].evidence + common.error.evidence
+            evidence[i] = (on_instrument(j) if j < m else effects[-1]).evidence + common.error.evidence
     residuals, hat = common(errors)[:, 0], common.hat(R[:, active])
     return Balanced(weights, loadings, exposures.T @ exposures, doubts, evidence, residuals, hat, used)
 

@@ -65,6 +65,26 @@ def effects_on(x: Floats, spectrum: Spectrum, start: Ints, given: Ints, predicti
             return fit.effects(np.union1d(given, large))
 
 
+def jointly(X: Floats, spectrum: Spectrum, each: Sequence[Effects]) -> list[Effects]:
+    """The effects on several variables, given those on `each`, for combinations whose faint effects are uncorrelated.
+
+    Variables that share faint effects reveal them better together than alone. The combinations diagonalise both XᵀKX
+    and XᵀX, net of all the large controls.
+    """
+    if len(each) < 2:
+        return list(each)
+    large = np.unique(np.concatenate([effects.large for effects in each]))
+    held = spectrum.columns(large, ())
+    basis = held @ whitener(held.T @ held)
+    along, outside = spectrum.split(X)
+    along -= basis @ (basis.T @ along)
+    gram = along.T @ along + outside.T @ outside
+    varies = gram.diagonal() > NEGLIGIBLE**2 * (X**2).sum(axis=0)
+    white = whitener(gram * np.outer(varies, varies))
+    rotation = np.linalg.eigh(white.T @ along.T @ spectrum.kernel(along) @ white)[1]
+    return [_Fit(x, spectrum, held, NONE).effects(large) for x in (X @ white @ rotation).T] or list(each)
+
+
 class _Fit:
     """Generalised least squares of x on some columns, at the ratio that restricted maximum likelihood gives."""
 
