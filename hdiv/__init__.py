@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from hdiv.simulate.auditing.api import audit
     from hdiv.spec import Tuning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceError",

@@ -59,6 +59,7 @@ def assemble(
     units = _effective_units(sample, records, splits)
     is_classical = job.inputs["cov"] == "classical"
     residual_dof = sample.nobs - sample.absorbed_dof - int(job.inputs["kept"].sum())
+    score_moments = _score_moments(sample, records)
     counts = job.counts(plan)
     own = {stage.name for stage in method.stages}
     return Result(
@@ -77,7 +78,7 @@ def assemble(
         warnings=[
             *sample.notices,
             *lost,
-            *notices.cautions(sample, diagnostics, len(splits)),
+            *notices.cautions(sample, diagnostics, len(splits), score_moments),
             *notices.exact_fit(exact),
             *notices.concentrated(scaled.names, units, "clusters" if sample.n_clusters else "rows"),
             *method.warnings(fitted),
@@ -99,7 +100,7 @@ def assemble(
         _concentration=None if is_classical else Concentration(scaled.placed(units), residual_dof),
         _weights=None if is_classical else _weights(scaled, method, job),
         _selects=method.selects,
-        _score_moments=_score_moments(sample, records),
+        _score_moments=score_moments,
         _retarget=retarget,
     )
 

@@ -76,7 +76,7 @@ class Result(InstrumentMethods, MaketablesHooks):
     """For each stage of the estimator, how many splits were `computed` and how many `cached`."""
     diagnostic_stages: dict[str, dict[str, int]]
     outcome_mean: float | None = None
-    """Over the rows used, with their weights. Results saved by release 0.2.0 lack it."""
+    """Over the rows used, with their weights. Results saved by release 0.1.0 lack it."""
 
     _split_covs: Floats
     _split_dofs: Floats

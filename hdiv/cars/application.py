@@ -25,7 +25,7 @@ PUBLISHED = {
     "Desparsified IV, paper": (-0.2104, -0.2704, -0.1504, 32),
 }
 PAPER = "Desparsified IV, paper"
-REFIT = "Desparsified IV, refit"
+REFIT = "Leave-out IV, refit"
 _TWO_STAGE = ("Baseline 2SLS", "Augmented 2SLS")
 
 

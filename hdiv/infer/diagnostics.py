@@ -61,7 +61,7 @@ class Diagnostics:
     balanced: pd.DataFrame | None = None
     """Where controls were selected: each target's `estimate`, `std_error` and `dof` with the others balanced."""
     selected: pd.DataFrame | None = None
-    """Where controls were selected: each target's `estimate`, `std_error` and `dof` if only those controls matter."""
+    """Where the main estimates are the balanced ones: the same, if only the selected controls matter."""
     notes: dict[str, str] = field(default_factory=dict)
     """What the method did, in a sentence for each topic, such as "Controls"."""
     findings: dict[str, Finding] = field(default_factory=dict)

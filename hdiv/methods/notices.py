@@ -8,6 +8,7 @@ import pandas as pd
 from hdiv.arrays import Floats
 from hdiv.errors import Notice, listing
 from hdiv.infer.diagnostics import Diagnostics
+from hdiv.infer.weak_iv import ScoreMoments, confidence_set
 from hdiv.methods.method import Fitted
 from hdiv.methods.shared.folded import FOLDS
 from hdiv.prepare.sample import Sample
@@ -41,11 +42,12 @@ def unidentified(sample: Sample, cause: str, split_estimates: pd.DataFrame, std_
     return found
 
 
-def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[Notice]:
+def cautions(sample: Sample, diagnostics: Diagnostics, splits: int, moments: ScoreMoments | None) -> Iterator[Notice]:
     strength, name = diagnostics.first_stage_f, diagnostics.strength_name
     if strength is not None and strength.empty:
         strength, name = diagnostics.conventional_f, "Classical F"
-    if strength is not None and len(weak := strength[strength < diagnostics.weak_below]):
+    weak = pd.Series() if strength is None else strength[strength < diagnostics.weak_below]
+    if len(weak):
         measure = name[0].lower() + name[1:]
         cure = (
             " Use weak_iv_set(), which stays valid."
@@ -58,7 +60,9 @@ def cautions(sample: Sample, diagnostics: Diagnostics, splits: int) -> Iterator[
             f"{'as low as ' if len(weak) > 1 else ''}{weak.min():.3g}, under {diagnostics.weak_below:g}. "
             f"The usual interval cannot be trusted.{cure}",
         )
-    if (test := diagnostics.overidentification) is not None and test.p_value < 0.01:
+    test = diagnostics.overidentification
+    # Weak instruments make the test reject far too often. An empty robust set is then the valid sign.
+    if test and test.p_value < 0.01 and (weak.empty or (moments and not confidence_set(moments, 0.99))):
         yield Notice(
             "overidentification",
             f"The overidentification test rejects (p = {test.p_value:.2g}). The instruments disagree, so the "

@@ -32,6 +32,6 @@ class SplitEstimate:
     balanced: dict[str, Floats] = field(default_factory=dict)
     """Where controls were selected: each target's `estimate`, `variance` and `dof` with the rest balanced."""
     selected: dict[str, Floats] = field(default_factory=dict)
-    """Where controls were selected: each target's `estimate`, `variance` and `dof` if only the selected ones matter."""
+    """Where the estimate is the balanced one: the same, if only the selected ones matter."""
     facts: dict[str, Floats] = field(default_factory=dict)
     """Whatever the method's own notes and warnings need."""

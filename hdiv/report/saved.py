@@ -24,8 +24,8 @@ from hdiv.result import LIVE, Result
 
 SUMMARY = "result.json"
 SPLITS = "splits.parquet"
-SPLITS_FORMAT = 2
-"""The version of splits.parquet. A reader of version 1 would ignore `dof`, and give intervals that are too short."""
+SPLITS_FORMAT = 3
+"""The version of splits.parquet. An older reader would ignore degrees of freedom, and give sets that are too short."""
 _IN_COLUMNS = ("split_estimates", "_split_covs", "_split_dofs", "_split_two_way")
 
 

@@ -145,7 +145,7 @@ def test_the_json_keeps_its_version_and_the_splits_turn_older_releases_away(rich
     rich.save(tmp_path)
     printed = json.loads((tmp_path / "result.json").read_text())
     assert (printed["format"], printed["dof"]["price"]) == (1, 12.5)
-    assert json.loads(pq.read_schema(tmp_path / "splits.parquet").metadata[b"hdiv"])["format"] == 2
+    assert json.loads(pq.read_schema(tmp_path / "splits.parquet").metadata[b"hdiv"])["format"] == 3
 
 
 def test_records_gain_and_lose_fields_with_no_change_in_the_loader():

@@ -253,3 +253,16 @@ def test_a_report_says_when_another_test_was_used():
     output = Output(fit(draw(strengths=(0.6, 0.05))), Requests.of(weak_iv_test="clr"))
     assert list(output.document["weak_iv_sets"]["cautions"]) == ["d_0"]
     assert "This is the Anderson-Rubin set" in " ".join(output.text().split())
+
+
+def test_weak_but_valid_instruments_are_not_said_to_disagree():
+    rejected = warned = 0
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        E, (u, v) = rng.standard_normal((300, 8)), rng.standard_normal((2, 300))
+        d = 0.04 * E.sum(axis=1) + 0.95 * u + 0.3 * v
+        frame = pd.DataFrame(E).add_prefix("z").assign(d=d, y=d + u)
+        result = hdiv.fit(frame, outcome="y", endogenous="d", instruments="z*", method="2sls")
+        rejected += result.diagnostics.overidentification.p_value < 0.01
+        warned += "overidentification" in [warning.code for warning in result.warnings]
+    assert warned <= 1 < 4 <= rejected

@@ -85,7 +85,7 @@ def stale_message(method, stage):
     return (
         f"The numbers of the stage {stage!r} of {method!r} have moved, and its version has not, so caches would serve "
         f"the old ones. If the change is meant, raise the stage's version, run `{RECORD}`, and say in "
-        "docs/upgrading.md which results it corrects."
+        "CHANGELOG.md which results it corrects."
     )
 
 
