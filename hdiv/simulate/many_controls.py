@@ -37,9 +37,12 @@ def sparse_wide(rng: Generator) -> Draw:
 def indicators(rng: Generator, n: int = 200, p: int = 260) -> Draw:
     """The controls are noisy readings of three traits, which confound."""
     traits, (u, v) = rng.standard_normal((n, 3)), errors(rng, n, 0.6)
-    W = 0.7 * traits[:, np.arange(p) % 3] + rng.standard_normal((n, p))
+    trait_of = np.arange(p) % 3
+    W = 0.7 * traits[:, trait_of] + rng.standard_normal((n, p))
     z = 0.6 * traits.sum(1) + rng.standard_normal(n)
-    return linear_draw(z + v, W, z, np.ones(1), 0.5 * traits.sum(1) + u)
+    # The controls' coefficients are those of the traits' best prediction, which leaves about 2% of their variance.
+    effects = 0.5 * 0.7 / (1 + 0.7**2 * np.bincount(trait_of)[trait_of])
+    return linear_draw(z + v, W, z, np.r_[1, effects], 0.5 * traits.sum(1) - W @ effects + u)
 
 
 def base_level(rng: Generator, n: int = 200, p: int = 100, regions: int = 20) -> Draw:

@@ -86,7 +86,8 @@ def test_numpy_values_become_plain_ones():
 def test_tuning_has_the_keys_of_every_method_and_leaves_each_its_defaults():
     assert set(hdiv.Tuning.names()) == {key for name in METHODS for key in method_named(name).tuning_keys}
     assert {key: value for key, value in asdict(hdiv.Tuning()).items() if value is not None} == {
-        "shared_node_penalty": False
+        "shared_node_penalty": False,
+        "as_published": False,
     }
     assert [Spec.of(outcome="y", method=name).own_tuning.folds for name in ("paper", "refit")] == [10, 5]
     assert pickle.loads(pickle.dumps(replace(hdiv.Tuning(), folds=4))) == hdiv.Tuning(folds=4)

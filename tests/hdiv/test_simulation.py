@@ -30,15 +30,21 @@ def test_a_designs_instruments_are_valid(cell):
     draws = [draw_sample(cell, 1, number) for number in range(20)]
     errors = np.concatenate([d.y - np.c_[d.endogenous, d.controls] @ d.beta for d in draws])
     scores = np.vstack([np.c_[d.instruments, d.controls] for d in draws]) * errors[:, None]
+    if draws[0].clusters is not None:
+        units = np.concatenate([len(d.y) * number + d.clusters for number, d in enumerate(draws)])
+        scores = pd.DataFrame(scores).groupby(units).sum().to_numpy()
     assert np.abs(scores.sum(0) / np.linalg.norm(scores, axis=0)).max() < 4.5
 
 
 @pytest.mark.parametrize(
     ("design", "reps"),
-    [("county_dummies", 60), ("faint", 60), ("varied_effects", 100), ("courts_by_judge", 50), ("siblings", 60)],
+    [
+        *[("county_dummies", 60), ("faint", 60), ("varied_effects", 100), ("courts_by_judge", 50), ("siblings", 60)],
+        ("base_level", 50),
+    ],
 )
 def test_each_cause_of_undercoverage_stays_cured(design, reps):
-    """Without their cures these cover 0.32, 0.22, 0.74, 0.32 and 0.80. At 0.95, under 1% of seeds would fail."""
+    """Without their cures these cover 0.32, 0.22, 0.74, 0.32, 0.80 and 0.22. At 0.95, under 1% of seeds would fail."""
     assert monte_carlo(design, reps=reps, methods="refit", splits=1, n_jobs=1).table.coverage[0] > 0.86
 
 
