@@ -61,7 +61,7 @@ def test_every_field_of_a_version_2_result_comes_back(name, tmp_path):
     """The loader skips keys that it does not know, so a renamed field would be missing from the copy."""
     stored = V2 / "results" / name
     hdiv.load(stored).save(tmp_path)
-    assert_holds_all_of(metadata(stored), metadata(tmp_path))
+    assert_holds_all_of(metadata(stored) | {"format": 3}, metadata(tmp_path))
     assert_holds_all_of(*(json.loads((folder / "result.json").read_text()) for folder in (stored, tmp_path)))
     assert_holds_all_of(*(pq.read_table(folder / "splits.parquet").to_pydict() for folder in (stored, tmp_path)))
 

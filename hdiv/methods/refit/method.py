@@ -63,6 +63,8 @@ def _memory(shape: Shape, tuning: RefitTuning, splits: int) -> Memory:
     shared += 3 * splits * shape.targets**2
     if tuning.controls in ("select", "balance") or not can_keep(shape.controls, shape.rows):
         shared += shape.rows * shape.coded + 3 * shape.width**2
+        # The spectrum holds the controls scaled, their loadings, the squares of those, and its vectors.
+        shared += 4 * shape.rows * shape.controls
         each_thread += (shape.endogenous + shape.controls) ** 2
     dense_instruments = max(shape.instruments - shape.coded, 0)
     if dense_instruments > shape.endogenous + SPARE_FOR_LEAST_SQUARES:
