@@ -45,7 +45,8 @@ class CarStudy:
                 # The paper's small-sample factor counts the instruments, where HC1 counts the regressors.
                 spare = result.nobs - 1 - len(result.controls)
                 std_error *= np.sqrt((spare - 1) / (spare - len(result.instruments)))
-            margin = student.quantile(0.95, result.dof["price"]) * std_error
+            # The paper's intervals use the normal distribution.
+            margin = student.quantile(0.95, np.inf if name in PUBLISHED else result.dof["price"]) * std_error
             inelastic = own_price_elasticities(result, self.cars).inelastic.sum()
             rows[name] = (estimate, estimate - margin, estimate + margin, inelastic)
         return pd.DataFrame(rows.values(), list(rows), ["estimate", "lower", "upper", "inelastic"])
