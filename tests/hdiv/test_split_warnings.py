@@ -24,7 +24,7 @@ def test_more_splits_asks_for_enough_to_end_the_warning(analysis):
     noisy = replace(analysis.run().diagnostics, split_spread=pd.Series({"d": 0.1, "x_0": 0.8}))
 
     def warned(splits):
-        return {notice.code: notice.message for notice in notices.cautions(analysis.sample, noisy, splits)}
+        return {notice.code: notice.message for notice in notices.cautions(analysis.sample, noisy, splits, None)}
 
     message = warned(4)["more_splits"]
     assert "'x_0' by about 0.50 standard errors" in message
