@@ -52,10 +52,8 @@ def assemble(
     method = spec.estimator
     diagnostics = _diagnostics(scaled, method, job, records, split_estimates.std(ddof=0) / std_errors)
     fitted = Fitted(sample, spec.own_tuning, job.inputs, splits, diagnostics)
-    own_dofs = [
-        scaled.placed(split.dof) if split.dof.size else np.full(len(sample.targets), method.dof(sample))
-        for split in splits
-    ]
+    normal = np.full(len(sample.targets), np.inf)
+    own_dofs = [scaled.placed(split.dof) if split.dof.size else normal for split in splits]
     units = _effective_units(sample, records, splits)
     is_classical = job.inputs["cov"] == "classical"
     residual_dof = sample.nobs - sample.absorbed_dof - int(job.inputs["kept"].sum())

@@ -1,6 +1,5 @@
 """How a method describes itself. Other code asks it, and never compares its name."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -56,8 +55,6 @@ class Method:
     """From the shape, its tuning and the number of splits."""
     drops_exact_rows: bool = False
     """It cannot use a row that the controls and instruments fit exactly."""
-    dof: Callable[[Sample], float] = lambda sample: math.inf
-    """The degrees of freedom of its t statistics, unless its last stage gives them."""
     strength_name: str | None = None
     """What its last stage measures the instruments by, if not by the robust or leave-out F of `refit`."""
     notes: Callable[[Fitted], dict[str, str]] = lambda fitted: {}

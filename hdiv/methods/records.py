@@ -26,7 +26,7 @@ class SplitEstimate:
     curves: dict[str, Floats] = field(default_factory=dict)
     """Cross-validation curves by what they chose: the grid in row 0, the loss in row 1."""
     dof: Floats = field(default_factory=lambda: np.empty(0))
-    """Each target's degrees of freedom. Empty leaves them to `Method.dof`."""
+    """Each target's degrees of freedom. Empty means the normal distribution."""
     two_way: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """With two ways of clustering, the parts of `cov` that `hdiv.solve.sandwich.clustered_with_parts` gives."""
     balanced: dict[str, Floats] = field(default_factory=dict)

@@ -132,7 +132,7 @@ def _fit_and_score(
     estimate, std_error = (
         (fit.unchecked_estimate, fit.unchecked_std_error) if trusted else (fit.estimate, fit.std_error)
     )
-    dof = fit.dof if fit.dof.size else spec.estimator.dof(sample)
+    dof = fit.dof if fit.dof.size else np.inf
     score = _score(
         cell,
         averaged,
