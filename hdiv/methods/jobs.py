@@ -85,8 +85,10 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[
         "cov": cov,
     }
     inputs = shared | method.inputs(sample, tuning)
-    # Only selection can tell one level from another.
-    return {"base_levels": np.empty((len(sample.controls), 0)) if inputs["kept"].all() else sample.base_levels} | inputs
+    if inputs["kept"].all():
+        # Nothing is left to balance, and only selection can tell one level from another.
+        return inputs | {"balances": False, "base_levels": np.empty((len(sample.controls), 0))}
+    return inputs | {"base_levels": sample.base_levels}
 
 
 def _penalised(sample: Sample) -> Bools:

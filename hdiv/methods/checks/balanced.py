@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import NONE, Bools, Floats, Ints
 from hdiv.methods.checks.moments import FirstStage, Products, robust_products
 from hdiv.methods.shared.balance import Balance, Smoothing, fit_balance
 from hdiv.methods.shared.exogenous import PartialOut, spectrum
@@ -38,7 +38,7 @@ class BalancedMoments:
     def left_out(self, fitted: LeaveOut, first_stage: Smoother) -> Products:
         """For the leave-out instruments, which are already net of their first stage's controls."""
         given = np.flatnonzero(fitted.controls)
-        effects = [effects_on(column, self._spectrum, given, given) for column in fitted.instrument.T]
+        effects = [effects_on(column, self._spectrum, NONE, given) for column in fitted.instrument.T]
         balance = self._for_any_coefficient(fitted.instrument, jointly(fitted.instrument, self._spectrum, effects))
         second_part = FirstStage(first_stage.transposed(balance(self._Y)), fitted.errors)
         return self._products(balance, fitted.instrument, second_part)

@@ -66,7 +66,7 @@ def instrument_tests(
         return InstrumentTests({}, np.nan, 0)
     variables = np.column_stack([y, D])
     chosen = kept if kept.all() else confounders(y, Z, kept, clusters, gram, partial_out, leave_out)
-    if balances and not kept.all():
+    if balances:
         moments = BalancedMoments(variables, Z, kept, chosen, cov, clusters, partial_out)
         joint = moments.joint() if is_joint else None
         if m == 1 and (joint is None or len(joint.sums) > MOST_FOR_ANDERSON_RUBIN):

@@ -78,7 +78,7 @@ def instrument_coefficients(
 ) -> InstrumentCoefficients:
     """Π̂ = HᵀY with H = Z̃(Z̃ᵀZ̃)⁻¹, and the variances of `method="ols"`: HC1, CR1 or classical."""
     variables = np.column_stack([y, D])
-    if balances and not kept.all():
+    if balances:
         moments = BalancedMoments(variables, Z, kept, held_controls.columns, cov, clusters, partial_out)
         return InstrumentCoefficients(*moments.coefficients())
     design = with_controls(Z, held_controls.columns, gram, partial_out)
@@ -113,7 +113,7 @@ def joint_moments(
 ) -> Moments:
     """Z̃ᵀY and its covariance, as in `weak_iv.anderson_rubin`. With classical errors, YᵀPY and Ω̂."""
     variables = np.column_stack([y, D])
-    if balances and not kept.all():
+    if balances:
         found = BalancedMoments(variables, Z, kept, held_controls.columns, cov, clusters, partial_out).joint()
         return _as_classical(found, variables) if cov == "classical" else _robust(found)
     design = with_controls(Z, held_controls.columns, gram, partial_out)
@@ -141,12 +141,11 @@ def leave_out_moments(
 ) -> Moments:
     """(GD)ᵀY and its covariance, as in `weak_iv.leave_out_score`, for several regressors."""
     variables = np.column_stack([y, D])
-    is_balanced = balances and not kept.all()
-    chosen = leave_out.controls if is_balanced else held_controls.columns
+    chosen = leave_out.controls if balances else held_controls.columns
     design = with_controls(Z, chosen, gram, partial_out)
     fitted = left_out(D, design, chosen, penalised, clusters, leave_out)
     first_stage = smoother(design, penalised, clusters, fitted)
-    if is_balanced:
+    if balances:
         moments = BalancedMoments(variables, Z, kept, held_controls.columns, "robust", clusters, partial_out)
         return _robust(moments.left_out(fitted, first_stage))
     return _robust(leave_out_products(fitted.instrument, variables, design, first_stage, fitted, clusters))
