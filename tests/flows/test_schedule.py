@@ -6,7 +6,6 @@ import subprocess
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-import httpx
 import pandas as pd
 import pytest
 from prefect.client.orchestration import get_client
@@ -39,13 +38,14 @@ def trigger(user, name):
         return client.create_flow_run_from_deployment(client.read_deployment_by_name(f"hdiv-study/{name}").id)
 
 
-def test_only_the_newest_overdue_run_is_taken(served, prefect_url, monkeypatch):
+def test_only_the_newest_overdue_run_is_taken(served, monkeypatch):
     monkeypatch.setattr("hdiv.flows.schedule._PAGE", 5)
     deployment = run_study.to_deployment("overdue", interval=3600, parameters={"path": "study.toml"}).apply()
     now = datetime.now(UTC)
     window = {"start_time": str(now - timedelta(hours=13)), "end_time": str(now), "max_runs": 200, "min_runs": 200}
-    httpx.post(f"{prefect_url}/deployments/{deployment}/schedule", json=window, trust_env=False, timeout=120)
     with get_client(sync_client=True) as client:
+        # Prefect's client tries again while the server's database is busy, and raises on any other failure.
+        client.request("POST", f"/deployments/{deployment}/schedule", json=window, timeout=120)
         due = client.get_scheduled_flow_runs_for_deployments([deployment], scheduled_before=now)
         by_hand = client.create_flow_run_from_deployment(
             deployment, state=Scheduled(scheduled_time=now - timedelta(days=9))
