@@ -15,6 +15,11 @@ class InputError(ValueError):
         hdiv.errors.InputError: cov must be one of robust, classical, not 'robst'. Did you mean 'robust'?
     """
 
+    def __init__(self, message: str, cells: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.cells = tuple(cells)
+        """The parts of the message that quote the data, spelt as in the message. They are shown, and never stored."""
+
 
 class ConvergenceError(RuntimeError):
     """A solver could not certify its solution, so no number is returned.
@@ -37,6 +42,11 @@ class Notice:
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"
+
+
+def install_command(extra: str) -> str:
+    """In quotes, since zsh would take the brackets for a pattern."""
+    return f"pip install 'hdiv[{extra}]'"
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
