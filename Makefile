@@ -36,7 +36,7 @@ kernels: $(VENV)/has-test
 
 # Work for the core that compiling leaves idle.
 bytecode: $(VENV)/has-test
-	$(BIN)/python -c "import distributed, linearmodels, matplotlib.figure, moto.s3, prefect.server.api.server, pyfixest"
+	PREFECT_HOME=$(VENV)/prefect $(BIN)/python -c "import distributed, linearmodels, matplotlib.figure, moto.s3, prefect.server.api.server, pyfixest"
 
 # mypy and import-linter cannot follow flows/ and tasks/ to their place under hdiv, so they check a copy laid out as installed.
 lint: $(VENV)/has-test

@@ -1,24 +1,39 @@
 import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import settings
 
-os.environ["DO_NOT_TRACK"] = "1"  # Prefect reads this when it is imported
-
 settings.register_profile("hdiv", derandomize=True, deadline=None, database=None)
 settings.load_profile("hdiv")
+
+REFERENCE_DATA = Path(os.environ.get("HDIV_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data")).absolute()
+
+
+def pytest_collection(session):
+    """Keep the developer's Prefect out of the tests, and out of the processes that they start.
+
+    Prefect takes its settings when it is imported: from variables, from the profiles in its home, and from .env and
+    prefect.toml in the working folder. Every conftest.py may load before this hook, so none imports it at the top.
+    """
+    folder = TemporaryDirectory(prefix="hdiv-tests-")
+    session.config.add_cleanup(folder.cleanup)
+    os.chdir(folder.name)
+    for name in [name for name in os.environ if name.upper().startswith("PREFECT_")]:
+        del os.environ[name]
+    os.environ["PREFECT_HOME"] = os.path.abspath("prefect")
+    os.environ["DO_NOT_TRACK"] = "1"
 
 
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data sets and reference values, which the project may not ship."""
-    folder = Path(os.environ.get("HDIV_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not (folder / "reference.json").exists():
+    if not (REFERENCE_DATA / "reference.json").exists():
         pytest.skip("set HDIV_REFERENCE_DATA to the folder of reference data")
-    return folder
+    return REFERENCE_DATA
 
 
 @pytest.fixture(scope="session")

@@ -9,11 +9,9 @@ import time
 import httpx
 import psutil
 import pytest
-from prefect.settings import temporary_settings
 
 import hdiv
 from hdiv.analysis import Analysis
-from hdiv.flows.server import own_server
 from hdiv.flows.study_file import read_study
 
 STUDY = """
@@ -27,13 +25,10 @@ instruments = ["z_*"]
 
 
 @pytest.fixture(scope="session")
-def prefect_home(tmp_path_factory):
-    return tmp_path_factory.mktemp("prefect")
+def prefect_url():
+    from hdiv.flows.server import own_server
 
-
-@pytest.fixture(scope="session")
-def prefect_url(prefect_home):
-    with temporary_settings({"PREFECT_HOME": prefect_home}), own_server(schedules=True) as url:
+    with own_server(schedules=True) as url:
         yield url
 
 
@@ -56,12 +51,11 @@ def has_ended(process):
 
 
 class User:
-    """Runs the real command in a folder of its own, with none of the developer's Prefect or cloud settings."""
+    """Runs the real command in a folder of its own, with none of the developer's cloud settings."""
 
-    def __init__(self, folder, prefect_home):
+    def __init__(self, folder):
         self.folder = folder
-        self.environment = {k: v for k, v in os.environ.items() if not k.startswith(("PREFECT_", "AWS_"))}
-        self.environment |= {"PREFECT_HOME": str(prefect_home), "PYTHONUTF8": "1"}
+        self.environment = {k: v for k, v in os.environ.items() if not k.startswith("AWS_")} | {"PYTHONUTF8": "1"}
         self.started = []
 
     def start(self, *arguments, module="hdiv", under=(), **options):
@@ -146,9 +140,9 @@ class User:
 
 
 @pytest.fixture
-def user(tmp_path, iv_frame, prefect_home):
+def user(tmp_path, iv_frame):
     iv_frame().to_csv(tmp_path / "data.csv", index=False)
-    yield (user := User(tmp_path, prefect_home))
+    yield (user := User(tmp_path))
     for process in user.started:
         process.kill()
         process.wait()
@@ -157,8 +151,10 @@ def user(tmp_path, iv_frame, prefect_home):
 @pytest.fixture
 def served(user, prefect_url):
     """A user with a Prefect server, which this process uses too."""
+    from prefect.settings import temporary_settings
+
     user.environment["PREFECT_API_URL"] = prefect_url
-    with temporary_settings({"PREFECT_API_URL": prefect_url, "PREFECT_HOME": user.environment["PREFECT_HOME"]}):
+    with temporary_settings({"PREFECT_API_URL": prefect_url}):
         yield user
 
 

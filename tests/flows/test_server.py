@@ -71,9 +71,9 @@ def test_the_users_server_dies_or_freezes(user, stalled, fault, flags):
 
 
 @pytest.mark.drill
-def test_a_missing_password_is_named(user, prefect_home):
+def test_a_missing_password_is_named(user):
     study = user.study('method = "2sls"')
-    guarded = {"PREFECT_HOME": prefect_home, "PREFECT_SERVER_API_AUTH_STRING": "admin:hunter2"}
+    guarded = {"PREFECT_SERVER_API_AUTH_STRING": "admin:hunter2"}
     with temporary_settings(guarded), own_server() as url, temporary_settings({"PREFECT_API_URL": url}):
         with pytest.raises(hdiv.InputError, match="Set PREFECT_API_AUTH_STRING"):
             run_study(study)
