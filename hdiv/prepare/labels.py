@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdiv.errors import Notice, listing, suggest
+from hdiv.errors import InputError, Notice, listing, suggest
 
 EXACT_INTEGERS = 2**53
 """From here on, floats cannot tell neighbouring whole numbers apart."""
@@ -42,9 +42,9 @@ class Levels:
     def find_number(self, text: str) -> list[int]:
         return self._by_number.get(as_numbers([text])[0], [])
 
-    def never_occurs(self, constant: Any, column: str) -> str:
-        nearest = suggest(str(constant), self.labels[:10_000])
-        return f"{constant!r} never occurs in {column}.{nearest or f' Its labels are {listing(self.labels)}.'}"
+    def never_occurs(self, constant: Any, column: str, lead: str = "") -> InputError:
+        offer = suggest(str(constant), self.labels[:10_000]).strip() or f"Its labels are {listing(self.labels)}."
+        return InputError(f"{lead}{constant!r} never occurs in {column}. {offer}", cells=[offer])
 
     @cached_property
     def _by_number(self) -> dict[Any, list[int]]:

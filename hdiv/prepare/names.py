@@ -85,8 +85,11 @@ class Names:
         if self.kind == "column" and _OPERATOR.search(typed) and any(word in self.counts for word in words):
             # The nearest name would be one of its parts, which is another model.
             return InputError(f"{message} {_NOT_AN_EXPRESSION}")
-        known = f" The {self.kind}s are {listing(self.counts)}." if self.counts else ""
-        return InputError(message + (suggest(typed, self.counts) or known))
+        if not self.counts:
+            return InputError(message)
+        offer = suggest(typed, self.counts).strip() or f"The {self.kind}s are {listing(self.counts)}."
+        # In a file that lacks its header, the names are a row of the data.
+        return InputError(f"{message} {offer}", cells=[offer])
 
 
 def table_names(table: Table) -> Names:

@@ -87,7 +87,7 @@ def choose_rows(
 def check_enough(rows: UsedRows, least: int, method: str) -> None:
     if len(rows.numbers) < least:
         causes = [_worst(rows.missing)] if rows.missing else []
-        causes += [notice.message for notice in rows.notices if notice.code != "many_missing"]
+        causes += [notice.message for notice in rows.notices if notice.code not in ("many_missing", "similar_labels")]
         raise InputError(
             " ".join([f"{method} needs at least {least} complete rows, and has {len(rows.numbers)}.", *causes])
         )
@@ -128,8 +128,9 @@ def _checked_weights(columns: Columns, name: str, chosen: Bools) -> Floats:
         raise InputError(f"The weights {name!r} hold text. They must be numbers of at least 0.")
     weights = columns.whole(name)
     if (bad := chosen & ((weights < 0) | np.isinf(weights))).any():
+        weight = f"{weights[bad][0]:g}"
         raise InputError(
-            f"The weights {name!r} have {weights[bad][0]:g} in data row {bad.argmax() + 1}. They must be finite "
-            "and at least 0."
+            f"The weights {name!r} have {weight} in data row {bad.argmax() + 1}. They must be finite and at least 0.",
+            cells=[weight],
         )
     return weights

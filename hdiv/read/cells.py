@@ -46,7 +46,14 @@ class _Distinct(NamedTuple):
 
     def where(self, cell: int) -> str:
         row = int(np.argmax(self.codes == cell)) + 1
-        return f"Column {self.name!r} has {str(self.cells[cell])!r:.60} in data row {row}"
+        return f"Column {self.name!r} has {self._shown(cell)} in data row {row}"
+
+    def error(self, cell: int, rest: str, *quoted: str) -> InputError:
+        """`quoted` are the parts of `rest` that give the cell away."""
+        return InputError(self.where(cell) + rest, cells=[*quoted, self._shown(cell)])
+
+    def _shown(self, cell: int) -> str:
+        return f"{str(self.cells[cell])!r:.60}"
 
 
 def as_labels(series: pd.Series, name: str, table: Table) -> pd.Categorical:
@@ -195,9 +202,9 @@ def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: Table)
         return "."  # text in a program's own table is written its way
     mark = table.decimals.mark_for(written)
     if mark is None:
-        raise InputError(
-            f"{column.where(first)}, which could be {point[first]:g} or {comma[first]:g}. "
-            f"Name the decimal mark: {setting('decimal', ',')}, or '.'."
+        either = f"{point[first]:g} or {comma[first]:g}"
+        raise column.error(
+            first, f", which could be {either}. Name the decimal mark: {setting('decimal', ',')}, or '.'.", either
         )
     if written == "." and mark == "," and (not table.decimals.used or table.delimiter == ","):
         table.warn(
@@ -215,15 +222,15 @@ def _check_is_text(column: _Distinct, is_word: Bools, is_number: Bools) -> None:
     words: Sequence[int] = np.flatnonzero(is_word).tolist()
     dummies = f"If the column holds categories, pass {setting('categorical', column.name)}."
     if counts[is_number].sum() >= counts[is_word].sum() or is_number.sum() > is_word.sum():
-        raise InputError(
-            f"{column.where(words[0])} among numbers. Correct it, or if it marks a missing value, pass "
-            f"{setting('missing', str(cells[words[0]])[:60])}. {dummies}"
-        )
+        code = str(cells[words[0]])[:60]
+        cure = f"Correct it, or if it marks a missing value, pass {setting('missing', code)}."
+        raise column.error(words[0], f" among numbers. {cure} {dummies}", repr(code))
     dressed = [i for i in words if not isinstance(cells[i], str) or numbers.DRESSED_NUMBER.fullmatch(cells[i])]
     if 2 * len(dressed) > len(words):
-        raise InputError(f"{column.where(dressed[0])}. Write it as a plain number. {dummies}")
+        raise column.error(dressed[0], f". Write it as a plain number. {dummies}")
     if len(words) > max(20, counts.sum() / 3):
-        raise InputError(
-            f"{column.where(words[0])}, and {len(words):,} different texts in {counts.sum():,} rows. "
-            f"Leave it out, or write it as plain numbers. {dummies}"
+        raise column.error(
+            words[0],
+            f", and {len(words):,} different texts in {counts.sum():,} rows. "
+            f"Leave it out, or write it as plain numbers. {dummies}",
         )

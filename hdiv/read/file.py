@@ -74,8 +74,9 @@ class File:
             # Each format's library has its own errors for a damaged file, and Rust's panic is not even an Exception.
             if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                 raise
-            reason = str(error).strip().rstrip(".") or type(error).__name__
-            raise InputError(f"Cannot read {self.name}: {reason:.300}. If it is damaged, save it again.") from error
+            reason = str(error).strip().rstrip(".")[:300] or type(error).__name__
+            message = f"Cannot read {self.name}: {reason}. If it is damaged, save it again."
+            raise InputError(message, cells=[reason]) from error
 
     def _hold_open(self) -> None:
         self._handle = pa.OSFile(self._absolute)

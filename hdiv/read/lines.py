@@ -112,7 +112,8 @@ class Sieve:
     def unclosed(self, row: bytes) -> InputError:
         return InputError(
             f"In {self._source}, the row that starts {_shown(row)} opens a quote and does not close it, which would "
-            'hide the rows below. Close or remove the quote. Within a quoted cell, write a quote as "".'
+            'hide the rows below. Close or remove the quote. Within a quoted cell, write a quote as "".',
+            cells=[_shown(row)],
         )
 
     def _cells(self, row: bytes) -> int:
@@ -154,7 +155,8 @@ class Sieve:
         raise InputError(
             f"In {self._source}, the row that starts {_shown(row)} has {cells} cells, and the header {self._width}. "
             f"Mend that row, or if {self._delimiter.decode()!r} is not the delimiter, pass it as "
-            f"{setting('delimiter', ';')}."
+            f"{setting('delimiter', ';')}.",
+            cells=[_shown(row)],
         )
 
     def _is_footnote(self, line: bytes) -> bool:

@@ -21,7 +21,7 @@ _RELATIONS = {
     ast.GtE: operator.ge,
 }
 
-OnUnknown: TypeAlias = Callable[[str], None]
+OnUnknown: TypeAlias = Callable[[InputError], None]
 """Is told of a label that never occurs."""
 
 
@@ -96,10 +96,13 @@ def _keys(labels: list[str], left: Side, right: Side, is_equality: bool) -> Sequ
         raise InputError(f"{labelled.shown} holds dates, and {other.shown} is not one. Write it like '2020-12-31'.")
     if labelled.values.ordered:
         stranger = next(label for label in labels if label not in place)
-        raise InputError(Levels(labelled.labels).never_occurs(stranger, labelled.shown))
+        error = Levels(labelled.labels).never_occurs(stranger, labelled.shown)
+        raise InputError(str(error), cells=[*error.cells, repr(stranger)])
+    word = repr(labels[numbers.index(None)])
     raise InputError(
-        f"Cannot order {left.shown} and {right.shown}, because {labels[numbers.index(None)]!r} is not a number. "
-        "Use ==, != or `in` for labels, and write dates like '2020-12-31'."
+        f"Cannot order {left.shown} and {right.shown}, because {word} is not a number. "
+        "Use ==, != or `in` for labels, and write dates like '2020-12-31'.",
+        cells=[word],
     )
 
 
@@ -108,9 +111,9 @@ def _as_floats(side: Side) -> Any:
         return side.values
     numbers = as_numbers(side.labels)
     if None in numbers:
+        word = repr(side.labels[numbers.index(None)])
         raise InputError(
-            f"Cannot compare {side.shown} with numbers, because it holds {side.labels[numbers.index(None)]!r}. "
-            "Put a label in quotes."
+            f"Cannot compare {side.shown} with numbers, because it holds {word}. Put a label in quotes.", cells=[word]
         )
     return side.by_row(np.array(numbers, float))
 

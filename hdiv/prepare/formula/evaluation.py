@@ -42,7 +42,7 @@ class Evaluator:
         except InputError:
             raise
         except (TypeError, ValueError, ArithmeticError, IndexError) as error:
-            raise self.vocabulary.error(f"cannot work out {self.vocabulary.show(node)}: {error}") from None
+            raise self.vocabulary.error(f"cannot work out {self.vocabulary.show(node)}: {error}", str(error)) from None
 
     def condition(self, node: ast.AST) -> Bools:
         """True and false may also be written as 1 and 0."""
@@ -66,8 +66,8 @@ class Evaluator:
     def is_missing(self, node: ast.AST) -> Bools:
         return pd.isna(self._value(node, Form.EITHER))
 
-    def unknown_label(self, message: str) -> None:
-        self.notices.append(Notice("unknown_label", message))
+    def unknown_label(self, error: InputError) -> None:
+        self.notices.append(Notice("unknown_label", str(error)))
 
     def _value(self, node: ast.AST, form: Form = Form.VALUES) -> Any:
         match node:

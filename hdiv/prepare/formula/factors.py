@@ -121,9 +121,7 @@ class FactorMaker:
         if contrasts.get("base") is not None:
             levels = Levels(found.labels)
             if (base := _level(levels, contrasts["base"], shown)) < 0 or base not in found.codes:
-                raise InputError(
-                    f"The base level {levels.never_occurs(contrasts['base'], f'the used rows of {shown}')}"
-                )
+                raise levels.never_occurs(contrasts["base"], f"the used rows of {shown}", "The base level ")
         return Categories(name, found.codes, found.labels, base, spans_intercept)
 
     def _coded(self, name: str, values: Any, shown: str) -> Categories:
@@ -143,14 +141,15 @@ class FactorMaker:
             if (level := _level(levels, constant, shown)) >= 0:
                 places[level] = place
             elif place == 0:
-                self.evaluator.unknown_label(f"The first level, {levels.never_occurs(constant, shown)}")
+                self.evaluator.unknown_label(levels.never_occurs(constant, shown, "The first level, "))
             labels.append(found.labels[level] if level >= 0 else re.sub(r"(?<=\d)\.0$", "", str(constant)))
         if len(set(labels)) < len(labels):
             raise self._vocabulary.error(f"names a level of {shown} twice in levels=")
         if left_out := [found.labels[level] for level in np.flatnonzero(places < 0).tolist()]:
             raise InputError(
                 f"{shown} has {listing(left_out)}, which levels= leaves out. List every level, or leave out those "
-                "rows with where=. To choose only the base, write C(x, contr.treatment(base=...))."
+                "rows with where=. To choose only the base, write C(x, contr.treatment(base=...)).",
+                cells=[listing(left_out)],
             )
         return Categories(found.name, places[found.codes], labels)
 
@@ -164,7 +163,8 @@ def _level(levels: Levels, constant: Any, shown: str) -> int:
     found = levels.find(constant) or levels.find_number(str(constant))
     if len(found) > 1:
         spellings = listing(levels.labels[level] for level in found)
-        raise InputError(f"{constant!r} could mean {spellings} in {shown}. Write the label in quotes, as the data do.")
+        message = f"{constant!r} could mean {spellings} in {shown}. Write the label in quotes, as the data do."
+        raise InputError(message, cells=[spellings])
     return found[0] if found else -1
 
 

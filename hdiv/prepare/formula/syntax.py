@@ -68,8 +68,9 @@ class Vocabulary:
     def show(self, node: ast.AST) -> str:
         return f"{self.restore(ast.unparse(node))!r:.80}"
 
-    def error(self, predicate: str) -> InputError:
-        return InputError(f"{self.setting.replace('the', 'The')} {predicate}{'' if predicate[-1] in '.?' else '.'}")
+    def error(self, predicate: str, *cells: str) -> InputError:
+        stop = "" if predicate[-1] in ".?" else "."
+        return InputError(f"{self.setting.replace('the', 'The')} {predicate}{stop}", cells)
 
     def uses(self, node: ast.AST, form: Form = Form.VALUES, depth: int = 0) -> list[Use]:
         """Check an expression, and list what it reads. `form` applies if it is a bare column."""

@@ -66,7 +66,7 @@ class Where:
             raise self._unreadable() from None
         except InputError as error:
             is_bare_word = str(error).startswith("There is no column")
-            raise InputError(f"{error}{' If it is a label, put it in quotes.' * is_bare_word}") from None
+            raise InputError(f"{error}{' If it is a label, put it in quotes.' * is_bare_word}", error.cells) from None
         if not self.uses:
             raise InputError(f"where={text!r:.200} names no column. {_EXAMPLE}")
 
@@ -75,7 +75,7 @@ class Where:
             columns = Columns(table, self.uses)
         except InputError as error:
             hint = " In where, put a label or a date in quotes." if str(error).startswith("Column") else ""
-            raise InputError(f"{error}{hint}") from None
+            raise InputError(f"{error}{hint}", error.cells) from None
         truth = _Judge(self._vocabulary, columns).truth(self._tree)
         unknown = ~(truth.true | truth.false)
         if not truth.true.any():
@@ -136,5 +136,5 @@ class _Judge(Evaluator):
         self._unknown = before
         return found
 
-    def unknown_label(self, message: str) -> None:
-        raise InputError(f"In where, {message}")
+    def unknown_label(self, error: InputError) -> None:
+        raise InputError(f"In where, {error}", error.cells)
