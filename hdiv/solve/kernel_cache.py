@@ -7,23 +7,25 @@ that it calls, so after an upgrade it could go on running old code. Here the fol
 import hashlib
 import re
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
+from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
 
 import numba
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, InTreeCacheLocator
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile, InTreeCacheLocator
 from numba.misc.appdirs import AppDirs
 
 _PACKAGE = Path(__file__).parents[1]
-_ALWAYS_SOURCES = (_PACKAGE / "solve" / "__init__.py", _PACKAGE / "solve" / "compiled.py")
+_ALWAYS_SOURCES = [_PACKAGE / "solve" / name for name in ("__init__.py", "compiled.py", "kernel_cache.py")]
 _DEFINES_A_KERNEL = re.compile(rb"\n@kernel\b")
 
 
 def kernel_sources() -> list[Path]:
-    """The files that define kernels, and those with the constants and options that are compiled into them."""
+    """The files that define kernels, and those that decide how they are compiled and stored."""
     files = sorted(_PACKAGE.rglob("*.py"))
     return [path for path in files if path in _ALWAYS_SOURCES or _DEFINES_A_KERNEL.search(path.read_bytes())]
 
@@ -79,10 +81,49 @@ class _Entries(CompileResultCacheImpl):
     _locator_classes = [_Locator]  # noqa: RUF012
 
 
+class _CheckedFiles(IndexDataCacheFile):
+    """Each file ends in its SHA-256, and counts as absent if that is wrong, so that it is written again.
+
+    Catching errors would not do, since garbled machine code can load, and then crash or give wrong numbers.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        # A new index numbers the data files afresh, so it can name one that still holds another signature.
+        saved_key, data = super().load(key) or (None, None)
+        return data if saved_key == key else None
+
+    def _load_index(self) -> Any:
+        return super()._load_index() if _is_whole(self._index_path) else {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_whole(self._data_path(name)) else None
+
+    @contextmanager
+    def _open_for_write(self, filepath: str) -> Iterator[BytesIO]:
+        content = BytesIO()
+        yield content
+        with super()._open_for_write(filepath) as file:
+            file.write(content.getvalue() + hashlib.sha256(content.getvalue()).digest())
+
+
+def _is_whole(path: str) -> bool:
+    with suppress(OSError):
+        content = Path(path).read_bytes()
+        return hashlib.sha256(content[:-32]).digest() == content[-32:]
+    return False
+
+
 class KernelCache(FunctionCache):
-    """One kernel's entry in `cache_folder`. A folder that cannot be read or written only costs time."""
+    """One kernel's entry in `cache_folder`. A damaged file, or a folder that cannot be used, only costs time."""
 
     _impl_class = _Entries
+
+    def __init__(self, py_func: Any) -> None:
+        super().__init__(py_func)
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, cache_folder().name)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         compiled = None

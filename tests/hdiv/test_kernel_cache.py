@@ -68,6 +68,22 @@ def test_kernels_run_where_nothing_can_be_written(install):
     assert list(chosen.rglob("caller.twice*.nbc"))
 
 
+def test_a_damaged_file_is_compiled_again_and_repaired(install):
+    run(install)
+    (index,), (code,) = (list(install.rglob(f"caller.twice*.{suffix}")) for suffix in ("nbi", "nbc"))
+
+    def flipped(content):
+        """One bit, deep within the file."""
+        place = len(content) // 4
+        return content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :]
+
+    for path, damage in [(index, lambda content: content[:40]), (code, lambda content: b""), (code, flipped)]:
+        path.write_bytes(damage(path.read_bytes()))
+        value, said = run(install)
+        assert (value, said.count("compiling")) == (2, 1)
+        assert run(install) == (2, "")
+
+
 def test_all_that_kernels_take_from_hdiv_is_in_the_key():
     root = Path(hdiv.__file__).parents[1]
     sources = kernel_sources()
