@@ -92,7 +92,7 @@ def assemble(
         },
         stages={name: count for name, count in counts.items() if name in own},
         diagnostic_stages={name: count for name, count in counts.items() if name not in own},
-        _split_covs=covs,
+        _split_covs=_held_once(covs),
         _split_dofs=np.nan_to_num(own_dofs, nan=np.inf, posinf=np.inf),
         _split_two_way=_two_way(scaled, splits, covs),
         _concentration=None if is_classical else Concentration(scaled.placed(units), residual_dof),
@@ -152,7 +152,14 @@ def _two_way(units: _Units, splits: list[SplitEstimate], covs: Floats) -> Floats
     parts = np.full((len(splits), 3, *covs.shape[1:]), np.nan)
     parts[:, :, units.places[:, None], units.places] = [split.two_way for split in splits]
     errors = np.sqrt(np.einsum("sii->si", covs))
-    return parts * errors[:, None, :, None] * errors[:, None, None, :]
+    return _held_once(parts * errors[:, None, :, None] * errors[:, None, None, :])
+
+
+def _held_once(by_split: Floats) -> Floats:
+    """Where no folds were drawn the splits are all alike, and can share the memory of one."""
+    if all(np.array_equal(own, by_split[0], equal_nan=True) for own in by_split[1:]):
+        return np.broadcast_to(by_split[0].copy(), by_split.shape)
+    return by_split
 
 
 def _effective_units(sample: Sample, records: dict[str, list[Any]], splits: list[SplitEstimate]) -> Floats:

@@ -6,6 +6,7 @@ splits.parquet alone holds the whole result, so that loading never mixes the fil
 import json
 import os
 from dataclasses import Field, fields, replace
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from hdiv.arrays import Floats
+from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError
 from hdiv.files import write_files
 from hdiv.methods.registry import METHODS, method_named
@@ -37,23 +38,40 @@ def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | byt
     result = replace(result, **result._in_place_of_rows())
     splits, targets = result.split_estimates.shape
     whole = {key: plain(getattr(result, field.name)) for key, field in _metadata_fields().items()}
+    matrices = {"cov": result._split_covs}
+    if result._split_two_way is not None:
+        matrices["two_way"] = result._split_two_way.transpose(0, 2, 1, 3)
+    holders = _first_alike(*matrices.values())
     table = pa.table(
         {
             "split": np.repeat(np.arange(splits), targets),
             "coefficient": list(result.split_estimates.columns) * splits,
             "estimate": result.split_estimates.to_numpy().ravel(),
             "std_error": result.split_std_errors.to_numpy().ravel(),
-            "cov": pa.FixedSizeListArray.from_arrays(result._split_covs.ravel(), targets),
             "dof": result._split_dofs.ravel(),
+            "cov_split": np.repeat(holders, targets),
+            **{name: _rows_once(by_split, holders) for name, by_split in matrices.items()},
         },
         metadata={"hdiv": json.dumps(summary | whole | {"format": SPLITS_FORMAT})},
     )
-    if result._split_two_way is not None:
-        by_row = result._split_two_way.transpose(0, 2, 1, 3).ravel()
-        table = table.append_column("two_way", pa.FixedSizeListArray.from_arrays(by_row, 3 * targets))
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, write_page_checksum=True)
+    pq.write_table(table, sink, use_dictionary=["coefficient"], write_page_checksum=True)
     return {SPLITS: sink.getvalue().to_pybytes(), SUMMARY: to_json(summary) + "\n"}
+
+
+def _first_alike(*matrices: Floats) -> Ints:
+    """For each split, the first whose matrices are the same to the last bit."""
+    first: dict[bytes, int] = {}
+    digests = (sha256(b"".join(matrix.tobytes() for matrix in own)).digest() for own in zip(*matrices, strict=True))
+    return np.array([first.setdefault(digest, split) for split, digest in enumerate(digests)])
+
+
+def _rows_once(matrices: Floats, holders: Ints) -> pa.Array:
+    """A list for each split and target, which is null where an earlier split holds it."""
+    is_repeat = holders != np.arange(len(holders))
+    is_null = np.repeat(is_repeat, matrices.shape[1])
+    ends = np.cumsum(~is_null) * matrices[0, 0].size
+    return pa.LargeListArray.from_arrays(np.r_[0, ends], matrices[~is_repeat].ravel(), mask=pa.array(is_null))
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -108,17 +126,21 @@ def _restore(summary: dict[str, Any], table: pa.Table) -> Result:
         table = table.append_column("dof", [np.full(len(table), np.inf)])
     stored = {key: field for key, field in _metadata_fields().items() if key in summary}
     estimates = table["estimate"].to_numpy().reshape(shape)
+    holders = table["cov_split" if "cov_split" in table.column_names else "split"].to_numpy().reshape(shape)[:, 0]
     two_way = None
     if "two_way" in table.column_names:
-        two_way = _numbers(table["two_way"]).reshape(*shape, 3, len(targets)).transpose(0, 2, 1, 3)
+        two_way = _matrices(table["two_way"], holders, (len(targets), 3, len(targets))).transpose(0, 2, 1, 3)
     return Result(
         **{field.name: restored(field.type, summary[key]) for key, field in stored.items()},
         split_estimates=pd.DataFrame(estimates, pd.RangeIndex(len(estimates), name="split"), targets),
-        _split_covs=_numbers(table["cov"]).reshape(*shape, len(targets)),
+        _split_covs=_matrices(table["cov"], holders, (len(targets), len(targets))),
         _split_dofs=table["dof"].to_numpy().reshape(shape),
         _split_two_way=two_way,
     )
 
 
-def _numbers(lists: pa.ChunkedArray) -> Floats:
-    return lists.combine_chunks().flatten().to_numpy()
+def _matrices(lists: pa.ChunkedArray, holders: Ints, shape: tuple[int, ...]) -> Floats:
+    """Each split's, from the lists that are not null."""
+    held, places = np.unique(holders, return_inverse=True)
+    distinct = lists.combine_chunks().flatten().to_numpy().reshape(len(held), *shape)
+    return np.broadcast_to(distinct, (len(holders), *shape)) if len(held) == 1 else distinct[places]

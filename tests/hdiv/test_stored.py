@@ -56,6 +56,14 @@ def metadata(folder):
     return json.loads(pq.read_schema(folder / "splits.parquet").metadata[b"hdiv"])
 
 
+def every_row(folder):
+    """The columns of splits.parquet, with `cov` filled in as docs/formats.md says."""
+    rows = pd.read_parquet(folder / "splits.parquet")
+    held = rows.set_index(["split", "coefficient"])["cov"]
+    rows["cov"] = held.loc[list(zip(rows.cov_split, rows.coefficient, strict=True))].map(list).to_numpy()
+    return rows.to_dict("list")
+
+
 @pytest.mark.parametrize("name", ANSWERS)
 def test_every_field_of_a_version_2_result_comes_back(name, tmp_path):
     """The loader skips keys that it does not know, so a renamed field would be missing from the copy."""
@@ -63,7 +71,7 @@ def test_every_field_of_a_version_2_result_comes_back(name, tmp_path):
     hdiv.load(stored).save(tmp_path)
     assert_holds_all_of(metadata(stored) | {"format": 3}, metadata(tmp_path))
     assert_holds_all_of(*(json.loads((folder / "result.json").read_text()) for folder in (stored, tmp_path)))
-    assert_holds_all_of(*(pq.read_table(folder / "splits.parquet").to_pydict() for folder in (stored, tmp_path)))
+    assert_holds_all_of(pq.read_table(stored / "splits.parquet").to_pydict(), every_row(tmp_path))
 
 
 @pytest.mark.filterwarnings("ignore:The robust likelihood-ratio test")
@@ -146,6 +154,40 @@ def test_the_json_keeps_its_version_and_the_splits_turn_older_releases_away(rich
     printed = json.loads((tmp_path / "result.json").read_text())
     assert (printed["format"], printed["dof"]["price"]) == (1, 12.5)
     assert json.loads(pq.read_schema(tmp_path / "splits.parquet").metadata[b"hdiv"])["format"] == 3
+
+
+def test_identical_splits_take_the_room_of_one(iv_frame, tmp_path):
+    wide = pd.DataFrame(np.random.default_rng(1).normal(size=(300, 99))).add_prefix("w")
+    roles = {"outcome": "y", "endogenous": "d", "controls": "w*", "instruments": "z*", "targets": "all"}
+    result = hdiv.fit(iv_frame().join(wide), **roles, tuning={"controls": "keep"}, splits=15)
+    result.save(tmp_path)
+    loaded = hdiv.load(tmp_path)
+    assert loaded.splits == 15
+    assert (tmp_path / "splits.parquet").stat().st_size < 4 * result.cov.to_numpy().nbytes
+    pd.testing.assert_frame_equal(loaded.cov, result.cov, check_exact=True)
+    assert all(np.shares_memory(*each._split_covs[:2]) for each in (result, loaded))
+
+
+@pytest.mark.parametrize("pattern", [[0, 0, 0, 0], [0, 1, 0, 3], [0, 0, 2, 2], [0, 1, 2, 3]])
+def test_each_distinct_covariance_is_stored_once_and_comes_back_to_its_splits(iv_frame, tmp_path, pattern):
+    data = iv_frame().assign(a=np.arange(300) % 20, b=np.arange(300) // 15)
+    fitted = hdiv.fit(data, "y ~ x_0 + x_1 + [d ~ z_0]", method="2sls", targets="all", cluster=["a", "b"])
+    scales = 1.0 + np.array(pattern)
+    result = replace(
+        fitted,
+        split_estimates=pd.DataFrame(np.outer([1, 1.1, 1.2, 1.3], fitted.params), columns=fitted.params.index),
+        _split_covs=np.multiply.outer(scales, fitted._split_covs[0]),
+        _split_two_way=np.multiply.outer(scales, fitted._split_two_way[0]),
+        _split_dofs=np.tile(fitted.dof, (4, 1)),
+    )
+    result.save(tmp_path)
+    rows = pd.read_parquet(tmp_path / "splits.parquet")
+    assert rows.cov_split.tolist() == np.repeat(pattern, 3).tolist()
+    assert set(rows.dropna(subset=["cov", "two_way"], how="all").split) == set(pattern)
+    assert every_row(tmp_path)["cov"] == result._split_covs.reshape(12, 3).tolist()
+    loaded = hdiv.load(tmp_path)
+    pd.testing.assert_frame_equal(loaded.tidy(), result.tidy(), check_exact=True)
+    assert loaded.wald_test(np.eye(3)).p_value == pytest.approx(result.wald_test(np.eye(3)).p_value, rel=1e-9, abs=0)
 
 
 def test_records_gain_and_lose_fields_with_no_change_in_the_loader():
