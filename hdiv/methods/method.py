@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Annotated, Any
+
+from annotated_types import Ge, Le
 
 from hdiv.errors import Notice
 from hdiv.infer.diagnostics import Diagnostics
@@ -11,6 +13,9 @@ from hdiv.methods.registry import DEFAULT
 from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.prepare.request import Memory, Needs, Shape
 from hdiv.prepare.sample import Sample
+
+Folds = Annotated[int, Ge(2), Le(1000)]
+"""Time and memory grow with the folds, and with this many each already trains on 99.9% of the rows."""
 
 
 @dataclass(frozen=True)

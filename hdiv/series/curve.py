@@ -10,6 +10,7 @@ from hdiv.errors import InputError, Notice
 from hdiv.infer import student
 from hdiv.infer.linear import least_dof, pool_combinations
 from hdiv.infer.simultaneous import correlation_of_t, critical_value
+from hdiv.prepare.memory import check_room
 from hdiv.report import facts, numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.summary import Summary
@@ -23,6 +24,8 @@ from hdiv.validation import check_level
 if TYPE_CHECKING:
     from hdiv.report.plots import Plot
 
+MOST_POINTS = 10_000
+"""The uniform band needs the covariance of all the points, and its root."""
 _TAIL = 0.05
 _EVERY_NTH_SHOWN = 11
 
@@ -99,7 +102,7 @@ class SeriesResult:
         """The curve g.
 
         Args:
-            at: Values of the variable. By default 100 points from its 5% to its 95% quantile.
+            at: Up to 10,000 values of the variable. By default 100 points from its 5% to its 95% quantile.
             level: The bands' confidence level.
             centered: Subtract the curve's sample mean. If False it is in levels: the mean outcome if every unit had
                 that value of the variable, and kept its own controls.
@@ -184,6 +187,9 @@ class SeriesResult:
         points = np.atleast_1d(np.asarray(at, float))
         if points.ndim != 1 or not ((lowest <= points) & (points <= highest)).all():
             raise InputError(f"at must list values of {self.variable!r} within its range, {lowest:g} to {highest:g}.")
+        if len(points) > MOST_POINTS:
+            raise InputError(f"at takes at most {MOST_POINTS:,} points, not {len(points):,}. Interpolate from a grid.")
+        check_room(8 * (6 + self.result.splits) * len(points) ** 2, f"A band at {len(points):,} points")
         return points
 
     def _bands(self, rows: Rows, at: Any, level: float, in_levels: bool = False) -> pd.DataFrame:

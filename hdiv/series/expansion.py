@@ -1,5 +1,6 @@
 """Powers and pairwise products, the expansion of the paper's application."""
 
+import math
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from itertools import combinations
@@ -9,7 +10,12 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing, suggest
+from hdiv.prepare.columns import MAX_COLUMNS
+from hdiv.prepare.memory import check_room
 from hdiv.validation import whole_number
+
+MOST_DEGREE = 50
+"""As for `poly` in a formula."""
 
 
 def expand(
@@ -23,7 +29,7 @@ def expand(
     Args:
         data: A pandas DataFrame.
         columns: Names or globs. By default every column.
-        degree: The highest power.
+        degree: The highest power, at most 50.
         products: Add the product of each pair.
 
     Returns:
@@ -36,19 +42,26 @@ def expand(
     """
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"expand takes a pandas DataFrame, not {type(data).__name__}.")
-    degree = whole_number("degree", degree, least=1)
+    degree = whole_number("degree", degree, 1, MOST_DEGREE)
     values = {name: _numbers(data, name) for name in _select(data, columns)}
-    terms = {
-        f"{name}^{power}": column**power
-        for name, column in values.items()
-        if len(np.unique(column[~np.isnan(column)])) > 2
-        for power in range(2, degree + 1)
-    }
+    powered = [name for name, column in values.items() if len(np.unique(column[~np.isnan(column)])) > 2]
+    _check_size(len(data), len(powered) * (degree - 1) + (math.comb(len(values), 2) if products else 0))
+    terms = {f"{name}^{power}": values[name] ** power for name in powered for power in range(2, degree + 1)}
     if products:
         terms |= {f"{a}:{b}": values[a] * values[b] for a, b in combinations(values, 2)}
     if taken := [name for name in terms if name in data.columns]:
         raise InputError(f"The data already have columns {listing(taken)}. Expand once, or rename them.")
     return pd.concat([data, pd.DataFrame(terms, index=data.index)], axis=1)
+
+
+def _check_size(rows: int, added: int) -> None:
+    if added > MAX_COLUMNS:
+        raise InputError(
+            f"expand would add {added:,} columns, and the limit is {MAX_COLUMNS:,}. Name fewer columns, lower the "
+            "degree, or pass products=False."
+        )
+    # Each column is held twice: by itself, and in the frame.
+    check_room(2 * 8 * rows * added, f"Expanding to {added:,} more columns")
 
 
 def _select(data: pd.DataFrame, columns: str | Sequence[str] | None) -> list[str]:

@@ -10,6 +10,8 @@ from hdiv.simulate.panel import RECORD_SEED
 from hdiv.validation import whole_number
 
 DEFAULT_METHODS = ("paper", "refit")
+MOST_REPS = 100_000
+"""A coverage is then known to 0.0007."""
 
 
 @dataclass(frozen=True)
@@ -42,4 +44,4 @@ class Plan:
             raise InputError("methods is empty. Name at least one, such as 'refit'.")
         for method in methods:
             cells[0].spec(method, 0)
-        return cls(cells, methods, whole_number("reps", reps, least=1), whole_number("seed", seed, least=0))
+        return cls(cells, methods, whole_number("reps", reps, 1, MOST_REPS), whole_number("seed", seed, least=0))

@@ -234,3 +234,21 @@ def test_a_bend_that_the_data_cannot_see_is_within_the_bands():
         pointwise.append(((band.lower < truth) & (truth < band.upper)).mean())
     assert sum(uniform) >= 17
     assert np.mean(pointwise) > 0.8
+
+
+def test_expand_refuses_what_is_too_large_before_forming_it(monkeypatch):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(500, 800))).add_prefix("x")
+    assert hdiv.expand(wide[["x0"]], degree=50).shape == (500, 50)
+    with pytest.raises(hdiv.InputError, match="degree must be at most 50"):
+        hdiv.expand(wide, "x0", degree=10**9)
+    with pytest.raises(hdiv.InputError, match="321,200 columns, and the limit is 250,000"):
+        hdiv.expand(wide)
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.1")
+    with pytest.raises(hdiv.InputError, match="39,200 more columns would need"):
+        hdiv.expand(wide, degree=50, products=False)
+
+
+def test_a_curve_has_a_limit_of_points(iv_frame):
+    found = hdiv.fit_series(iv_frame(), "y ~ [d ~ z_0]", method="2sls", terms=3)
+    with pytest.raises(hdiv.InputError, match="at most 10,000 points"):
+        found.curve(np.zeros(10_001))

@@ -14,6 +14,7 @@ from hdiv.flows.study_file import read_study
 from hdiv.methods.registry import METHODS, method_named
 from hdiv.report.style import TableStyle
 from hdiv.settings import MOST_SPLITS, Requests, Settings
+from hdiv.simulate import monte_carlo
 from hdiv.spec import Spec
 
 
@@ -112,3 +113,14 @@ def test_requests_are_read_before_anything_is_fitted():
     for key in ("lincom", "wald", "nlcom"):
         with pytest.raises(hdiv.InputError, match="No coefficient is named 'c'"):
             Requests.of(**{key: "a - c"}).check(["a", "b"])
+
+
+@pytest.mark.parametrize("method", ["refit", "paper"])
+def test_folds_have_a_limit(iv_frame, method):
+    with pytest.raises(hdiv.InputError, match=r"tuning\.folds must be at most 1,000, not 1001"):
+        hdiv.fit(iv_frame(), "y ~ x_0 + [d ~ z_0]", method=method, tuning={"folds": 1001})
+
+
+def test_a_simulation_has_a_limit_of_replications():
+    with pytest.raises(hdiv.InputError, match="reps must be at most 100,000"):
+        monte_carlo("small", reps=10**9)

@@ -8,7 +8,7 @@ from annotated_types import Ge
 
 from hdiv.errors import Notice
 from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES, STRENGTH
-from hdiv.methods.method import Fitted, Method
+from hdiv.methods.method import Fitted, Folds, Method
 from hdiv.methods.paper import stages
 from hdiv.methods.paper.basis import basis_inputs, width_of
 from hdiv.methods.paper.cross_moment import cross_moment
@@ -27,7 +27,7 @@ _ACTIVE_COLUMNS = 200
 class PaperTuning:
     """The penalties and the threshold are the paper's λ, λᶿ, λᴹ and cₙ. None leaves one to cross-validation."""
 
-    folds: Annotated[int, Ge(2)] = 10
+    folds: Folds = 10
     lasso_penalty: Annotated[float, Ge(0)] | None = None
     theta_penalty: Annotated[float, Ge(0)] | None = None
     theta_m_penalty: Annotated[float, Ge(0)] | None = None

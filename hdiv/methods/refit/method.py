@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
-from annotated_types import Ge
 
 from hdiv.errors import InputError, Notice, listing
 from hdiv.methods.checks import FIRST_STAGE_FIT, INSTRUMENT_TESTS
-from hdiv.methods.method import Fitted, Method, least_squares_memory
+from hdiv.methods.method import Fitted, Folds, Method, least_squares_memory
 from hdiv.methods.notices import leave_out_notes, leave_out_warnings
 from hdiv.methods.refit import second_stage
 from hdiv.methods.refit.balancing import balance
@@ -30,7 +29,7 @@ _STRONG_ABOVE = 3.3
 
 @dataclass(frozen=True, kw_only=True)
 class RefitTuning:
-    folds: Annotated[int, Ge(2)] = 5
+    folds: Folds = 5
     cross_fit: bool | None = None
     """Whether the first stage leaves out the rows that it predicts. By default it does, unless instruments are few."""
     controls: Literal["auto", "keep", "select", "balance"] = "auto"

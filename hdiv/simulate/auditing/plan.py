@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 from hdiv.errors import InputError
 from hdiv.methods.registry import DEFAULT, METHODS, method_named
+from hdiv.simulate.plan import MOST_REPS
 from hdiv.spec import Spec, Tuning
 from hdiv.validation import check_keys, check_level, one_of, one_or_many, whole_number
 
 DEFAULT_METHODS = (DEFAULT, "ujive", "2sls")
 DEFAULT_REPS = 200
-MOST_REPS = 100_000
-"""A coverage is then known to 0.0007."""
 REPS_PER_PLACEBO = 4
 """A placebo is a whole new fit that shares no work, and a rough share of false claims is enough."""
 REBUILT = "rebuilt"
