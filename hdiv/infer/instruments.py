@@ -10,6 +10,7 @@ import pandas as pd
 from hdiv.errors import InputError, listing, suggest
 from hdiv.infer import student
 from hdiv.infer.evidence import ClassicalMoments, Coefficients, Evidence, Live
+from hdiv.infer.tokens import respelt
 from hdiv.validation import Names, check_level, checked, one_of
 
 if TYPE_CHECKING:
@@ -194,10 +195,10 @@ def _place(result: "Result", target: Any) -> int:
         if len(names) > 1 and len(reported) != 1:
             raise InputError(f"With {len(names)} endogenous regressors, name one as target=: {listing(names)}.")
         return names.index(reported[0]) if reported else 0
-    if not isinstance(target, str) or target not in names:
+    if not isinstance(target, str) or (name := respelt(target, names)) not in names:
         hint = suggest(str(target), names) or f" They are {listing(names)}."
         raise InputError(f"target must be one of the fit's endogenous regressors, not {target!r}.{hint}")
-    return names.index(target)
+    return names.index(name)
 
 
 def _coefficients(result: "Result", what: str) -> Coefficients:

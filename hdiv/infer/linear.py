@@ -259,7 +259,7 @@ def _equations(result: "Result", given: Any) -> list[Equation]:
     if isinstance(given, Mapping | pd.Series):
         weights: dict[str, float] = {}
         for (name, _), weight in zip(given.items(), _numbers([w for _, w in given.items()]), strict=True):
-            name = respelt(name, names) if isinstance(name, str) and name not in names else name
+            name = respelt(name, names) if isinstance(name, str) else name
             if name not in names:
                 raise InputError(f"No coefficient is named {name!r}.{suggest(str(name), names)}")
             weights[name] = weights.get(name, 0.0) + float(weight)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 from hdiv.errors import InputError, suggest
+from hdiv.interactions import factors, reordered
 
 DEEPEST_NESTING = 50
 
@@ -33,7 +34,8 @@ class Tokens:
         self._example = example
         self._functions = functions
         # An accent can be stored as one character or as two.
-        self._names = {unicodedata.normalize("NFC", name): name for name in sorted(names, key=len, reverse=True)}
+        self._names = {unicodedata.normalize("NFC", name): name for name in names}
+        self._lengths = sorted({len(name) for name in self._names if name}, reverse=True)
         self.all = [*self._cut(), Token("end", "the end")]
         self._position = 0
 
@@ -70,7 +72,7 @@ class Tokens:
         return InputError(f"Cannot read {self._text!r:.200}: {reason}. Write it like {self._example!r}.")
 
     def _cut(self) -> Iterator[Token]:
-        rest = respelt(unicodedata.normalize("NFC", self._text), self._names).strip()
+        rest = _with_calls_respelt(unicodedata.normalize("NFC", self._text), self._names).strip()
         while rest:
             token, length = self._first(rest)
             yield token
@@ -79,11 +81,11 @@ class Tokens:
     def _first(self, rest: str) -> tuple[Token, int]:
         """The first token of `rest`, and its length."""
         if quoted := re.match(r"`([^`]*)`", rest):
-            if quoted[1] not in self._names:
-                raise self._unknown(quoted[1])
-            return Token("name", self._names[quoted[1]]), quoted.end()
-        for name in self._names:
-            if name and rest.startswith(name) and _ends_word(rest, len(name)) and not _NUMBER.fullmatch(name):
+            if (name := reordered(quoted[1], self._names)) not in self._names:
+                raise self._unknown(name)
+            return Token("name", self._names[name]), quoted.end()
+        for start in (rest[:length] for length in self._lengths if _ends_word(rest, length)):
+            if (name := reordered(start, self._names)) in self._names and not _NUMBER.fullmatch(name):
                 return Token("name", self._names[name]), len(name)
         if (number := _NUMBER.match(rest)) and _ends_word(rest, number.end()):
             return Token("number", number[0]), number.end()
@@ -102,7 +104,12 @@ class Tokens:
         return InputError(f"No coefficient is named {name!r:.200}, in {self._text!r:.200}.{hint}")
 
 
-def respelt(text: str, names: Collection[str]) -> str:
+def respelt(name: str, names: Collection[str]) -> str:
+    """A coefficient's name as `names` has it, however its calls are spaced and its factors ordered."""
+    return name if name in names else reordered(_with_calls_respelt(name, names), names)
+
+
+def _with_calls_respelt(text: str, names: Collection[str]) -> str:
     """`text` with each term spelt as in `names`. A formula's `I(x**2)` gives a coefficient named `I(x ** 2)`."""
     if "(" not in text and "{" not in text:
         return text
@@ -117,7 +124,8 @@ def respelt(text: str, names: Collection[str]) -> str:
             done = match.start() + len(call)
     text = "".join(pieces) + text[done:]
     # A formula's {x**2} is named without its braces.
-    return re.sub(r"\{([^{}]+)\}", lambda term: name if (name := _tidied(term[1])) in names else term[0], text)
+    bare = {factor for name in names for factor in (name, *factors(name))}
+    return re.sub(r"\{([^{}]+)\}", lambda term: name if (name := _tidied(term[1])) in bare else term[0], text)
 
 
 def _call_at(text: str, start: int) -> str:

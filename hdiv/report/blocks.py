@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 from rich.cells import cell_len
 
-from hdiv.report.escape import for_html, for_latex, for_markdown, for_terminal
+from hdiv.report.escape import for_html, for_markdown, for_terminal
+from hdiv.report.latex import for_latex, stand_ins
+from hdiv.report.numbers import Number
 
 WIDTH = 100
 _LONGEST_ALIGNED_LABEL = 26
-_INTERVAL = r"[(\[]?-?(?:\d|inf,)(?:[-+\d.,e ]|inf)*[)\]]?"
-_NUMBERS = re.compile(rf"({_INTERVAL}(?: and {_INTERVAL})*|<[\d.]+)(\**)")
-"""A number, an interval, a union of intervals or a small p-value, and then any stars."""
 _LONG_TABLE = 45
 """The number of rows beyond which a table scrolls within the page."""
 
@@ -41,7 +40,7 @@ Row = Sequence[str]
 
 @dataclass(frozen=True)
 class Table:
-    """Cells of plain text. The first column names the row, and a rule goes above `footer`."""
+    """Each cell is a `Number` or plain text. The first column names the row, and a rule goes above `footer`."""
 
     header: Row
     rows: Sequence[Row]
@@ -96,7 +95,8 @@ class Table:
             for sentence in re.split(r"(?<=\.) ", self.note)
             for line in textwrap.wrap(sentence, 70)
         ]
-        return "\n".join([*lines, r"\end{tabular}", ""])
+        tabular = "\n".join([*lines, r"\end{tabular}", ""])
+        return stand_ins(tabular) + tabular
 
     def _parts(self) -> list[Sequence[Row]]:
         return [part for part in ([self.header], self.rows, self.footer) if part]
@@ -151,8 +151,7 @@ def _unbroken(cell: str) -> str:
 
 
 def _escaped(row: Row, text: Callable[[str], str], number: Callable[[str, str], str]) -> list[str]:
-    matches = [None, *map(_NUMBERS.fullmatch, row[1:])]
-    return [number(m[1], m[2]) if m else text(cell) for cell, m in zip(row, matches, strict=True)]
+    return [number(cell.rstrip("*"), "*" * cell.count("*")) if isinstance(cell, Number) else text(cell) for cell in row]
 
 
 def _markdown_number(figures: str, stars: str) -> str:

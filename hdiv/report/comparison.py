@@ -1,16 +1,18 @@
 """Several results side by side, as a journal would print them."""
 
-import csv
-import io
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from hdiv.errors import InputError, listing, suggest
 from hdiv.infer.tokens import respelt
+from hdiv.interactions import factors
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Row, Table, notebook_html
-from hdiv.report.escape import for_spreadsheet
+from hdiv.report.escape import spreadsheet_csv
 from hdiv.report.robust import warning_items
 from hdiv.report.rows import ROWS, Wording, default_rows
 from hdiv.report.style import TableStyle
@@ -21,14 +23,21 @@ from hdiv.validation import check_level
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Coefficients = dict[str, dict[str, str]]
+"""For each coefficient of a table, the results that have it, and its name in each."""
+
 
 class Comparison(Mapping[str, Result]):
     """Results by name. It prints as one table, and `hdiv.compare` builds it."""
 
     def __init__(self, results: Mapping[str, Result], level: float = 0.95, style: TableStyle | None = None) -> None:
         self._results = dict(results)
-        self.wording = Wording(check_level(level), style or TableStyle())
-        self.coefficients = _chosen(self._results, self.wording.style.coefficients)
+        style = style or TableStyle()
+        every = _every_coefficient(self._results)
+        self._spellings = {own: name for name, names in every.items() for own in names.values()}
+        self.wording = Wording(check_level(level), replace(style, labels=_labels(style.labels, self._spellings)))
+        chosen = every if style.coefficients is None else _chosen(every, style.coefficients, self._spellings)
+        self.coefficients = _merged(chosen, self.wording.label)
 
     def __getitem__(self, name: str) -> Result:
         return self._results[name]
@@ -54,14 +63,13 @@ class Comparison(Mapping[str, Result]):
 
     def to_csv(self) -> str:
         """A row for each result and coefficient, with every digit. It is for programs, so it ignores the style."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["model", "method", "outcome", "coefficient", *STATISTICS, "nobs"])
-        for model, result in self.items():
-            for name, *values in coefficients(result, self.wording.level).itertuples():
-                labels = map(for_spreadsheet, (model, result.method, result.outcome, name))
-                writer.writerow([*labels, *("" if math.isnan(value) else value for value in values), result.nobs])
-        return text.getvalue()
+        rows = [
+            [model, result.method, result.outcome, self._spellings[name], *values, result.nobs]
+            for model, result in self.items()
+            for name, *values in coefficients(result, self.wording.level).itertuples()
+        ]
+        columns = ["model", "method", "outcome", "coefficient", *STATISTICS, "nobs"]
+        return spreadsheet_csv(pd.DataFrame(rows, columns=columns))
 
     def plot(self) -> "Figure":
         """Each coefficient's estimates and intervals across the results."""
@@ -85,9 +93,9 @@ class Comparison(Mapping[str, Result]):
         return [Facts(f"Warnings for {'; '.join(names)}", items, alert=True) for items, names in sharing.items()]
 
     def _coefficient_rows(self) -> Iterator[Row]:
-        tables = [coefficients(result, self.wording.level).to_dict("index") for result in self.values()]
-        for name in self.coefficients:
-            cells = [self._cells(**table[name]) if name in table else ("", "", "") for table in tables]
+        tables = {model: coefficients(result, self.wording.level).to_dict("index") for model, result in self.items()}
+        for name, own in self.coefficients.items():
+            cells = [self._cells(**tables[model][own[model]]) if model in own else ("", "", "") for model in self]
             yield from zip((self.wording.label(name), "", ""), *cells, strict=True)
 
     def _cells(
@@ -98,8 +106,8 @@ class Comparison(Mapping[str, Result]):
         style = self.wording.style
         write = numbers.formatter(std_error, style.digits)
         stars = "*" * sum(p_value < cutoff for cutoff in style.stars)
-        interval = f"[{write(lower)}, {write(upper)}]" if style.intervals else ""
-        return write(estimate) + stars, f"({write(std_error)})", interval
+        interval = numbers.interval(lower, upper, write) if style.intervals else ""
+        return numbers.Number(write(estimate) + stars), numbers.Number(f"({write(std_error)})"), interval
 
     def _footer(self) -> Iterator[Row]:
         style = self.wording.style
@@ -134,7 +142,8 @@ def compare(
     Args:
         level: The level of the intervals and of the weak-instrument set.
         digits: Decimals. By default each coefficient has enough to show two digits of its standard error.
-        labels: What to print in place of the name of a variable, a column or a row.
+        labels: What to print in place of the name of a variable, a column or a row. Coefficients with one label
+            share a row, unless a result has both.
         stars: True for one, two and three stars under p = 0.1, 0.05 and 0.01, or your own cutoffs.
         rows: The rows under the coefficients, in order, such as "nobs", "outcome_mean", "first_stage_f",
             "overidentification" and "weak_iv_set". docs/tables.md lists them all.
@@ -167,14 +176,46 @@ def compare(
     return Comparison({str(name): result for name, result in results.items()}, level, style)
 
 
-def _chosen(results: Mapping[str, Result], asked: Sequence[str] | None) -> list[str]:
-    known = dict.fromkeys(name for result in results.values() for name in result.split_estimates.columns)
-    chosen = list(known) if asked is None else [name if name in known else respelt(name, known) for name in asked]
+def _every_coefficient(results: Mapping[str, Result]) -> Coefficients:
+    """An interaction goes by the first of its spellings."""
+    by_name: Coefficients = {}
+    for model, result in results.items():
+        for name in result.split_estimates.columns:
+            by_name.setdefault(name, {})[model] = name
+    return _merged(by_name, factors)
+
+
+def _merged(apart: Coefficients, key: Callable[[str], Hashable]) -> Coefficients:
+    """Each coefficient joins the first that has the same key, unless a result has both."""
+    merged: Coefficients = {}
+    by_key: dict[Hashable, list[str]] = {}
+    for name, own in apart.items():
+        alike = by_key.setdefault(key(name), [])
+        first = next((other for other in alike if merged[other].keys().isdisjoint(own)), name)
+        merged[first] = merged.get(first, {}) | own
+        alike.append(first)
+    return merged
+
+
+def _labels(given: Mapping[str, str], spellings: Mapping[str, str]) -> dict[str, str]:
+    """With one label for all the spellings of a coefficient, whichever of them was given one."""
+    by_coefficient = {_in_table(typed, spellings): label for typed, label in given.items()}
+    shown = {own: by_coefficient.get(name, name) for own, name in spellings.items()}
+    return dict(given) | {own: label for own, label in shown.items() if label != own}
+
+
+def _chosen(every: Coefficients, asked: Sequence[str], spellings: Mapping[str, str]) -> Coefficients:
+    chosen = [_in_table(typed, spellings) for typed in asked]
     for name in chosen:
-        if name not in known:
-            hint = suggest(name, known) or f" They have {listing(known)}."
+        if name not in every:
+            hint = suggest(name, every) or f" They have {listing(every)}."
             raise InputError(f"No result has {name!r} among its targets, so the table cannot show it.{hint}")
-    return list(dict.fromkeys(chosen))
+    return {name: every[name] for name in chosen}
+
+
+def _in_table(typed: str, spellings: Mapping[str, str]) -> str:
+    """The table's spelling of a coefficient. `spellings` has it for each result's own."""
+    return spellings.get(typed) or respelt(typed, set(spellings.values()))
 
 
 def _filled(rows: Iterator[Row]) -> list[Row]:

@@ -135,10 +135,14 @@ def diagnostics(result: "Result") -> Items:
 def findings(result: "Result") -> Items:
     """The further checks that gave a statistic."""
     return [
-        (finding.title, short(finding.statistic) + ("" if math.isnan(finding.p_value) else f", {_p(finding.p_value)}"))
+        (finding.title, _statistic(finding.statistic, finding.p_value))
         for finding in result.diagnostics.findings.values()
         if not math.isnan(finding.statistic)
     ]
+
+
+def _statistic(value: float, p: float) -> str:
+    return short(value) if math.isnan(p) else f"{short(value)}, {_p(p)}"
 
 
 def _strength(result: "Result") -> Items:

@@ -20,7 +20,7 @@ _SET_OFFSET = 0.3
 
 
 def forest(comparison: "Comparison") -> Plot:
-    every = _panels(comparison)
+    every = panels(comparison)
     if not every:
         raise InputError("No result identifies any of these coefficients, so there is nothing to plot.")
     shown = sorted(every, key=lambda key: -len(every[key]))[:_MOST_PANELS]
@@ -31,11 +31,11 @@ def forest(comparison: "Comparison") -> Plot:
     level = comparison.wording.level
     sets = {name: notable_sets(result, level) for name, result in comparison.items()}
     for ax, (coefficient, outcome) in zip(axes, shown, strict=True):
-        _draw(ax, comparison, every[coefficient, outcome], coefficient, sets)
+        _draw(ax, comparison, every[coefficient, outcome], sets)
         names = (tick_label(comparison.wording.label(name)) for name in (coefficient, outcome))
         ax.set_title(" on ".join(names), fontsize=10, loc="left")
     keys = [Line2D([], [], color=DARK, marker="o", label=f"Estimate and {percent(level)} interval")]
-    if any(coefficient in sets[name] for coefficient, outcome in shown for name in every[coefficient, outcome]):
+    if any(own in sets[name] for key in shown for name, own in every[key].items()):
         keys.append(Line2D([], [], color=ACCENT, label="Weak-IV set, where it matters"))
     figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
     if len(shown) < len(every):
@@ -43,24 +43,23 @@ def forest(comparison: "Comparison") -> Plot:
     return figure
 
 
-def _panels(comparison: "Comparison") -> dict[tuple[str, str], list[str]]:
-    """The specifications that estimate each coefficient on each outcome. Outcomes differ in their units."""
+def panels(comparison: "Comparison") -> dict[tuple[str, str], dict[str, str]]:
+    """For each coefficient and outcome, its name in each specification that estimates it. Outcomes differ in units."""
     identified = {name: set(result.params.dropna().index) for name, result in comparison.items()}
-    panels: dict[tuple[str, str], list[str]] = {}
-    for coefficient in comparison.coefficients:
+    found: dict[tuple[str, str], dict[str, str]] = {}
+    for coefficient, own in comparison.coefficients.items():
         for name, result in comparison.items():
-            if coefficient in identified[name]:
-                panels.setdefault((coefficient, result.outcome), []).append(name)
-    return panels
+            if own.get(name) in identified[name]:
+                found.setdefault((coefficient, result.outcome), {})[name] = own[name]
+    return found
 
 
-def _draw(
-    ax: Axes, comparison: "Comparison", names: list[str], coefficient: str, sets: dict[str, dict[str, Pieces]]
-) -> None:
-    estimates = np.array([comparison[name].params[coefficient] for name in names])
-    uppers = np.array([comparison[name].conf_int(comparison.wording.level).upper[coefficient] for name in names])
+def _draw(ax: Axes, comparison: "Comparison", own: dict[str, str], sets: dict[str, dict[str, Pieces]]) -> None:
+    names = list(own)
+    estimates = np.array([comparison[name].params[own[name]] for name in names])
+    uppers = np.array([comparison[name].conf_int(comparison.wording.level).upper[own[name]] for name in names])
     ax.errorbar(estimates, range(len(names)), xerr=uppers - estimates, fmt="o", color=DARK, capsize=3)
-    pieces = [(line, piece) for line, name in enumerate(names) for piece in sets[name].get(coefficient, [])]
+    pieces = [(line, piece) for line, name in enumerate(names) for piece in sets[name].get(own[name], [])]
     left, right = _view(ax, [end for _, piece in pieces for end in piece])
     for line, (start, end) in pieces:
         if end < left or start > right:
@@ -71,7 +70,7 @@ def _draw(
             if runs_on:
                 ax.plot(edge, height, marker=arrow, markersize=5, color=ACCENT, clip_on=False)
     for line, name in enumerate(names):
-        if sets[name].get(coefficient) == []:
+        if sets[name].get(own[name]) == []:
             ax.text(right, line, "empty set", color=ACCENT, fontsize=8, ha="right", va="center")
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.set_xlim(left, right)

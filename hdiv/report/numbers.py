@@ -4,6 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 
 
+class Number(str):
+    """A number, an interval, a union of intervals or a bound on a p-value, and then any stars.
+
+    A table sets it as mathematics. Any other cell is text, whatever it looks like.
+    """
+
+
 def formatter(std_error: float, digits: int | None = None) -> Callable[[float], str]:
     """Writes a coefficient, its error and its bounds alike, with at least two digits of the error."""
     if digits is not None:
@@ -22,13 +29,21 @@ def formatter(std_error: float, digits: int | None = None) -> Callable[[float], 
     return scientific
 
 
-def short(value: float) -> str:
+def short(value: float) -> Number:
     """Three significant digits, and no exponent for a number in the thousands."""
-    return f"{value:.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}"
+    return Number(f"{value:.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}")
 
 
-def p_value(value: float) -> str:
-    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+def p_value(value: float) -> Number:
+    return Number("<0.0001" if value < 1e-4 else f"{value:.4f}")
+
+
+def whole(count: int) -> Number:
+    return Number(f"{count:,}")
+
+
+def interval(lower: float, upper: float, write: Callable[[float], str]) -> Number:
+    return Number(f"[{write(lower)}, {write(upper)}]")
 
 
 def percent(share: float) -> str:
@@ -51,7 +66,7 @@ def pieces(intervals: Sequence[tuple[float, float]], digits: int | None = None) 
         + (f", {write(upper)}]" if math.isfinite(upper) else ", inf)")
         for lower, upper in intervals
     ]
-    return " and ".join(written) or "empty"
+    return Number(" and ".join(written)) if written else "empty"
 
 
 def union(intervals: Sequence[tuple[float, float]]) -> str:

@@ -11,7 +11,7 @@ from hdiv.report import facts
 from hdiv.report.blocks import STYLE, Facts, Table
 from hdiv.report.comparison import Comparison, compare
 from hdiv.report.escape import for_html
-from hdiv.report.forest import forest
+from hdiv.report.forest import forest, panels
 from hdiv.report.numbers import percent
 from hdiv.report.plots import Plot, plot
 from hdiv.result import Result
@@ -93,7 +93,7 @@ def comparison_page(
 ) -> str:
     """A study's page. `links` holds the relative path of each specification's report, and `more` further HTML."""
     parts = []
-    if any(result.params.reindex(comparison.coefficients).notna().any() for result in comparison.values()):
+    if panels(comparison):
         parts.append(image(forest(comparison), "Estimates and intervals across the specifications"))
     if links:
         parts.append("<p>Each column's heading leads to the full report on that specification.</p>")

@@ -34,7 +34,7 @@ class Wording:
 
     def number(self, value: float) -> str:
         """A statistic in the outcome's units."""
-        return numbers.formatter(abs(value) / 100, self.style.digits)(value)
+        return numbers.Number(numbers.formatter(abs(value) / 100, self.style.digits)(value))
 
 
 def _outcome_mean(result: "Result", wording: Wording) -> Cells:
@@ -46,7 +46,7 @@ def _method(result: "Result", wording: Wording) -> Cells:
 
 
 def _instruments(result: "Result", wording: Wording) -> Cells:
-    return {"Instruments": f"{facts.instrument_count(result):,}"} if facts.is_iv(result) else {}
+    return {"Instruments": numbers.whole(facts.instrument_count(result))} if facts.is_iv(result) else {}
 
 
 def _first_stage_f(result: "Result", wording: Wording) -> Cells:
@@ -56,8 +56,10 @@ def _first_stage_f(result: "Result", wording: Wording) -> Cells:
 
 def _strength(result: "Result", wording: Wording) -> Cells:
     least = facts.least(result.diagnostics.first_stage_f)
-    weak = " (weak)" if robust.has_weak_instruments(result) else ""
-    return {} if least is None else {result.diagnostics.strength_name: numbers.short(least) + weak}
+    if least is None:
+        return {}
+    strength = numbers.short(least)
+    return {result.diagnostics.strength_name: f"{strength} (weak)" if robust.has_weak_instruments(result) else strength}
 
 
 def _overidentification(result: "Result", wording: Wording) -> Cells:
@@ -86,17 +88,22 @@ def _selected(result: "Result", wording: Wording) -> Cells:
 
 
 def _intervals(title: str, table: pd.DataFrame | None, wording: Wording) -> Cells:
-    cells = {}
+    cells: Cells = {}
     for row in other_coefficients(table, wording.level).itertuples():
         if not math.isnan(row.std_error):
             write = numbers.formatter(row.std_error, wording.style.digits)
-            cells[f"{title}, {wording.label(row.Index)}"] = f"[{write(row.lower)}, {write(row.upper)}]"
+            cells[f"{title}, {wording.label(row.Index)}"] = numbers.interval(row.lower, row.upper, write)
     return cells
 
 
 def _errors(result: "Result", wording: Wording) -> Cells:
     clusters = wording.labelled(result.n_clusters, " and ")
     return {"Standard errors": f"clustered by {clusters}" if clusters else facts.error_kind(result)}
+
+
+def _clusters(result: "Result", wording: Wording) -> Cells:
+    counts = [numbers.whole(count) for count in result.n_clusters.values()]
+    return {"Clusters": counts[0] if len(counts) == 1 else " and ".join(counts)}
 
 
 def _dof(result: "Result", wording: Wording) -> Cells:
@@ -117,8 +124,8 @@ ROWS: dict[str, Callable[["Result", Wording], Cells]] = {
     "outcome_mean": _outcome_mean,
     "method": _method,
     "where": lambda result, wording: {"Rows": wording.label(_setting(result, "where"))},
-    "nobs": lambda result, wording: {"Observations": f"{result.nobs:,}"},
-    "controls": lambda result, wording: {"Controls": f"{len(result.controls):,}"},
+    "nobs": lambda result, wording: {"Observations": numbers.whole(result.nobs)},
+    "controls": lambda result, wording: {"Controls": numbers.whole(len(result.controls))},
     "instruments": _instruments,
     "first_stage_f": _first_stage_f,
     "strength": _strength,
@@ -130,9 +137,9 @@ ROWS: dict[str, Callable[["Result", Wording], Cells]] = {
     "absorb": lambda result, wording: {"Fixed effects": wording.labelled(result.absorbed)},
     "weights": lambda result, wording: {"Weights": wording.label(_setting(result, "weights"))},
     "errors": _errors,
-    "clusters": lambda result, wording: {"Clusters": " and ".join(f"{n:,}" for n in result.n_clusters.values())},
+    "clusters": _clusters,
     "dof": _dof,
-    "splits": lambda result, wording: {"Splits": f"{result.splits:,}" if facts.is_random(result) else ""},
+    "splits": lambda result, wording: {"Splits": numbers.whole(result.splits) if facts.is_random(result) else ""},
 }
 _ON_REQUEST = ("outcome_mean", "overidentification", "balanced", "selected", "findings", "dof")
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from hdiv.report.escape import for_matplotlib
 from hdiv.report.plots import LIGHT, Plot
 from hdiv.simulate.cells import Cell
 
@@ -35,7 +36,7 @@ def _grid(replications: pd.DataFrame, titles: dict[str, str], studentised: bool)
         edges = np.linspace(-4, 4, _BINS + 1) if studentised else _edges(values)
         for ax, (design, title) in zip(axes, titles.items(), strict=True):
             _bars(ax, values[draws.design == design], edges)
-            ax.set_title(f"{method}: {title}", fontsize=10)
+            ax.set_title(for_matplotlib(f"{method}: {title}"), fontsize=10)
             if studentised:
                 t = np.linspace(-4, 4, 200)
                 ax.plot(t, np.exp(-(t**2) / 2) / np.sqrt(2 * np.pi), color="black", linewidth=1)

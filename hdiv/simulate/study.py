@@ -14,6 +14,7 @@ from hdiv.files import write_files
 from hdiv.pipeline.runner import Progress
 from hdiv.pipeline.store import open_store
 from hdiv.pipeline.threads import single_threaded_blas, thread_count, thread_map
+from hdiv.report.escape import spreadsheet_csv
 from hdiv.simulate.cells import PUBLISHED_REPS
 from hdiv.simulate.panel import RECORD_SEED
 from hdiv.simulate.plan import DEFAULT_METHODS, Plan
@@ -69,7 +70,7 @@ class Simulation:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write table.csv, table.md, replications.parquet and the figures."""
         files: dict[str, str | bytes] = {
-            "table.csv": self.table.to_csv(index=False, float_format="%.5g"),
+            "table.csv": spreadsheet_csv(self.table, float_format="%.5g"),
             "table.md": self.to_markdown(),
             "replications.parquet": self.replications.to_parquet(),
         }

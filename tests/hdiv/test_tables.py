@@ -164,6 +164,38 @@ def test_the_latex_compiles(fits, described, tmp_path):
     labels = {"d": r"[*] 50% $a_b$ & #{c}|~^\ <é> `x`", "x_2": "*--"}
     tabular = hdiv.compare(fits | {"a_b": described}, labels=labels, stars=True, rows=list(ROWS)).to_latex()
     assert r"\infty" in tabular
+    letters_and_symbols = "".join(map(chr, [*range(0xA0, 0x500), *range(0x1E00, 0x2400)])) + "中😀"
+    for start in range(0, len(letters_and_symbols), 200):
+        tabular += "\n" + hdiv.compare({letters_and_symbols[start : start + 200]: described}, rows=[]).to_latex()
     source = r"\documentclass{article}\usepackage{booktabs}\begin{document}" + tabular + r"\end{document}"
     (tmp_path / "table.tex").write_text(source, encoding="utf-8")
     subprocess.run(["pdflatex", "-halt-on-error", "table.tex"], cwd=tmp_path, check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(
+    ("label", "latex"),
+    [
+        ("Δ log price", r"\ensuremath{\Delta} log price"),
+        ("Age ≥ 65", r"Age \ensuremath{\geq} 65"),
+        ("μg × m²", r"\ensuremath{\mu}g {\texttimes} m{\texttwosuperior}"),
+        ("Caf\xe9 or cafe\u0301", r"Caf\'e or caf\'e"),
+    ],
+)
+def test_latex_has_commands_for_letters_and_symbols(fits, label, latex):
+    table = hdiv.compare(fits, labels={"d": label}).to_latex()
+    assert table.startswith(r"\begin{tabular}")
+    assert f"\n{latex} & $" in table
+
+
+def test_latex_keeps_a_character_that_has_no_command_and_defines_a_stand_in(fits):
+    before, tabular = hdiv.compare(fits, labels={"d": "中 ễ"}).to_latex().split(r"\begin{tabular}")
+    assert "\n中 ễ & $" in tabular
+    assert re.findall(r"detokenize{(.)}\\endcsname{(.*)}", before) == [("ễ", "e"), ("中", "[U+4E2D]")]
+
+
+@pytest.mark.parametrize("name", ["2019-2020", "1 and 2", "1e-5", "(3)", "1,2"])
+def test_a_name_like_a_number_is_text_and_numbers_are_mathematics(frame, name):
+    data = frame.rename(columns={"y": name}).assign(h=np.arange(300) // 20)
+    result = hdiv.fit(data, outcome=name, controls="x_0", method="ols", cluster=["g", "h"])
+    lines = hdiv.compare([result]).to_latex().splitlines()
+    assert {rf"Outcome & {name} \\", r"Clusters & 40 and 15 \\", r"Observations & $300$ \\"} <= set(lines)

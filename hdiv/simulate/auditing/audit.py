@@ -15,9 +15,10 @@ from scipy.special import bdtr
 
 import hdiv
 from hdiv.files import write_files
+from hdiv.infer.tokens import respelt
 from hdiv.prepare.request import can_keep
 from hdiv.report.document import to_json
-from hdiv.report.escape import for_spreadsheet
+from hdiv.report.escape import spreadsheet_csv
 from hdiv.result import Result
 from hdiv.simulate.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
 from hdiv.simulate.auditing.trials import Record, Trials
@@ -142,7 +143,7 @@ class Audit:
 
     def for_target(self, target: str) -> "Audit":
         """The same audit, judged on another of the targets."""
-        return replace(self, target=one_of("target", target, self.truth))
+        return replace(self, target=one_of("target", respelt(str(target), self.truth), self.truth))
 
     def fitted(self, method: str, kind: str) -> pd.DataFrame:
         """One method's rows of `replications`, for one kind of sample and for `target`."""
@@ -181,10 +182,9 @@ class Audit:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the report audit.html, and audit.json, audit.csv and audit.png."""
         figure = self.plot()
-        table = self.table.assign(note=self.table.note.map(for_spreadsheet)).rename(index=for_spreadsheet)
         files: dict[str, str | bytes] = {
             "audit.json": to_json(self.to_dict()),
-            "audit.csv": table.to_csv(),
+            "audit.csv": spreadsheet_csv(self.table.reset_index()),
             "audit.png": figure._repr_png_(),
             "audit.html": self._report().html_page(self, figure),
         }

@@ -102,7 +102,7 @@ def _coverage_table(audit: Audit) -> Table:
             rows.append([str(label), REFUSED, "", "", "", "", ""])
             continue
         write = _writer(row.length)
-        real = f"[{write(row.lower)}, {write(row.upper)}]" if math.isfinite(row.upper) else "none"
+        real = numbers.interval(row.lower, row.upper, write) if math.isfinite(row.upper) else "none"
         coverage = f"{row.coverage:.3f} ({row.coverage_error:.3f})"
         rows.append([str(label), row.verdict, coverage, write(row.length), write(row.bias), _share(row.warned), real])
     note = (
