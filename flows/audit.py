@@ -12,7 +12,7 @@ from hdiv.errors import InputError
 from hdiv.files import check_folder
 from hdiv.flows.announce import publish_markdown, slug
 from hdiv.flows.dispatch import counting
-from hdiv.flows.expansion import by_levels, folders
+from hdiv.flows.expansion import expanded, folders, naming
 from hdiv.flows.server import served_flow
 from hdiv.flows.study_file import Study, read_study
 from hdiv.flows.workers import Workers, workers
@@ -20,6 +20,7 @@ from hdiv.pipeline.store import FileStore, store_at
 from hdiv.pipeline.threads import thread_count
 from hdiv.prepare.memory import affordable_threads, affordable_workers
 from hdiv.read.source import open_source
+from hdiv.report.history import RunLog
 from hdiv.report.progress import wants_progress
 from hdiv.simulate.auditing.audit import Audit
 from hdiv.simulate.auditing.plan import AuditPlan, Trial
@@ -62,8 +63,8 @@ def run_audit(path: str, overrides: dict[str, Any] | None = None, specification:
     if study.dask is not None and not store.is_writable():
         raise InputError(f"Dask workers must write to the cache, and {store.location!r} is read-only.")
     sources = {data: open_source(data) for data in {asked.data for asked in study.specifications.values()}}
-    specifications = by_levels(study.specifications, sources)
-    folder_of = folders(specifications)
+    specifications = expanded(study.specifications, sources)
+    folder_of = folders(specifications, RunLog(study.out).read())
     if specification is not None and "" in specifications:
         raise InputError(f"{Path(path).name} has no named specifications. Leave out specification.")
     names = list(specifications) if specification is None else [one_of("specification", specification, specifications)]
@@ -71,11 +72,9 @@ def run_audit(path: str, overrides: dict[str, Any] | None = None, specification:
 
     audits = {}
     for name, plan in plans.items():
-        try:
+        with naming(name, specifications[name]):
             subject = Subject.read(sources[specifications[name].data], plan.base)
             audits[name] = _audit(name, Trials(subject, plan, store, study.n_jobs), study, store)
-        except InputError as error:
-            raise InputError(f"In specification {name!r}: {error}" if name else str(error)) from None
         audits[name].save(study.out / folder_of[name])
         publish_markdown(slug(f"hdiv audit {Path(path).stem} {name}"), markdown(audits[name]))
     return audits.get("", audits) if specification is None else audits[specification]

@@ -1,7 +1,8 @@
 """How one entry of a study becomes several specifications: one for each outcome, and for each level of `by`."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,15 @@ from typing import Any
 from hdiv.errors import InputError
 from hdiv.pipeline.keys import digest
 from hdiv.report.history.log import FOLDER as HISTORY
+from hdiv.report.history.log import Run, Summary, home_of
 from hdiv.settings import Requests
 from hdiv.spec import Spec
 
 MOST_GROUPS = 500
 _LONGEST_FOLDER = 60
+_LEFT_SIDE = re.compile(r"^(?:`[^`]*`|[^~[`])*~")
+_SIGN_IN_A_LEVEL = re.compile(r"=(?:\W|$|.*(?:\W$|(?!, )\W\W|[^\w ,=./'-]))")
+"""A folder's name keeps only the words, and -1 is not 1, nor A+ A."""
 
 
 @dataclass(frozen=True)
@@ -22,30 +27,37 @@ class Specification:
     spec: Spec
     requests: Requests
     by: tuple[str, ...] = ()
-    """Columns whose levels are still to be expanded, which takes the data."""
+    transform: str = ""
+    """An outcome such as log(y), which is the formula's left side unless the data have a column of that name."""
+    family: str = ""
+    """For a group of `by`, how its name and those of the other groups begin."""
 
 
-def by_outcome(name: str, settings: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Names and settings. Each outcome of a list takes the place of a formula's left side."""
+def by_outcome(name: str, settings: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
+    """Names, settings and `Specification.transform`. Each outcome of a list replaces a formula's left side."""
     outcomes = settings.get("outcome")
     if not isinstance(outcomes, list | tuple):
-        yield name, settings
+        yield name, settings, ""
         return
     if not outcomes or not all(isinstance(o, str) for o in outcomes) or len(set(outcomes)) < len(outcomes):
         raise InputError(f"outcome takes a column's name, or a list of different ones, not {outcomes!r}.")
     formula = settings.get("formula")
     for outcome in outcomes:
-        own = {"outcome": outcome}
+        own, transform = {"outcome": outcome}, ""
         if isinstance(formula, str):
-            left = outcome if outcome.isidentifier() or "(" in outcome else f"`{outcome}`"
-            own = {"formula": f"{left} ~{re.sub(r'^[^~[]*~', '', formula)}"}
-        yield _joined(name, outcome), {key: value for key, value in settings.items() if key != "outcome"} | own
+            transform = outcome if "(" in outcome else ""
+            left = outcome if outcome.isidentifier() or transform else f"`{outcome}`"
+            own = {"formula": f"{left} ~{_LEFT_SIDE.sub('', formula)}"}
+        others = {key: value for key, value in settings.items() if key != "outcome"}
+        yield _joined(name, outcome), others | own, transform
 
 
-def by_levels(specifications: Mapping[str, Specification], sources: Mapping[Path, Any]) -> dict[str, Specification]:
-    """Each `by` becomes a `where` for each level that occurs. `sources` holds the open data by path."""
+def expanded(specifications: Mapping[str, Specification], sources: Mapping[Path, Any]) -> dict[str, Specification]:
+    """Settle what takes the data, which `sources` holds by path. Each `by` becomes a `where` for each level."""
     return unique(
-        expanded for name, asked in specifications.items() for expanded in _groups(name, asked, sources[asked.data])
+        group
+        for name, asked in specifications.items()
+        for group in _groups(name, _with_its_outcome(asked, sources[asked.data]), sources[asked.data])
     )
 
 
@@ -58,21 +70,70 @@ def unique(named: Iterable[tuple[str, Specification]]) -> dict[str, Specificatio
     return specifications
 
 
-def folders(names: Iterable[str]) -> dict[str, str]:
-    """A folder for each name, distinct even on a disk that ignores case. A name that can be a folder is its own."""
+@contextmanager
+def naming(name: str, asked: Specification) -> Iterator[None]:
+    """Say which specification an error is in. A group's name and its `where` hold a cell of the data."""
+    try:
+        yield
+    except InputError as error:
+        if not name:
+            raise
+        cells = [repr(name), repr(asked.spec.where)] if asked.family else []
+        raise InputError(f"In specification {name!r}: {error}", cells) from None
+
+
+def lost_groups(
+    specifications: Mapping[str, Specification], before: Mapping[str, Summary]
+) -> dict[str, dict[str, Summary]]:
+    """The groups that were there `before` and are gone, under the name of the first that is left of their family."""
+    firsts = {asked.family: name for name, asked in reversed(list(specifications.items())) if asked.family}
+    gone = {name: summary for name, summary in before.items() if name not in specifications}
+    return {
+        first: {name: summary for name, summary in gone.items() if name.startswith(family)}
+        for family, first in firsts.items()
+    }
+
+
+def folders(names: Iterable[str], runs: Sequence[Run] = ()) -> dict[str, str]:
+    """A folder for each name, distinct even on a disk that ignores case.
+
+    A name that can be a folder is its own. Another keeps the folder that it had in earlier `runs`, and never gets
+    one that a different name had, so that a folder holds the same group in every run.
+    """
+    past = ((name, summary) for run in runs for name, summary in run.results.items())
+    holders = {str(home_of(summary)): name for name, summary in past if name and not is_folder_name(name)}
+    held = {name: folder for folder, name in holders.items()}
+    reserved = {folder.lower() for folder in holders}
     found = {}
     taken = {HISTORY}
     for name in sorted(names, key=lambda name: not is_folder_name(name)):
-        folder = name if not name or is_folder_name(name) else "-".join(re.findall(r"\w+", name))[:_LONGEST_FOLDER]
-        if name and (not folder or folder.lower() in taken):
-            folder = f"{folder}_{digest(name)[:6]}"
-        taken.add(folder.lower())
-        found[name] = folder
+        if not name or is_folder_name(name):
+            folder, is_apt = name, True
+        elif name in held:
+            folder, is_apt = held[name], True
+        else:
+            folder = "-".join(re.findall(r"\w+", name))[:_LONGEST_FOLDER]
+            is_apt = bool(folder) and folder.lower() not in reserved and not _SIGN_IN_A_LEVEL.search(name)
+        found[name] = folder if is_apt and folder.lower() not in taken else f"{folder}_{digest(name)[:6]}"
+        taken.add(found[name].lower())
     return found
 
 
 def is_folder_name(name: str) -> bool:
     return bool(re.fullmatch(r"\w[\w +-]*(?<! )", name))
+
+
+def _with_its_outcome(asked: Specification, data: Any) -> Specification:
+    from hdiv.prepare.available import available_bytes
+    from hdiv.prepare.names import table_names
+    from hdiv.read.source import open_table
+
+    if not asked.transform:
+        return asked
+    if table_names(open_table(data, asked.spec.read, available_bytes())).exact(asked.transform) is None:
+        return asked
+    formula = f"`{asked.transform}`{str(asked.spec.formula).removeprefix(asked.transform)}"
+    return replace(asked, spec=replace(asked.spec, formula=formula), transform="")
 
 
 def _groups(name: str, asked: Specification, data: Any) -> list[tuple[str, Specification]]:
@@ -92,7 +153,10 @@ def _groups(name: str, asked: Specification, data: Any) -> list[tuple[str, Speci
         if not finer:
             raise InputError(f"by = {column!r} gives no group: the column is missing in all the rows that are used.")
         groups = finer
-    return [(group, replace(asked, spec=replace(asked.spec, where=where), by=())) for group, where in groups]
+    family = _joined(name, f"{asked.by[0]}=") if asked.by else ""
+    return [
+        (group, replace(asked, spec=replace(asked.spec, where=where), by=(), family=family)) for group, where in groups
+    ]
 
 
 def _joined(name: str, part: str) -> str:

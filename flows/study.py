@@ -7,10 +7,10 @@ from typing import Any
 
 from hdiv.analysis import Analysis
 from hdiv.errors import InputError
-from hdiv.files import check_folder
+from hdiv.files import PartlyReplaced, check_folder
 from hdiv.flows.announce import publish_changes, publish_table, slug
 from hdiv.flows.dispatch import run_analysis, worker_count
-from hdiv.flows.expansion import by_levels, folders
+from hdiv.flows.expansion import expanded, naming
 from hdiv.flows.recording import Record, failures_logged
 from hdiv.flows.server import served_flow
 from hdiv.flows.study_file import Study, read_study
@@ -60,8 +60,7 @@ def run_study(path: str, overrides: dict[str, Any] | None = None) -> Any:
     stem = Path(path).stem
     log = RunLog(study.out)
     with log.watching(), _saying_what_was_saved(study):
-        record = Record(log)
-        _fit_all(study, store_at(study.cache), record)
+        record = _fit_all(study, store_at(study.cache), log)
         results = {name: output.result for name, output in record.outputs.items()}
         comparison = StudyResults({name or stem: r for name, r in results.items()}, study.level, study.table)
         comparison.outputs = record.outputs
@@ -72,16 +71,16 @@ def run_study(path: str, overrides: dict[str, Any] | None = None) -> Any:
     return results.get("", comparison)
 
 
-def _fit_all(study: Study, store: FileStore, record: Record) -> None:
+def _fit_all(study: Study, store: FileStore, log: RunLog) -> Record:
     spare_process_limit()
     # Each file is opened once, so that every specification and report sees one version of it.
     sources = {path: open_source(path) for path in {asked.data for asked in study.specifications.values()}}
-    specifications = by_levels(study.specifications, sources)
-    folder_of = folders(specifications)
+    specifications = expanded(study.specifications, sources)
+    record = Record(log, specifications)
 
     def prepare(name: str) -> Analysis:
         asked = specifications[name]
-        with _naming(name):
+        with naming(name, asked):
             analysis = Analysis.from_data(sources[asked.data], asked.spec, store)
             asked.requests.check([*analysis.sample.regressors, *analysis.sample.dropped])
         return analysis
@@ -105,10 +104,11 @@ def _fit_all(study: Study, store: FileStore, record: Record) -> None:
     with workers(study.dask, count, store) as pool:
         for name, asked in specifications.items():
             analysis = waiting.pop(name) if name in waiting else prepare(name)
-            with _naming(name):
+            with naming(name, asked):
                 output = Output(run_analysis(analysis, pool, name), asked.requests)
-                record.add(name, Path(folder_of[name]), output, analysis, sources[asked.data])
+                record.add(name, output, analysis, sources[asked.data])
             del analysis
+    return record
 
 
 def _size(analysis: Analysis) -> int:
@@ -117,21 +117,12 @@ def _size(analysis: Analysis) -> int:
 
 
 @contextmanager
-def _naming(specification: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if not specification:
-            raise
-        raise InputError(f"In specification {specification!r}: {error}") from None
-
-
-@contextmanager
 def _saying_what_was_saved(study: Study) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        error.add_note(f"No results were saved, and any earlier ones in {study.out} are as they were.")
+        if not isinstance(error, PartlyReplaced):
+            error.add_note(f"No results were saved, and any earlier ones in {study.out} are as they were.")
         if not isinstance(error, InputError):
             error.add_note("Finished stages are in the cache, so the same command resumes.")
         raise

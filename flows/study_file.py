@@ -117,8 +117,8 @@ def _specifications(path: Path, top: Keys, tables: Keys, forced: Keys) -> Iterab
             for_others = tuning_keys - _tuning_keys(settings)
             settings["tuning"] = {key: value for key, value in settings["tuning"].items() if key not in for_others}
         try:
-            for label, each in by_outcome(name, settings):
-                yield label, _specification(each)
+            for label, each, transform in by_outcome(name, settings):
+                yield label, _specification(each, transform)
         except InputError as error:
             raise InputError(f"In {where}: {error}") from None
 
@@ -142,7 +142,9 @@ def _checked(table: Mapping[str, Any], where: str, base: Path) -> Keys:
                 value = checked(f"{key} in {where}", types[key], value)
             except InputError as error:
                 raise InputError(masked(str(error))) from None
-        is_path = key in ("data", "out") or (key == "cache" and not is_url(value))
+        if key in ("data", "out") and is_url(value):
+            raise InputError(f"{key} in {where} must be a path on this machine, and not the URL {masked(value)!r}.")
+        is_path = key in ("data", "out", "cache") and not is_url(value)
         found[key] = str(base / Path(value).expanduser()) if is_path else value
     return found
 
@@ -162,9 +164,10 @@ def _tuning_keys(settings: Keys) -> set[str]:
     return set(method_named(method).tuning_keys) if method in list(METHODS) else set()
 
 
-def _specification(settings: Keys) -> Specification:
+def _specification(settings: Keys, transform: str) -> Specification:
     if "data" not in settings:
         raise InputError('Name the data file, as in data = "cars.csv".')
     spec = Spec.of(**{key: value for key, value in settings.items() if key in Spec.names()})
     requests = Requests.of(**{key: value for key, value in settings.items() if key in Requests.names()})
-    return Specification(Path(settings["data"]), spec, requests, tuple(dict.fromkeys(settings.get("by", ()))))
+    by = tuple(dict.fromkeys(settings.get("by", ())))
+    return Specification(Path(settings["data"]), spec, requests, by, transform)

@@ -117,14 +117,24 @@ def compare(
 
 def _saved_results(folders: list[Path]) -> dict[str, Any]:
     """Results by their folders' names, or by their paths where names repeat. A study gives all of its results."""
-    from hdiv.report.saved import SPLITS, load
+    from hdiv.report.saved import load
 
-    found = []
-    for folder in folders:
-        inside = [] if (folder / SPLITS).exists() else sorted(path.parent for path in folder.glob(f"*/{SPLITS}"))
-        found += inside or [folder]
+    found = [each for folder in folders for each in _result_folders(folder)]
     names = [folder.resolve().name for folder in found]
     names = names if len(set(names)) == len(names) else [str(folder) for folder in found]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"The result in {repeated[0]!r} is named twice.")
     return {name: load(folder) for name, folder in zip(names, found, strict=True)}
+
+
+def _result_folders(folder: Path) -> list[Path]:
+    """The folder if it holds a result, and otherwise those in it, less any that its study's last run did not have."""
+    from hdiv.report.history import RunLog
+    from hdiv.report.saved import SPLITS
+
+    log = RunLog(folder)
+    runs = [run for run in log.read() if run.results]
+    outdated = log.superseded(runs, runs[-1]) if runs else {}
+    saved = [path.parent for path in (*folder.glob(SPLITS), *sorted(folder.glob(f"*/{SPLITS}")))]
+    current = [path for path in saved if path.relative_to(folder) not in outdated]
+    return [folder] if folder in current or not current else current

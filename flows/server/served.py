@@ -14,11 +14,13 @@ from prefect.client.schemas.objects import StateType
 from prefect.context import FlowRunContext
 from prefect.utilities.collections import visit_collection
 
+from hdiv.errors import InputError
 from hdiv.flows.server.connection import connected
 from hdiv.flows.server.killed import claim_run, report_abandoned, witness
 from hdiv.flows.server.queues import flush_queues
 from hdiv.pipeline.claims import Claim
 from hdiv.pipeline.passwords import masked
+from hdiv.pipeline.redaction import redacted, stand_in
 
 
 @dataclass
@@ -41,15 +43,28 @@ class ServedFlow(Flow):
 
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """What the server stores and shows, which has no password in it."""
-        stored = super().serialize_parameters(parameters)
-        return visit_collection(stored, lambda v: masked(v) if isinstance(v, str) else v, return_data=True)
+        return _without_passwords(super().serialize_parameters(parameters))
+
+    def to_deployment(self, *args: Any, **kwargs: Any) -> Any:
+        _check_no_password(kwargs.get("parameters"))
+        return super().to_deployment(*args, **kwargs)
+
+    async def ato_deployment(self, *args: Any, **kwargs: Any) -> Any:
+        """What `deploy` and `serve` call."""
+        _check_no_password(kwargs.get("parameters"))
+        return await super().ato_deployment(*args, **kwargs)
 
 
 def served_flow(name: str) -> Callable[[Callable[..., Any]], ServedFlow]:
     def decorate(function: Callable[..., Any]) -> ServedFlow:
         @wraps(function)
         def noted(*args: Any, **kwargs: Any) -> Any:
-            return _note_outcome(partial(function, *args, **kwargs))
+            try:
+                return _note_outcome(partial(function, *args, **kwargs))
+            except Exception as error:
+                storable = stand_in(error)
+            # Outside the handler, since Prefect also stores the errors that one is chained to.
+            raise storable
 
         return ServedFlow(noted, name=name, persist_result=False, validate_parameters=False)
 
@@ -67,7 +82,25 @@ def with_a_server(run_flow: Callable[[], Any]) -> Any:
                 return run_flow()
         except httpx.HTTPError as error:
             fault = connection.fault(error)
+        except Exception:
+            if attempt.error is None:
+                raise
+            fault = ""
+        if attempt.error is not None and not fault:
+            raise attempt.error  # Prefect has only its stand-in
         return _despite(fault, attempt)
+
+
+def _without_passwords(parameters: Any) -> Any:
+    return visit_collection(parameters, lambda v: masked(v) if isinstance(v, str) else v, return_data=True)
+
+
+def _check_no_password(parameters: dict[str, Any] | None) -> None:
+    if _without_passwords(parameters) != parameters:
+        raise InputError(
+            "A URL among the parameters holds a password, which Prefect would store. Keep the URL in the study file, "
+            "or give the credentials to the worker in its environment."
+        )
 
 
 @contextmanager
@@ -98,7 +131,7 @@ def _despite(fault: str, attempt: _Attempt) -> Any:
     if attempt.claim is None:
         raise OSError(f"{fault} Nothing was computed, and earlier results are as they were.")
     if attempt.error is not None:
-        attempt.claim.leave(state=StateType.FAILED.value, message=str(attempt.error))
+        attempt.claim.leave(state=StateType.FAILED.value, message=redacted(attempt.error))
         raise attempt.error
     attempt.claim.leave(state=StateType.COMPLETED.value, message="Reported late, since the server was away.")
     logging.getLogger("hdiv").warning(

@@ -14,8 +14,6 @@ from typing import Any, Self
 
 from filelock import FileLock
 
-from hdiv.files import replacing
-
 # A claim only improves a later message, so a full disk or a lack of locks must not stop the run.
 _TOLERATED = (OSError, NotImplementedError)
 
@@ -48,8 +46,9 @@ class Claim:
             self._write(self._note | more)
 
     def _write(self, note: dict[str, Any]) -> None:
-        with replacing(self._path) as (partial,):
-            partial.write_text(json.dumps({"format": 1} | note))
+        partial = self._path.with_suffix(".tmp")
+        partial.write_text(json.dumps({"format": 1} | note))
+        partial.replace(self._path)
 
 
 @dataclass(frozen=True)
@@ -76,6 +75,6 @@ def abandoned(folder: Path) -> Iterator[Abandoned]:
 
 
 def _remove(path: Path) -> None:
-    for file in (path, path.with_suffix(".lock")):
+    for file in (path, path.with_suffix(".tmp"), path.with_suffix(".lock")):
         with suppress(OSError):
             file.unlink()

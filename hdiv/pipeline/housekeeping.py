@@ -6,12 +6,10 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from hdiv.pipeline import codec
-from hdiv.pipeline.store import FileStore
+from hdiv.pipeline.store import ABANDONED_AFTER, FileStore
 
 _STAGE = re.compile(r"\w+")
 _ENTRY = re.compile(r"[0-9a-f]{64}\.arrow(\.[0-9a-f]{32}\.tmp)?")
-_ABANDONED_AFTER = 3600
-"""Seconds. A younger temporary file may belong to a run that is still writing it."""
 
 
 class Entry(NamedTuple):
@@ -61,7 +59,7 @@ def prune(
     for entry in sorted(entries(store), key=lambda entry: entry.age):
         kept += 0 if entry.is_partial else entry.size
         is_stale = (older_than is not None and entry.age > older_than) or (max_size is not None and kept > max_size)
-        if entry.age > _ABANDONED_AFTER if entry.is_partial else is_stale:
+        if entry.age > ABANDONED_AFTER if entry.is_partial else is_stale:
             removed.append(entry)
     if not dry_run:
         store.call(lambda filesystem: _remove(filesystem, removed))

@@ -4,14 +4,16 @@ import re
 from urllib.parse import quote, unquote
 
 MASK = "***"
+_URL = re.compile(r"\w\w:/")
+"""A URL that was taken for a path has lost one of its slashes."""
 # Up to the last @, since people do not escape the @ and / in their passwords.
-_AFTER_THE_USER = re.compile(r"(://[^/:]*:)(.+)(?=@)", re.DOTALL)
+_AFTER_THE_USER = re.compile(r"(\w\w://?[^/:]*:)(.+)(?=@)", re.DOTALL)
 _IN_THE_QUERY = re.compile(r"([?&][^=&]*(?:pass|pwd|secret|token|key|sig|credential)[^=&]*=)([^&]+)", re.IGNORECASE)
 
 
 def masked(url: str) -> str:
     """The URL with *** for its password, and for any token in its query. Other text is returned as it is."""
-    if "://" not in url:
+    if not _URL.search(url):
         return url
     for pattern in (_AFTER_THE_USER, _IN_THE_QUERY):
         url = pattern.sub(rf"\g<1>{MASK}", url)

@@ -3,9 +3,11 @@
 import errno
 import logging
 import os
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
@@ -13,14 +15,19 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from hdiv.errors import InputError
-from hdiv.files import check_folder, replacing
+from hdiv.errors import InputError, install_command
+from hdiv.files import check_folder, naming
 from hdiv.pipeline import codec
 from hdiv.pipeline.keys import digest
 from hdiv.pipeline.passwords import masked, scrubbed
 
 PROBE = "probe"
 """The stage under which we try a store out."""
+ABANDONED_AFTER = 3600
+"""Seconds. A younger temporary file may belong to a run that is still writing it."""
+_SHARED = "shared"
+"""A file by which a cache's owner asks that entries be as readable as any other new file."""
+_HOW_TO_SHARE = f"Its owner can share it: put a file named {_SHARED!r} in it, and grant access with chmod -R."
 
 T = TypeVar("T")
 
@@ -54,6 +61,8 @@ class MemoryStore:
 class FileStore:
     """A folder of entries. One that we may read and not write serves what it has, and keeps nothing new."""
 
+    cure = f"Choose another cache. {_HOW_TO_SHARE}"
+
     def __init__(self, url: str) -> None:
         self.url = url
         """What `store_at` takes. It may hold a password, so it is only ever handed to workers."""
@@ -77,7 +86,7 @@ class FileStore:
             if not _is_refusal(error):
                 raise
             if not self.has_entries():
-                raise InputError(f"Cannot write to the cache {self.location!r}. Choose another cache.") from None
+                raise InputError(f"Cannot write to the cache {self.location!r}. {self.cure}") from None
             self._is_read_only = True
             logging.getLogger("hdiv").warning(
                 f"The cache {self.location!r} is read-only, so what it lacks is computed and not kept."
@@ -114,22 +123,41 @@ class FileStore:
     def _read(self, path: str) -> bytes:
         try:
             entry = Path(path).read_bytes()
-        except FileNotFoundError:
+        except (FileNotFoundError, PermissionError):  # another user's entry is as good as absent
             return b""
         with suppress(OSError):
             os.utime(path)  # pruning goes by last use
         return entry
 
     def _write(self, path: str, key: str, arrays: codec.Arrays) -> None:
-        with replacing(Path(path)) as (partial,), partial.open("wb") as file:
-            codec.write(file, key, arrays)
+        """Entries can hold rows of the data, so they are their owner's alone unless the cache is shared."""
+        entry, waiting = Path(path), Path(self.entries_folder, "partial")
+        allowed = 0o777 if os.path.exists(f"{self.root}/{_SHARED}") else 0o700
+        for folder in (Path(self.root), waiting.parent, waiting, entry.parent):
+            folder.mkdir(allowed, parents=True, exist_ok=True)
+        unfinished = waiting / f"{entry.name}.{uuid.uuid4().hex}.tmp"
+        try:
+            with naming(entry), open(unfinished, "xb", opener=partial(os.open, mode=allowed & 0o666)) as file:
+                codec.write(file, key, arrays)
+            unfinished.replace(entry)
+        except FileNotFoundError:
+            if not entry.exists():  # otherwise another run wrote the same entry first, and cleared ours away
+                raise
+        finally:
+            unfinished.unlink(missing_ok=True)
+        _clear_away(waiting, key)
 
     def _path(self, stage: str, key: str) -> str:
         return f"{self.entries_folder}/{stage}/{key}.arrow"
 
 
 class RemoteStore(FileStore):
-    """Entries at an fsspec URL. An object store shows an upload whole or not at all, and checksums guard the rest."""
+    """Entries at an fsspec URL. An object store shows an upload whole or not at all, and checksums guard the rest.
+
+    We may have rights to our own prefix alone, so nothing above it is looked at unless a write finds it missing.
+    """
+
+    cure = "Check its URL and credentials."
 
     def __init__(self, url: str, create: bool = True) -> None:
         super().__init__(url)
@@ -137,11 +165,13 @@ class RemoteStore(FileStore):
             self.call(lambda filesystem: self._open(filesystem, create))
         except OSError as error:
             needs_extra = url.startswith("s3") and find_spec("s3fs") is None
-            cure = "Install hdiv[s3]." if needs_extra else "Check its URL and credentials."
+            cure = f"Run {install_command('s3')}" if needs_extra else self.cure
             raise InputError(f"{error} {cure}") from None
 
     def has_entries(self) -> bool:
-        return self.call(lambda filesystem: filesystem.exists(self.entries_folder))
+        with suppress(FileNotFoundError, PermissionError):
+            return bool(self.call(lambda filesystem: filesystem.ls(self.entries_folder)))
+        return False
 
     def call(self, action: Callable[[Any], T]) -> T:
         """Each backend has exceptions of its own, and may quote the URL. They become `OSError`s with no password."""
@@ -160,23 +190,28 @@ class RemoteStore(FileStore):
         import fsspec
 
         self.root = fsspec.url_to_fs(self.url)[1].rstrip("/")
-        self._read_from(filesystem, self._path(PROBE, "0" * 64))
-        if filesystem.exists(self.root):
-            return
         if create:
-            filesystem.makedirs(self.root, exist_ok=True)
+            self._read_from(filesystem, self._path(PROBE, "0" * 64))
+            return
+        with suppress(FileNotFoundError):
+            filesystem.ls(self.root)
             return
         # An object store has no empty folders, so only a missing bucket shows that the URL is wrong.
         bucket = self.root[0] + self.root[1:].partition("/")[0]
-        if not filesystem.exists(bucket):
-            raise FileNotFoundError(f"there is no bucket or folder {bucket!r}")
+        try:
+            filesystem.info(bucket)
+        except FileNotFoundError:
+            raise FileNotFoundError(f"there is no bucket or folder {bucket!r}") from None
+        except PermissionError:  # it is there, and not ours to look at
+            return
 
     def _read(self, path: str) -> bytes:
         return self.call(lambda filesystem: self._read_from(filesystem, path))
 
     @staticmethod
     def _read_from(filesystem: Any, path: str) -> bytes:
-        with suppress(FileNotFoundError):
+        # To those who may not list the whole bucket, S3 reports a missing object as forbidden.
+        with suppress(FileNotFoundError, PermissionError):
             return filesystem.cat_file(path)
         return b""
 
@@ -187,7 +222,7 @@ class RemoteStore(FileStore):
         def upload(filesystem: Any) -> None:
             try:
                 filesystem.pipe_file(path, entry.getvalue())
-            except FileNotFoundError:  # this kind of store has real folders
+            except FileNotFoundError:  # the bucket is missing, or this kind of store has real folders
                 filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
                 filesystem.pipe_file(path, entry.getvalue())
 
@@ -207,6 +242,8 @@ def store_at(cache: str | os.PathLike[str], create: bool = True) -> FileStore:
         return RemoteStore(location, create)
     folder = Path(location).expanduser().absolute()
     store = FileStore(str(folder))
+    if os.path.isdir(folder) and not os.access(folder, os.X_OK):
+        raise InputError(f"The cache {store.location!r} is another user's. {store.cure}")
     if not store.has_entries():
         check_folder("cache", folder)
     return store
@@ -215,6 +252,14 @@ def store_at(cache: str | os.PathLike[str], create: bool = True) -> FileStore:
 def open_store(cache: str | os.PathLike[str] | None) -> FileStore | None:
     """The store that a `cache` argument names."""
     return None if cache is None else store_at(cache)
+
+
+def _clear_away(waiting: Path, written: str) -> None:
+    """Remove what killed runs left: other attempts at the entry just written, and anything old."""
+    for file in waiting.iterdir():
+        with suppress(OSError):
+            if file.name.startswith(written) or time.time() - file.stat().st_mtime > ABANDONED_AFTER:
+                file.unlink()
 
 
 def _is_refusal(error: Exception) -> bool:

@@ -2,6 +2,11 @@
 
 import os
 import shutil
+import stat
+import subprocess
+import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -24,26 +29,32 @@ def s3(user, monkeypatch):
 
     port = user.free_port()
     server = user.serve("-H", "127.0.0.1", "-p", port, module="moto.server", port=port)
+    user.environment |= use_s3(monkeypatch, port)
+    yield server
+    s3fs.S3FileSystem.clear_instance_cache()
+
+
+def use_s3(monkeypatch, port):
+    import s3fs
+
     variables = {
         "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
         "AWS_ACCESS_KEY_ID": "testing",
         "AWS_SECRET_ACCESS_KEY": "testing",
         "AWS_EC2_METADATA_DISABLED": "true",
     }
-    user.environment |= variables
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     s3fs.S3FileSystem.clear_instance_cache()
-    yield server
-    s3fs.S3FileSystem.clear_instance_cache()
+    return variables
 
 
 def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
     with pytest.raises(hdiv.InputError, match="no bucket or folder 'bucket'"):
         prune(max_size="0", dry_run=True, cache="s3://bucket/cache")
-    assert store_at("s3://other/cache").call(lambda filesystem: filesystem.ls("", refresh=True)) == ["other"]
+    assert store_at("s3://bucket/cache").call(lambda filesystem: filesystem.ls("", refresh=True)) == []
     found = run_study(served.study('method = "2sls"\ncache = "s3://bucket/cache"'), {"dask": "local", "n_jobs": 1})
     assert found.params["d"] == served.fit(method="2sls").params["d"]
     info("s3://bucket/cache")
@@ -53,6 +64,47 @@ def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
     with pytest.raises(hdiv.InputError) as refused:
         store_at("s3://key:hunter2/xyzzy@bucket/cache")
     assert "hunter2" not in str(refused.value)
+
+
+@pytest.fixture
+def one_prefix(monkeypatch):
+    """S3 as it answers a user whose policy names only bucket/mine/*."""
+    import s3fs
+    from moto.server import DomainDispatcherApplication, create_backend_app
+    from werkzeug import Request, Response
+    from werkzeug.serving import make_server
+
+    moto = DomainDispatcherApplication(create_backend_app)
+    Response.from_app(moto, Request.from_values("/bucket", method="PUT").environ)
+
+    @Request.application
+    def guarded(request):
+        is_listing = request.path == "/bucket" and request.args.get("prefix", "").startswith("mine/")
+        if is_listing or request.path.startswith("/bucket/mine/"):
+            answer = Response.from_app(moto, request.environ)
+            if answer.status_code != 404:
+                return answer
+        return Response("<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>", 403)
+
+    server = make_server("127.0.0.1", 0, guarded)
+    threading.Thread(target=server.serve_forever).start()
+    use_s3(monkeypatch, server.port)
+    yield
+    server.shutdown()
+    s3fs.S3FileSystem.clear_instance_cache()
+
+
+def test_rights_to_one_prefix_are_enough(user, one_prefix, capsys):
+    for cache in ("s3://bucket/mine", "s3://bucket/mine/deeper"):
+        info(cache)
+        user.fit(method="2sls", cache=cache)
+        assert user.fit(method="2sls", cache=cache).stages["least_squares"] == {"computed": 0, "cached": 1}
+        info(cache)
+        assert "least_squares" in capsys.readouterr().out
+        prune(max_size="0", cache=cache)
+        assert housekeeping.entries(store_at(cache, create=False)) == []
+    with pytest.raises(hdiv.InputError, match="'s3://bucket/theirs'.*credentials"):
+        user.fit(method="2sls", cache="s3://bucket/theirs")
 
 
 @pytest.mark.drill
@@ -115,6 +167,42 @@ def test_a_warm_read_only_cache_serves(served):
     assert hdiv.load(served.folder / "out").stages["theta"] == {"computed": 1, "cached": 3}
     assert hdiv.load(served.folder / "out").params["d"] == served.fit(method="paper", splits=4).params["d"]
     assert sorted(cache.rglob("*")) == before
+
+
+@pytest.mark.parametrize("is_there", [False, True])
+def test_a_cache_is_private_until_it_is_shared(user, is_there):
+    def modes():
+        return {stat.S_IMODE(path.stat().st_mode) for path in (cache / "v1", *(cache / "v1").rglob("*"))}
+
+    cache = user.folder / "cache"
+    mask = os.umask(0o002)
+    try:
+        if is_there:
+            cache.mkdir()
+        user.fit(method="2sls", cache=cache)
+        assert modes() == {0o700, 0o600}
+        assert stat.S_IMODE(cache.stat().st_mode) == (0o775 if is_there else 0o700)
+        shutil.rmtree(cache / "v1")
+        (cache / "shared").touch()
+        user.fit(method="2sls", cache=cache)
+        assert modes() == {0o775, 0o664}
+    finally:
+        os.umask(mask)
+
+
+def test_what_a_killed_write_left_in_the_cache_is_cleared_away(tmp_path):
+    killed = f"""
+import os, sys, numpy
+from hdiv.pipeline.store import store_at
+os.replace = lambda *paths: os._exit(9)
+store_at({str(tmp_path)!r}).put("stage", sys.argv[1] * 64, {{"a": numpy.zeros(1)}})
+"""
+    for digit in "012":
+        assert subprocess.run([sys.executable, "-c", killed, digit], check=False).returncode == 9
+    _, old, perhaps_live = sorted(tmp_path.rglob("*.tmp"))
+    os.utime(old, (0, time.time() - 7200))
+    store_at(tmp_path).put("stage", "0" * 64, {"a": np.zeros(1)})
+    assert list(tmp_path.rglob("*.tmp")) == [perhaps_live]
 
 
 def test_pruning_sees_stages_with_digits_in_their_names(tmp_path):

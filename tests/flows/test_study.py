@@ -74,6 +74,15 @@ def test_outcomes_take_the_left_side_of_a_formula(user):
         ]
 
 
+def test_a_listed_outcome_is_a_column_if_there_is_one_and_else_a_transform(served):
+    frame = pd.read_csv(served.folder / "data.csv")
+    columns = {"GDP (current US$)": 2 * frame.y, "exp(y)": 3 * frame.y, "pay [net]": 4 * frame.y}
+    frame.assign(**columns).to_csv(served.folder / "data.csv", index=False)
+    keys = {"outcome": ["y", *columns, "I(5 * y)"], "formula": "`pay [net]` ~ x_0 + [d ~ z_0]", "method": "2sls"}
+    estimates = [result.params["d"] for result in run_study(served.study(), keys).values()]
+    assert estimates == pytest.approx([times * estimates[0] for times in range(1, 6)])
+
+
 def test_names_that_look_alike_get_folders_of_their_own():
     found = folders(["g=North", "g=north", "g-north", "history", "..", "g=a/b"])
     assert len({folder.lower() for folder in found.values()} - {"history", "", ".."}) == 6

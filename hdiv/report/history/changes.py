@@ -1,6 +1,6 @@
 """Warnings that a result is suspiciously far from the last run's, as when a file was read half-written."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from hdiv.errors import Notice, listing
 from hdiv.report import numbers
@@ -37,6 +37,15 @@ def change_notices(last: Summary, new: Summary) -> list[Notice]:
         more = f" {listing(others)} also moved by more than {LARGE_MOVE}." if others else ""
         notices.append(Notice("estimate_moved", f"{move}{more} {advice}"))
     return notices
+
+
+def lost_groups_notice(lost: Mapping[str, Summary]) -> Notice:
+    rows = sum(summary["nobs"] for summary in lost.values())
+    return Notice(
+        "rows_fell",
+        f"The last run also had {listing(lost)}, with {rows:,} rows, and this one does not. Check that the data are "
+        "complete, unless you changed by or where.",
+    )
 
 
 def _large_moves(last: Summary, new: Summary) -> dict[str, float]:

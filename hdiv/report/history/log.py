@@ -8,7 +8,7 @@ import json
 import logging
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -18,6 +18,7 @@ from typing import Any
 from hdiv.errors import InputError
 from hdiv.pipeline.claims import Claim, abandoned
 from hdiv.pipeline.keys import digest
+from hdiv.pipeline.redaction import redacted
 
 FOLDER = "history"
 FORMAT = 1
@@ -69,6 +70,11 @@ def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:
     }
 
 
+def home_of(summary: Summary) -> Path:
+    """The specification's folder, within the study's."""
+    return Path(summary["folder"]).parent.parent
+
+
 class RunLog:
     def __init__(self, out: Path) -> None:
         self.out = out
@@ -101,6 +107,12 @@ class RunLog:
             runs[killed.id] = killed
         return [runs[name] for name in sorted(runs)]
 
+    def superseded(self, runs: Sequence[Run], current: Run) -> dict[Path, Summary]:
+        """The folders, within `out`, that still hold the result of a specification which `current` does not have."""
+        last = {home_of(summary): summary for run in runs for summary in run.results.values()}
+        in_use = set(map(home_of, current.results.values()))
+        return {home: summary for home, summary in last.items() if home not in in_use and self._holds(home, summary)}
+
     def append(self, *runs: Run) -> None:
         if not runs:
             return
@@ -131,9 +143,16 @@ class RunLog:
         if vars(error).get("is_in_history"):
             return
         vars(error)["is_in_history"] = True
-        reason = str(error) or type(error).__name__ if isinstance(error, Exception) else "It was interrupted."
+        reason = redacted(error) if isinstance(error, Exception) else "It was interrupted."
         with suppress(OSError):  # the error itself matters more
             self.append(Run.now(error=reason))
+
+    def _holds(self, folder: Path, summary: Summary) -> bool:
+        """The user may since have saved something else there."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            saved = json.loads((self.out / folder / _SAVED_SUMMARY).read_bytes())
+            return bool(saved["coefficients"] == summary["coefficients"])
+        return False
 
     def _logged(self) -> dict[str, Run]:
         try:
