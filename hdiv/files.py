@@ -24,16 +24,15 @@ def write_files(folder: Path, contents: Mapping[str, str | bytes], remove: Colle
     check_folder("out", folder)
     folder.mkdir(parents=True, exist_ok=True)
     with _alone_in(folder), TemporaryDirectory(".tmp", _STAGING, folder, ignore_cleanup_errors=True) as staging:
-        changes = [
-            _Change(folder / name, content, Path(staging, str(number)))
-            for number, (name, content) in enumerate({**dict.fromkeys(remove), **contents}.items())
-        ]
+        # Removals go first, since on a disk that ignores case one may name a file that is also written.
+        wanted = [*((name, None) for name in remove if name not in contents), *contents.items()]
+        changes = [_Change(folder / name, new, Path(staging, str(place))) for place, (name, new) in enumerate(wanted)]
         try:
             for change in changes:
                 change.apply()
         except BaseException as error:
             if stuck := [str(change.path) for change in reversed(changes) if not change.undo()]:
-                raise PartlyReplaced(f"{error} These files are new, and the others old: {listing(stuck)}.") from error
+                raise PartlyReplaced(f"{error}. These files are new, and the others old: {listing(stuck)}.") from error
             raise
         for change in changes:
             _remove_leftovers(change.path)

@@ -82,8 +82,7 @@ def test_nothing_of_an_earlier_shape_of_the_study_passes_for_current(served, pri
     served.fit(method="liml", controls="x_0").save(out / "b")
     run_study(served.study('method = "2sls"'))
     kept = {path.relative_to(out).as_posix() for path in files_in(out) if "history" not in path.parts}
-    assert kept == {"report.html", *(f"{home}{file}" for home in ("", "b/") for file in ("result.json", "splits.parquet")),
-                    "b/report.html"}  # fmt: skip
+    assert kept == {home + file for home in ("", "b/") for file in ("result.json", "splits.parquet", "report.html")}
 
 
 def test_compare_leaves_out_what_an_earlier_release_left_behind(tmp_path, printed):

@@ -103,7 +103,7 @@ def test_rights_to_one_prefix_are_enough(user, one_prefix, capsys):
         assert "least_squares" in capsys.readouterr().out
         prune(max_size="0", cache=cache)
         assert housekeeping.entries(store_at(cache, create=False)) == []
-    with pytest.raises(hdiv.InputError, match="'s3://bucket/theirs'.*credentials"):
+    with pytest.raises(hdiv.InputError, match=r"'s3://bucket/theirs'.*credentials"):
         user.fit(method="2sls", cache="s3://bucket/theirs")
 
 
