@@ -15,7 +15,7 @@ _LEVEL = re.compile(r"(?:(?<=\[T\.)|(?<=\)\[)|(?<=\w\[)(?<!hdiv\[)(?!T\.)).*?(?=
 def redacted(error: BaseException) -> str:
     """The error's message, with *** for cells of the data and for passwords."""
     if not isinstance(error, _WORDED_BY_US):
-        return f"{type(error).__name__}. Its message may quote the data, so only the run itself prints it."
+        return f"{type(error).__name__}. Its message may quote the data, and is not stored. Run it by hand to see it."
     message = str(error) or type(error).__name__
     for cell in sorted(filter(None, _cells(error)), key=len, reverse=True):
         message = message.replace(cell, MASK)

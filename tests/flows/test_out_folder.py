@@ -142,7 +142,7 @@ def test_files_that_cannot_be_put_back_are_named(served, monkeypatch):
     )
     with pytest.raises(OSError, match=r"are new, and the others old: '\S+/a/splits.parquet'") as refused:
         run_study(served.study(TWO), {"where": "x_0 > 0"})
-    assert not hasattr(refused.value, "__notes__")
+    assert "as they were" not in str(refused.value.__notes__)
 
 
 def test_a_full_disk_is_named_by_its_file(user, monkeypatch):
