@@ -15,6 +15,7 @@ from hdiv.flows.recording import Record, failures_logged
 from hdiv.flows.server import served_flow
 from hdiv.flows.study_file import Study, read_study
 from hdiv.flows.workers import workers
+from hdiv.infer.tokens import respelt
 from hdiv.output import Output
 from hdiv.pipeline.store import FileStore, store_at
 from hdiv.prepare.available import available_bytes, spare_process_limit
@@ -99,7 +100,7 @@ def _fit_all(study: Study, store: FileStore, log: RunLog) -> Record:
             waiting[name] = analysis
         del analysis
     if study.table is not None:
-        check_keys("table coefficient", study.table.coefficients or (), targets)
+        check_keys("table coefficient", [respelt(name, targets) for name in study.table.coefficients or ()], targets)
 
     with workers(study.dask, count, store) as pool:
         for name, asked in specifications.items():

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from hdiv.errors import Notice, listing
 from hdiv.report import numbers
-from hdiv.report.history.log import Run, Summary
+from hdiv.report.history.log import Run, Summary, coefficient_in
 
 SHARP_FALL = 0.2
 """The share of the rows that may vanish between two runs without a warning."""
@@ -28,7 +28,7 @@ def change_notices(last: Summary, new: Summary) -> list[Notice]:
         notices.append(Notice("rows_fell", f"{fall} {advice}"))
     if moves := _large_moves(last, new):
         name, *others = sorted(moves, key=moves.__getitem__, reverse=True)
-        before = last["coefficients"][name]
+        before = coefficient_in(last, name) or {}
         write = numbers.formatter(before["std_error"])
         move = (
             f"The estimate of {name!r} moved from {write(before['estimate'])} in the last run to "
@@ -51,7 +51,7 @@ def lost_groups_notice(lost: Mapping[str, Summary]) -> Notice:
 def _large_moves(last: Summary, new: Summary) -> dict[str, float]:
     moves = {}
     for name, now in new["coefficients"].items():
-        before = last["coefficients"].get(name)
+        before = coefficient_in(last, name)
         if before and before["std_error"] and now["estimate"] is not None:
             moves[name] = abs(now["estimate"] - before["estimate"]) / before["std_error"]
     return {name: move for name, move in moves.items() if move > LARGE_MOVE}

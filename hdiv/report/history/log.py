@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from hdiv.errors import InputError
+from hdiv.interactions import reordered
 from hdiv.pipeline.claims import Claim, abandoned
 from hdiv.pipeline.keys import digest
 from hdiv.pipeline.redaction import redacted
@@ -73,6 +74,11 @@ def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:
 def home_of(summary: Summary) -> Path:
     """The specification's folder, within the study's."""
     return Path(summary["folder"]).parent.parent
+
+
+def coefficient_in(summary: Summary, name: str) -> dict[str, Any] | None:
+    """Its estimate and the like, however that run's formula ordered an interaction."""
+    return summary["coefficients"].get(reordered(name, summary["coefficients"]))
 
 
 class RunLog:

@@ -10,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 
 from hdiv.report.escape import for_matplotlib
-from hdiv.report.history.log import Run
+from hdiv.report.history.log import Run, coefficient_in
 from hdiv.report.history.views import change_warnings
 from hdiv.report.page import image
 from hdiv.report.plots import ACCENT, DARK, LIGHT, Plot, panels
@@ -65,7 +65,7 @@ def _changes(runs: Sequence[Run], names: Sequence[str]) -> list[Run]:
 
 def _draw_estimates(ax: Axes, runs: Sequence[Run], name: str, target: str) -> None:
     times = _times(runs)
-    found = [run.results[name]["coefficients"].get(target, {}) for run in runs]
+    found = [coefficient_in(run.results[name], target) or {} for run in runs]
     estimate, lower, upper = (np.array([f.get(key) for f in found], float) for key in ("estimate", "lower", "upper"))
     ax.vlines(times, lower, upper, color=LIGHT, linewidth=3)
     ax.plot(times, estimate, color=DARK, linewidth=1, marker="o" if len(runs) <= _MOST_MARKERS else None, markersize=4)
