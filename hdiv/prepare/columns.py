@@ -1,6 +1,6 @@
 """The data's columns that a model reads, on the rows that it uses."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from functools import partial
 from typing import Any
@@ -60,6 +60,8 @@ class Columns:
     def __init__(self, table: Table, uses: Sequence[tuple[str, Form]], picked: Bools | None = None) -> None:
         self._table = table
         self._picked = picked
+        self.stored_as: dict[str, np.dtype] = {}
+        """The precision of each column of numbers in the data. They are all given out in double."""
         self._declared = set(table_names(table).select(table.options.categorical, "read.categorical"))
         self._forms = {use: self._settle(*use) for use in uses}
         self._variables = self._wanted(Form.VALUES)
@@ -196,8 +198,12 @@ class Columns:
     def _wanted(self, *forms: Form) -> list[str]:
         return list(dict.fromkeys(name for (name, _), form in self._forms.items() if form in forms))
 
-    def _fetch(self, variables: Sequence[str], labelled: Sequence[str] = ()) -> Iterable[tuple[str, Any, Any]]:
-        return iter_columns(self._table, variables, labelled, self._picked)
+    def _fetch(self, variables: Sequence[str], labelled: Sequence[str] = ()) -> Iterator[tuple[str, Any, Any]]:
+        for name, values, labels in iter_columns(self._table, variables, labelled, self._picked):
+            if isinstance(values, np.ndarray):
+                self.stored_as[name] = values.dtype
+                values = values.astype(float, copy=False)
+            yield name, values, labels
 
 
 def can_hold(rows: int, width: int) -> bool:

@@ -18,6 +18,8 @@ EXACT_INTEGERS = 2**53
 
 _TRUTH = {"true": "1", "false": "0"}
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?)(?:Z|[-+]\d\d:?\d\d)?")
+_MONTH = re.compile(r"\d{4}-\d\d")
+_WEEK = re.compile(r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d")
 _LIKE_A_NUMBER = re.compile(r"(?i)[-+−]?[\d.,][\d.,'’\s]*(?:e[-+−]?\d+)?|true|false")
 _EMPTY_DECIMALS = re.compile(r"^(-?\d+)[.,]0{1,2}$")
 
@@ -44,7 +46,10 @@ class Levels:
 
     def never_occurs(self, constant: Any, column: str, lead: str = "") -> InputError:
         offer = suggest(str(constant), self.labels[:10_000]).strip() or f"Its labels are {listing(self.labels)}."
-        return InputError(f"{lead}{constant!r} never occurs in {column}. {offer}", cells=[offer])
+        message = f"{lead}{constant!r} never occurs in {column}. {offer}"
+        if _number(str(constant)) is None and self.labels and None not in map(_number, self.labels):
+            message += " The column holds numbers, so for a value label, write its code."
+        return InputError(message, cells=[offer])
 
     @cached_property
     def _by_number(self) -> dict[Any, list[int]]:
@@ -52,7 +57,7 @@ class Levels:
 
     @cached_property
     def _by_date(self) -> dict[Any, list[int]]:
-        return _places(as_dates(self.labels))
+        return _places(as_dates(first_days(self.labels)))
 
 
 def as_numbers(labels: Sequence[str]) -> list[Decimal | None]:
@@ -62,11 +67,16 @@ def as_numbers(labels: Sequence[str]) -> list[Decimal | None]:
 
 def as_dates(labels: Sequence[str]) -> list[Any]:
     """The labels as dates and times on their own clock, or nothing unless all are written like 2020-12-31 09:30."""
-    matches = [_DATE.fullmatch(label) for label in labels]
+    matches = [_DATE.fullmatch(label.replace("/", "-")) for label in labels]
     try:
         return np.array([match[1] for match in matches if match], "datetime64[us]").tolist() if all(matches) else []
     except ValueError:
         return []
+
+
+def first_days(labels: Sequence[str]) -> list[str]:
+    """Months such as 2020-01, and pandas' weeks, as the dates that they begin on. Other labels stay."""
+    return [f"{label}-01" if _MONTH.fullmatch(label) else _WEEK.sub(r"\1", label) for label in labels]
 
 
 def number_label(number: float) -> str:

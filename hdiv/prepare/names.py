@@ -9,6 +9,9 @@ from itertools import combinations
 from hdiv.errors import InputError, listing, suggest
 from hdiv.read.table import Table, folded
 
+FOREIGN_DUMMIES = r"(?<![\w.])(?:i(?:bn|b?\d+)?\.|(?:i|factor|as[._]factor)\(\s*)(?P<dummies>[\w.]+|`[^`]*`)"
+"""How Stata and R ask for a column's dummies."""
+
 _CROSS = re.compile(r"[:^](?=[^`]*(?:`[^`]*`[^`]*)*$)")
 """A ^ or : that is not within backticks."""
 _OPERATOR = re.compile(r"[+,:^#*/&]|\w\(")
@@ -81,6 +84,9 @@ class Names:
         return name
 
     def _unknown(self, message: str, typed: str) -> InputError:
+        if foreign := re.match(FOREIGN_DUMMIES, typed):
+            column = foreign["dummies"]
+            return InputError(f"{message} For dummies, write C({column}) in a formula, or absorb={column!r}.")
         words = re.findall(r"[\w.]+", typed)
         if self.kind == "column" and _OPERATOR.search(typed) and any(word in self.counts for word in words):
             # The nearest name would be one of its parts, which is another model.

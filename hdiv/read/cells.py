@@ -59,9 +59,6 @@ class _Distinct(NamedTuple):
 def as_labels(series: pd.Series, name: str, table: Table) -> pd.Categorical:
     """Categories, in their own order if they have one, and else sorted with numbers by value."""
     column = _distinct(series, name, table)
-    if _is_single(series):
-        kept = numbers_without_declared(np.array(column.cells, float), table, np.float32)
-        column = column._replace(cells=[None if np.isnan(value) else value for value in kept.tolist()])
     _warn_if_rounded(column, series, table)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _labels(column, table, is_declared=True).set_ordered(series.cat.ordered)
@@ -83,8 +80,8 @@ def interpret(series: pd.Series, name: str, table: Table, rows: Bools | None = N
             f"write C({name}) in a formula or pass {setting('categorical', name)}."
         )
     if types.is_numeric_dtype(series):
-        values = series.to_numpy() if series.dtype == np.float64 else series.to_numpy(float, na_value=np.nan)
-        return numbers_without_declared(values, table, np.float32 if _is_single(series) else float)
+        values = series.to_numpy() if series.dtype == np.float64 else _floats(series)
+        return numbers_without_declared(values, table)
     written = _distinct(series, name, table)
     if rows is not None:
         written = written.within(rows)
@@ -103,8 +100,12 @@ def _is_code(cell: Any) -> bool:
     return isinstance(cell, str) and cell in USUAL_CODES
 
 
-def _is_single(series: pd.Series) -> bool:
-    return series.dtype.kind == "f" and series.dtype.itemsize == 4
+def _is_single(values: pd.Series | pd.Index) -> bool:
+    return values.dtype.kind == "f" and values.dtype.itemsize <= 4
+
+
+def _floats(values: pd.Series | pd.Index) -> Floats:
+    return values.to_numpy(f"f{values.dtype.itemsize}" if _is_single(values) else float, na_value=np.nan)
 
 
 def _distinct(series: pd.Series, name: str, table: Table) -> _Distinct:
@@ -115,6 +116,8 @@ def _distinct(series: pd.Series, name: str, table: Table) -> _Distinct:
             codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {name!r} holds lists or other containers. Give one value a cell.") from None
+    if _is_single(values):
+        values = pd.Index(numbers.as_typed(numbers_without_declared(_floats(values), table)))
     # pandas would convert Arrow's cells one by one.
     cells = pa.array(values.array).to_pylist() if isinstance(values.dtype, pd.ArrowDtype) else values.tolist()
     texts = iter(decode_all([cell for cell in cells if isinstance(cell, bytes)]))

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from hdiv.errors import InputError
-from hdiv.read.dialect import Dialect, find_dialect, single_spaced
+from hdiv.read.dialect import Dialect, find_dialect, one_name_short, single_spaced
 from hdiv.read.encoding import WIDE, encodings_of
 from hdiv.read.file import File, check_fits
 from hdiv.read.lines import Sieve
@@ -47,7 +47,7 @@ def open_delimited(file: File, options: ReadOptions, memory: float) -> Table:
     end = len(start) if is_whole else _end_of_lines(start)
     if start and not end:
         raise _too_long(file.name, LONGEST_ROW)
-    dialect = find_dialect(start[:end].splitlines(keepends=True), options, file.name)
+    dialect = find_dialect(start[:end].splitlines(keepends=True), options, file.name, is_whole)
     line_ends = max(start.count(b"\n", dialect.start), start.count(b"\r", dialect.start), 1)
     rows = line_ends * max(size, len(raw)) // len(raw)
     text = _TextFile(file, dialect, encoding)
@@ -137,9 +137,11 @@ class _TextFile:
         numbers = {j: _Numbers(table.rows) for j in wanted - as_text}
         # With the decimal mark in doubt, only whole numbers can be taken as parsed.
         parsed_types = {pa.null(), pa.bool_(), pa.int64(), *([pa.float64()] if decimal else [])}
+        width = len(self._dialect.names)
+        spare = [width - 1] if self._dialect.ends_in_delimiter else []
         conversion = pyarrow.csv.ConvertOptions(
-            include_columns=list(map(str, wanted)),
-            column_types={str(j): _TEXT for j in as_text},
+            include_columns=list(map(str, [*wanted, *spare])),
+            column_types={str(j): _TEXT for j in [*as_text, *spare]},
             null_values=[*MISSING, *table.options.missing],
             decimal_point=decimal or ".",
         )
@@ -147,7 +149,9 @@ class _TextFile:
         rows = 0
         text_bytes = 0
         for block, share_read in self._parsed_blocks(sieve, conversion):
-            for j, piece in zip(wanted, block.columns, strict=True):
+            if spare and any(cell.strip() for cell in block.columns[-1].unique().dictionary.to_pylist()):
+                raise one_name_short(self._file.name, width)
+            for j, piece in zip(wanted, block.columns, strict=False):
                 if j in texts:
                     texts[j] += piece.chunks
                     text_bytes += piece.nbytes
@@ -178,6 +182,8 @@ class _TextFile:
                         continue
                     except pa.ArrowInvalid:
                         pass  # the sieve skips or names the line at fault, and a long line gets a larger block
+                if max(map(len, text.splitlines()), default=0) > self._longest:
+                    raise _too_long(self._file.name, self._longest)
                 rows, open_row = sieve.sift(text, is_last)
                 if len(open_row) > self._longest:
                     raise sieve.unclosed(open_row)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hdiv.errors import InputError
 from hdiv.read.encoding import decode
 from hdiv.read.numbers import MISSING, is_number
-from hdiv.read.options import ReadOptions
+from hdiv.read.options import ReadOptions, setting
 from hdiv.read.table import HEAD_ROWS, clean_name, find_header
 
 HASH = r"#(?!N/A|NA\b|[A-Z/0]+[!?])"
@@ -35,6 +35,8 @@ class Dialect:
     """The first rows of data."""
     start: int
     """The byte at which the data begin."""
+    ends_in_delimiter: bool
+    """Whether the header was matched to the rows by taking their last cells to be empty."""
 
 
 class _Split(NamedTuple):
@@ -47,28 +49,35 @@ class _Split(NamedTuple):
     """How many lines have been used at the end of each row."""
 
 
-def find_dialect(lines: list[bytes], options: ReadOptions, source: str) -> Dialect:
+def find_dialect(lines: list[bytes], options: ReadOptions, source: str, is_whole: bool) -> Dialect:
+    """`lines` are the start of the file, and all of it if `is_whole`."""
     header_row = options.header or 0
-    lines = lines[: _MOST_LINES + header_row]
     delimiters = options.delimiter or _DELIMITERS
     candidates = [(delimiter, False) for delimiter in delimiters] + [(" ", True)] * (" " in delimiters)
-    splits = [_split(lines, *candidate, HEAD_ROWS + header_row) for candidate in candidates]
+    splits = [_split(lines[: _MOST_LINES + header_row], *candidate, HEAD_ROWS + header_row) for candidate in candidates]
     split = max(splits, key=_plausibility)
     header = _find_header(_without_titles(split), options, source)
     names = split.grid[header]
     body = _without_comments(split.grid[header + 1 :])
-    if not body and not any(line.strip(b' \t\r\n",;|') for line in lines[split.ends[-1] :]):
+    if is_whole and not body and not any(line.strip(b' \t\r\n",;|') for line in lines[split.ends[-1] :]):
         raise InputError(f"{source} has names but no rows of data.")
     width = _usual_width(body or [names])
     if names[:1] == ["#"] and len(names) == width + 1:  # numpy.savetxt writes "# y d z"
         names = names[1:]
+    ends_in_delimiter = False
     if width == len(names) + 1:
-        names = _with_unnamed_column(names, [row for row in body if len(row) == width], source)
+        rows = [row for row in body if len(row) == width]
+        if not any(row[-1] for row in rows):  # the last column may only start empty
+            further = _split(lines, split.delimiter, split.is_aligned, len(lines) + HEAD_ROWS).grid[header + 1 :]
+            rows = [row for row in _without_comments(further) if len(row) == width]
+        has_row_names = options.row_names == "yes" if options.row_names else _has_row_names(rows, source)
+        names = ["", *names] if has_row_names else [*names, ""]
+        ends_in_delimiter = not has_row_names and not options.row_names
     if not any(names[width:]):
         names = names[:width]
     head = [row for row in body if len(row) == len(names)]
     start = sum(map(len, lines[: split.ends[header]]))
-    return Dialect(split.delimiter, split.is_aligned, list(map(clean_name, names)), head, start)
+    return Dialect(split.delimiter, split.is_aligned, list(map(clean_name, names)), head, start, ends_in_delimiter)
 
 
 def single_spaced(text: bytes) -> bytes:
@@ -142,7 +151,8 @@ def _plausibility(split: _Split) -> tuple[bool, bool, float]:
 
 def _is_padded(rows: Rows) -> bool:
     """Whether tabs are repeated to line the columns up, so that rows differ only in their empty cells."""
-    return len({sum(map(bool, row)) for row in rows}) == 1 and len(set(map(len, rows))) > 1
+    last_filled = {max(j for j, cell in enumerate(row) if cell) for row in rows}
+    return len({sum(map(bool, row)) for row in rows}) == 1 and len(last_filled) > 1
 
 
 def _without_titles(split: _Split) -> Rows:
@@ -175,11 +185,19 @@ def _could_be_names(row: list[str], below: Rows) -> bool:
     return not any(is_number(cell) or cell in MISSING for cell in cells) and all(map(cells.isdisjoint, below))
 
 
-def _with_unnamed_column(names: list[str], body: Rows, source: str) -> list[str]:
-    if not any(row[-1] for row in body):
-        return [*names, ""]
-    first = [row[0] for row in body]
+def _has_row_names(rows: Rows, source: str) -> bool:
+    """For rows with one cell more than the header. If they have no names, they end in a delimiter."""
+    first = [row[0] for row in rows]
     # R's write.table gives its row names, which are distinct, no header.
-    if len(set(first)) == len(first) and all(cell.isdigit() or not is_number(cell) for cell in first):
-        return ["", *names]
-    raise InputError(f"{source} has {len(names)} names for {len(names) + 1} columns. Name each column.")
+    could_be_named = len(set(first)) == len(first) and all(cell.isdigit() or not is_number(cell) for cell in first)
+    could_end_in_delimiter = not any(row[-1] for row in rows)
+    if could_be_named == could_end_in_delimiter:
+        raise one_name_short(source, len(rows[0]))
+    return could_be_named
+
+
+def one_name_short(source: str, width: int) -> InputError:
+    return InputError(
+        f"{source} has {width - 1} names for {width} columns. If the first column holds row names, pass "
+        f"{setting('row_names', 'yes')}, and if the last is the one without a name, 'no'."
+    )

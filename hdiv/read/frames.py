@@ -11,6 +11,9 @@ from hdiv.read.table import Table, clean_name
 
 _CELLS_AT_ONCE = 2**22
 
+# Arrow reads pandas' periods as bare counts since 1970, until pandas has once handed it some.
+pa.array(pd.PeriodIndex([], freq="M").array)
+
 Select = Callable[[list[int], set[int]], Iterable[pd.Series]]
 """Gives the columns at a few positions. Those in the set are labels."""
 
@@ -41,10 +44,11 @@ def open_feather(file: File, options: ReadOptions, memory: float) -> Table:
         if file.start(4) == b"FEA1":
             return from_arrow(feather.read_table(handle))
         names = pa.ipc.open_file(handle).schema.names
+        rows = len(_fields(handle, [0]))
 
     def read(batch: list[int]) -> pa.Table:
         with file.reading() as handle:
-            columns = pa.ipc.open_file(handle, options=pa.ipc.IpcReadOptions(included_fields=batch)).read_all()
+            columns = _fields(handle, batch)
             columns.validate(full=True)  # Arrow trusts the offsets in this format, and would crash on damaged ones
             return columns
 
@@ -53,7 +57,11 @@ def open_feather(file: File, options: ReadOptions, memory: float) -> Table:
         columns = dict(zip(in_order, read(in_order).columns, strict=True))
         return (to_series(columns[j], j in labels) for j in batch)
 
-    return in_batches(names, len(read([0])), select)
+    return in_batches(names, rows, select)
+
+
+def _fields(handle: pa.NativeFile, positions: list[int]) -> pa.Table:
+    return pa.ipc.open_file(handle, options=pa.ipc.IpcReadOptions(included_fields=positions)).read_all()
 
 
 def in_batches(names: list[str], rows: int, select: Select) -> Table:

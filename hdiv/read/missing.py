@@ -22,14 +22,14 @@ def without_declared(cells: Sequence[Any], table: Table) -> list[Any]:
     return [None if str(cell) in declared else cell for cell in cells]
 
 
-def numbers_without_declared(values: Floats, table: Table, stored_as: Any = float) -> Floats:
-    """`stored_as` is the column's own type: -99.9 in single precision is another number than in double."""
+def numbers_without_declared(values: Floats, table: Table) -> Floats:
+    """The codes take the column's own type: -99.9 in single precision is another number than in double."""
     codes = [code.replace(",", ".") if table.options.decimal == "," else code for code in table.options.missing]
     numbers = [number for code in codes if (number := as_float(code)) is not None]
     if not numbers:
         return values
     with np.errstate(over="ignore"):
-        return np.where(np.isin(values, np.array(numbers, stored_as)), np.nan, values)
+        return np.where(np.isin(values, np.array(numbers, values.dtype)), np.nan, values)
 
 
 def missing_labels(labels: set[str], name: str, table: Table, is_declared: bool) -> set[str]:

@@ -48,6 +48,12 @@ def needed_mark(cell: str) -> str | None:
     return readings[0] if len(readings) == 1 else None
 
 
+def as_typed(values: Floats) -> Floats:
+    """Single precision as the shortest decimals that give it, so that 0.3 is not 0.30000001. Whole numbers stay."""
+    distinct, places = np.unique(values, return_inverse=True)
+    return np.where(distinct == np.round(distinct), distinct, distinct.astype(str).astype(float))[places]
+
+
 def parse(cells: pa.Array, decimal: str) -> Floats:
     """The cells' values, and NaN where one is not a number."""
     text = pc.if_else(pc.match_substring_regex(cells, _PATTERNS[decimal]), cells, None)

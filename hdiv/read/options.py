@@ -33,6 +33,8 @@ class ReadOptions:
     """Columns to make dummies of, whatever they hold."""
     comment: str | None = None
     """Whether lines that start with # are comments ("#") or data ("none")."""
+    row_names: str | None = None
+    """Whether rows with one cell more than the header begin with a name ("yes") or end with a spare cell ("no")."""
 
     @classmethod
     def of(cls, given: Mapping[str, Any] | None) -> "ReadOptions":
@@ -50,6 +52,8 @@ class ReadOptions:
                 values[key] = _row_number(value)
             elif key == "delimiter":
                 values[key] = _DELIMITER_NAMES.get(value, str(value))
+            elif key == "row_names" and isinstance(value, bool):
+                values[key] = "yes" if value else "no"
             else:
                 values[key] = str(value)
         return cls(**values)
@@ -61,6 +65,8 @@ class ReadOptions:
             raise InputError(f"read.delimiter must be one character, such as ';', not {self.delimiter!r}.")
         if self.comment not in (None, "#", "none"):
             raise InputError(f"read.comment must be '#' or 'none', not {self.comment!r}.")
+        if self.row_names not in (None, "yes", "no"):
+            raise InputError(f"read.row_names must be 'yes' or 'no', not {self.row_names!r}.")
         if both := sorted(set(self.missing) & set(self.not_missing)):
             raise InputError(f"{both[0]!r} is in both read.missing and read.not_missing. Remove it from one.")
         try:

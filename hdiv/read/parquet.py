@@ -1,6 +1,8 @@
 """Parquet files and folders, read a column at a time. Names and the count of rows come from the footers."""
 
+from base64 import b64decode
 from collections.abc import Iterator, Sequence
+from glob import glob
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -11,11 +13,21 @@ import pyarrow.parquet as pq
 from hdiv.errors import InputError, listing
 from hdiv.read.file import File
 from hdiv.read.frames import in_batches, to_series
+from hdiv.read.numbers import as_typed
 from hdiv.read.options import ReadOptions
 from hdiv.read.table import Table
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _OTHER_DATA = {".csv", ".tsv", ".dta", ".feather", ".arrow", ".xlsx", ".xls", ".sav", ".sas7bdat", ".rds", ".gz"}
+_LOGS = {
+    "_delta_log": "Delta",
+    ".hoodie": "Hudi",
+    "metadata/*.metadata.json*": "Iceberg",
+    "manifest/manifest-list-*": "Paimon",
+    "ducklake-*.parquet": "DuckLake",
+    "_spark_metadata": "Spark streaming",
+}
+"""What marks a table whose log says which of its Parquet files count."""
 
 
 class _Part:
@@ -28,6 +40,7 @@ class _Part:
             reader = _reader(handle)
             self.metadata = reader.metadata
             self.names: list[str] = reader.schema_arrow.names
+            self.categories = _declared_categories(reader)
         self._positions = {name: j for j, name in enumerate(self.names)}
         self._held = reader if file.is_held else None
 
@@ -64,6 +77,7 @@ def folder_files(folder: Path) -> tuple[list[Path], list[Path]]:
             others.append(path)
     if not parquet:
         raise InputError(f"{str(folder)!r} is a folder with no Parquet files. Name a data file.")
+    _check_no_log(folder, parquet)
     return parquet, others
 
 
@@ -78,11 +92,36 @@ def open_folder(folder: Path, files: Sequence[File], others: Sequence[Path]) -> 
     return table
 
 
+def _check_no_log(folder: Path, files: Sequence[Path]) -> None:
+    """The log may lie above the folder, if that is one partition of a table."""
+    top = folder.resolve()
+    for parent in sorted({parent for path in files for parent in (top / path.relative_to(folder)).parents}):
+        for pattern, kind in _LOGS.items():
+            if glob(pattern, root_dir=parent):
+                raise InputError(
+                    f"{str(parent)!r} is a table of {kind}, whose Parquet files may hold rows that were replaced or "
+                    "deleted. Read it with its own library and pass that table, or export it to plain Parquet."
+                )
+
+
+def _declared_categories(reader: pq.ParquetReader) -> set[str]:
+    """Arrow restores only categories of text. Those of numbers and dates are known from the writer's own schema."""
+    stored = (reader.metadata.metadata or {}).get(b"ARROW:schema")
+    schema = pa.ipc.read_schema(pa.py_buffer(b64decode(stored))) if stored else reader.schema_arrow
+    in_pandas = (schema.pandas_metadata or {}).get("columns", ())
+    categories = {column["name"] for column in in_pandas if column["pandas_type"] == "categorical"}
+    return categories | {field.name for field in schema if pa.types.is_dictionary(field.type)}
+
+
 def _table(parts: Sequence[_Part], names: list[str]) -> Table:
+    categories = {name for part in parts for name in part.categories}
+
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
         by_part = [part.read([names[j] for j in batch]) for part in parts]
         for j in batch:
-            yield _joined([columns.pop(0) for columns in by_part], j in labels)
+            is_category = names[j] in categories
+            series = _joined([columns.pop(0) for columns in by_part], is_category or j in labels)
+            yield series.astype("category") if is_category else series
 
     return in_batches(names, sum(part.metadata.num_rows for part in parts), select)
 
@@ -102,6 +141,8 @@ def _partition(path: Path) -> dict[str, str]:
 def _joined(pieces: list[pa.ChunkedArray], is_label: bool) -> pd.Series:
     """One column from those of the files, which may differ in type."""
     kinds = {piece.type for piece in pieces if piece.null_count < len(piece)} or {pieces[0].type}
+    if len(kinds) > 1:
+        pieces = [pa.chunked_array([_widened(piece)]) if piece.type == pa.float32() else piece for piece in pieces]
     kind = _common_type(kinds, is_label)
     if kind is None:
         return pd.concat([to_series(piece, is_label=True).astype(object) for piece in pieces], ignore_index=True)
@@ -112,6 +153,10 @@ def _joined(pieces: list[pa.ChunkedArray], is_label: bool) -> pd.Series:
         else:
             chunks += (piece if piece.type == kind else piece.cast(kind, safe=False)).chunks
     return to_series(pa.chunked_array(chunks, kind), is_label)
+
+
+def _widened(single: pa.ChunkedArray) -> pa.Array:
+    return pa.array(as_typed(single.to_numpy()), from_pandas=True)
 
 
 def _common_type(kinds: set[pa.DataType], is_label: bool) -> pa.DataType | None:

@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hdiv.errors import InputError, suggest
-from hdiv.read import statistical
+from hdiv.read import r, statistical
 from hdiv.read.file import Cursor, File, check_fits
 from hdiv.read.frames import from_arrow, from_frame, open_feather
 from hdiv.read.options import ReadOptions
@@ -129,7 +129,7 @@ def _binary_format(start: bytes, path: Path) -> Opener | None:
     if start.startswith(b"HEADER RECORD*******LIB"):
         return partial(statistical.open_readstat, "read_xport")
     if re.match(rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", start):
-        return statistical.open_r
+        return r.open_r
     return None
 
 

@@ -2,13 +2,14 @@
 
 import math
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 import pandas as pd
 
 from hdiv.errors import InputError, Notice
+from hdiv.read.dates import Calendar
 from hdiv.read.decimals import DecimalEvidence
 from hdiv.read.numbers import MISSING, is_number
 from hdiv.read.options import ReadOptions, setting
@@ -38,6 +39,8 @@ class Table:
     """How many of the last names are levels of a pandas index, which globs pass over."""
     by_column: bool = False
     """Whether reading holds one column at a time, and reading a column again is cheap."""
+    calendars: Mapping[int, Calendar] = field(default_factory=dict)
+    """By position, what the numbers count in the columns that the file declares to be dates."""
     notices: list[Notice] = field(default_factory=list)
     """Warnings about the file and the columns that have been read so far."""
     options: ReadOptions = field(default_factory=ReadOptions)
@@ -83,7 +86,10 @@ def find_header(grid: Grid, options: ReadOptions, source: str) -> int:
     first_data = next(with_numbers, len(grid))
     above = max(range(first_data), key=filled.__getitem__, default=None)
     if above is not None and filled[above] >= min(full, max(filled)):
-        return above
+        last = first_data - 1
+        # An empty row ends a title, which in a narrow table can be as full as the names.
+        is_title = filled[last] == filled[above] and 0 in filled[above:last]
+        return last if is_title and set(MISSING).isdisjoint(filter(None, grid[last])) else above
     is_all_numbers = all(is_number(cell) or cell in MISSING for cell in grid[first_data])
     # In a narrow table, one unnamed index column is a large share of the names.
     lacks_one_name = above is not None and filled[above] == filled[first_data] - 1 > 0

@@ -44,13 +44,14 @@ def open_workbook(file: File, options: ReadOptions, memory: float) -> Table:
             book = CalamineWorkbook.from_filelike(BytesIO(content))
         except PasswordError:
             raise InputError(f"{file.name} has a password. Save a copy without one.") from None
-        sheet = _choose_sheet(book, options)
+        is_ods = archive is not None and "content.xml" in archive.namelist()
+        sheet = book.get_sheet_by_name(_choose_sheet(book, options), load_merged_cells=not is_ods)
         last_row, last_column = sheet.end or (0, 0)
         check_fits(file.name, _BYTES_PER_CELL * (last_row + 1) * (last_column + 1), memory)
         head = _head(sheet, HEAD_ROWS + (options.header or 0))
         header = find_header(head, options, f"Sheet {sheet.name!r} of {file.name}")
         cells = np.array(sheet.to_python(skip_empty_area=False), object)
-        for merge in _merges(sheet, archive):
+        for merge in _ods_merges(archive.read("content.xml"), sheet.name) if archive and is_ods else _merges(sheet):
             _fill(cells, merge, header)
     names = [_text(cell) for cell in cells[header]]
     body = cells[header + 1 :]
@@ -60,27 +61,28 @@ def open_workbook(file: File, options: ReadOptions, memory: float) -> Table:
     return replace(from_frame(frame), kind="workbook", head=texts)
 
 
-def _choose_sheet(book: CalamineWorkbook, options: ReadOptions) -> CalamineSheet:
+def _choose_sheet(book: CalamineWorkbook, options: ReadOptions) -> str:
     listed = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in listed]
     if options.sheet is not None:
         if options.sheet not in names:
             raise InputError(f"There is no sheet {options.sheet!r}. The sheets are {listing(names)}.")
-        return book.get_sheet_by_name(options.sheet)
-    sheets = map(book.get_sheet_by_name, names)
-    tables = [sheet for sheet in sheets if _holds_a_table(sheet)]
+        return options.sheet
+    if len(names) == 1:
+        return names[0]
+    heads = {name: _head(book.get_sheet_by_name(name, load_merged_cells=False), HEAD_ROWS) for name in names}
+    # One series beside its dates has one number a row, but so may a codebook.
+    tables = _with_rows_of(2, heads) or _with_rows_of(1, heads)
     visible = {sheet.name for sheet in listed if sheet.visible == SheetVisibleEnum.Visible}
-    tables = [sheet for sheet in tables if sheet.name in visible] or tables
+    tables = [name for name in tables if name in visible] or tables
     if len(tables) > 1:
-        raise InputError(
-            f"The sheets {listing(sheet.name for sheet in tables)} all hold data. Choose one: "
-            f"{setting('sheet', tables[0].name)}."
-        )
-    return tables[0] if tables else book.get_sheet_by_name(names[0])
+        raise InputError(f"The sheets {listing(tables)} all hold data. Choose one: {setting('sheet', tables[0])}.")
+    return (tables or names)[0]
 
 
-def _holds_a_table(sheet: CalamineSheet) -> bool:
-    return sum(sum(map(is_number, row)) >= 2 for row in _head(sheet, HEAD_ROWS)) >= 5
+def _with_rows_of(numbers: int, heads: dict[str, list[list[str]]]) -> list[str]:
+    """The sheets that have several rows with at least so many numbers."""
+    return [name for name, head in heads.items() if sum(sum(map(is_number, row)) >= numbers for row in head) >= 5]
 
 
 def _head(sheet: CalamineSheet, rows: int) -> list[list[str]]:
@@ -120,10 +122,8 @@ def _fill(cells: np.ndarray, merge: _Merge, header: int) -> None:
         row[row == ""] = value
 
 
-def _merges(sheet: CalamineSheet, archive: zipfile.ZipFile | None) -> Iterator[_Merge]:
-    if archive is not None and "content.xml" in archive.namelist():
-        return _ods_merges(archive.read("content.xml"), sheet.name)
-    return (_Merge(*first, *last) for first, last in sheet.merged_cell_ranges or ())
+def _merges(sheet: CalamineSheet) -> Iterator[_Merge]:
+    return (_Merge(*first, *last) for first, last in sheet.merged_cell_ranges)
 
 
 def _ods_merges(content: bytes, sheet_name: str) -> Iterator[_Merge]:

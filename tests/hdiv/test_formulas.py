@@ -393,3 +393,16 @@ def test_a_formula_past_a_limit_is_refused(right, limit):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 26))).add_prefix("x")
     with pytest.raises(InputError, match=limit):
         fit(f"x25 ~ {right}", frame)
+
+
+@pytest.mark.parametrize("term", ["i(year)", "i.year", "ib2001.year", "factor(year)", "x_0:as.factor(year)"])
+def test_dummies_as_stata_and_r_write_them_are_offered_as_c(iv_frame, term):
+    with pytest.raises(hdiv.InputError, match=r"Write C\(year\)"):
+        hdiv.fit(iv_frame().assign(year=2001), f"y ~ d + {term}", method="ols")
+
+
+def test_a_column_may_be_named_as_stata_writes_dummies(iv_frame):
+    frame = iv_frame().rename(columns={"x_0": "i.x"})
+    assert hdiv.fit(frame, "y ~ i.x", method="ols").controls == ("i.x",)
+    with pytest.raises(hdiv.InputError, match=r"write C\(d\) in a formula"):
+        hdiv.fit(frame, outcome="y", controls="i.d", method="ols")

@@ -14,6 +14,7 @@ from hdiv.prepare.columns import Columns, Form
 from hdiv.prepare.formula.comparison import Side, compare, is_among
 from hdiv.prepare.formula.syntax import ELEMENTWISE, Vocabulary, argument_form, basis_width, comparisons, form_beside
 from hdiv.prepare.memory import check_room
+from hdiv.read.numbers import as_typed
 
 _ELEMENTWISE = {name: getattr(np, name.replace("asinh", "arcsinh")) for name in ELEMENTWISE}
 _ARITHMETIC = {
@@ -33,12 +34,13 @@ class Evaluator:
     def __init__(self, vocabulary: Vocabulary, columns: Columns | None) -> None:
         self.vocabulary = vocabulary
         self._columns = columns
+        self._reads_decimals = False
         self.notices: list[Notice] = []
 
     def value(self, node: ast.AST, form: Form = Form.VALUES) -> Any:
         try:
             with np.errstate(all="ignore"):  # log(0) and its like are reported by name later
-                return self._value(node, form)
+                return self._exact_value(node, form) if form is Form.CATEGORIES else self._value(node, form)
         except InputError:
             raise
         except (TypeError, ValueError, ArithmeticError, IndexError) as error:
@@ -58,16 +60,33 @@ class Evaluator:
 
     def column(self, variable: str, form: Form) -> Any:
         assert self._columns is not None
-        return self._columns.get(self.vocabulary.column(variable), form)
+        values = self._columns.get(self.vocabulary.column(variable), form)
+        if self._reads_decimals and (precision := self._precision(variable, values)) != np.float64:
+            return as_typed(values.astype(precision))
+        return values
 
     def side(self, node: ast.AST, other: ast.AST) -> Side:
-        return Side(self._value(node, form_beside(other)), self.vocabulary.show(node))
+        values = self._exact_value(node, form_beside(other))
+        precision = self._precision(node.id, values) if isinstance(node, ast.Name) else np.dtype(float)
+        return Side(values, self.vocabulary.show(node), precision)
 
     def is_missing(self, node: ast.AST) -> Bools:
         return pd.isna(self._value(node, Form.EITHER))
 
     def unknown_label(self, error: InputError) -> None:
         self.notices.append(Notice("unknown_label", str(error)))
+
+    def _exact_value(self, node: ast.AST, form: Form) -> Any:
+        """Where ties matter, arithmetic takes single precision as the decimals that it stands for."""
+        outer = self._reads_decimals
+        self._reads_decimals = not isinstance(node, ast.Name)
+        values = self._value(node, form)
+        self._reads_decimals = outer
+        return values
+
+    def _precision(self, variable: str, values: Any) -> np.dtype:
+        assert self._columns is not None
+        return np.dtype(float) if _is_text(values) else self._columns.stored_as[self.vocabulary.column(variable)]
 
     def _value(self, node: ast.AST, form: Form = Form.VALUES) -> Any:
         match node:

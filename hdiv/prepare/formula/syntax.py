@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from hdiv.errors import InputError, suggest
 from hdiv.prepare.columns import Form
 from hdiv.prepare.labels import EXACT_INTEGERS
-from hdiv.prepare.names import Names
+from hdiv.prepare.names import FOREIGN_DUMMIES, Names
 
 ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "asinh")
 IN_FORMULAS = (*ELEMENTWISE, "C", "I", "center", "scale", "poly", "bs")
@@ -30,7 +30,12 @@ _OPTIONS = {
     "poly": ("degree", "raw"),
     "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
 }
-_SPELLING = re.compile(rf"`(?P<name>[^`]*)`|{STRING}|(?P<numpy>(?<![\w.])np\.(?=\w+\())|(?P<caret>\^)")
+_YEAR = r"(?:1[89]|20)\d\d"
+_DATE = rf"{_YEAR}(?: ?[-/] ?\d\d?){{2}}|(?:\d\d? ?[-/] ?){{2}}{_YEAR}|{_YEAR}[-/](?:0[1-9]|1[0-2])"
+_BARE_DATE = rf"(?<![-+*/\w.])(?P<date>{_DATE})(?![-+*/\w.])"
+_SPELLING = re.compile(
+    rf"`(?P<name>[^`]*)`|{STRING}|(?P<numpy>(?<![\w.])np\.(?=\w+\())|(?P<caret>\^)|{_BARE_DATE}|{FOREIGN_DUMMIES}"
+)
 _ALIAS = re.compile(r"hdivname\d+x")
 _ASKS_IF_MISSING = re.compile(r"\bNone\b|missing\(|isna|notna|isnull|notnull|isnan|is\.na|\.nan\b")
 
@@ -188,6 +193,13 @@ class Vocabulary:
             alias = self._aliases.setdefault(match["name"], f"hdivname{len(self._aliases)}x")
             self._quoted[alias] = match["name"]
             return alias
+        if match.lastgroup == "date":
+            raise self.error(
+                f"has {match[0]} without quotes, which is arithmetic. Put a date in quotes, year first, as in "
+                "'2020-12-31'. For a number, write the result"
+            )
+        if match.lastgroup == "dummies" and "C" in self._functions and not self._names.exact(match[0]):
+            raise self.error(f"asks for dummies as Stata or R does. Write C({match['dummies']})")
         return {"numpy": "", "caret": "**"}.get(match.lastgroup or "", match[0])
 
     def _unquoted(self, alias: str) -> str:

@@ -1,0 +1,21 @@
+# Writes workspace.RData for test_statistical_files.py. It needs haven.
+library(haven)
+i <- 0:59
+cases <- data.frame(x = sin(i), d = cos(3 * i), y = sin(7 * i) + cos(3 * i))
+fitted <- glm(y ~ d, data = cases)
+cases$scaled <- scale(cases$x, center = FALSE, scale = 2)
+cases$series <- ts(cases$x, start = 1960, frequency = 4)
+cases$basis <- poly(cases$x, 2)
+cases$bytes <- as.raw(i)
+cases$items <- as.list(i)
+cases$answer <- addNA(factor(c("no", "sí", NA)))
+cases$size <- factor(c("small", "medium", "large"), c("small", "medium", "large"), ordered = TRUE)
+cases$coded <- labelled_spss(rep(c(1, 2, 4, -99), 15), c(refused = -99), na_values = -99)
+cases$ranged <- labelled_spss(rep(c(1L, 2L, 4L, 99L), 15), c(refused = 99L), na_range = c(90, Inf))
+cases$worded <- labelled_spss(rep(c("a", "b", "c", "x"), 15), c(refused = "x"), na_values = "x")
+cases$tagged <- labelled(rep(c(1, 2, 4, tagged_na("a")), 15), c(refused = tagged_na("a")))
+cases$day <- as.Date("2019-12-01") + i
+cases$in_tokyo <- as.POSIXct(format(cases$day), tz = "Asia/Tokyo")
+double <- compiler::cmpfun(function(x) 2 * x)
+study <- list(early = cases[1:20, 1:3], rounds = 2)
+save(cases, fitted, double, study, file = "workspace.RData", compress = "xz")
