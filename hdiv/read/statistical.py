@@ -1,9 +1,12 @@
 """The files of Stata, SPSS and SAS. A numeric column with value labels keeps its numbers."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from io import BytesIO
 from types import ModuleType
+from typing import Any
 
 import pandas as pd
 
@@ -13,7 +16,7 @@ from hdiv.read.encoding import decode
 from hdiv.read.file import Cursor, File, check_fits
 from hdiv.read.frames import from_frame
 from hdiv.read.options import ReadOptions, setting
-from hdiv.read.table import Table
+from hdiv.read.table import Table, clean_name
 
 COPIES = 3
 """These files are read whole, and their libraries hold about this many copies meanwhile."""
@@ -32,25 +35,42 @@ def open_stata(file: File, options: ReadOptions, memory: float) -> Table:
 
 def open_readstat(function: str, file: File, options: ReadOptions, memory: float) -> Table:
     """SPSS and SAS, by the function of pyreadstat that is named. Values declared as missing become NaN."""
-    pyreadstat = library("pyreadstat", file)
     check_fits(file.name, COPIES * file.size, memory)
     # A transport file declares no encoding, so its text stays bytes, and is decoded like that of a CSV.
     keeps_bytes = function == "read_xport" and not options.encoding
-    encoding = _BYTE_FOR_BYTE if keeps_bytes else options.encoding
-    given = {"encoding": encoding} if encoding and function != "read_por" else {}
+    read = partial(_readstat, function, file, _BYTE_FOR_BYTE if keeps_bytes else options.encoding)
+    _, about = read(metadataonly=True)
+    stored = about.column_names
+    # One byte outside the encoding stops the library, so text is read only when it is used.
+    numbers, _ = read(usecols=[name for name in stored if about.readstat_variable_types[name] != "string"] or None)
+    columns = dict(numbers.items())
+
+    def reader(table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+        if unread := [stored[j] for j in positions if stored[j] not in columns]:
+            for name, text in read(usecols=unread)[0].items():
+                columns[name] = text.str.encode(_BYTE_FOR_BYTE) if keeps_bytes else text
+        return (columns[stored[j]] for j in positions)
+
+    names = [clean_name(decode(name.encode(_BYTE_FOR_BYTE)) if keeps_bytes else name) for name in stored]
+    formats = [about.original_variable_types[name] for name in stored]
+    calendars = dates.calendars_of(formats, dates.SPSS if function in ("read_sav", "read_por") else dates.SAS)
+    return Table(names, len(numbers), reader, by_column=True, calendars=calendars)
+
+
+def _readstat(function: str, file: File, encoding: str | None, **what: Any) -> tuple[pd.DataFrame, Any]:
+    pyreadstat = library("pyreadstat", file)
+    if encoding and function != "read_por":
+        what["encoding"] = encoding
     with file.reading() as handle:
         content = BytesIO(handle.read_at(file.size, 0))
         try:
-            frame, about = getattr(pyreadstat, function)(content, disable_datetime_conversion=True, **given)
+            return getattr(pyreadstat, function)(content, disable_datetime_conversion=True, **what)
         except (UnicodeError, pyreadstat.ReadstatError) as error:
             raise InputError(
                 f"Cannot read {file.name}: {error}. If its text is in another encoding, pass, say, "
                 f"{setting('encoding', 'cp1252')}, and if it is damaged, save it again.",
                 cells=[str(error)],
             ) from None
-    formats = [about.original_variable_types[name] for name in frame]
-    calendars = dates.calendars_of(formats, dates.SPSS if function in ("read_sav", "read_por") else dates.SAS)
-    return replace(from_frame(_as_bytes(frame) if keeps_bytes else frame), calendars=calendars)
 
 
 def library(name: str, file: File) -> ModuleType:
@@ -61,9 +81,3 @@ def library(name: str, file: File) -> ModuleType:
             f"{file.name} is an SPSS, SAS or R file, which needs {name}. Install it with {install_command('formats')}, "
             "or save the data as CSV."
         ) from None
-
-
-def _as_bytes(frame: pd.DataFrame) -> pd.DataFrame:
-    for name in frame.select_dtypes(exclude="number"):
-        frame[name] = frame[name].str.encode(_BYTE_FOR_BYTE)
-    return frame.rename(columns=lambda name: decode(name.encode(_BYTE_FOR_BYTE)))

@@ -55,6 +55,8 @@ def open_workbook(file: File, options: ReadOptions, memory: float) -> Table:
             _fill(cells, merge, header)
     names = [_text(cell) for cell in cells[header]]
     body = cells[header + 1 :]
+    if not len(body):
+        raise InputError(f"Sheet {sheet.name!r} of {file.name} has names but no rows of data.")
     frame = pd.DataFrame({j: _column(column) for j, column in enumerate(body.T)}, copy=False).set_axis(names, axis=1)
     # Only numbers that were typed as text have a decimal mark.
     texts = [[cell.strip() if isinstance(cell, str) else "" for cell in row] for row in body[:HEAD_ROWS]]

@@ -178,6 +178,7 @@ def test_periods_and_dates_with_slashes_are_ordered_against_a_date(column):
     ("column", "where", "message"),
     [
         (DAYS, "t <= '2019-12'", "holds dates"),
+        (np.arange(43800, 43805), "t <= '2019-12-31'", "holds numbers"),
         (QUARTERS, "t <= '2019-12-31'", "like '1959Q4'"),
         (DAYS.strftime("%d/%m/%Y"), "t <= '2019-12-31'", "with the year first"),
         *((np.arange(5), f"t <= {date}", "without quotes") for date in ("2019-12-31", "12/31/2019", "2019-12")),

@@ -91,3 +91,12 @@ def test_a_sas_transport_file_may_be_in_a_code_page(tmp_path, letter, options):
     pyreadstat.write_xport(frame, path := tmp_path / "a.xpt", column_labels={"x": "In ~g/L"}, file_format_version=5)
     path.write_bytes(path.read_bytes().replace(b"~g/L", letter + b"g/L"))
     assert fit(path, where="unit == 'µg/L'", read=options).nobs == 20
+
+
+def test_text_outside_the_declared_encoding_matters_only_if_it_is_used(tmp_path):
+    pyreadstat.write_sav(CASES.assign(unit=["~g/L", "mg/L", "mg/L"] * 20), path := tmp_path / "a.sav")
+    path.write_bytes(path.read_bytes().replace(b"~g/L", b"\xb5g/L"))
+    assert fit(path).nobs == 60
+    with pytest.raises(hdiv.InputError, match="another encoding"):
+        fit(path, where="unit == 'µg/L'")
+    assert fit(path, where="unit == 'µg/L'", read={"encoding": "cp1252"}).nobs == 20

@@ -112,6 +112,8 @@ def _keys(labels: list[str], left: Side, right: Side, is_equality: bool) -> Sequ
         stranger = next(label for label in labels if label not in place)
         error = Levels(labelled.labels).never_occurs(stranger, labelled.shown)
         raise InputError(str(error), cells=[*error.cells, repr(stranger)])
+    if None not in as_numbers(labelled.labels) and not other.has_labels:
+        raise InputError(f"{labelled.shown} holds numbers, and {other.shown} is not one. Compare it with a number.")
     word = repr(labels[numbers.index(None)])
     raise InputError(
         f"Cannot order {left.shown} and {right.shown}, because {word} is neither a number nor a date like "
