@@ -3,9 +3,11 @@
 import logging
 import math
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from importlib.machinery import ModuleSpec
 from typing import Any
 
 from distributed import KilledWorker, LocalCluster
@@ -13,7 +15,7 @@ from prefect.settings import get_current_settings
 from prefect_dask import DaskTaskRunner
 from prefect_dask.client import PrefectDaskClient
 
-from hdiv.errors import InputError
+from hdiv.errors import InputError, install_command
 from hdiv.flows.console import quieten_libraries, worker_environment
 from hdiv.flows.workers import Workers
 from hdiv.pipeline.passwords import masked
@@ -74,8 +76,7 @@ class ClusterWorkers(Workers):
             self._wait(self._anchor, _patience(_FIRST_WORKER_SECONDS))
         key = store.put_probe()
         try:
-            arguments = (store.url, key, get_current_settings().api.url, code_version())
-            answers = self._client.run(_probe(), *arguments, on_error="return")
+            answers = self._client.run(_probe(store.url, key), on_error="return")
         finally:
             if key:
                 store.remove(PROBE, key)
@@ -142,6 +143,7 @@ def cluster_workers(address: str, local_count: int, store: FileStore) -> Iterato
     is_local = address == "local"
     with ExitStack() as stack:
         if is_local:
+            stack.enter_context(_script_not_rerun())
             address = stack.enter_context(_local_cluster(local_count)).scheduler_address
         client = _connect(address)
         stack.callback(_close, client)
@@ -153,6 +155,21 @@ def cluster_workers(address: str, local_count: int, store: FileStore) -> Iterato
             if (explained := cluster.explain(error)) is error:
                 raise
             raise explained from None
+
+
+@contextmanager
+def _script_not_rerun() -> Iterator[None]:
+    """A new worker would run the user's script again, and with it the flow, unless the script had a main guard.
+
+    Workers need nothing from it, since Dask sends its functions by value. Python leaves alone one named __main__.
+    """
+    script = sys.modules["__main__"]
+    spec = getattr(script, "__spec__", None)
+    script.__spec__ = ModuleSpec("__main__", loader=None)
+    try:
+        yield
+    finally:
+        script.__spec__ = spec
 
 
 def _local_cluster(count: int) -> LocalCluster:
@@ -196,18 +213,24 @@ def _patience(default: float) -> float:
     raise InputError(f"{WAIT_VARIABLE} must be a number of seconds, not {text!r}.")
 
 
-def _probe() -> Any:
-    """The check that each worker runs. It is nested so that it travels by value, and runs where hdiv is missing."""
+def _probe(cache: str, key: str | None) -> Any:
+    """The check that each worker runs. It is nested so that it travels by value, and runs where hdiv is missing.
 
-    def probe(url: str, key: str | None, api: str, version: str) -> str:
+    It takes no arguments, since a worker logs those of a function that fails, and the cache's URL may hold a password.
+    """
+    api = str(get_current_settings().api.url)
+    version = code_version()
+    install = install_command("dask")
+
+    def probe() -> str:
         try:
             from hdiv.tasks.references import code_version
         except ImportError as error:
-            return f"cannot import hdiv ({error}). Install hdiv[dask] {version} there"
+            return f"cannot import hdiv ({error}). Install version {version} there: {install}"
         if code_version() != version:
             return f"has hdiv version {code_version()}, and this machine {version}. Install the same on both"
         from hdiv.flows.reach import problem_reaching
 
-        return problem_reaching(url, key, api)
+        return problem_reaching(cache, key, api)
 
     return probe

@@ -7,7 +7,7 @@ from typing import Any
 
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from hdiv.errors import InputError
+from hdiv.errors import InputError, install_command
 from hdiv.pipeline.store import FileStore
 from hdiv.pipeline.threads import thread_count
 
@@ -38,7 +38,7 @@ def workers(dask: str | None, n_jobs: int | None, store: FileStore) -> Iterator[
             yield Workers(threads, count)
         return
     if find_spec("prefect_dask") is None:
-        raise InputError("dask needs an extra package. Install hdiv[dask].")
+        raise InputError(f"dask needs an extra package: {install_command('dask')}")
     from hdiv.flows.cluster import cluster_workers
 
     with cluster_workers(dask, count, store) as cluster:

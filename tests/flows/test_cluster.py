@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 
@@ -26,6 +28,22 @@ def test_a_simulation_runs_on_the_cluster(served, cluster):
     settings = {"methods": ["2sls"], "cache": str(served.folder / "cache")}
     found = run_simulation("small", 2, dask=cluster.scheduler.address, **settings)
     assert found.replications.equals(monte_carlo("small", reps=2, methods="2sls").replications)
+
+
+UNGUARDED = """
+from hdiv.flows import run_study
+print("started")
+print(run_study("study.toml", {"dask": "local", "n_jobs": 1}).params["d"])
+"""
+
+
+def test_a_script_without_a_main_guard_runs_once_on_local_workers(served):
+    served.study('method = "2sls"')
+    (served.folder / "script.py").write_text(UNGUARDED)
+    command = [sys.executable, "script.py"]
+    done = subprocess.run(command, cwd=served.folder, env=served.environment, capture_output=True, text=True)
+    assert "Traceback" not in done.stderr
+    assert done.stdout.split() == ["started", str(served.fit(method="2sls").params["d"])]
 
 
 def test_a_wide_split_spreads_in_pieces(served, cluster, iv_frame):
@@ -80,6 +98,12 @@ def test_an_unreachable_scheduler_is_named(served, monkeypatch, scheme, message)
     monkeypatch.setattr("hdiv.flows.cluster._CONNECT_SECONDS", 1)
     with pytest.raises(hdiv.InputError, match=message):
         run_study(served.study('method = "2sls"'), {"dask": f"{scheme}://127.0.0.1:{served.free_port()}"})
+
+
+def test_a_password_in_the_address_is_not_shown(served, caplog):
+    with pytest.raises(hdiv.InputError, match=r"odd://me:\*\*\*@127"):
+        run_study(served.study('method = "2sls"'), {"dask": f"odd://me:sesame@127.0.0.1:{served.free_port()}"})
+    assert "sesame" not in f"{caplog.text} {served.flow_runs()}"
 
 
 def test_a_cluster_with_no_worker_is_named(served, monkeypatch, caplog):
