@@ -2,16 +2,16 @@
 
 import os
 import sys
-import threading
 from pathlib import Path
 from uuid import UUID
 
 from hdiv.errors import ConvergenceError, InputError
 from hdiv.flows.console import cache_use, explanation, set_up_console, show_warnings, stamped
+from hdiv.flows.lifeline import watch_parent
 
 
 def main(flow_run_id: str, out: str) -> None:
-    threading.Thread(target=_end_with_the_scheduler, daemon=True).start()
+    watch_parent(lambda was_killed: os._exit(1))
     show_warnings()
     set_up_console(progress=False)
     from prefect.client.orchestration import get_client
@@ -41,12 +41,6 @@ def main(flow_run_id: str, out: str) -> None:
         for notice in result.warnings:
             if notice.code in CHANGE_CODES:
                 print(f"Warning{f' for {name}' if name else ''}: {notice}")
-
-
-def _end_with_the_scheduler() -> None:
-    """Our stdin is a pipe from it, which closes however it dies."""
-    os.read(sys.stdin.fileno(), 1)
-    os._exit(1)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,12 @@
 """Reaching the Prefect server, and saying in plain words what is wrong with it."""
 
+import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote
 
 import httpx
 from prefect.client.orchestration import SyncPrefectClient, get_client
@@ -25,6 +27,8 @@ _CLIENT_SETTINGS = {
 _ANSWER_SECONDS = 30
 _RETRY_SECONDS = 10
 """A request that is still being retried after so long shows that the server is lost."""
+BUSY_SECONDS = 45
+"""The same for a server that answers HTTP 503. That is how Prefect says "try again", as when its database is locked."""
 
 
 class NoAnswer(InputError):
@@ -36,6 +40,7 @@ class Connection:
     url: str
     own: OwnServer | None
     is_lost: bool = False
+    was_busy: bool = False
 
     def check(self) -> None:
         """Raise unless a Prefect server answers and lets us in."""
@@ -43,6 +48,8 @@ class Connection:
             with impatient_client() as client:
                 client.hello().json()  # unlike /health, this needs the password
         except httpx.HTTPStatusError as error:
+            if is_busy(error):  # the calls that follow try again
+                return
             status = error.response.status_code
             if status in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN):
                 raise InputError(
@@ -57,28 +64,38 @@ class Connection:
 
     def fault(self, error: httpx.HTTPError) -> str:
         """What a failed request says about the server."""
+        if is_busy(error) or (self.is_lost and self.was_busy):
+            return f"{self._name} is busy or cannot reach its database (HTTP 503), and asks us to try again later."
         if self.own and (message := self.own.disk_fault()):
             return message
         if not isinstance(error, httpx.HTTPStatusError):
             return f"{self._name} stopped answering."
         if error.response.is_server_error:
             return f"{self._name} failed with HTTP {error.response.status_code}. Check that its disk is not full."
-        return f"{self._name} refused a request with HTTP {error.response.status_code}: {error.response.text[:200]}"
+        reason = masked(error.response.text)[:200]
+        return f"{self._name} refused a request with HTTP {error.response.status_code}: {reason}"
 
     @contextmanager
     def giving_up(self) -> Iterator[SyncPrefectClient]:
         """Flows in this block stop calling a server that is lost. Prefect would retry each call for a minute."""
         with SyncClientContext() as context:
             # Hooks passed as settings would keep Prefect from sharing this client.
-            context.client._client.event_hooks = {"request": [self._before_request], "response": [_after_response]}
+            context.client._client.event_hooks = {"request": [self._before_request], "response": [self._after_response]}
             yield context.client
 
     def _before_request(self, request: httpx.Request) -> None:
-        first_sent = request.extensions.setdefault("first_sent", time.monotonic())
+        now = time.monotonic()
+        first_sent = request.extensions.setdefault("first_sent", now)
         has_died = self.own is not None and not self.own.is_running
-        if self.is_lost or has_died or time.monotonic() - first_sent > _RETRY_SECONDS:
+        patience = BUSY_SECONDS if self.was_busy else _RETRY_SECONDS
+        if self.is_lost or has_died or now - first_sent > patience:
             self.is_lost = True
             raise httpx.TransportError("The server is lost.", request=request)
+
+    def _after_response(self, response: httpx.Response) -> None:
+        self.was_busy = response.status_code == httpx.codes.SERVICE_UNAVAILABLE
+        if response.status_code == httpx.codes.TOO_MANY_REQUESTS:  # the server is well, and asks us to wait
+            response.request.extensions.pop("first_sent", None)
 
     @property
     def _name(self) -> str:
@@ -97,10 +114,10 @@ class Connection:
 def connected(schedules: bool = False, port: int | None = None) -> Iterator[Connection]:
     """Point Prefect at the user's server, unchecked, or else at one of our own."""
     url = get_current_settings().api.url
-    bypass_proxy_on_loopback(url or "http://127.0.0.1")
     with ExitStack() as stack:
         own = None if url else stack.enter_context(running(OwnServer(schedules, port)))
-        updates: Any = _CLIENT_SETTINGS | (own.client_settings if own else {})
+        updates: Any = _CLIENT_SETTINGS | (own.client_settings if own else _password_apart(str(url)))
+        bypass_proxy_on_loopback(updates["PREFECT_API_URL"])
         defaults: Any = {"PREFECT_API_REQUEST_TIMEOUT": _ANSWER_SECONDS}
         stack.enter_context(temporary_settings(updates, set_defaults=defaults))
         yield Connection(own.url if own else str(url), own)
@@ -114,6 +131,13 @@ def impatient_client() -> Iterator[SyncPrefectClient]:
         yield client
 
 
-def _after_response(response: httpx.Response) -> None:
-    if response.status_code == httpx.codes.TOO_MANY_REQUESTS:  # the server is well, and asks us to wait
-        response.request.extensions.pop("first_sent", None)
+def is_busy(error: httpx.HTTPError) -> bool:
+    return isinstance(error, httpx.HTTPStatusError) and error.response.status_code == httpx.codes.SERVICE_UNAVAILABLE
+
+
+def _password_apart(url: str) -> dict[str, str]:
+    """Settings that send the same credentials. Prefect quotes its URL in logs and in the states that it stores."""
+    if not (parts := re.fullmatch(r"(\w+://)([^/:]*:[^/]*)@(.*)", url)):
+        return {"PREFECT_API_URL": url}
+    scheme, credentials, address = parts.groups()
+    return {"PREFECT_API_URL": scheme + address, "PREFECT_API_AUTH_STRING": unquote(credentials)}

@@ -1,6 +1,5 @@
 """Telling Prefect about runs that could not report their own end, which it would show as Running for ever."""
 
-import os
 import subprocess
 import sys
 import time
@@ -12,11 +11,13 @@ from uuid import UUID
 
 import httpx
 from prefect.client.orchestration import SyncPrefectClient, get_client
-from prefect.client.schemas.filters import FlowRunFilter, TaskRunFilter
+from prefect.client.schemas.filters import TaskRunFilter
 from prefect.client.schemas.objects import State, StateType
+from prefect.client.schemas.sorting import TaskRunSort
 from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
 
+from hdiv.flows.server.own import child_environment
 from hdiv.pipeline.claims import Claim, abandoned
 
 KILLED = "The run's process was killed, or its machine stopped."
@@ -24,7 +25,7 @@ _UNFINISHED = [StateType.PENDING, StateType.RUNNING]
 _KEEP_SECONDS = 30 * 86_400
 """How long a note waits for its own server, when it is not the one that we are talking to."""
 
-# It waits on a pipe from us, which closes however we die.
+# It waits on a pipe from us, which closes however we die. It loads nothing meanwhile, so it needs no `watch_parent`.
 _WITNESS = """
 import sys
 sys.stdin.read()
@@ -55,14 +56,10 @@ def end_run(client: SyncPrefectClient, flow_run_id: UUID, ending: State) -> None
     state = client.read_flow_run(flow_run_id).state
     if state is not None and state.is_final():
         return
+    for task_id in _unfinished_tasks(client, flow_run_id):
+        client.set_task_run_state(task_id, State(type=ending.type, message=ending.message), force=True)
+    # Last, so that the next report takes up one that was cut short.
     client.set_flow_run_state(flow_run_id, ending, force=True)
-    this_run: Any = {"any_": [flow_run_id]}
-    unfinished: Any = {"type": {"any_": _UNFINISHED}}
-    tasks = client.read_task_runs(
-        flow_run_filter=FlowRunFilter(id=this_run), task_run_filter=TaskRunFilter(state=unfinished)
-    )
-    for task in tasks:
-        client.set_task_run_state(task.id, State(type=ending.type, message=ending.message), force=True)
 
 
 def report_after_a_kill() -> None:
@@ -75,13 +72,12 @@ def report_after_a_kill() -> None:
 @contextmanager
 def witness() -> Iterator[None]:
     """A small process that reports at once if this one is killed. Our own server does that itself."""
-    environment = dict(os.environ) | get_current_settings().to_environment_variables(exclude_unset=True)
     process = subprocess.Popen(
         [sys.executable, "-P", "-c", _WITNESS],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
-        env=environment | {"PREFECT_CLIENT_MAX_RETRIES": "1"},
+        env=child_environment() | {"PREFECT_CLIENT_MAX_RETRIES": "1"},
         start_new_session=True,
     )
     try:
@@ -89,6 +85,17 @@ def witness() -> Iterator[None]:
     finally:
         process.kill()
         process.communicate()
+
+
+def _unfinished_tasks(client: SyncPrefectClient, flow_run_id: UUID) -> list[UUID]:
+    """The server gives them a page at a time."""
+    this_run: Any = {"any_": [flow_run_id]}
+    unfinished: Any = {"type": {"any_": _UNFINISHED}}
+    wanted = TaskRunFilter(flow_run_id=this_run, state=unfinished)
+    found: list[UUID] = []
+    while page := client.read_task_runs(task_run_filter=wanted, sort=TaskRunSort.ID_DESC, offset=len(found)):
+        found += [task.id for task in page]
+    return found
 
 
 def _folder() -> Path:

@@ -20,12 +20,12 @@ from prefect.settings import get_current_settings
 
 from hdiv.errors import InputError
 from hdiv.flows.server.queues import flush_queues
+from hdiv.pipeline.passwords import masked
 
-# Its stdin is a pipe from us, which closes however we die. If we said nothing first, we were killed.
 _PROGRAM = """
 import os, signal, sys, threading
-def watch():
-    were_killed = not sys.stdin.read()
+from hdiv.flows.lifeline import watch_parent
+def end(were_killed):
     threading.Timer(20 if were_killed else 5, os._exit, [0]).start()
     try:
         if were_killed:
@@ -33,7 +33,7 @@ def watch():
             report_after_a_kill()
     finally:
         os.kill(os.getpid(), signal.SIGTERM)
-threading.Thread(target=watch, daemon=True).start()
+watch_parent(end)
 import uvicorn
 from prefect.server.api.server import create_app
 uvicorn.run(lambda: create_app(ephemeral=sys.argv[2] == "ephemeral", final=True), factory=True, host="127.0.0.1",
@@ -51,12 +51,21 @@ _FOR_ONE_RUN = {
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
     "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
 }
-_FOR_SCHEDULES = {"PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "5", "PREFECT_SERVER_UI_API_URL": "/api"}
+_FOR_SCHEDULES = {
+    "PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED": "true",
+    "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "5",
+    "PREFECT_SERVER_UI_API_URL": "/api",
+}
 _START_SECONDS = 240
 _RECORDER_SECONDS = 1.5
 """The server writes task states in batches, a second apart."""
 _LOG_LINES = 500
 _NEARLY_FULL_BYTES = 1_000_000
+
+
+def child_environment() -> dict[str, str]:
+    """Variables that give a new process the Prefect settings that are now in force."""
+    return dict(os.environ) | get_current_settings().to_environment_variables(exclude_unset=True)
 
 
 class OwnServer:
@@ -71,8 +80,8 @@ class OwnServer:
         if password := settings.server.api.auth_string:
             self.client_settings["PREFECT_API_AUTH_STRING"] = password.get_secret_value()
         self._command = [sys.executable, "-P", "-c", _PROGRAM, str(port), "lasting" if schedules else "ephemeral"]
-        self._settings = settings.to_environment_variables(exclude_unset=True)
-        self._tuning = _ALWAYS | (_FOR_SCHEDULES if schedules else _FOR_ONE_RUN)
+        tuning = _ALWAYS | (_FOR_SCHEDULES if schedules else _FOR_ONE_RUN)
+        self._environment = child_environment() | tuning | self.client_settings
         self._process: subprocess.Popen[str] | None = None
         self._log: deque[str] = deque(maxlen=_LOG_LINES)
 
@@ -137,7 +146,7 @@ class OwnServer:
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             errors="replace",
-            env=self._settings | dict(os.environ) | self._tuning | self.client_settings,
+            env=self._environment,
             start_new_session=True,  # so that Ctrl-C reaches us first, and the run's last state is recorded
         )
         # In memory and bounded, since the disk may be full and the server may run for years.
@@ -162,7 +171,7 @@ class OwnServer:
     def _last_error(self) -> str:
         lines = [line.strip() for line in self._log.copy() if line.strip()] or ["it gave no reason"]
         exceptions = [line for line in lines if line.partition(":")[0].endswith("Error")]
-        return (exceptions or lines)[-1][:300].rstrip(".") + "."
+        return masked((exceptions or lines)[-1])[:300].rstrip(".") + "."
 
 
 @contextmanager

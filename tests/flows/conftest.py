@@ -95,9 +95,23 @@ class User:
         return hdiv.fit(self.folder / "data.csv", **roles | settings)
 
     def ask(self, kind, **body):
-        """What the Prefect server holds of a kind, such as flow_runs."""
-        url = f"{self.environment['PREFECT_API_URL']}/{kind}/filter"
-        return httpx.post(url, json=body, trust_env=False, timeout=120).raise_for_status().json()
+        """All that the Prefect server holds of a kind, such as flow_runs. It gives a page at a time."""
+        found = page = self.call("POST", f"{kind}/filter", json=body)
+        if kind == "events":  # their pages are linked
+            while page["next_page"]:
+                page = self.call("GET", page["next_page"])
+                found["events"] += page["events"]
+        else:
+            while page := self.call("POST", f"{kind}/filter", json=body | {"offset": len(found)}):
+                found += page
+        return found
+
+    def call(self, method, path, **options):
+        """Prefect's client tries again while the server is busy."""
+        from prefect.client.orchestration import SyncPrefectClient
+
+        with SyncPrefectClient(self.environment["PREFECT_API_URL"], httpx_settings={"trust_env": False}) as client:
+            return client.request(method, path, **options).json()
 
     def flow_runs(self):
         """This user's runs that have started, oldest first."""
@@ -156,6 +170,25 @@ def served(user, prefect_url):
     user.environment["PREFECT_API_URL"] = prefect_url
     with temporary_settings({"PREFECT_API_URL": prefect_url}):
         yield user
+
+
+@pytest.fixture
+def failing(monkeypatch):
+    """Has this process's requests to a path fail with an HTTP status, so many times, before they reach the server."""
+    send = httpx.HTTPTransport.handle_request
+
+    def arrange(path, status, times):
+        faults = [status] * times
+
+        def handle(transport, request):
+            if faults and request.url.path.endswith(path):
+                return httpx.Response(faults.pop(), json={}, headers={"Retry-After": "0"})
+            return send(transport, request)
+
+        monkeypatch.setattr(httpx.HTTPTransport, "handle_request", handle)
+        return faults
+
+    return arrange
 
 
 @pytest.fixture

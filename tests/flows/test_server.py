@@ -5,19 +5,27 @@ import shutil
 import signal
 import sqlite3
 import subprocess
+import sys
+from base64 import b64encode
 from contextlib import closing
+from functools import partial
+from pathlib import Path
 
 import httpx
 import pytest
+from prefect import task
+from prefect.client.orchestration import get_client
 from prefect.events import emit_event
 from prefect.events.worker import EventsWorker
 from prefect.server.api.server import create_app
 from prefect.settings import temporary_settings
+from prefect.states import Crashed, Running
 
 import hdiv
 from hdiv.flows import run_study
 from hdiv.flows.server import own_server
-from hdiv.flows.server.connection import Connection
+from hdiv.flows.server.connection import Connection, connected
+from hdiv.flows.server.killed import end_run
 from hdiv.flows.server.queues import flush_queues
 
 CHANGED = "Prefect has changed what flows/server relies on"
@@ -39,6 +47,65 @@ def test_a_wrong_address_is_named_without_its_password(served, prefect_url):
     for url, message in ((dead, r"me:\*\*\*@.*does not answer"), (prefect_url.removesuffix("/api"), "ends in /api")):
         with temporary_settings({"PREFECT_API_URL": url}), pytest.raises(hdiv.InputError, match=message):
             run_study(served.study())
+
+
+def test_a_password_in_the_address_is_sent_and_never_shown_or_stored(served, prefect_url, failing, caplog):
+    study = served.study('method = "2sls"')
+    failing("/set_state", 500, times=1)  # Prefect puts the error, which quotes the address, in the run's last state
+    with temporary_settings({"PREFECT_API_URL": prefect_url.replace("://", "://me:open%40sesame@")}):
+        with pytest.raises(OSError, match="HTTP 500") as failure:
+            run_study(study)
+        with connected(), get_client(sync_client=True) as client:
+            assert client.hello().request.headers["Authorization"] == f"Basic {b64encode(b'me:open@sesame').decode()}"
+        run_study(study)
+    assert "sesame" not in f"{failure.value} {caplog.text}"
+    stored = [*Path(served.environment["PREFECT_HOME"]).rglob("*"), *served.folder.rglob("*")]
+    assert [path for path in stored if path.is_file() and b"sesame" in path.read_bytes()] == []
+
+
+def test_a_busy_server_is_tried_again_and_not_taken_for_a_full_disk(served, failing, monkeypatch):
+    study = served.study('method = "2sls"')
+    monkeypatch.setattr("hdiv.flows.server.connection._RETRY_SECONDS", 0)
+    for path in ("/hello", "/flow_runs/"):
+        faults = failing(path, 503, times=1)
+        assert run_study(study).nobs == 300
+        assert not faults
+    failing("", 503, times=100)
+    with pytest.raises(OSError, match=r"is busy .* try again later\. Nothing was computed"):
+        run_study(study)
+
+
+def test_every_task_of_a_killed_run_is_ended_however_many_pages_they_fill(served, monkeypatch):
+    with get_client(sync_client=True) as client:
+        run, other = (client.create_flow_run(run_study, state=Running()) for _ in range(2))
+        for key, owner in enumerate([run] * 5 + [other]):
+            client.create_task_run(task(lambda: None), owner.id, str(key), state=Running())
+        monkeypatch.setattr(client, "read_task_runs", partial(client.read_task_runs, limit=2))
+        end_run(client, run.id, Crashed())
+    for owner, states in ((run, ["CRASHED"] * 5), (other, ["RUNNING"])):
+        tasks = served.ask("task_runs", flow_runs={"id": {"any_": [str(owner.id)]}}, limit=2)
+        assert [found["state_type"] for found in tasks] == states
+
+
+@pytest.mark.parametrize(("last_word", "was_killed"), [("stop", False), ("", True)])
+def test_a_child_watches_its_parent_without_reading_stdin(last_word, was_killed):
+    """On Windows, a read that waits on stdin keeps NumPy from loading."""
+    program = """if True:
+        import os, queue
+        from hdiv.flows.lifeline import watch_parent
+        watch_parent((heard := queue.Queue()).put)
+        print(heard.get(), os.path.samestat(os.fstat(0), os.stat(os.devnull)))
+    """
+    child = subprocess.run([sys.executable, "-c", program], input=last_word, capture_output=True, text=True)
+    assert child.stdout == f"{was_killed} True\n"
+
+
+@pytest.mark.drill
+def test_our_own_server_takes_the_settings_in_force_over_the_variables(tmp_path, monkeypatch):
+    monkeypatch.setenv("PREFECT_SERVER_DATABASE_CONNECTION_URL", f"sqlite+aiosqlite:///{tmp_path}/unused.db")
+    unusable = {"PREFECT_SERVER_DATABASE_CONNECTION_URL": "mysql:///db"}
+    with temporary_settings(unusable), pytest.raises(OSError, match=r"did not start.*mysql"), own_server():
+        pass
 
 
 def test_our_own_server_is_reached_past_a_proxy_and_its_death_loses_nothing(served, stalled):
@@ -78,6 +145,8 @@ def test_a_missing_password_is_named(user):
         with pytest.raises(hdiv.InputError, match="Set PREFECT_API_AUTH_STRING"):
             run_study(study)
         with temporary_settings({"PREFECT_API_AUTH_STRING": "admin:hunter2"}):
+            assert run_study(study).nobs == 300
+        with temporary_settings({"PREFECT_API_URL": url.replace("://", "://admin:hunter2@")}):
             assert run_study(study).nobs == 300
 
 
