@@ -4,7 +4,6 @@ Prefect's own `serve` replays every late run, stops when the server does, and le
 So the server keeps the timetable, and this loop starts the runs.
 """
 
-import os
 import re
 import signal
 import subprocess
@@ -12,17 +11,20 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
-from typing import Any
 from uuid import UUID
 
 import httpx
 from prefect.client.orchestration import SyncPrefectClient
-from prefect.client.schemas.objects import FlowRun, StateType
-from prefect.client.schemas.responses import SetStateStatus
+from prefect.client.schemas.objects import StateType
+from prefect.client.schemas.responses import DeploymentResponse, FlowRunResponse, SetStateStatus
+from prefect.client.schemas.schedules import IntervalSchedule
 from prefect.deployments.runner import DeploymentApplyError
 from prefect.exceptions import ObjectNotFound
+from prefect.schedules import Schedule
 from prefect.settings import get_current_settings
 from prefect.states import Cancelled, Pending
 from prefect.types.entrypoint import EntrypointType
@@ -30,8 +32,9 @@ from prefect.types.entrypoint import EntrypointType
 from hdiv.errors import InputError
 from hdiv.files import check_folder
 from hdiv.flows.console import stamped
-from hdiv.flows.server.connection import Connection, NoAnswer, connected, impatient_client
+from hdiv.flows.server.connection import BUSY_SECONDS, Connection, NoAnswer, connected, impatient_client, is_busy
 from hdiv.flows.server.killed import claim_run, report_abandoned, witness
+from hdiv.flows.server.own import child_environment
 from hdiv.flows.study import run_study
 from hdiv.flows.study_file import read_study
 from hdiv.pipeline.keys import digest
@@ -47,34 +50,35 @@ _RESTART_SECONDS = 60
 _STOP_SECONDS = 20
 _PAGE = 100
 _CANCELLED = "The run was cancelled in Prefect."
+_PAUSED = "The schedule was paused in Prefect. Nothing fires until you resume it there, or start this command again."
 
 Say = Callable[[str], None]
+Register = Callable[[SyncPrefectClient], DeploymentResponse]
 
 
-def serve_study(path: Path, schedule: Any, name: str | None, port: int | None, say: Say) -> None:
+def serve_study(path: Path, schedule: Schedule, name: str | None, port: int | None, say: Say) -> None:
     """Runs until it is interrupted. Each run is a new process, which reads the study file and its data afresh."""
     path = path.absolute()
     name = _deployment_name(name, path)
     out = read_study(path).out
     check_folder("out", out)
-    deployment = run_study.to_deployment(
-        name, schedule=schedule, parameters={"path": str(path)}, entrypoint_type=EntrypointType.MODULE_PATH
-    )
     with _until_interrupted(), connected(schedules=True, port=port) as connection, ExitStack() as stack:
         if not connection.own:
             _wait_for_first_answer(connection, say)
             stack.enter_context(witness())
         RunLog(out).create()
-        scheduler = _Scheduler(connection, deployment, out, say)
+        scheduler = _Scheduler(connection, partial(_register, path, schedule, name), out, say)
         stack.callback(scheduler.stop)
+        while not scheduler.step():
+            time.sleep(_POLL_SECONDS)
         ui = masked(get_current_settings().ui_url or connection.url.removesuffix("/api"))
         say(f"Serving {run_study.name}/{name}. Results go to {out}\nPrefect UI: {ui}\nStop with Ctrl-C.")
         while True:
-            scheduler.step()
             time.sleep(_POLL_SECONDS)
+            scheduler.step()
 
 
-def take_newest(client: SyncPrefectClient, deployment_id: UUID) -> FlowRun | None:
+def take_newest(client: SyncPrefectClient, deployment_id: UUID) -> FlowRunResponse | None:
     """Mark the next run as ours. Of the timetable's overdue runs only the newest counts: all would read one file."""
     while True:
         now = datetime.now(UTC)
@@ -88,21 +92,21 @@ def take_newest(client: SyncPrefectClient, deployment_id: UUID) -> FlowRun | Non
     for run in due:
         # The server refuses if another scheduler has taken it.
         if run not in skipped and client.set_flow_run_state(run.id, Pending()).status == SetStateStatus.ACCEPT:
-            return client.read_flow_run(run.id)
+            return run
     return None
 
 
 class _Run:
     """A run's process. It ends when this one does, since it watches a pipe from us."""
 
-    def __init__(self, flow_run_id: UUID, out: Path) -> None:
+    def __init__(self, flow_run_id: UUID, out: Path, environment: dict[str, str]) -> None:
         self.id = flow_run_id
         self._stack = ExitStack()
         self._claim = self._stack.enter_context(claim_run(flow_run_id))
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "hdiv.flows.scheduled_run", str(flow_run_id), str(out)],
             stdin=subprocess.PIPE,
-            env=dict(os.environ) | get_current_settings().to_environment_variables(exclude_unset=True),
+            env=environment,
             start_new_session=True,  # so that Ctrl-C reaches it once, through us
         )
 
@@ -124,59 +128,62 @@ class _Run:
 
 
 class _Scheduler:
-    def __init__(self, connection: Connection, deployment: Any, out: Path, say: Say) -> None:
+    def __init__(self, connection: Connection, register: Register, out: Path, say: Say) -> None:
         self._connection = connection
-        self._deployment = deployment
+        self._register = register
         self._out = out
         self._say = say
-        self._deployment_id: UUID | None = None
+        self._deployment: DeploymentResponse | None = None
+        self._is_paused = False
         self._run: _Run | None = None
         self._fault = ""
-        self._failing_since = 0.0
+        self._failing_since = self._last_answer = time.monotonic()
+        self._run_environment = child_environment()  # before the next lines turn retries off
         self._clients = ExitStack()
         self._client = self._clients.enter_context(impatient_client())
 
-    def step(self) -> None:
+    def step(self) -> bool:
+        """Returns whether runs can fire."""
         if self._run and self._run.exit_code is not None:
             self._finish(self._run)
         try:
             self._poll()
-        except ObjectNotFound:  # the server has a new database, or the run was deleted
-            self._deployment_id = None
+        except ObjectNotFound:  # the server has a new database, or the deployment or the run was deleted
+            self._deployment = None
         except httpx.HTTPError as error:
             self._recover(error)
         else:
             if self._fault:
                 self._tell("The Prefect server answers again.")
             self._fault = ""
+            self._last_answer = time.monotonic()
+            return not self._is_paused
+        return False
 
     def stop(self) -> None:
         if self._run:
             self._run.end(StateType.CRASHED, "The schedule was stopped.")
         with self._clients, suppress(httpx.HTTPError, ObjectNotFound):
             report_abandoned(self._client)
-            if self._deployment_id:
-                self._client.pause_deployment(self._deployment_id)
+            # Each start makes the schedules anew. If they are not ours, a later start is still serving.
+            if (ours := self._deployment) and _schedules(self._client.read_deployment(ours.id)) == _schedules(ours):
+                self._client.pause_deployment(ours.id)
 
     def _poll(self) -> None:
-        if self._deployment_id is None:
-            self._deployment_id = self._register()
-        elif self._fault:
-            self._client.read_deployment(self._deployment_id)
+        self._deployment = self._deployment or self._register(self._client)
+        self._note_pause(self._client.read_deployment(self._deployment.id))
         report_abandoned(self._client)
         if self._run is None:
-            if flow_run := take_newest(self._client, self._deployment_id):
-                self._run = _Run(flow_run.id, self._out)
+            if flow_run := take_newest(self._client, self._deployment.id):
+                self._run = _Run(flow_run.id, self._out, self._run_environment)
         elif self._client.read_flow_run(self._run.id).state_type in (StateType.CANCELLING, StateType.CANCELLED):
             self._cancel(self._run)
 
-    def _register(self) -> UUID:
-        try:
-            return self._deployment.apply()
-        except DeploymentApplyError as error:
-            if isinstance(error.__cause__, httpx.HTTPError):
-                raise error.__cause__ from None
-            raise InputError(f"Prefect refused the schedule. {error}") from None
+    def _note_pause(self, deployment: DeploymentResponse) -> None:
+        is_paused = deployment.paused or not any(schedule.active for schedule in deployment.schedules)
+        if is_paused != self._is_paused:
+            self._tell(_PAUSED if is_paused else "The schedule was resumed.")
+        self._is_paused = is_paused
 
     def _cancel(self, run: _Run) -> None:
         run.end(StateType.CANCELLED, _CANCELLED)
@@ -198,6 +205,8 @@ class _Scheduler:
             run.end()
 
     def _recover(self, error: httpx.HTTPError) -> None:
+        if is_busy(error) and time.monotonic() - self._last_answer < BUSY_SECONDS:
+            return  # the next step tries again
         own = self._connection.own
         if not self._fault:
             self._failing_since = time.monotonic()
@@ -215,6 +224,39 @@ class _Scheduler:
     def _tell(self, message: str) -> None:
         with suppress(OSError):  # the log may be on the disk that is full
             self._say(stamped(message))
+
+
+def _register(path: Path, schedule: Schedule, name: str, client: SyncPrefectClient) -> DeploymentResponse:
+    with suppress(ObjectNotFound):
+        schedule = _taking_over(client.read_deployment_by_name(f"{run_study.name}/{name}"), schedule, client)
+    deployment = run_study.to_deployment(
+        name,
+        schedule=schedule,
+        paused=False,  # the default keeps the pause that our last stop left
+        parameters={"path": str(path)},
+        entrypoint_type=EntrypointType.MODULE_PATH,
+    )
+    try:
+        return client.read_deployment(deployment.apply())
+    except DeploymentApplyError as error:
+        if isinstance(error.__cause__, httpx.HTTPError):
+            raise error.__cause__ from None
+        raise InputError(f"Prefect refused the schedule. {error}") from None
+
+
+def _taking_over(deployment: DeploymentResponse, schedule: Schedule, client: SyncPrefectClient) -> Schedule:
+    """The schedule that is to replace those of an earlier start."""
+    for earlier in deployment.schedules:
+        if earlier.slug:  # someone has named it, and Prefect would refuse to replace it
+            client.delete_deployment_schedule(deployment.id, earlier.id)
+        # An interval counted from each start would never pass on a machine that restarts more often.
+        if isinstance(earlier.schedule, IntervalSchedule) and earlier.schedule.interval == schedule.interval:
+            schedule = replace(schedule, anchor_date=earlier.schedule.anchor_date)
+    return schedule
+
+
+def _schedules(deployment: DeploymentResponse) -> set[UUID]:
+    return {schedule.id for schedule in deployment.schedules}
 
 
 def _deployment_name(name: str | None, path: Path) -> str:

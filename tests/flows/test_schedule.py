@@ -9,7 +9,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from prefect.client.orchestration import get_client
-from prefect.client.schemas.actions import WorkPoolCreate
+from prefect.client.schemas.actions import DeploymentScheduleCreate, WorkPoolCreate
+from prefect.client.schemas.schedules import CronSchedule
 from prefect.states import Cancelling, Scheduled
 
 import hdiv
@@ -36,6 +37,84 @@ def trigger(user, name):
     user.wait_until(lambda: name in [deployment["name"] for deployment in user.ask("deployments")])
     with get_client(sync_client=True) as client:
         return client.create_flow_run_from_deployment(client.read_deployment_by_name(f"hdiv-study/{name}").id)
+
+
+@pytest.fixture
+def client(served):
+    with get_client(sync_client=True) as client:
+        yield client
+
+
+def serve_briefly(user, when, meanwhile=lambda deployment: None, messages=1):
+    """Serve until so many messages have come. Returns them, and the deployment as it was at the first."""
+    heard = []
+    found = []
+
+    def say(message):
+        heard.append(message)
+        if not found:
+            found.append(deployment_of(user))
+            meanwhile(*found)
+        if len(heard) == messages:
+            raise KeyboardInterrupt
+
+    serve_study(user.study('method = "2sls"'), when, user.folder.name, None, say)
+    return heard, *found
+
+
+def deployment_of(user):
+    with get_client(sync_client=True) as client:
+        return client.read_deployment_by_name(f"hdiv-study/{user.folder.name}")
+
+
+def test_a_stopped_schedule_fires_again_by_its_new_timetable(served, client):
+    serve_briefly(served, timetable("0 0 29 2 *", None, None))
+    assert deployment_of(served).paused
+    process = schedule(served, "study.toml", "--interval", 2, "--name", served.folder.name)
+    served.wait_until(lambda: completed(served))
+    assert [found.schedule.interval.seconds for found in deployment_of(served).schedules] == [2]
+    client.delete_deployment(deployment_of(served).id)
+    served.wait_until(lambda: served.folder.name in [found["name"] for found in served.ask("deployments")])
+    process.terminate()
+    assert process.wait(180) == 0
+    client.delete_deployment(deployment_of(served).id)
+
+
+@pytest.mark.parametrize("when", [("0 0 29 2 *", None), (None, 86_400)], ids=["cron", "interval"])
+def test_a_pause_in_prefect_is_told_and_a_restart_takes_up_the_same_timetable(served, client, when):
+    def switch_off(deployment):
+        client.update_deployment_schedule(deployment.id, deployment.schedules[0].id, active=False)
+
+    heard, first = serve_briefly(served, timetable(*when, None), switch_off, messages=2)
+    assert "Nothing fires until you resume it" in heard[1]
+    heard, second = serve_briefly(served, timetable(*when, None))
+    assert heard[0].startswith("Serving")
+    assert not second.paused
+    assert [(found.active, found.schedule) for found in second.schedules] == [(True, first.schedules[0].schedule)]
+
+
+def test_a_stop_leaves_a_later_start_serving_and_a_start_replaces_a_named_schedule(served):
+    def start_elsewhere(deployment):
+        named = DeploymentScheduleCreate(schedule=CronSchedule(cron="0 0 29 2 *"), slug="leap")
+        run_study.to_deployment(deployment.name, schedules=[named], parameters=deployment.parameters).apply()
+
+    serve_briefly(served, timetable(None, 86_400, None), start_elsewhere)
+    assert not deployment_of(served).paused
+    _, deployment = serve_briefly(served, timetable(None, 86_400, None))
+    assert [found.schedule.interval.days for found in deployment.schedules] == [1]
+
+
+def test_serving_is_said_only_once_a_busy_server_has_taken_the_schedule(served, failing):
+    faults = failing("/deployments/", 503, times=1)
+    (greeting,), deployment = serve_briefly(served, timetable(None, 86_400, None))
+    assert not faults
+    assert greeting.startswith("Serving")
+    assert deployment.schedules[0].active
+
+
+def test_a_date_that_never_comes_is_refused():
+    with pytest.raises(hdiv.InputError, match="no real date"):
+        timetable("0 6 30 2 *", None, None)
 
 
 def test_only_the_newest_overdue_run_is_taken(served, monkeypatch):
@@ -68,6 +147,8 @@ def test_a_schedule_fires_and_leaves_nothing_behind_when_killed(served, stalled)
     process = schedule(served, stalled.study, "--interval", 5, "--name", "killed")
     stalled.wait()
     children = served.children(process)
+    (run,) = [child for child in children if "hdiv.flows.scheduled_run" in child.cmdline()]
+    assert "PREFECT_CLIENT_MAX_RETRIES" not in run.environ(), "a run must try a busy server again"
     process.kill()
     served.wait_for_end(children)
     assert "Prefect UI: http://127.0.0.1:" in said(served)
@@ -96,6 +177,18 @@ def test_a_schedule_restarts_its_server_and_reads_the_data_afresh(user):
     history = user.json("history", "out")
     assert (history["runs"][0]["nobs"], history["runs"][-1]["nobs"]) == (300, 100)
     assert any("not valid TOML" in failure["error"] for failure in history["failures"])
+
+
+@pytest.mark.drill
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_schedule_with_its_own_server_fires_after_a_restart(user, stop):
+    for runs in (1, 2):
+        process = schedule(user, user.study('method = "2sls"'), "--interval", 20)
+        user.wait_until(lambda: "The run finished" in said(user))
+        children = user.children(process)
+        process.send_signal(stop)
+        user.wait_for_end(children)
+        assert len(completed(user)) >= runs
 
 
 @pytest.mark.drill
