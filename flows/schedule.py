@@ -48,6 +48,7 @@ _FIRST_ANSWER_SECONDS = 40
 _RESTART_SECONDS = 60
 """Our own server is restarted after failing for so long, even though its process lives."""
 _STOP_SECONDS = 20
+_SIGN_OFF_TRIES = 4
 _PAGE = 100
 _CANCELLED = "The run was cancelled in Prefect."
 _PAUSED = "The schedule was paused in Prefect. Nothing fires until you resume it there, or start this command again."
@@ -163,11 +164,20 @@ class _Scheduler:
     def stop(self) -> None:
         if self._run:
             self._run.end(StateType.CRASHED, "The schedule was stopped.")
-        with self._clients, suppress(httpx.HTTPError, ObjectNotFound):
-            report_abandoned(self._client)
-            # Each start makes the schedules anew. If they are not ours, a later start is still serving.
-            if (ours := self._deployment) and _schedules(self._client.read_deployment(ours.id)) == _schedules(ours):
-                self._client.pause_deployment(ours.id)
+        with self._clients:
+            for _ in range(_SIGN_OFF_TRIES):
+                try:
+                    return self._sign_off()
+                except (httpx.HTTPError, ObjectNotFound) as error:
+                    if not is_busy(error):
+                        return
+                time.sleep(_POLL_SECONDS)
+
+    def _sign_off(self) -> None:
+        report_abandoned(self._client)
+        # Each start makes the schedules anew. If they are not ours, a later start is still serving.
+        if (ours := self._deployment) and _schedules(self._client.read_deployment(ours.id)) == _schedules(ours):
+            self._client.pause_deployment(ours.id)
 
     def _poll(self) -> None:
         self._deployment = self._deployment or self._register(self._client)

@@ -114,10 +114,11 @@ class Connection:
 def connected(schedules: bool = False, port: int | None = None) -> Iterator[Connection]:
     """Point Prefect at the user's server, unchecked, or else at one of our own."""
     url = get_current_settings().api.url
+    theirs = _password_apart(url) if url else {}
+    bypass_proxy_on_loopback(theirs.get("PREFECT_API_URL", "http://127.0.0.1"))
     with ExitStack() as stack:
         own = None if url else stack.enter_context(running(OwnServer(schedules, port)))
-        updates: Any = _CLIENT_SETTINGS | (own.client_settings if own else _password_apart(str(url)))
-        bypass_proxy_on_loopback(updates["PREFECT_API_URL"])
+        updates: Any = _CLIENT_SETTINGS | (own.client_settings if own else theirs)
         defaults: Any = {"PREFECT_API_REQUEST_TIMEOUT": _ANSWER_SECONDS}
         stack.enter_context(temporary_settings(updates, set_defaults=defaults))
         yield Connection(own.url if own else str(url), own)
@@ -131,7 +132,7 @@ def impatient_client() -> Iterator[SyncPrefectClient]:
         yield client
 
 
-def is_busy(error: httpx.HTTPError) -> bool:
+def is_busy(error: Exception) -> bool:
     return isinstance(error, httpx.HTTPStatusError) and error.response.status_code == httpx.codes.SERVICE_UNAVAILABLE
 
 

@@ -175,9 +175,9 @@ def served(user, prefect_url):
 @pytest.fixture
 def failing(monkeypatch):
     """Has this process's requests to a path fail with an HTTP status, so many times, before they reach the server."""
-    send = httpx.HTTPTransport.handle_request
 
     def arrange(path, status, times):
+        send = httpx.HTTPTransport.handle_request
         faults = [status] * times
 
         def handle(transport, request):

@@ -11,6 +11,7 @@ import pytest
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.actions import DeploymentScheduleCreate, WorkPoolCreate
 from prefect.client.schemas.schedules import CronSchedule
+from prefect.settings import temporary_settings
 from prefect.states import Cancelling, Scheduled
 
 import hdiv
@@ -53,8 +54,9 @@ def serve_briefly(user, when, meanwhile=lambda deployment: None, messages=1):
     def say(message):
         heard.append(message)
         if not found:
-            found.append(deployment_of(user))
-            meanwhile(*found)
+            with temporary_settings({"PREFECT_CLIENT_MAX_RETRIES": 5}):  # the scheduler has turned them off
+                found.append(deployment_of(user))
+                meanwhile(*found)
         if len(heard) == messages:
             raise KeyboardInterrupt
 
@@ -104,12 +106,16 @@ def test_a_stop_leaves_a_later_start_serving_and_a_start_replaces_a_named_schedu
     assert [found.schedule.interval.days for found in deployment.schedules] == [1]
 
 
-def test_serving_is_said_only_once_a_busy_server_has_taken_the_schedule(served, failing):
-    faults = failing("/deployments/", 503, times=1)
-    (greeting,), deployment = serve_briefly(served, timetable(None, 86_400, None))
-    assert not faults
+def test_a_busy_server_is_tried_again_at_the_start_and_at_the_stop(served, failing):
+    def fail_again(deployment):
+        faults.append(failing(f"/deployments/{deployment.id}", 503, times=1))
+
+    faults = [failing("/deployments/", 503, times=1)]
+    (greeting,), deployment = serve_briefly(served, timetable(None, 86_400, None), fail_again)
+    assert not any(faults)
     assert greeting.startswith("Serving")
-    assert deployment.schedules[0].active
+    assert not deployment.paused
+    assert deployment_of(served).paused
 
 
 def test_a_date_that_never_comes_is_refused():
