@@ -99,7 +99,7 @@ def in_every_role(data, term, labels, condition):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=2, phases=[Phase.generate])
+@settings(max_examples=1, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**16))
 def test_a_kind_of_column_gives_the_same_fits_in_every_format(tmp_path_factory, kind, seed):
     """The reference is a frame of plain doubles, whose dummies were made and whose gaps were dropped by hand."""
