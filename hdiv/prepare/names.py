@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from itertools import combinations
 
 from hdiv.errors import InputError, listing, suggest
+from hdiv.interactions import reordered
 from hdiv.read.table import Table, folded
 
 FOREIGN_DUMMIES = r"(?<![\w.])(?:i(?:bn|b?\d+)?\.|(?:i|factor|as[._]factor)\(\s*)(?P<dummies>[\w.]+|`[^`]*`)"
@@ -34,7 +35,8 @@ class Names:
 
     def exact(self, typed: str) -> str | None:
         """The name itself, or the only one that differs from it in letter case or spaces."""
-        found = [typed.strip()] if typed.strip() in self.counts else self._by_folded.get(folded(typed), [])
+        name = typed.strip() if self.kind == "column" else reordered(typed.strip(), self.counts)
+        found = [name] if name in self.counts else self._by_folded.get(folded(typed), [])
         if len(found) > 1:
             raise InputError(f"{typed!r} could mean {listing(found)}. Type it in the same letter case as the data.")
         return self._single(found[0]) if found else None

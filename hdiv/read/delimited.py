@@ -178,7 +178,9 @@ class _TextFile:
                 text = open_row + (sieve.without_foot(lines) if is_last else lines)
                 if sieve.is_plain(text):
                     try:
-                        yield parse(text, has_line_breaks=False), stream.share_read
+                        block = parse(text, has_line_breaks=False)
+                        sieve.rows += len(block)
+                        yield block, stream.share_read
                         continue
                     except pa.ArrowInvalid:
                         pass  # the sieve skips or names the line at fault, and a long line gets a larger block

@@ -1,10 +1,12 @@
 """Tables in memory, and Feather files."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
+from hdiv.errors import InputError
 from hdiv.read.file import File
 from hdiv.read.options import ReadOptions
 from hdiv.read.table import Table, clean_name
@@ -35,6 +37,22 @@ def from_arrow(data: pa.Table) -> Table:
         return (to_series(data.column(j), j in labels) for j in batch)
 
     return in_batches(data.column_names, len(data), select)
+
+
+def from_polars(columns: Sequence[Any]) -> Table:
+    """Only the columns that are used go to Arrow, which lacks some of polars' types."""
+
+    def converted(j: int, is_label: bool) -> pd.Series:
+        try:
+            return to_series(pa.chunked_array([columns[j].to_arrow()]), is_label)
+        except pa.ArrowException:
+            name, kind = columns[j].name, columns[j].dtype
+            raise InputError(f"Column {name!r} is of type {kind}. Cast it to Float64, Int64 or String.") from None
+
+    def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
+        return (converted(j, j in labels) for j in batch)
+
+    return in_batches([column.name for column in columns], len(columns[0]) if columns else 0, select)
 
 
 def open_feather(file: File, options: ReadOptions, memory: float) -> Table:

@@ -21,11 +21,13 @@ _FOOT_BYTES = 2**14
 
 @dataclass
 class _Tally:
+    """A warning is saved with the result, so it says where a line is and does not quote it."""
+
     count: int = 0
     first: str = ""
 
-    def add(self, line: bytes) -> None:
-        self.first = self.first or _shown(line)
+    def add(self, rows_above: int) -> None:
+        self.first = self.first or (f"after data row {rows_above:,}" if rows_above else "under the header")
         self.count += 1
 
 
@@ -42,6 +44,8 @@ class Sieve:
         self._commented = _Tally()
         self._hashed = _Tally()
         self._notes = _Tally()
+        self.rows = 0
+        """How many rows of data have gone by. Whoever takes plain text past the sieve adds its rows."""
         # A quote opens a cell only at the cell's start.
         opening = rb'"(?<![^%b\r\n]")' % re.escape(self._delimiter)
         self._open_at_line_end = rf'(?:^|[\x{self._delimiter[0]:02x}\r\n])"(?:[^"\r\n]|"")*[\r\n]'
@@ -76,6 +80,7 @@ class Sieve:
                 self._check_quotes(row, may_go_on=False)
             if self._is_data(row):
                 rows.append(row)
+                self.rows += 1
             at = end
         return b"\n".join(rows), b""
 
@@ -93,20 +98,20 @@ class Sieve:
         if self._commented.count and self._comment is None:
             table.warn(
                 "skipped_rows",
-                f"{self._commented.count:,} rows of {self._source} begin with # and were skipped as comments, first "
-                f"{self._commented.first}. If that is right, pass {setting('comment', '#')}, and if not, 'none'.",
+                f"{self._commented.count:,} rows of {self._source} begin with # and were skipped as comments, the "
+                f"first {self._commented.first}. If that is right, pass {setting('comment', '#')}, and if not, 'none'.",
             )
         if 0 < self._hashed.count < rows:
             table.warn(
                 "ambiguous_label",
-                f"{self._hashed.count:,} rows of {self._source} begin with # and were read as data, first "
+                f"{self._hashed.count:,} rows of {self._source} begin with # and were read as data, the first "
                 f"{self._hashed.first}. If that is right, pass {setting('comment', 'none')}, and if not, '#'.",
             )
         if self._notes.count:
             table.warn(
                 "skipped_rows",
                 f"{self._notes.count:,} lines of {self._source} hold one cell of text and were skipped as notes, "
-                f"first {self._notes.first}. If they are rows, mend them, and if not, begin them with #.",
+                f"the first {self._notes.first}. If they are rows, mend them, and if not, begin them with #.",
             )
 
     def unclosed(self, row: bytes) -> InputError:
@@ -131,15 +136,15 @@ class Sieve:
         # Between spaces, the # of "# 1.5 2.5" counts as a cell.
         if self._cells(line) - (line.startswith(b"# ") and self._delimiter == b" ") != self._width:
             if 2 * sum(map(is_number, cells)) >= max(self._width, len(cells)):
-                self._commented.add(line)
+                self._commented.add(self.rows)
             return True
         first = after_hash.strip('" ')
         is_number_or_gap = is_number(first) or first in MISSING
         if after_hash[:1] in " #" or first in self._first_cells or (self._begins_with_number and is_number_or_gap):
             if any(is_number(cell.strip('" ')) for cell in cells):
-                self._commented.add(line)
+                self._commented.add(self.rows)
             return True
-        self._hashed.add(line)
+        self._hashed.add(self.rows)
         return False
 
     def _is_data(self, row: bytes) -> bool:
@@ -150,7 +155,7 @@ class Sieve:
         if not text or (text.startswith("#") and self._comment != "none"):
             return False
         if cells == 1 and text[0].isalpha() and " " in text and ";" not in text:
-            self._notes.add(row)
+            self._notes.add(self.rows)
             return False
         raise InputError(
             f"In {self._source}, the row that starts {_shown(row)} has {cells} cells, and the header {self._width}. "

@@ -17,7 +17,7 @@ import pyarrow as pa
 from hdiv.errors import InputError, suggest
 from hdiv.read import r, statistical
 from hdiv.read.file import Cursor, File, check_fits
-from hdiv.read.frames import from_arrow, from_frame, open_feather
+from hdiv.read.frames import from_arrow, from_frame, from_polars, open_feather
 from hdiv.read.options import ReadOptions
 from hdiv.read.packed import ZIP, Unpacked
 from hdiv.read.table import Table
@@ -74,6 +74,8 @@ def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float =
 def _in_memory(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
         return from_frame(data.copy(deep=False))
+    if hasattr(data, "get_columns"):
+        return from_polars(data.get_columns())
     if hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):
         return from_arrow(pa.table(data.to_arrow() if hasattr(data, "to_arrow") else data))
     raise InputError(f"data must be a pandas, Arrow or polars table, or a file's path, not {type(data).__name__}.")

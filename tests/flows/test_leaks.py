@@ -51,6 +51,16 @@ def test_errors_that_quote_the_data_are_stored_without_it(served, iv_frame):
     assert "'x_0'" in reasons[1]
 
 
+@pytest.mark.parametrize("line", [f"# {SECRET}" + ",1" * 16, f"{SECRET} was left out"])
+def test_a_saved_warning_says_where_a_line_is_and_does_not_quote_it(user, line):
+    lines = (user.folder / "data.csv").read_text().splitlines()
+    (user.folder / "data.csv").write_text("\n".join([*lines[:8], line, *lines[8:]]))
+    result = user.fit(method="2sls")
+    assert "the first after data row 7." in str(result.warnings[0])
+    result.save(user.folder / "out")
+    assert not any(SECRET.encode() in path.read_bytes() for path in (user.folder / "out").iterdir())
+
+
 def test_a_librarys_error_is_stored_by_its_kind_alone(served, monkeypatch):
     def fail(*arguments):
         raise KeyError(SECRET)

@@ -406,3 +406,8 @@ def test_a_column_may_be_named_as_stata_writes_dummies(iv_frame):
     assert hdiv.fit(frame, "y ~ i.x", method="ols").controls == ("i.x",)
     with pytest.raises(hdiv.InputError, match=r"write C\(d\) in a formula"):
         hdiv.fit(frame, outcome="y", controls="i.d", method="ols")
+
+
+def test_targets_keep_and_the_balance_test_take_an_interaction_in_either_order(iv_frame):
+    result = hdiv.fit(iv_frame(), "y ~ x_0:x_1 + x_2 + [d ~ z_0]", targets="x_1:x_0", keep="x_1:x_0")
+    assert list(result.params.index) == list(result.balance_test("x_1:x_0").index) == ["x_0:x_1"]

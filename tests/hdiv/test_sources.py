@@ -366,3 +366,12 @@ def test_an_opened_folder_keeps_its_files(tmp_path, monkeypatch):
     assert column(small, "y")[0] == [1, 2]
     with pytest.raises(hdiv.InputError, match="changed while"):
         column(large, "y")
+
+
+def test_a_polars_type_that_arrow_lacks_matters_only_where_it_is_used(iv_frame):
+    import polars as pl
+
+    frame = pl.from_pandas(iv_frame()).with_columns(pl.lit(1, pl.Int128).alias("long"))
+    assert hdiv.fit(frame, "y ~ d", method="ols").params.equals(hdiv.fit(iv_frame(), "y ~ d", method="ols").params)
+    with pytest.raises(hdiv.InputError, match="'long' is of type Int128"):
+        hdiv.fit(frame, "y ~ d + long", method="ols")
