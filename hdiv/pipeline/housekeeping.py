@@ -45,7 +45,8 @@ def _entries(filesystem: Any, root: str) -> list[Entry]:
     return [
         Entry(file["name"], _name(stage), file["size"], now - modified(file))
         for version in children(root, "directory", re.compile(f"v{codec.FORMAT}"))
-        for stage in children(version["name"], "directory", _STAGE)
+        # Unfinished entries wait beside the stages' folders.
+        for stage in [version, *children(version["name"], "directory", _STAGE)]
         for file in children(stage["name"], "file", _ENTRY)
     ]
 

@@ -131,9 +131,9 @@ class FileStore:
 
     def _write(self, path: str, key: str, arrays: codec.Arrays) -> None:
         """Entries can hold rows of the data, so they are their owner's alone unless the cache is shared."""
-        entry, waiting = Path(path), Path(self.entries_folder, "partial")
+        entry, waiting = Path(path), Path(self.entries_folder)
         allowed = 0o777 if os.path.exists(f"{self.root}/{_SHARED}") else 0o700
-        for folder in (Path(self.root), waiting.parent, waiting, entry.parent):
+        for folder in (Path(self.root), waiting, entry.parent):
             folder.mkdir(allowed, parents=True, exist_ok=True)
         unfinished = waiting / f"{entry.name}.{uuid.uuid4().hex}.tmp"
         try:
@@ -256,7 +256,7 @@ def open_store(cache: str | os.PathLike[str] | None) -> FileStore | None:
 
 def _clear_away(waiting: Path, written: str) -> None:
     """Remove what killed runs left: other attempts at the entry just written, and anything old."""
-    for file in waiting.iterdir():
+    for file in waiting.glob("*.arrow.*.tmp"):
         with suppress(OSError):
             if file.name.startswith(written) or time.time() - file.stat().st_mtime > ABANDONED_AFTER:
                 file.unlink()
