@@ -11,11 +11,11 @@ import pandas as pd
 import hdiv
 from benchmarks.common import Figure, at_most, cpu_seconds, main
 from benchmarks.inference import ROLES, as_frame
+from hdiv.auditing.audit import FAILS
+from hdiv.auditing.plan import DEFAULT_METHODS
 from hdiv.cars import ROLES as CAR_ROLES
 from hdiv.cars import car_data
-from hdiv.simulate.auditing.audit import FAILS
-from hdiv.simulate.auditing.plan import DEFAULT_METHODS
-from hdiv.simulate.draw import replication_rng
+from hdiv.simulate.designs import replication_rng
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 
 SEED = int(os.environ.get("HDIV_BENCHMARK_SEED", RECORD_SEED))

@@ -10,14 +10,13 @@ import pandas as pd
 from filelock import FileLock
 
 from benchmarks.common import CACHE, PUBLISHED
-from hdiv.analysis import Analysis
-from hdiv.infer.student import quantile
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
+from hdiv.inference.student import quantile
 from hdiv.simulate.applied import APPLIED
-from hdiv.simulate.draw import replication_rng
-from hdiv.simulate.many_controls import MANY_CONTROLS
-from hdiv.simulate.panel import PANEL, RECORD_SEED
+from hdiv.simulate.designs import replication_rng
+from hdiv.simulate.panel import MANY_CONTROLS, PANEL, RECORD_SEED
 from hdiv.simulate.replication import sample_of
-from hdiv.spec import Spec
 
 TABLE = PUBLISHED / "calibration_refit.csv"
 _SLOW = ("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts")

@@ -12,7 +12,7 @@ import hdiv
 from benchmarks.common import Figure, by_name, main
 from benchmarks.inference import ROLES, as_frame, figure, shares
 from hdiv.arrays import Floats
-from hdiv.simulate.draw import ar1, errors, linear_draw
+from hdiv.simulate.designs import ar1, errors, linear_draw
 
 Function = Callable[[Floats], Floats]
 SAMPLES = int(os.environ.get("HDIV_BENCHMARK_SAMPLES", 120))

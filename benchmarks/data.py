@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hdiv.cars import car_data
-from hdiv.simulate.draw import ar1, errors
+from hdiv.simulate.designs import ar1, errors
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 JUDGES_PER_COURT = 10

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from benchmarks.common import PUBLISHED
-from hdiv.simulate.draw import Draw, replication_rng
+from hdiv.simulate.designs import Draw, replication_rng
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 
 OUT = PUBLISHED / "calibration_doubleml.csv"

@@ -23,8 +23,8 @@ from benchmarks.common import (
 )
 from benchmarks.data import ROLES, cars, simulated
 from benchmarks.timed_fit import fit, warm_up
-from hdiv.analysis import Analysis
-from hdiv.spec import Spec
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
 
 _SAMPLED_NODES = 20
 _SAMPLED_WIDE_NODES = 3

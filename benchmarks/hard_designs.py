@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 import hdiv
 from benchmarks.common import PUBLISHED
-from hdiv.simulate.draw import errors, replication_rng
+from hdiv.simulate.designs import errors, replication_rng
 from hdiv.simulate.panel import RECORD_SEED
 
 REPS = 400

@@ -12,7 +12,7 @@ from scipy.special import chdtri, chndtrinc
 
 import hdiv
 from benchmarks.common import Figure, by_name, run_named
-from hdiv.simulate.draw import Draw, ar1, errors, linear_draw, replication_rng
+from hdiv.simulate.designs import Draw, ar1, errors, linear_draw, replication_rng
 from hdiv.simulate.panel import PANEL, RECORD_SEED
 
 SEED = int(os.environ.get("HDIV_BENCHMARK_SEED", RECORD_SEED))

@@ -9,12 +9,12 @@ from numpy.random import Generator
 
 from benchmarks.common import Figure, by_name, run_named
 from benchmarks.inference import figure, shares
-from hdiv.analysis import Analysis
-from hdiv.result import Result
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.result import Result
+from hdiv.fitting.spec import Spec
 from hdiv.simulate.applied import APPLIED, faint_wide, sparse_fifth
-from hdiv.simulate.draw import Design, Draw, errors, linear_draw
+from hdiv.simulate.designs import Design, Draw, errors, linear_draw
 from hdiv.simulate.replication import sample_of
-from hdiv.spec import Spec
 
 REPS = 1000
 FEWER_REPS = 400

@@ -65,8 +65,8 @@ def lasso_path() -> Iterator[Figure]:
 
 
 def _our_path(gram: Floats, cross: Floats, penalties: Floats, rows: int) -> Floats:
-    from hdiv.solve.homotopy import advance, coefficients, new_path, start
-    from hdiv.solve.lasso import whole
+    from hdiv.lasso.certified import whole
+    from hdiv.lasso.path import advance, coefficients, new_path, start
 
     problem = whole(gram, np.ones(len(gram)))
     path = new_path(len(gram), 0, min(len(gram), rows))

@@ -22,9 +22,9 @@ from benchmarks.common import Figure, at_most, by_name, faster, main, python, sc
 from benchmarks.data import ROLES, cars, simulated
 from hdiv.flows.server import own_server, served_flow
 from hdiv.flows.study import run_study
-from hdiv.prepare.model import read_columns
 from hdiv.read.source import open_table
-from hdiv.report.history import Run, RunLog
+from hdiv.sample.model import read_columns
+from hdiv.study.history import Run, RunLog
 
 
 @contextmanager

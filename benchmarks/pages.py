@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.common import PUBLISHED, ROOT
 from hdiv.report.plots import ACCENT, DARK, panels
 from hdiv.simulate.applied import APPLIED
-from hdiv.simulate.many_controls import MANY_CONTROLS
+from hdiv.simulate.panel import MANY_CONTROLS
 
 LIMITS = {
     **dict.fromkeys(["dense", "dense_wide", "wide", "scattered"], 0.60),

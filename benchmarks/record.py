@@ -6,14 +6,13 @@ from functools import partial
 import pandas as pd
 
 from benchmarks.common import CACHE, PUBLISHED
-from hdiv.analysis import Analysis
 from hdiv.cars.application import PAPER, car_study
+from hdiv.fitting.analysis import Analysis
 from hdiv.pipeline.store import store_at
 from hdiv.report.blocks import Table
 from hdiv.simulate import monte_carlo
 from hdiv.simulate.applied import APPLIED
-from hdiv.simulate.many_controls import MANY_CONTROLS
-from hdiv.simulate.panel import PANEL
+from hdiv.simulate.panel import MANY_CONTROLS, PANEL
 
 FEWER_REPS = 200
 CONTROL_DESIGNS = ["sparse", "wide", "county_dummies", "diffuse_tall", "diffuse_wide"]

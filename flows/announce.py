@@ -11,9 +11,9 @@ import numpy as np
 from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.events import emit_event
 
-from hdiv.report.history.log import CHANGE_CODES
+from hdiv.fitting.result import Result
 from hdiv.report.tables import coefficients
-from hdiv.result import Result
+from hdiv.study.history import CHANGE_CODES
 
 _MOST_ARTIFACT_ROWS = 500
 

@@ -8,26 +8,26 @@ from typing import Any
 
 from prefect import get_run_logger
 
+from hdiv.auditing.api import conduct
+from hdiv.auditing.audit import Audit
+from hdiv.auditing.plan import AuditPlan, Trial
+from hdiv.auditing.report import markdown
+from hdiv.auditing.subject import Subject
+from hdiv.auditing.trials import TrialRecord, Trials
 from hdiv.errors import InputError
 from hdiv.files import check_folder
 from hdiv.flows.announce import publish_markdown, slug
 from hdiv.flows.dispatch import counting
-from hdiv.flows.expansion import expanded, folders, naming
 from hdiv.flows.server import served_flow
-from hdiv.flows.study_file import Study, read_study
 from hdiv.flows.workers import Workers, workers
 from hdiv.pipeline.store import FileStore, store_at
 from hdiv.pipeline.threads import thread_count
-from hdiv.prepare.memory import affordable_threads, affordable_workers
 from hdiv.read.source import open_source
-from hdiv.report.history import RunLog
 from hdiv.report.progress import wants_progress
-from hdiv.simulate.auditing.audit import Audit
-from hdiv.simulate.auditing.plan import AuditPlan, Trial
-from hdiv.simulate.auditing.report import markdown
-from hdiv.simulate.auditing.running import conduct
-from hdiv.simulate.auditing.subject import Subject
-from hdiv.simulate.auditing.trials import Record, Trials
+from hdiv.sample.needs import affordable_threads, affordable_workers
+from hdiv.study.history import RunLog
+from hdiv.study.specifications import expanded, folders, naming
+from hdiv.study.study_file import Study, read_study
 from hdiv.tasks.audit import audit_trials, publish_subject, sharing
 from hdiv.tasks.references import Local, code_version, registered
 from hdiv.validation import one_of
@@ -99,13 +99,13 @@ def _audit(name: str, trials: Trials, study: Study, store: FileStore) -> Audit:
 
 def _carry_out(
     trials: Trials, pool: Workers, store: FileStore, some: Sequence[Trial], seconds_each: float
-) -> dict[Trial, Record]:
+) -> dict[Trial, TrialRecord]:
     if pool.are_remote and some:
         publish_subject(trials.subject, store)
     count = min(max(_BATCHES_PER_WORKER * pool.count, pool.batch_count(len(some), seconds_each)), len(some))
     # Dealt out in turn from each method's own list, so that every batch takes about as long.
     dealt = sorted(some)
-    records: dict[Trial, Record] = {}
+    records: dict[Trial, TrialRecord] = {}
     plan = trials.plan
     with counting("fits", len(some)) as advance, registered(Local(advance=advance)) as token, sharing(token, trials):
         common = {"token": token, "version": code_version(), "cache": store.url, "subject": trials.subject.key}

@@ -16,13 +16,12 @@ from prefect_dask import DaskTaskRunner
 from prefect_dask.client import PrefectDaskClient
 
 from hdiv.errors import InputError, install_command
+from hdiv.fitting.spec import Spec
 from hdiv.flows.console import quieten_libraries, worker_environment
 from hdiv.flows.workers import Workers
-from hdiv.pipeline.passwords import masked
+from hdiv.pipeline.redaction import masked
 from hdiv.pipeline.store import PROBE, FileStore
-from hdiv.prepare.memory import affordable_workers
-from hdiv.prepare.request import Shape
-from hdiv.spec import Spec
+from hdiv.sample.needs import Shape, affordable_workers
 from hdiv.tasks.references import code_version
 
 WAIT_VARIABLE = "HDIV_WORKER_WAIT_SECONDS"

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 _is_ours = False
 

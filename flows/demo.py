@@ -6,6 +6,7 @@ from typing import Any
 
 from hdiv.cars.application import PAPER, REFIT, car_study
 from hdiv.files import check_folder, write_files
+from hdiv.fitting.saved import result_files
 from hdiv.flows.announce import publish_table
 from hdiv.flows.dispatch import run_analysis
 from hdiv.flows.server import served_flow
@@ -15,7 +16,6 @@ from hdiv.report import facts
 from hdiv.report.document import document
 from hdiv.report.page import image, page
 from hdiv.report.plots import plot
-from hdiv.report.saved import result_files
 
 TITLE = "Logit demand for cars: 2,217 products, 23 controls, 48 instruments"
 

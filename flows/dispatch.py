@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from hdiv.analysis import Analysis
 from hdiv.errors import InputError
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.result import Result
 from hdiv.flows.workers import Workers
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.store import FileStore
 from hdiv.pipeline.threads import thread_count, thread_map
-from hdiv.prepare.memory import affordable_workers
 from hdiv.report.progress import progress_bar, wants_progress
-from hdiv.result import Result
+from hdiv.sample.needs import affordable_workers
 from hdiv.tasks.references import Local, publish, registered
 from hdiv.tasks.stages import stage_task
 

@@ -4,7 +4,7 @@ import httpx
 
 from hdiv.errors import InputError
 from hdiv.flows.proxies import bypass_proxy_on_loopback
-from hdiv.pipeline.passwords import masked
+from hdiv.pipeline.redaction import masked
 from hdiv.pipeline.store import PROBE, store_at
 
 _ANSWER_SECONDS = 30

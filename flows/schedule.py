@@ -36,10 +36,10 @@ from hdiv.flows.server.connection import BUSY_SECONDS, Connection, NoAnswer, con
 from hdiv.flows.server.killed import claim_run, report_abandoned, witness
 from hdiv.flows.server.own import child_environment
 from hdiv.flows.study import run_study
-from hdiv.flows.study_file import read_study
-from hdiv.pipeline.keys import digest
-from hdiv.pipeline.passwords import masked
-from hdiv.report.history import RunLog
+from hdiv.pipeline.redaction import masked
+from hdiv.pipeline.stage import digest
+from hdiv.study.history import RunLog
+from hdiv.study.study_file import read_study
 
 _BANNED_IN_NAMES = "/%&><"
 _POLL_SECONDS = 2

@@ -18,11 +18,10 @@ def main(flow_run_id: str, out: str) -> None:
     from prefect.exceptions import Abort
     from prefect.flow_engine import run_flow
 
+    from hdiv.fitting.result import Result
     from hdiv.flows.server.served import with_a_server
     from hdiv.flows.study import run_study
-    from hdiv.report.history import RunLog
-    from hdiv.report.history.log import CHANGE_CODES
-    from hdiv.result import Result
+    from hdiv.study.history import CHANGE_CODES, RunLog
 
     def run() -> object:
         with get_client(sync_client=True) as client:

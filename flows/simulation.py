@@ -9,9 +9,8 @@ from hdiv.flows.dispatch import batches, counting
 from hdiv.flows.server import served_flow
 from hdiv.flows.workers import workers
 from hdiv.pipeline.store import store_at
-from hdiv.simulate.cells import PUBLISHED_REPS
+from hdiv.simulate.cells import DEFAULT_METHODS, PUBLISHED_REPS, Plan
 from hdiv.simulate.panel import RECORD_SEED
-from hdiv.simulate.plan import DEFAULT_METHODS, Plan
 from hdiv.simulate.replication import Row
 from hdiv.simulate.study import Simulation
 from hdiv.tasks.references import Local, code_version, registered

@@ -5,23 +5,23 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hdiv.analysis import Analysis
 from hdiv.errors import InputError
 from hdiv.files import PartlyReplaced, check_folder
+from hdiv.fitting.analysis import Analysis
 from hdiv.flows.announce import publish_changes, publish_table, slug
 from hdiv.flows.dispatch import run_analysis, worker_count
-from hdiv.flows.expansion import expanded, naming
-from hdiv.flows.recording import Record, failures_logged
 from hdiv.flows.server import served_flow
-from hdiv.flows.study_file import Study, read_study
 from hdiv.flows.workers import workers
-from hdiv.infer.tokens import respelt
-from hdiv.output import Output
+from hdiv.inference.expressions import respelt
+from hdiv.memory import available_bytes, spare_process_limit
 from hdiv.pipeline.store import FileStore, store_at
-from hdiv.prepare.available import available_bytes, spare_process_limit
 from hdiv.read.source import open_source
 from hdiv.report.comparison import Comparison
-from hdiv.report.history import RunLog
+from hdiv.study.history import RunLog
+from hdiv.study.output import Output
+from hdiv.study.recording import Recording, failures_logged
+from hdiv.study.specifications import expanded, naming
+from hdiv.study.study_file import Study, read_study
 from hdiv.validation import check_keys
 
 _SHARE_FOR_WAITING_SAMPLES = 0.1
@@ -72,12 +72,12 @@ def run_study(path: str, overrides: dict[str, Any] | None = None) -> Any:
     return results.get("", comparison)
 
 
-def _fit_all(study: Study, store: FileStore, log: RunLog) -> Record:
+def _fit_all(study: Study, store: FileStore, log: RunLog) -> Recording:
     spare_process_limit()
     # Each file is opened once, so that every specification and report sees one version of it.
     sources = {path: open_source(path) for path in {asked.data for asked in study.specifications.values()}}
     specifications = expanded(study.specifications, sources)
-    record = Record(log, specifications)
+    record = Recording(log, specifications)
 
     def prepare(name: str) -> Analysis:
         asked = specifications[name]

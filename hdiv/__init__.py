@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 from hdiv.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
-    from hdiv.api import fit
+    from hdiv.auditing.api import audit
     from hdiv.cars.markets import blp_instruments, own_price_elasticities
-    from hdiv.estimator import DesparsifiedIVLasso
+    from hdiv.fitting.api import fit
+    from hdiv.fitting.estimator import DesparsifiedIVLasso
+    from hdiv.fitting.result import Result
+    from hdiv.fitting.saved import load
+    from hdiv.fitting.spec import Tuning
     from hdiv.report.comparison import compare
-    from hdiv.report.saved import load
-    from hdiv.result import Result
-    from hdiv.series.expansion import expand
+    from hdiv.sample.powers import expand
     from hdiv.series.fit import fit_series
-    from hdiv.simulate.auditing.api import audit
-    from hdiv.spec import Tuning
 
 __version__ = "0.3.0"
 
@@ -39,16 +39,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "DesparsifiedIVLasso": "estimator",
-    "Result": "result",
-    "Tuning": "spec",
-    "audit": "simulate.auditing.api",
+    "DesparsifiedIVLasso": "fitting.estimator",
+    "Result": "fitting.result",
+    "Tuning": "fitting.spec",
+    "audit": "auditing.api",
     "blp_instruments": "cars.markets",
     "compare": "report.comparison",
-    "expand": "series.expansion",
-    "fit": "api",
+    "expand": "sample.powers",
+    "fit": "fitting.api",
     "fit_series": "series.fit",
-    "load": "report.saved",
+    "load": "fitting.saved",
     "own_price_elasticities": "cars.markets",
 }
 

@@ -34,7 +34,7 @@ Hypotheses = Annotated[tuple[str, ...], Rule('{name} takes text such as "d1 - d2
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Declared):
-    """The arguments of `hdiv.fit` that decide its numbers. `hdiv.spec.Spec` adds what the method makes of them."""
+    """The arguments of `hdiv.fit` that decide its numbers. `Spec` adds what the method makes of them."""
 
     formula: Text | None = setting(None, "Such as 'y ~ x1 + [d ~ z1 + z2]', in place of the four roles.")
     outcome: Name | None = setting(None, "The outcome column.", "NAME")
@@ -93,8 +93,8 @@ class Requests(Declared):
 
     def check(self, names: Collection[str]) -> None:
         """Refuse, before anything is fitted, text that cannot be read or that names none of these regressors."""
-        from hdiv.infer.equations import parse
-        from hdiv.infer.expressions import Expression
+        from hdiv.inference.equations import parse
+        from hdiv.inference.expressions import Expression
 
         for text in (*self.lincom, *self.wald):
             parse(text, names)

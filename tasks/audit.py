@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from hdiv.auditing.plan import AuditPlan, Trial
+from hdiv.auditing.subject import Subject
+from hdiv.auditing.trials import TrialRecord, Trials
 from hdiv.pipeline.store import FileStore, store_at
-from hdiv.simulate.auditing.plan import AuditPlan, Trial
-from hdiv.simulate.auditing.subject import Subject
-from hdiv.simulate.auditing.trials import Record, Trials
 from hdiv.tasks.references import check_version, local_for
 from hdiv.tasks.stages import named_task
 
@@ -34,7 +34,7 @@ def publish_subject(subject: Subject, store: FileStore) -> None:
 
 def _audit_trials(
     token: str, version: str, cache: str, subject: str, work: Callable[[], tuple[AuditPlan, list[Trial]]]
-) -> Callable[[], dict[Trial, Record]]:
+) -> Callable[[], dict[Trial, TrialRecord]]:
     """The work comes and goes inside functions, where Prefect does not search it for futures."""
     check_version(version)
     local = local_for(token)

@@ -13,11 +13,11 @@ import numpy as np
 
 import hdiv
 from hdiv.errors import InputError
-from hdiv.methods.jobs import build_job, from_portable, portable, stage_versions
+from hdiv.fitting.jobs import build_job, from_portable, portable, stage_versions
+from hdiv.linalg.tall import address, shared_matrix
 from hdiv.pipeline.job import Job, Spread
-from hdiv.pipeline.keys import digest
+from hdiv.pipeline.stage import digest
 from hdiv.pipeline.store import FileStore, store_at
-from hdiv.solve.scratch import address, shared_matrix
 
 _INPUTS = "inputs"
 

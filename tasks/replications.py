@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hdiv.pipeline.store import store_at
 from hdiv.pipeline.threads import single_threaded_blas
-from hdiv.simulate.plan import Plan
+from hdiv.simulate.cells import Plan
 from hdiv.simulate.replication import Row, replicate
 from hdiv.tasks.references import check_version, local_for
 from hdiv.tasks.stages import named_task

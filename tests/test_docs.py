@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from hdiv.flows.study_file import read_study
+from hdiv.study.study_file import read_study
 
 ROOT = Path(__file__).parents[1]
 PAGES_THAT_RUN = [

@@ -14,7 +14,7 @@ from typer.main import get_command
 
 import hdiv
 from hdiv.flows.cli import app
-from hdiv.infer.diagnostics import Diagnostics
+from hdiv.inference.diagnostics import Diagnostics
 from hdiv.methods.registry import METHODS
 from hdiv.report.rows import ROWS
 from hdiv.report.style import TableStyle

@@ -42,10 +42,10 @@ def audit(
         "out": out,
     }
     overrides = {name: value for name, value in given.items() if value is not None}
-    from hdiv.flows.study_file import read_study
+    from hdiv.auditing.audit import FORMAT
+    from hdiv.auditing.plan import AuditPlan
     from hdiv.report.escape import for_terminal
-    from hdiv.simulate.auditing.audit import FORMAT
-    from hdiv.simulate.auditing.plan import AuditPlan
+    from hdiv.study.study_file import read_study
 
     # A mistake in the file should not wait for a server.
     read = read_study(study, overrides)

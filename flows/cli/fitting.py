@@ -30,12 +30,12 @@ def fit(
     # A slip in the flags need not wait for the libraries to load.
     Settings.of(**settings)
     requests = Requests.of(**asked)
-    from hdiv.analysis import Analysis
     from hdiv.files import check_folder, write_files
-    from hdiv.output import Output
+    from hdiv.fitting.analysis import Analysis
+    from hdiv.fitting.spec import Spec
     from hdiv.pipeline.store import open_store
     from hdiv.report.progress import progress_bar
-    from hdiv.spec import Spec
+    from hdiv.study.output import Output
 
     if out is not None:
         check_folder("out", out)
@@ -117,7 +117,7 @@ def compare(
 
 def _saved_results(folders: list[Path]) -> dict[str, Any]:
     """Results by their folders' names, or by their paths where names repeat. A study gives all of its results."""
-    from hdiv.report.saved import load
+    from hdiv.fitting.saved import load
 
     found = [each for folder in folders for each in _result_folders(folder)]
     names = [folder.resolve().name for folder in found]
@@ -129,8 +129,8 @@ def _saved_results(folders: list[Path]) -> dict[str, Any]:
 
 def _result_folders(folder: Path) -> list[Path]:
     """The folder if it holds a result, and otherwise those in it, less any that its study's last run did not have."""
-    from hdiv.report.history import RunLog
-    from hdiv.report.saved import SPLITS
+    from hdiv.fitting.saved import SPLITS
+    from hdiv.study.history import RunLog
 
     log = RunLog(folder)
     runs = [run for run in log.read() if run.results]

@@ -34,10 +34,10 @@ def run(
         "out": out,
     }
     overrides = {name: value for name, value in given.items() if value is not None}
-    from hdiv.flows.recording import failures_logged
-    from hdiv.flows.study_file import read_study
-    from hdiv.output import Output
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
+    from hdiv.study.output import Output
+    from hdiv.study.recording import failures_logged
+    from hdiv.study.study_file import read_study
 
     with failures_logged(study, overrides):
         plan = read_study(study, overrides)  # a mistake in the file should not wait for a server
@@ -73,9 +73,9 @@ def demo(
     """Run the paper's study of car demand as a Prefect flow."""
     set_up_console()
     from hdiv.cars.application import PAPER
+    from hdiv.fitting.spec import Spec
     from hdiv.flows.demo import TITLE, run_demo
     from hdiv.report.document import document
-    from hdiv.spec import Spec
 
     Spec.of(outcome="y", splits=splits, seed=seed)
     study = run_demo(splits, seed, published, str(out), cache, dask, n_jobs)
@@ -106,7 +106,7 @@ def simulate(
     json: o.Json = False,
 ) -> None:
     """Run a Monte Carlo study as a Prefect flow. The same command resumes it."""
-    from hdiv.simulate.plan import DEFAULT_METHODS, Plan
+    from hdiv.simulate.cells import DEFAULT_METHODS, Plan
 
     wanted = [_own_design(name) if ".py:" in name else name for name in o.listed(designs) or ["paper"]]
     chosen = o.listed(methods) or list(DEFAULT_METHODS)

@@ -18,9 +18,9 @@ def history(
     json: o.Json = False,
 ) -> None:
     """Show how a study's estimates moved over its runs, and which runs failed."""
-    from hdiv.flows.study_file import out_folder
-    from hdiv.report.history import RunLog
-    from hdiv.report.history.views import history_blocks, history_document
+    from hdiv.study.history import RunLog
+    from hdiv.study.history_views import history_blocks, history_document
+    from hdiv.study.study_file import out_folder
 
     out = study if study.is_dir() else out_folder(study)
     runs = RunLog(out).read()
@@ -36,8 +36,7 @@ def history(
 @cache.command()
 def info(cache: o.Cache = o.DEFAULT_CACHE, json: o.Json = False) -> None:
     """Count the cache's entries and bytes, by stage."""
-    from hdiv.pipeline.housekeeping import entries
-    from hdiv.pipeline.store import store_at
+    from hdiv.pipeline.store import entries, store_at
     from hdiv.report.blocks import Table
 
     store, counts, sizes = store_at(cache, create=False), Counter[str](), Counter[str]()
@@ -66,7 +65,7 @@ def prune(
     cache: o.Cache = o.DEFAULT_CACHE,
 ) -> None:
     """Remove entries, by age or size. Saved results and other files are never touched."""
-    from hdiv.pipeline import housekeeping
+    from hdiv.pipeline import store as housekeeping
     from hdiv.pipeline.store import store_at
 
     if older_than is None and max_size is None:

@@ -16,7 +16,7 @@ from prefect.settings import get_current_settings, temporary_settings
 from hdiv.errors import InputError
 from hdiv.flows.proxies import bypass_proxy_on_loopback
 from hdiv.flows.server.own import OwnServer, running
-from hdiv.pipeline.passwords import masked, scrubbed
+from hdiv.pipeline.redaction import masked, scrubbed
 
 _CLIENT_SETTINGS = {
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": False,

@@ -20,7 +20,7 @@ from prefect.settings import get_current_settings
 
 from hdiv.errors import InputError
 from hdiv.flows.server.queues import flush_queues
-from hdiv.pipeline.passwords import masked
+from hdiv.pipeline.redaction import masked
 
 _PROGRAM = """
 import os, signal, sys, threading

@@ -19,8 +19,7 @@ from hdiv.flows.server.connection import connected
 from hdiv.flows.server.killed import claim_run, report_abandoned, witness
 from hdiv.flows.server.queues import flush_queues
 from hdiv.pipeline.claims import Claim
-from hdiv.pipeline.passwords import masked
-from hdiv.pipeline.redaction import redacted, stand_in
+from hdiv.pipeline.redaction import masked, redacted, stand_in
 
 
 @dataclass

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hdiv.analysis import Analysis
 from hdiv.cars.data import ROLES, baseline_data, car_data
 from hdiv.cars.markets import own_price_elasticities
-from hdiv.infer import student
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.result import Result
+from hdiv.fitting.spec import Spec
+from hdiv.inference import student
 from hdiv.pipeline.store import Store
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.robust import warning_items
-from hdiv.result import Result
-from hdiv.spec import Spec
 
 # Breunig, Mammen and Simoni, section 5: estimate, 95% bounds, and products with inelastic demand.
 PUBLISHED = {

@@ -9,17 +9,16 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing, suggest
-from hdiv.infer import student
-from hdiv.infer.linear import with_targets
-from hdiv.infer.nonlinear import by_split
-from hdiv.infer.pooling import pool
-from hdiv.infer.tokens import respelt
-from hdiv.prepare.model import read_columns, table_names
+from hdiv.inference import student
+from hdiv.inference.expressions import respelt
+from hdiv.inference.hypotheses import by_split, with_targets
+from hdiv.inference.pooling import pool
 from hdiv.read.source import open_table
+from hdiv.sample.model import read_columns, table_names
 from hdiv.validation import Name, check_level, checked
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 _ROUNDING = 0.01
 """The relative error allowed in shares, which files often hold to a few digits."""

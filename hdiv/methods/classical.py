@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
+from hdiv.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES
+from hdiv.checks.instruments import suits_anderson_rubin
+from hdiv.checks.on_demand import LEAST_SEEN
+from hdiv.controls.exogenous import Exogenous, exogenous
+from hdiv.controls.kept import KeptFit, conditional_noise, omega, projected
+from hdiv.controls.regressors import few
+from hdiv.dependence.sandwich import cluster_factor, clustered, clustered_with_parts, meat
 from hdiv.errors import Notice
-from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES
-from hdiv.methods.checks.instruments import suits_anderson_rubin
-from hdiv.methods.checks.on_demand import LEAST_SEEN
-from hdiv.methods.method import Fitted, Method
-from hdiv.methods.records import SplitEstimate
-from hdiv.methods.shared.exogenous import Exogenous, exogenous
-from hdiv.methods.shared.kept import KeptFit, conditional_noise, omega, projected
-from hdiv.methods.shared.regressors import few
+from hdiv.linalg.columns import Columns
+from hdiv.linalg.jackknife import nullity, within
+from hdiv.methods.method import Fitted, Method, SplitEstimate
 from hdiv.pipeline.stage import Stage
-from hdiv.prepare.sample import Sample
-from hdiv.solve.columns import Columns
-from hdiv.solve.jackknife import nullity, within
-from hdiv.solve.sandwich import cluster_factor, clustered, clustered_with_parts, meat
+from hdiv.sample.sample import Sample
 
 _MOST_FORMED = 1000
 """Coded instruments are formed as columns only up to this many."""

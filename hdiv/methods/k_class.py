@@ -8,20 +8,19 @@ import numpy as np
 from annotated_types import Ge
 
 from hdiv.arrays import Floats, Ints
+from hdiv.checks import FIRST_STAGE_FIT, INSTRUMENT_TESTS
+from hdiv.controls.exogenous import GRAM, PARTIAL_OUT, Exogenous, Gram, exogenous
+from hdiv.controls.kept import KeptFit, projected
+from hdiv.dependence.sandwich import groupings
 from hdiv.errors import Notice, listing
-from hdiv.methods.checks import FIRST_STAGE_FIT, INSTRUMENT_TESTS
-from hdiv.methods.method import Fitted, Method
-from hdiv.methods.records import SplitEstimate
-from hdiv.methods.shared.exogenous import GRAM, PARTIAL_OUT, Exogenous, Gram, exogenous
-from hdiv.methods.shared.kept import KeptFit, projected
-from hdiv.methods.shared.leave_out import LEAVE_OUT, LeaveOut
-from hdiv.methods.shared.scores import estimate_variance, instrument_strength
+from hdiv.first_stage.leave_out import LEAVE_OUT, LeaveOut
+from hdiv.first_stage.strength import estimate_variance, instrument_strength
+from hdiv.linalg.columns import Columns
+from hdiv.linalg.jackknife import within
+from hdiv.linalg.rank import independent, whitener
+from hdiv.methods.method import Fitted, Method, SplitEstimate
 from hdiv.pipeline.stage import Stage
-from hdiv.prepare.sample import Sample
-from hdiv.solve.columns import Columns
-from hdiv.solve.jackknife import within
-from hdiv.solve.rank import independent, whitener
-from hdiv.solve.sandwich import groupings
+from hdiv.sample.sample import Sample
 
 BIAS_ABOVE = 0.4
 """In standard errors. Such a bias lowers the coverage of a 95% interval to 93%."""

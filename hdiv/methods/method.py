@@ -1,21 +1,52 @@
-"""How a method describes itself. Other code asks it, and never compares its name."""
+"""How a method describes itself, and the record with which it ends. Other code never compares its name."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Annotated, Any
 
+import numpy as np
 from annotated_types import Ge, Le
 
+from hdiv.arrays import Bools, Floats
 from hdiv.errors import Notice
-from hdiv.infer.diagnostics import Diagnostics
-from hdiv.methods.records import SplitEstimate
+from hdiv.inference.diagnostics import Diagnostics
 from hdiv.methods.registry import DEFAULT
 from hdiv.pipeline.stage import Inputs, Stage
-from hdiv.prepare.request import Memory, Needs, Shape
-from hdiv.prepare.sample import Sample
+from hdiv.sample.needs import Memory, Needs, Shape
+from hdiv.sample.sample import Sample
 
 Folds = Annotated[int, Ge(2), Le(1000)]
 """Time and memory grow with the folds, and with this many each already trains on 99.9% of the rows."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplitEstimate:
+    """One split's answer, with all that a result shows of earlier stages, so that a rerun reads only this."""
+
+    estimate: Floats
+    cov: Floats
+    identified: Bools
+    """By target. `estimate` may hold a number where this is false; only a replication of the paper uses it."""
+    lasso: Floats
+    """β̃, for every regressor."""
+    used_controls: Bools
+    used_instruments: Bools
+    omega: float
+    """NaN where nothing is endogenous."""
+    strength: Floats
+    """The first-stage F of each endogenous regressor, or NaN where this method's stages do not give it."""
+    curves: dict[str, Floats] = field(default_factory=dict)
+    """Cross-validation curves by what they chose: the grid in row 0, the loss in row 1."""
+    dof: Floats = field(default_factory=lambda: np.empty(0))
+    """Each target's degrees of freedom. Empty means the normal distribution."""
+    two_way: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """With two ways of clustering, the parts of `cov` that `hdiv.dependence.sandwich.clustered_with_parts` gives."""
+    balanced: dict[str, Floats] = field(default_factory=dict)
+    """Where controls were selected: each target's `estimate`, `variance` and `dof` with the rest balanced."""
+    selected: dict[str, Floats] = field(default_factory=dict)
+    """Where the estimate is the balanced one: the same, if only the selected ones matter."""
+    facts: dict[str, Floats] = field(default_factory=dict)
+    """Whatever the method's own notes and warnings need."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +83,7 @@ class Method:
     tuning: type = NoTuning
     """A frozen dataclass of its tuning keys and their defaults."""
     inputs: Callable[[Sample, Any], dict[str, Any]] = lambda sample, tuning: {}
-    """What its stages read beyond `hdiv.methods.jobs.stage_inputs`, from the sample and its tuning."""
+    """What its stages read beyond `hdiv.fitting.jobs.stage_inputs`, from the sample and its tuning."""
     selects: bool = False
     """It can leave columns out, and so takes more of them than there are rows."""
     uses_instruments: bool = True

@@ -7,8 +7,8 @@ if TYPE_CHECKING:
     from hdiv.methods.method import Method
 
 METHODS = {
-    "refit": "hdiv.methods.refit.method:REFIT",
-    "paper": "hdiv.methods.paper.method:PAPER",
+    "refit": "hdiv.methods.refit:REFIT",
+    "paper": "hdiv.methods.paper:PAPER",
     "ujive": "hdiv.methods.ujive:UJIVE",
     "liml": "hdiv.methods.k_class:LIML",
     "fuller": "hdiv.methods.k_class:FULLER",

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
-from hdiv.methods.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS
-from hdiv.methods.method import Method
-from hdiv.methods.notices import leave_out_notes, leave_out_warnings
-from hdiv.methods.records import SplitEstimate
-from hdiv.methods.shared.exogenous import GRAM, PARTIAL_OUT, Gram, exogenous
-from hdiv.methods.shared.kept import KeptFit
-from hdiv.methods.shared.leave_out import LEAVE_OUT, LeaveOut, leave_out_facts
-from hdiv.methods.shared.scores import estimate_variance, feedback, instrument_strength
-from hdiv.methods.shared.smoother import Smoother
+from hdiv.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS
+from hdiv.checks.notices import leave_out_notes, leave_out_warnings
+from hdiv.controls.exogenous import GRAM, PARTIAL_OUT, Gram, exogenous
+from hdiv.controls.kept import KeptFit
+from hdiv.dependence.sandwich import meat
+from hdiv.dependence.variance import Variance
+from hdiv.first_stage.leave_out import LEAVE_OUT, LeaveOut, leave_out_facts
+from hdiv.first_stage.smoother import Smoother
+from hdiv.first_stage.strength import estimate_variance, feedback, instrument_strength
+from hdiv.linalg.columns import Columns
+from hdiv.methods.method import Method, SplitEstimate
 from hdiv.pipeline.stage import Stage
-from hdiv.solve.columns import Columns
-from hdiv.solve.sandwich import meat
-from hdiv.solve.variance import Variance
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +40,7 @@ def ujive(
     """β̂ = pᵀM_W·y/pᵀM_W·d, with p = Gd = Pd − (h_X − h_W)/(1 − h_X)·M_X·d (Kolesár 2013).
 
     Row i's score is [M_W·p]ᵢ·eᵢ + [Gᵀe]ᵢ·vᵢ, with e = M_W(y − dβ̂) and the first stage's errors v, which allows for
-    effects that differ. The variance adjusts for leverage, as in `hdiv.solve.variance`.
+    effects that differ. The variance adjusts for leverage, as in `hdiv.dependence.variance`.
 
     Given the `uncentred` [y, d], it takes the form of Kolesár's package ManyIV: β̂ = pᵀy/pᵀd, with the variance
     Σ(pᵢeᵢ + [Gᵀ(y − dβ̂)]ᵢ·[M_X·d]ᵢ)²/(pᵀd)². ManyIV has no clusters, so with those the variance is as above, and so

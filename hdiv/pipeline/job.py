@@ -1,4 +1,4 @@
-"""A job: a graph of stages bound to inputs, a seed, a number of splits and a store."""
+"""A job, which binds a graph of stages to inputs, splits and a store, and how it is run in this process."""
 
 import threading
 import zlib
@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from hdiv.pipeline import codec
-from hdiv.pipeline.keys import digest
-from hdiv.pipeline.stage import PIECES, RNG, Inputs, Stage, parameters
+from hdiv.pipeline.stage import PIECES, RNG, Inputs, Stage, digest, parameters
 from hdiv.pipeline.store import Store
+from hdiv.pipeline.threads import single_threaded_blas, thread_map
 
 Spread = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
 """Like the built-in `map`, perhaps on threads."""
 
 Held = dict[str, Any]
 """Records already in memory, by stage, for one split."""
+Progress = Callable[[int, int], None]
+"""Called with the number of splits done and the total, perhaps from another thread."""
 
 
 class Job:
@@ -205,3 +207,33 @@ def _check_names(stages: Sequence[Stage], inputs: Inputs) -> None:
         if unknown := sorted(set(stage.reads) - known):
             raise ValueError(f"The stage {stage.name!r} reads {unknown[0]!r}, which is no input and no earlier stage.")
         known.add(stage.name)
+
+
+def run_job(
+    job: Job, plan: dict[str, list[int]], threads: int = 1, progress: Progress | None = None
+) -> dict[str, list[Any]]:
+    """The records of each output stage, by split. Computes what the store lacks."""
+    report = progress or (lambda done, total: None)
+    varying = [name for name in job.outputs if job.varies(name)]
+    splits = range(job.splits if varying else 0)
+    inner, outer = (thread_map(threads), thread_map(1)) if job.is_wide(plan) else (thread_map(1), thread_map(threads))
+    shared: Held = {}
+    done: list[int] = []
+
+    def run_split(split: int) -> dict[str, Any]:
+        held = dict(shared)
+        records = {name: job.record(name, split, held, inner) for name in varying}
+        done.append(split)
+        report(len(done), len(splits))
+        return records
+
+    with single_threaded_blas():
+        report(0, len(splits) or 1)
+        read_by_splits = {up for name in job.stages if plan[name] for up in job.upstream[name]}
+        for name in job.stages:
+            if not job.varies(name) and (name in job.outputs or name in read_by_splits):
+                job.record(name, 0, shared, inner)
+        by_split = list(outer(run_split, splits))
+    if not varying:
+        report(1, 1)
+    return {name: [r[name] for r in by_split] if name in varying else [shared[name]] for name in job.outputs}

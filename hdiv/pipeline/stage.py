@@ -1,11 +1,15 @@
-"""A stage: a pure function whose parameter names say all that it reads."""
+"""A stage, which is a pure function whose parameters name all that it reads, and the hashes that make its key."""
 
+import hashlib
 import inspect
+import json
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, get_type_hints
+
+import numpy as np
 
 Inputs = Mapping[str, Any]
 """Arrays and JSON-like settings by name."""
@@ -69,3 +73,16 @@ class Stage:
 @cache
 def parameters(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(inspect.signature(function).parameters)
+
+
+def digest(value: Any) -> str:
+    """SHA-256 of an array, of a value that JSON can hold, or of an object's `content()`, which may be named arrays."""
+    if hasattr(value, "content"):
+        content = value.content()
+        return digest({name: digest(part) for name, part in content.items()} if isinstance(content, dict) else content)
+    if not isinstance(value, np.ndarray):
+        return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+    hasher = hashlib.sha256(f"{value.dtype.str}{value.shape}".encode())
+    # Column order, in which the sample is laid out, needs no copy.
+    hasher.update(np.ravel(value, order="F").view(np.uint8).data)
+    return hasher.hexdigest()

@@ -1,7 +1,8 @@
-"""What a column holds: numbers or categories. A mixture is an error that names the cell."""
+"""What a column holds: numbers, categories or gaps. A mixture is an error that names the cell."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime, time
 from decimal import Decimal
 from fnmatch import fnmatch
@@ -13,20 +14,24 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pandas.api import types
+from pandas.api.types import is_numeric_dtype
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import InputError
 from hdiv.read import numbers
-from hdiv.read.encoding import decode_all
-from hdiv.read.missing import USUAL_CODES, as_float, missing_labels, numbers_without_declared, without_declared
+from hdiv.read.file import decode_all
+from hdiv.read.numbers import MISSING, TRUTH, DecimalEvidence, is_number
 from hdiv.read.options import setting
-from hdiv.read.table import Table, folded
+from hdiv.read.table import DataTable, folded
 
 Column: TypeAlias = Floats | pd.Categorical
 """NaN marks a missing value."""
 
 # As a spreadsheet or a program prints an identifier that has passed through a float.
 _ROUNDED_TEXT = re.compile(r"[1-9](?:[.,][0-9]+)?[eE]\+[1-9][0-9]")
+USUAL_CODES = frozenset(MISSING)
+_SHORT_CODE = re.compile("[A-Z]{2,5}")
+_WHOLE_NUMBER_WITH_ZEROS = re.compile(r"(-?[0-9]+)[.,]0+")
 
 
 class _Distinct(NamedTuple):
@@ -56,7 +61,7 @@ class _Distinct(NamedTuple):
         return f"{str(self.cells[cell])!r:.60}"
 
 
-def as_labels(series: pd.Series, name: str, table: Table) -> pd.Categorical:
+def as_labels(series: pd.Series, name: str, table: DataTable) -> pd.Categorical:
     """Categories, in their own order if they have one, and else sorted with numbers by value."""
     column = _distinct(series, name, table)
     _warn_if_rounded(column, series, table)
@@ -68,7 +73,7 @@ def as_labels(series: pd.Series, name: str, table: Table) -> pd.Categorical:
     return _labels(column, table, is_declared=False)
 
 
-def interpret(series: pd.Series, name: str, table: Table, rows: Bools | None = None) -> Column:
+def interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None = None) -> Column:
     """Numbers if the column holds numbers, however they are written, and else categories."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return as_labels(series, name, table)
@@ -108,7 +113,7 @@ def _floats(values: pd.Series | pd.Index) -> Floats:
     return values.to_numpy(f"f{values.dtype.itemsize}" if _is_single(values) else float, na_value=np.nan)
 
 
-def _distinct(series: pd.Series, name: str, table: Table) -> _Distinct:
+def _distinct(series: pd.Series, name: str, table: DataTable) -> _Distinct:
     try:
         if isinstance(series.dtype, pd.CategoricalDtype):
             codes, values = series.cat.codes.to_numpy(), series.cat.categories
@@ -134,7 +139,7 @@ def _tidied(cell: Any) -> Any:
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
-def _labels(column: _Distinct, table: Table, is_declared: bool) -> pd.Categorical:
+def _labels(column: _Distinct, table: DataTable, is_declared: bool) -> pd.Categorical:
     texts = [None if cell is None else _label(cell) for cell in column.cells]
     levels = list(dict.fromkeys(text for text in texts if text is not None))
     gaps = missing_labels(set(levels), column.name, table, is_declared)
@@ -163,7 +168,7 @@ def _natural(label: str) -> tuple[int, float, str]:
     return (1, 0.0, label) if number is None else (0, number, label)
 
 
-def _warn_if_rounded(column: _Distinct, series: pd.Series, table: Table) -> None:
+def _warn_if_rounded(column: _Distinct, series: pd.Series, table: DataTable) -> None:
     """Identifiers that were merged before hdiv saw them cannot be told apart again, but they can be noticed."""
     exact_below = 2**24 if _is_single(series) else 2**53
     for i, cell in enumerate(column.cells):
@@ -177,7 +182,7 @@ def _warn_if_rounded(column: _Distinct, series: pd.Series, table: Table) -> None
             return
 
 
-def _parse(column: _Distinct, table: Table) -> Floats:
+def _parse(column: _Distinct, table: DataTable) -> Floats:
     """The cells' values, and NaN for a word."""
     text = pa.array([cell if isinstance(cell, str) else None for cell in column.cells], pa.large_string())
     readings = {mark: numbers.parse(text, mark) for mark in table.options.decimal or ".,"}
@@ -190,7 +195,7 @@ def _parse(column: _Distinct, table: Table) -> Floats:
     return values
 
 
-def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: Table) -> str:
+def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: DataTable) -> str:
     """The mark that makes numbers of more of the column's cells. Other columns are asked only at a tie."""
     by_point = np.count_nonzero(~np.isnan(point))
     by_comma = np.count_nonzero(~np.isnan(comma))
@@ -237,3 +242,96 @@ def _check_is_text(column: _Distinct, is_word: Bools, is_number: Bools) -> None:
             f", and {len(words):,} different texts in {counts.sum():,} rows. "
             f"Leave it out, or write it as plain numbers. {dummies}",
         )
+
+
+def without_declared(cells: Sequence[Any], table: DataTable) -> list[Any]:
+    """The cells, with None for those that are empty or in `read.missing`."""
+    declared = {"", *(" ".join(code.split()) for code in table.options.missing)}
+    return [None if str(cell) in declared else cell for cell in cells]
+
+
+def numbers_without_declared(values: Floats, table: DataTable) -> Floats:
+    """The codes take the column's own type: -99.9 in single precision is another number than in double."""
+    codes = [code.replace(",", ".") if table.options.decimal == "," else code for code in table.options.missing]
+    numbers = [number for code in codes if (number := as_float(code)) is not None]
+    if not numbers:
+        return values
+    with np.errstate(over="ignore"):
+        return np.where(np.isin(values, np.array(numbers, values.dtype)), np.nan, values)
+
+
+def missing_labels(labels: set[str], name: str, table: DataTable, is_declared: bool) -> set[str]:
+    """The labels that mean missing. Those of a pandas category or an R factor were declared, so NA there is real."""
+    declared = set(map(_whole, table.options.missing))
+    gaps = {label for label in labels if _whole(label) in declared} if declared else set()
+    return gaps if is_declared else gaps | _usual_codes(labels - gaps, name, table)
+
+
+def _usual_codes(labels: set[str], name: str, table: DataTable) -> set[str]:
+    codes = (labels & USUAL_CODES) - set(table.options.not_missing)
+    if not codes:
+        return set()
+    others = labels - USUAL_CODES
+    if others and all(is_number(label) or label.lower() in TRUTH for label in others):
+        return codes
+    fitting = {"NA"} & codes if others and all(map(_SHORT_CODE.fullmatch, others)) else set()
+    if table.kind == "workbook":
+        return codes - fitting
+    if table.kind == "text":
+        if fitting:
+            table.warn(
+                "ambiguous_label",
+                f"'NA' in {name!r} was taken as missing, though it looks like the other labels, such as "
+                f"{min(others)!r}. If it is real, pass {setting('not_missing', 'NA')}, and if not, name it in "
+                "read.missing.",
+            )
+        return codes
+    if doubtful := codes - fitting:
+        table.warn(
+            "ambiguous_label",
+            f"{min(doubtful)!r} in {name!r} was kept as a label, since this source has its own mark for a missing "
+            f"value. If it means missing, pass {setting('missing', min(doubtful))}, and if not, name it in "
+            "read.not_missing.",
+        )
+    return set()
+
+
+def as_float(text: str) -> float | None:
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    return None if number != number else number
+
+
+def _whole(text: str) -> str:
+    """-99.0 as -99."""
+    match = _WHOLE_NUMBER_WITH_ZEROS.fullmatch(text)
+    return match[1] if match else text
+
+
+def iter_columns(
+    table: DataTable, variables: Sequence[str], labelled: Sequence[str] = (), rows: Bools | None = None
+) -> Iterator[tuple[str, Column | None, pd.Categorical | None]]:
+    """Yields each column's name, its values if it is among `variables`, and its labels if it is among `labelled`.
+
+    Text outside `rows` is taken as missing, so that it has no say in what the column holds. Numbers come in the
+    precision that they are stored in.
+    """
+    wanted = list(dict.fromkeys([*variables, *labelled]))
+    position = {name: j for j, name in enumerate(table.names)}
+    is_variable = set(variables)
+    is_labelled = set(labelled)
+    used = {position[name] for name in variables}
+    table = replace(table, decimals=DecimalEvidence.of(table.head, used, table.delimiter))
+    fetched = table.reader(table, [position[name] for name in wanted], {position[name] for name in labelled})
+    for name, series in zip(wanted, fetched, strict=True):
+        stored = shown = series
+        calendar = table.calendars.get(position[name])
+        if calendar and is_numeric_dtype(series) and (name in is_labelled or not calendar.is_number):
+            counts = numbers_without_declared(series.to_numpy(float, na_value=np.nan), table)
+            shown = calendar.of(counts, name)
+            stored = series if calendar.is_number else shown
+        values = interpret(stored, name, table, rows) if name in is_variable else None
+        labels = as_labels(shown, name, table) if name in is_labelled else None
+        yield name, values, labels

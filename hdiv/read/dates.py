@@ -15,7 +15,7 @@ _FIRST, _LAST = np.array(["0001-01-02", "9999-12-31T23:59:59"], "datetime64[s]")
 
 
 @dataclass(frozen=True)
-class Moments:
+class Instants:
     origin: str
     seconds: float
     """In one count."""
@@ -55,25 +55,25 @@ class Periods:
         return pd.Series(counts).map(label, na_action="ignore")
 
 
-Calendar = Moments | Periods
+Calendar = Instants | Periods
 
 # What each program's display formats begin with. The first that matches counts.
 STATA: dict[str, Calendar] = {
-    "%-?tc": Moments("1960", 1e-3),
-    "%-?t?d": Moments("1960", DAY, is_number=True),
+    "%-?tc": Instants("1960", 1e-3),
+    "%-?t?d": Instants("1960", DAY, is_number=True),
     "%-?tw": Periods(52, "{}W{:02}"),
     "%-?tm": Periods(12, "{}-{:02}"),
     "%-?tq": Periods(4, "{}Q{}"),
     "%-?th": Periods(2, "{}H{}"),
 }
 SAS: dict[str, Calendar] = {
-    "DATETIME|DATEAMPM|MDYAMPM|DTDATE|(E|B|IS)8601D[NTZ]": Moments("1960", 1),
-    "DATE|DDMMYY|MMDDYY|MMYY|MONYY|YYM|YYQ|JULIAN|WEEKDAT|WORDDAT|(E|B|IS)8601DA": Moments("1960", DAY),
-    "TIME|HHMM|TOD|(E|B|IS)8601TM": Moments("1960", 1, is_time_of_day=True),
+    "DATETIME|DATEAMPM|MDYAMPM|DTDATE|(E|B|IS)8601D[NTZ]": Instants("1960", 1),
+    "DATE|DDMMYY|MMDDYY|MMYY|MONYY|YYM|YYQ|JULIAN|WEEKDAT|WORDDAT|(E|B|IS)8601DA": Instants("1960", DAY),
+    "TIME|HHMM|TOD|(E|B|IS)8601TM": Instants("1960", 1, is_time_of_day=True),
 }
 SPSS: dict[str, Calendar] = {
-    "[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR": Moments("1582-10-14", 1),
-    "D?TIME": Moments("1960", 1, is_time_of_day=True),
+    "[AEJS]?DATE|YMDHMS|MOYR|QYR|WKYR": Instants("1582-10-14", 1),
+    "D?TIME": Instants("1960", 1, is_time_of_day=True),
 }
 
 

@@ -12,13 +12,11 @@ import pyarrow.csv
 
 from hdiv.errors import InputError
 from hdiv.read.dialect import Dialect, find_dialect, one_name_short, single_spaced
-from hdiv.read.encoding import WIDE, encodings_of
-from hdiv.read.file import File, check_fits
+from hdiv.read.file import WIDE, File, Unpacked, check_fits, encodings_of
 from hdiv.read.lines import Sieve
 from hdiv.read.numbers import MISSING
 from hdiv.read.options import ReadOptions, setting
-from hdiv.read.packed import Unpacked
-from hdiv.read.table import Table
+from hdiv.read.table import DataTable
 
 LONGEST_ROW = 2**22
 """In bytes. A file with very many columns may have 4 kB for each."""
@@ -31,7 +29,7 @@ _TEXT = pa.dictionary(pa.int32(), pa.binary())
 _MARKUP = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)\b", re.IGNORECASE)
 
 
-def open_delimited(file: File, options: ReadOptions, memory: float) -> Table:
+def open_delimited(file: File, options: ReadOptions, memory: float) -> DataTable:
     with file.reading() as handle:
         stream = Unpacked(file, handle)
         raw = stream.read(LONGEST_ROW)
@@ -51,7 +49,7 @@ def open_delimited(file: File, options: ReadOptions, memory: float) -> Table:
     line_ends = max(start.count(b"\n", dialect.start), start.count(b"\r", dialect.start), 1)
     rows = line_ends * max(size, len(raw)) // len(raw)
     text = _TextFile(file, dialect, encoding)
-    return Table(dialect.names, rows, text.read, "text", dialect.head, dialect.delimiter)
+    return DataTable(dialect.names, rows, text.read, "text", dialect.head, dialect.delimiter)
 
 
 def _is_binary(start: bytes) -> bool:
@@ -107,7 +105,7 @@ class _TextFile:
         self._longest = max(LONGEST_ROW, _BYTES_PER_COLUMN * len(dialect.names))
         self._block = max(_BLOCK, self._longest)
 
-    def read(self, table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+    def read(self, table: DataTable, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         wanted = set(positions) - table.fetched_labels.keys()
         has_points = table.decimals.mark_for(".") == "."
         decimal = table.options.decimal or table.decimals.used or ("." if has_points else None)
@@ -123,13 +121,13 @@ class _TextFile:
         for i, j in enumerate(positions):
             yield columns.pop(j) if i == last_use[j] else columns[j]
 
-    def _looks_plain(self, j: int, table: Table, decimal: str | None) -> bool:
+    def _looks_plain(self, j: int, table: DataTable, decimal: str | None) -> bool:
         """Whether pyarrow is likely to parse the column as numbers. A wrong guess costs only time."""
         cells = (row[j] for row in self._dialect.head[:10] if row[j] not in MISSING + table.options.missing)
         return not any(cell.strip(f"0123456789+-eE{decimal or ''}") for cell in cells)
 
     def _read_columns(
-        self, table: Table, wanted: set[int], as_text: set[int], decimal: str | None
+        self, table: DataTable, wanted: set[int], as_text: set[int], decimal: str | None
     ) -> dict[int, pd.Series]:
         """One pass. It leaves out the columns that are not `as_text` and turn out to hold more than plain numbers."""
         check_fits(self._file.name, _BYTES_PER_CELL * table.rows * len(wanted), table.memory)

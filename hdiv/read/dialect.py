@@ -9,7 +9,7 @@ from itertools import dropwhile
 from typing import NamedTuple
 
 from hdiv.errors import InputError
-from hdiv.read.encoding import decode
+from hdiv.read.file import decode
 from hdiv.read.numbers import MISSING, is_number
 from hdiv.read.options import ReadOptions, setting
 from hdiv.read.table import HEAD_ROWS, clean_name, find_header

@@ -1,18 +1,31 @@
-"""One version of a file: whatever is read from it comes from the content that it had when it was opened."""
+"""One version of a file: its bytes as they were when it was opened, unpacked, and decoded into text."""
 
+import bz2
 import io
+import lzma
+import math
 import os
 import weakref
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import IO, Any, Literal, cast
 
 import pyarrow as pa
+from charset_normalizer import from_bytes
 
 from hdiv.errors import InputError
 
 Hold = Literal["content", "handle", "name"]
+ZIP = b"PK\x03\x04"
+_STEP = 2**22
+# Decompressors read ahead, so the ratio of the sizes shows only after this much has gone in, or this much come out.
+_ENOUGH_PACKED = 2**21
+_ENOUGH_UNPACKED = 2**28
+# Latin-1 differs from Windows-1252 only in taking every byte.
+NARROW = ("utf_8", "cp1252", "latin_1")
+WIDE = ("utf_32", "utf_16", "utf_16_le", "utf_16_be")
 
 
 class File:
@@ -133,3 +146,80 @@ def check_fits(name: str, needed: float, memory: float) -> None:
             "Save it as Parquet, which is read a column at a time, or move to a larger machine. HDIV_MEMORY_GB "
             "overrides the limit."
         )
+
+
+class Unpacked:
+    """A file's content from its start, whether it is plain or in gzip, bzip2, xz, zstd or zip."""
+
+    def __init__(self, file: File, handle: pa.NativeFile) -> None:
+        magic = handle.read_at(6, 0)
+        self._file = file
+        self._raw = cast(IO[bytes], Cursor(handle, file.size))
+        self._known_size: int | None = None
+        self._given = 0
+        self._stream: Any
+        if magic.startswith(ZIP):
+            archive = zipfile.ZipFile(self._raw)
+            member = _only_member(archive, file.name)
+            self._stream = archive.open(member)
+            self._known_size = member.file_size
+        elif magic.startswith(b"\xfd7zXZ"):
+            self._stream = lzma.open(self._raw)  # noqa: SIM115
+        elif magic.startswith(b"BZh") and magic[4:] == b"1A":
+            self._stream = bz2.open(self._raw)  # noqa: SIM115
+        elif magic.startswith(b"\x1f\x8b"):
+            self._stream = pa.CompressedInputStream(self._raw, "gzip")
+        elif magic.startswith(b"\x28\xb5\x2f\xfd"):
+            self._stream = pa.CompressedInputStream(self._raw, "zstd")
+        else:
+            self._stream = self._raw
+            self._known_size = file.size
+        self.is_packed = self._stream is not self._raw
+
+    def read(self, size: int) -> bytes:
+        block = self._stream.read(size)
+        self._given += len(block)
+        return block
+
+    @property
+    def share_read(self) -> float:
+        if self._known_size is not None:
+            return self._given / max(self._known_size, 1)
+        return self._raw.tell() / self._file.size
+
+    def measure(self) -> int:
+        """The size of the content, estimated if the file is large and does not state it. This uses up the stream."""
+        if self._known_size is not None:
+            return self._known_size
+        while self.read(_STEP):
+            if self._raw.tell() > _ENOUGH_PACKED or self._given > _ENOUGH_UNPACKED:
+                break
+        return round(self._given / self.share_read)
+
+
+def _only_member(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
+    members = [item for item in archive.infolist() if not item.is_dir() and not item.filename.startswith("__MACOSX")]
+    if len(members) != 1:
+        raise InputError(f"{name} holds {len(members)} files. Unpack it, and name the one to read.")
+    return members[0]
+
+
+def encodings_of(content: bytes, candidates: Sequence[str] = NARROW) -> list[str]:
+    """The candidates that can have written `content`, in their own order."""
+    # A table is no prose, so no reading is rejected for being full of symbols.
+    matches = from_bytes(content, cp_isolation=list(candidates), threshold=math.inf, preemptive_behaviour=False)
+    possible = {name for match in matches for name in match.could_be_from_charset}
+    return [name for name in candidates if name in possible]
+
+
+def decode(content: bytes) -> str:
+    return content.decode("ascii" if content.isascii() else encodings_of(content)[0])
+
+
+def decode_all(cells: Sequence[bytes]) -> list[str]:
+    """A column's distinct cells, judged apart from the other columns."""
+    joined = b"\n".join(cells)
+    if joined.isascii() or encodings_of(joined)[0] == "utf_8":
+        return [cell.decode() for cell in cells]
+    # Files that were joined may differ in encoding, and one label must not become two.
+    return list(map(decode, cells))

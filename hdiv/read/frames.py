@@ -1,15 +1,21 @@
-"""Tables in memory, and Feather files."""
+"""Tables that come a column at a time: those in memory, Feather files, and Parquet files and folders."""
 
+from base64 import b64decode
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from glob import glob
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from hdiv.errors import InputError
+from hdiv.errors import InputError, listing
 from hdiv.read.file import File
+from hdiv.read.numbers import as_typed
 from hdiv.read.options import ReadOptions
-from hdiv.read.table import Table, clean_name
+from hdiv.read.table import DataTable, clean_name
 
 _CELLS_AT_ONCE = 2**22
 
@@ -18,28 +24,39 @@ pa.array(pd.PeriodIndex([], freq="M").array)
 
 Select = Callable[[list[int], set[int]], Iterable[pd.Series]]
 """Gives the columns at a few positions. Those in the set are labels."""
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_OTHER_DATA = {".csv", ".tsv", ".dta", ".feather", ".arrow", ".xlsx", ".xls", ".sav", ".sas7bdat", ".rds", ".gz"}
+_LOGS = {
+    "_delta_log": "Delta",
+    ".hoodie": "Hudi",
+    "metadata/*.metadata.json*": "Iceberg",
+    "manifest/manifest-list-*": "Paimon",
+    "ducklake-*.parquet": "DuckLake",
+    "_spark_metadata": "Spark streaming",
+}
+"""What marks a table whose log says which of its Parquet files count."""
 
 
-def from_frame(frame: pd.DataFrame) -> Table:
+def from_frame(frame: pd.DataFrame) -> DataTable:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
 
-    def reader(table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+    def reader(table: DataTable, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         for j in positions:
             in_index = j - frame.shape[1]
             yield frame.iloc[:, j] if in_index < 0 else pd.Series(frame.index.get_level_values(levels[in_index]))
 
     names = [clean_name(name) for name in [*frame.columns, *levels]]
-    return Table(names, len(frame), reader, index_levels=len(levels), by_column=True)
+    return DataTable(names, len(frame), reader, index_levels=len(levels), by_column=True)
 
 
-def from_arrow(data: pa.Table) -> Table:
+def from_arrow(data: pa.Table) -> DataTable:
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
         return (to_series(data.column(j), j in labels) for j in batch)
 
     return in_batches(data.column_names, len(data), select)
 
 
-def from_polars(columns: Sequence[Any]) -> Table:
+def from_polars(columns: Sequence[Any]) -> DataTable:
     """Only the columns that are used go to Arrow, which lacks some of polars' types."""
 
     def converted(j: int, is_label: bool) -> pd.Series:
@@ -55,7 +72,7 @@ def from_polars(columns: Sequence[Any]) -> Table:
     return in_batches([column.name for column in columns], len(columns[0]) if columns else 0, select)
 
 
-def open_feather(file: File, options: ReadOptions, memory: float) -> Table:
+def open_feather(file: File, options: ReadOptions, memory: float) -> DataTable:
     from pyarrow import feather
 
     with file.reading() as handle:
@@ -82,17 +99,17 @@ def _fields(handle: pa.NativeFile, positions: list[int]) -> pa.Table:
     return pa.ipc.open_file(handle, options=pa.ipc.IpcReadOptions(included_fields=positions)).read_all()
 
 
-def in_batches(names: list[str], rows: int, select: Select) -> Table:
+def in_batches(names: list[str], rows: int, select: Select) -> DataTable:
     """A table whose short columns are read several at a time, and its long ones singly."""
     step = max(_CELLS_AT_ONCE // max(rows, 1), 1)
 
-    def reader(table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+    def reader(table: DataTable, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         for first in range(0, len(positions), step):
             yield from select(list(positions[first : first + step]), labels)
         if len(positions) > 1:  # a caller that goes column by column will want the same pages again
             pa.default_memory_pool().release_unused()
 
-    return Table(list(map(clean_name, names)), rows, reader, by_column=True)
+    return DataTable(list(map(clean_name, names)), rows, reader, by_column=True)
 
 
 def to_series(column: pa.ChunkedArray, is_label: bool) -> pd.Series:
@@ -103,3 +120,145 @@ def to_series(column: pa.ChunkedArray, is_label: bool) -> pd.Series:
     if is_text or (is_label and pa.types.is_integer(column.type)):
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
     return column.to_pandas()
+
+
+class _Part:
+    """One file of a data set."""
+
+    def __init__(self, file: File, partition: dict[str, str]) -> None:
+        self.file = file
+        self.partition = partition
+        with file.reading() as handle:
+            reader = _reader(handle)
+            self.metadata = reader.metadata
+            self.names: list[str] = reader.schema_arrow.names
+            self.categories = _declared_categories(reader)
+        self._positions = {name: j for j, name in enumerate(self.names)}
+        self._held = reader if file.is_held else None
+
+    def read(self, names: Sequence[str]) -> list[pa.ChunkedArray]:
+        with self.file.reading() as handle:
+            reader = self._held or _reader(handle, self.metadata)
+            return [
+                reader.read_column(self._positions[name]) if name in self._positions else self._constant(name)
+                for name in names
+            ]
+
+    def _constant(self, name: str) -> pa.ChunkedArray:
+        """The value in the file's path, as in year=2020/, or nulls for a column that this file lacks."""
+        value = self.partition.get(name, _HIVE_NULL)
+        return pa.chunked_array([pa.repeat(None if value == _HIVE_NULL else value, self.metadata.num_rows)])
+
+
+def open_parquet(file: File, options: ReadOptions, memory: float) -> DataTable:
+    part = _Part(file, {})
+    return _table([part], part.names)
+
+
+def folder_files(folder: Path) -> tuple[list[Path], list[Path]]:
+    """A folder's Parquet files, in the order of their rows, and its files that look like other data."""
+    parquet = []
+    others = []
+    for path in sorted(folder.rglob("*"), key=str):
+        # Writers begin their logs, checksums and unfinished files with . or _.
+        if not path.is_file() or any(part.startswith((".", "_")) for part in path.relative_to(folder).parts):
+            continue
+        if path.suffix.lower() == ".parquet" or File(path, "name").start(4) == b"PAR1":
+            parquet.append(path)
+        elif path.suffix.lower() in _OTHER_DATA:
+            others.append(path)
+    if not parquet:
+        raise InputError(f"{str(folder)!r} is a folder with no Parquet files. Name a data file.")
+    _check_no_log(folder, parquet)
+    return parquet, others
+
+
+def open_folder(folder: Path, files: Sequence[File], others: Sequence[Path]) -> DataTable:
+    parts = [_Part(file, _partition(file.path.relative_to(folder))) for file in files]
+    stored = [name for part in parts for name in part.names]
+    in_paths = [name for part in parts for name in part.partition]
+    table = _table(parts, list(dict.fromkeys(stored + in_paths)))
+    if others:
+        names = listing(str(path.relative_to(folder)) for path in others)
+        table.warn("skipped_rows", f"Only the Parquet files in {str(folder)!r} were read, and not {names}.")
+    return table
+
+
+def _check_no_log(folder: Path, files: Sequence[Path]) -> None:
+    """The log may lie above the folder, if that is one partition of a table."""
+    top = folder.resolve()
+    for parent in sorted({parent for path in files for parent in (top / path.relative_to(folder)).parents}):
+        for pattern, kind in _LOGS.items():
+            if glob(pattern, root_dir=parent):
+                raise InputError(
+                    f"{str(parent)!r} is a table of {kind}, whose Parquet files may hold rows that were replaced or "
+                    "deleted. Read it with its own library and pass that table, or export it to plain Parquet."
+                )
+
+
+def _declared_categories(reader: pq.ParquetReader) -> set[str]:
+    """Arrow restores only categories of text. Those of numbers and dates are known from the writer's own schema."""
+    stored = (reader.metadata.metadata or {}).get(b"ARROW:schema")
+    schema = pa.ipc.read_schema(pa.py_buffer(b64decode(stored))) if stored else reader.schema_arrow
+    in_pandas = (schema.pandas_metadata or {}).get("columns", ())
+    categories = {column["name"] for column in in_pandas if column["pandas_type"] == "categorical"}
+    return categories | {field.name for field in schema if pa.types.is_dictionary(field.type)}
+
+
+def _table(parts: Sequence[_Part], names: list[str]) -> DataTable:
+    categories = {name for part in parts for name in part.categories}
+
+    def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
+        by_part = [part.read([names[j] for j in batch]) for part in parts]
+        for j in batch:
+            is_category = names[j] in categories
+            series = _joined([columns.pop(0) for columns in by_part], is_category or j in labels)
+            yield series.astype("category") if is_category else series
+
+    return in_batches(names, sum(part.metadata.num_rows for part in parts), select)
+
+
+def _reader(handle: pa.NativeFile, metadata: pq.FileMetaData | None = None) -> pq.ParquetReader:
+    # Unlike a dataset's scanner, this starts no threads and reads nothing ahead.
+    reader = pq.ParquetReader()
+    reader.open(handle, metadata=metadata, pre_buffer=False)
+    return reader
+
+
+def _partition(path: Path) -> dict[str, str]:
+    pairs = (segment.partition("=") for segment in path.parent.parts)
+    return {unquote(key): unquote(value) for key, equals, value in pairs if equals}
+
+
+def _joined(pieces: list[pa.ChunkedArray], is_label: bool) -> pd.Series:
+    """One column from those of the files, which may differ in type."""
+    kinds = {piece.type for piece in pieces if piece.null_count < len(piece)} or {pieces[0].type}
+    if len(kinds) > 1:
+        pieces = [pa.chunked_array([_widened(piece)]) if piece.type == pa.float32() else piece for piece in pieces]
+    kind = _common_type(kinds, is_label)
+    if kind is None:
+        return pd.concat([to_series(piece, is_label=True).astype(object) for piece in pieces], ignore_index=True)
+    chunks = []
+    for piece in pieces:
+        if piece.null_count == len(piece):
+            chunks.append(pa.nulls(len(piece), kind))
+        else:
+            chunks += (piece if piece.type == kind else piece.cast(kind, safe=False)).chunks
+    return to_series(pa.chunked_array(chunks, kind), is_label)
+
+
+def _widened(single: pa.ChunkedArray) -> pa.Array:
+    return pa.array(as_typed(single.to_numpy()), from_pandas=True)
+
+
+def _common_type(kinds: set[pa.DataType], is_label: bool) -> pa.DataType | None:
+    """A type that loses nothing of any of these, if there is one."""
+    if len(kinds) == 1:
+        return next(iter(kinds))
+    if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
+        are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds)
+        return pa.float64() if are_numbers and not is_label else None
+    try:
+        return pa.unify_schemas([pa.schema({"": kind}) for kind in kinds], promote_options="permissive").types[0]
+    except (pa.ArrowTypeError, pa.ArrowInvalid):
+        return None

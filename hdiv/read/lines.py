@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 
 from hdiv.errors import InputError
 from hdiv.read.dialect import HASH, Dialect
-from hdiv.read.encoding import decode
+from hdiv.read.file import decode
 from hdiv.read.numbers import MISSING, is_number
 from hdiv.read.options import setting
-from hdiv.read.table import Table
+from hdiv.read.table import DataTable
 
 _FOOT_BYTES = 2**14
 
@@ -94,7 +94,7 @@ class Sieve:
             end -= len(line)
         return text[:end]
 
-    def report(self, table: Table, rows: int) -> None:
+    def report(self, table: DataTable, rows: int) -> None:
         if self._commented.count and self._comment is None:
             table.warn(
                 "skipped_rows",

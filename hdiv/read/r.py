@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hdiv.errors import InputError, listing
-from hdiv.read.dates import DAY, Calendar, Moments
-from hdiv.read.encoding import decode
-from hdiv.read.file import File, check_fits
+from hdiv.read.dates import DAY, Calendar, Instants
+from hdiv.read.file import File, check_fits, decode
 from hdiv.read.options import ReadOptions, setting
 from hdiv.read.statistical import COPIES, library
-from hdiv.read.table import Table, clean_name
+from hdiv.read.table import DataTable, clean_name
 
 Path: TypeAlias = tuple[str, ...]
 """The names that lead to an object, through a workspace and its lists."""
@@ -63,7 +62,7 @@ class _Object:
             yield from member.frames((*path, name or str(number)))
 
 
-def open_r(file: File, options: ReadOptions, memory: float) -> Table:
+def open_r(file: File, options: ReadOptions, memory: float) -> DataTable:
     library("rdata", file)
     from hdiv.read.r_tree import parse
 
@@ -78,10 +77,10 @@ def open_r(file: File, options: ReadOptions, memory: float) -> Table:
         rows = abs(int(row_names[1])) if np.ma.is_masked(row_names) else len(row_names)
         calendars = {j: calendar for j, (_, column) in enumerate(columns) if (calendar := _calendar(column))}
 
-    def reader(table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+    def reader(table: DataTable, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         return (_series(*columns[j], rows) for j in positions)
 
-    return Table([clean_name(name) for name, _ in columns], rows, reader, by_column=True, calendars=calendars)
+    return DataTable([clean_name(name) for name, _ in columns], rows, reader, by_column=True, calendars=calendars)
 
 
 def _choose_frame(frames: dict[Path, _Object], sheet: str | None, source: str) -> _Object:
@@ -106,8 +105,8 @@ def _calendar(column: _Object) -> Calendar | None:
     if "POSIXct" in classes:
         # R shows a time that names no zone on the machine's clock.
         zone = next(iter(column.attribute("tzone")), "") or "tzlocal()"
-        return Moments("1970", 1, None if zone in ("UTC", "GMT") else zone)
-    return Moments("1970", DAY) if "Date" in classes else None
+        return Instants("1970", 1, None if zone in ("UTC", "GMT") else zone)
+    return Instants("1970", DAY) if "Date" in classes else None
 
 
 def _series(name: str, column: _Object, rows: int) -> pd.Series:

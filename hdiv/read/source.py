@@ -1,4 +1,4 @@
-"""Any supported source of data as a `Table`. A file's content decides its format, and not its name."""
+"""Any supported source of data as a `DataTable`. A file's content decides its format, and not its name."""
 
 import math
 import os
@@ -16,11 +16,10 @@ import pyarrow as pa
 
 from hdiv.errors import InputError, suggest
 from hdiv.read import r, statistical
-from hdiv.read.file import Cursor, File, check_fits
+from hdiv.read.file import ZIP, Cursor, File, Unpacked, check_fits
 from hdiv.read.frames import from_arrow, from_frame, from_polars, open_feather
 from hdiv.read.options import ReadOptions
-from hdiv.read.packed import ZIP, Unpacked
-from hdiv.read.table import Table
+from hdiv.read.table import DataTable
 
 KEPT_BYTES = 2**28
 """`open_source` keeps a file or folder up to this size in memory."""
@@ -28,7 +27,7 @@ KEPT_BYTES = 2**28
 _MAGIC_BYTES = 1024
 _STEP = 2**24
 
-Opener = Callable[[File, ReadOptions, float], Table]
+Opener = Callable[[File, ReadOptions, float], DataTable]
 """Takes a file, the options, and the bytes of memory that reading may take."""
 
 
@@ -37,15 +36,15 @@ class Source:
 
     def __init__(self, data: Any, kept_bytes: int) -> None:
         self._lock = threading.Lock()
-        self._tables: dict[ReadOptions, Table] = {}
-        self._open: Callable[[ReadOptions, float], Table]
+        self._tables: dict[ReadOptions, DataTable] = {}
+        self._open: Callable[[ReadOptions, float], DataTable]
         if isinstance(data, str | os.PathLike):
             self._open = _hold(Path(data).expanduser(), kept_bytes)
         else:
             table = _in_memory(data)
             self._open = lambda options, memory: table
 
-    def table(self, options: ReadOptions, memory: float) -> Table:
+    def table(self, options: ReadOptions, memory: float) -> DataTable:
         layout = replace(options, decimal=None, missing=(), not_missing=(), categorical=())
         with self._lock:
             if layout not in self._tables:
@@ -64,14 +63,14 @@ def open_source(data: Any) -> Source:
     return data if isinstance(data, Source) else Source(data, KEPT_BYTES)
 
 
-def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float = math.inf) -> Table:
+def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float = math.inf) -> DataTable:
     """The names in `data`, and a way to fetch its columns. What would take over `memory` bytes to read is refused."""
     options = ReadOptions.of(read)
     source = data if isinstance(data, Source) else Source(data, kept_bytes=0)
     return source.table(options, memory)
 
 
-def _in_memory(data: Any) -> Table:
+def _in_memory(data: Any) -> DataTable:
     if isinstance(data, pd.DataFrame):
         return from_frame(data.copy(deep=False))
     if hasattr(data, "get_columns"):
@@ -81,7 +80,7 @@ def _in_memory(data: Any) -> Table:
     raise InputError(f"data must be a pandas, Arrow or polars table, or a file's path, not {type(data).__name__}.")
 
 
-def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], Table]:
+def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], DataTable]:
     if not os.path.exists(path):
         nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
         raise InputError(f"There is no file {str(path)!r}.{suggest(path.name, nearby)}")
@@ -89,7 +88,7 @@ def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], Table]:
         return partial(_open_file, File(path, "content" if path.stat().st_size <= kept_bytes else "handle"))
     if not path.is_dir():
         raise InputError(f"{str(path)!r} is a pipe or a device. Save the data as a file, and name that.")
-    from hdiv.read.parquet import folder_files, open_folder
+    from hdiv.read.frames import folder_files, open_folder
 
     paths, others = folder_files(path)
     is_small = sum(member.stat().st_size for member in paths) <= kept_bytes
@@ -97,7 +96,7 @@ def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], Table]:
     return lambda options, memory: open_folder(path, files, others)
 
 
-def _open_file(file: File, options: ReadOptions, memory: float) -> Table:
+def _open_file(file: File, options: ReadOptions, memory: float) -> DataTable:
     opener = _binary_format(file.start(_MAGIC_BYTES), file.path) or _zipped_workbook(file)
     if opener is not None:
         return opener(file, options, memory)
@@ -113,7 +112,7 @@ def _open_file(file: File, options: ReadOptions, memory: float) -> Table:
 
 def _binary_format(start: bytes, path: Path) -> Opener | None:
     if start.startswith(b"PAR1\x15"):
-        from hdiv.read.parquet import open_parquet
+        from hdiv.read.frames import open_parquet
 
         return open_parquet
     if start.startswith((b"ARROW1", b"FEA1")):
@@ -148,7 +147,7 @@ def _zipped_workbook(file: File) -> Opener | None:
     return _open_workbook if {"[Content_Types].xml", "mimetype"} & set(members) else None
 
 
-def _open_workbook(file: File, options: ReadOptions, memory: float) -> Table:
+def _open_workbook(file: File, options: ReadOptions, memory: float) -> DataTable:
     from hdiv.read.workbook import open_workbook
 
     return open_workbook(file, options, memory)

@@ -12,11 +12,10 @@ import pandas as pd
 
 from hdiv.errors import InputError, install_command
 from hdiv.read import dates
-from hdiv.read.encoding import decode
-from hdiv.read.file import Cursor, File, check_fits
+from hdiv.read.file import Cursor, File, check_fits, decode
 from hdiv.read.frames import from_frame
 from hdiv.read.options import ReadOptions, setting
-from hdiv.read.table import Table, clean_name
+from hdiv.read.table import DataTable, clean_name
 
 COPIES = 3
 """These files are read whole, and their libraries hold about this many copies meanwhile."""
@@ -24,7 +23,7 @@ COPIES = 3
 _BYTE_FOR_BYTE = "ISO-8859-1"
 
 
-def open_stata(file: File, options: ReadOptions, memory: float) -> Table:
+def open_stata(file: File, options: ReadOptions, memory: float) -> DataTable:
     check_fits(file.name, COPIES * file.size, memory)
     with file.reading() as handle, pd.read_stata(Cursor(handle, file.size), iterator=True) as reader:
         # All 27 of Stata's missing codes become NaN.
@@ -33,7 +32,7 @@ def open_stata(file: File, options: ReadOptions, memory: float) -> Table:
     return replace(from_frame(frame), calendars=dates.calendars_of(formats, dates.STATA))
 
 
-def open_readstat(function: str, file: File, options: ReadOptions, memory: float) -> Table:
+def open_readstat(function: str, file: File, options: ReadOptions, memory: float) -> DataTable:
     """SPSS and SAS, by the function of pyreadstat that is named. Values declared as missing become NaN."""
     check_fits(file.name, COPIES * file.size, memory)
     # A transport file declares no encoding, so its text stays bytes, and is decoded like that of a CSV.
@@ -45,7 +44,7 @@ def open_readstat(function: str, file: File, options: ReadOptions, memory: float
     numbers, _ = read(usecols=[name for name in stored if about.readstat_variable_types[name] != "string"] or None)
     columns = dict(numbers.items())
 
-    def reader(table: Table, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
+    def reader(table: DataTable, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         if unread := [stored[j] for j in positions if stored[j] not in columns]:
             for name, text in read(usecols=unread)[0].items():
                 columns[name] = text.str.encode(_BYTE_FOR_BYTE) if keeps_bytes else text
@@ -54,7 +53,7 @@ def open_readstat(function: str, file: File, options: ReadOptions, memory: float
     names = [clean_name(decode(name.encode(_BYTE_FOR_BYTE)) if keeps_bytes else name) for name in stored]
     formats = [about.original_variable_types[name] for name in stored]
     calendars = dates.calendars_of(formats, dates.SPSS if function in ("read_sav", "read_por") else dates.SAS)
-    return Table(names, len(numbers), reader, by_column=True, calendars=calendars)
+    return DataTable(names, len(numbers), reader, by_column=True, calendars=calendars)
 
 
 def _readstat(function: str, file: File, encoding: str | None, **what: Any) -> tuple[pd.DataFrame, Any]:

@@ -10,20 +10,19 @@ import pandas as pd
 
 from hdiv.errors import InputError, Notice
 from hdiv.read.dates import Calendar
-from hdiv.read.decimals import DecimalEvidence
-from hdiv.read.numbers import MISSING, is_number
+from hdiv.read.numbers import MISSING, DecimalEvidence, is_number
 from hdiv.read.options import ReadOptions, setting
 
 HEAD_ROWS = 100
 """How many rows are looked at to find the names and the way that numbers are written."""
 
-Reader = Callable[["Table", Sequence[int], set[int]], Iterator[pd.Series]]
+Reader = Callable[["DataTable", Sequence[int], set[int]], Iterator[pd.Series]]
 """Yields the columns at some positions. Those in the set are labels, whose text must survive as written."""
 Grid = Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """One fit's view of a source. `open_table` makes it, and `iter_columns` reads it."""
 
     names: list[str]

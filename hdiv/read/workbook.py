@@ -13,12 +13,11 @@ import pandas as pd
 from python_calamine import CalamineSheet, CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from hdiv.errors import InputError, listing
-from hdiv.read.file import File, check_fits
+from hdiv.read.file import ZIP, File, check_fits
 from hdiv.read.frames import from_frame
 from hdiv.read.numbers import is_number
 from hdiv.read.options import ReadOptions, setting
-from hdiv.read.packed import ZIP
-from hdiv.read.table import HEAD_ROWS, Table, find_header
+from hdiv.read.table import HEAD_ROWS, DataTable, find_header
 
 _BYTES_PER_CELL = 80
 _BYTES_PER_XML_BYTE = 3
@@ -34,7 +33,7 @@ class _Merge(NamedTuple):
     right: int
 
 
-def open_workbook(file: File, options: ReadOptions, memory: float) -> Table:
+def open_workbook(file: File, options: ReadOptions, memory: float) -> DataTable:
     with file.reading() as handle:
         content = handle.read_at(file.size, 0)
         archive = zipfile.ZipFile(BytesIO(content)) if content.startswith(ZIP) else None

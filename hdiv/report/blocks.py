@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 from rich.cells import cell_len
 
-from hdiv.report.escape import for_html, for_markdown, for_terminal
-from hdiv.report.latex import for_latex, stand_ins
+from hdiv.report.escape import for_html, for_latex, for_markdown, for_terminal, stand_ins
 from hdiv.report.numbers import Number
 
 WIDTH = 100

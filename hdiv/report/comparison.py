@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hdiv.errors import InputError, listing, suggest
-from hdiv.infer.tokens import respelt
+from hdiv.fitting.result import Result
+from hdiv.inference.expressions import respelt
 from hdiv.interactions import factors
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Row, Table, notebook_html
@@ -17,7 +18,6 @@ from hdiv.report.robust import warning_items
 from hdiv.report.rows import ROWS, Wording, default_rows
 from hdiv.report.style import TableStyle
 from hdiv.report.tables import NOT_IDENTIFIED, STATISTICS, coefficients
-from hdiv.result import Result
 from hdiv.validation import check_level
 
 if TYPE_CHECKING:

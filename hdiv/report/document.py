@@ -10,7 +10,7 @@ from hdiv.report.plain import plain
 from hdiv.report.tables import coefficients, other_coefficients
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 FORMAT = 1
 """The version of the JSON. New keys do not raise it, since programs that read the old ones keep working."""

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
+from hdiv.first_stage.strength import WEAK_BELOW_LEFT_OUT
 from hdiv.methods.registry import DEFAULT, method_named
-from hdiv.methods.shared.scores import WEAK_BELOW_LEFT_OUT
 from hdiv.report.numbers import counted, p_value, percent, short
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 Items = list[tuple[str, str]]
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, cast
 import pandas as pd
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 
 class MaketablesHooks:

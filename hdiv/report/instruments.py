@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdiv.infer.instruments import live, require_instruments
+from hdiv.inference.instruments import live, require_instruments
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 
 if TYPE_CHECKING:
+    from hdiv.fitting.result import Result
     from hdiv.report.plots import Plot
-    from hdiv.result import Result
     from hdiv.settings import Requests
 
 _MOST_ROWS = 50

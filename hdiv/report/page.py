@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from urllib.parse import quote
 
+from hdiv.fitting.result import Result
 from hdiv.report import facts
 from hdiv.report.blocks import STYLE, Facts, Table
 from hdiv.report.comparison import Comparison, compare
@@ -14,7 +15,6 @@ from hdiv.report.escape import for_html
 from hdiv.report.forest import forest, panels
 from hdiv.report.numbers import percent
 from hdiv.report.plots import Plot, plot
-from hdiv.result import Result
 
 _PAGE_STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white; }

@@ -15,7 +15,7 @@ from hdiv.report.numbers import percent
 from hdiv.validation import one_of
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 DARK = "#1f4e79"
 LIGHT = "#9dbfdd"

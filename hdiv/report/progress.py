@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from rich import progress
 from rich.console import Console
 
-from hdiv.pipeline.runner import Progress
+from hdiv.pipeline.job import Progress
 
 wants_progress = ContextVar("wants_progress", default=False)
 """Whether flows draw a bar. The command line sets it, and a scheduled run does not."""

@@ -9,7 +9,7 @@ from hdiv.errors import InputError
 from hdiv.report.numbers import percent, union
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 Pieces = list[tuple[float, float]]
 

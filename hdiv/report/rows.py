@@ -16,7 +16,7 @@ from hdiv.report.style import TableStyle
 from hdiv.report.tables import other_coefficients
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 Cells = dict[str, str]
 

@@ -11,7 +11,7 @@ from hdiv.report.numbers import percent, union
 from hdiv.report.tables import coefficient_table, other_table
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 _MOST_ROWS = 100
 _ROWS_WHEN_CUT = 40

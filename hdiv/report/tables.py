@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hdiv.infer import student
+from hdiv.inference import student
 from hdiv.report import numbers
 from hdiv.report.blocks import Table
 
 if TYPE_CHECKING:
-    from hdiv.result import Result
+    from hdiv.fitting.result import Result
 
 NOT_IDENTIFIED = "not identified"
 STATISTICS = ("estimate", "std_error", "tstat", "p_value", "lower", "upper")

@@ -7,18 +7,18 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice
-from hdiv.infer import student
-from hdiv.infer.linear import least_dof, pool_combinations
-from hdiv.infer.simultaneous import correlation_of_t, critical_value
-from hdiv.prepare.memory import check_room
+from hdiv.fitting.result import Result
+from hdiv.inference import student
+from hdiv.inference.hypotheses import least_dof, pool_combinations
+from hdiv.inference.simultaneous import correlation_of_t, critical_value
+from hdiv.memory import check_room
 from hdiv.report import facts, numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.summary import Summary
-from hdiv.result import Result
 from hdiv.series.bases import Basis
-from hdiv.series.level import Level
 from hdiv.series.model import SeriesModel
 from hdiv.series.size import Choice, Rows, Size
+from hdiv.series.two_stage import Level
 from hdiv.validation import check_level
 
 if TYPE_CHECKING:

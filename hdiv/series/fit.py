@@ -10,18 +10,17 @@ from typing import Any
 import pandas as pd
 
 from hdiv.errors import InputError
-from hdiv.pipeline.runner import Progress
+from hdiv.fitting.result import Result
+from hdiv.fitting.spec import Spec
+from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import open_store
 from hdiv.pipeline.threads import single_threaded_blas
-from hdiv.prepare.model import read_model
-from hdiv.result import Result
+from hdiv.sample.model import read_model
 from hdiv.series.bases import LADDERS, LEAST_TERMS
 from hdiv.series.curve import Adaptation, SeriesResult
-from hdiv.series.level import level_of
 from hdiv.series.model import Expansion, SeriesModel
 from hdiv.series.size import choose, guards, has_unchecked_slope, supported_fits
-from hdiv.series.two_stage import TwoStage
-from hdiv.spec import Spec
+from hdiv.series.two_stage import TwoStage, level_of
 from hdiv.validation import one_of, whole_number
 
 Fitter = Callable[[Expansion], Result]

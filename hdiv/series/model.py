@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hdiv.analysis import Analysis
 from hdiv.arrays import Floats
 from hdiv.errors import InputError
-from hdiv.pipeline.runner import Progress
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.result import Result
+from hdiv.fitting.spec import Spec
+from hdiv.formula.terms import Term
+from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import Store
-from hdiv.prepare.build import sample_from_terms
-from hdiv.prepare.rows import UsedRows
-from hdiv.prepare.scaling import standardise
-from hdiv.prepare.terms import Term
-from hdiv.result import Result
+from hdiv.sample.build import sample_from_terms
+from hdiv.sample.matrix import standardise
+from hdiv.sample.rows import UsedRows
 from hdiv.series.bases import CUBIC, QUARTIC, Basis
-from hdiv.spec import Spec
 
 GRID_POINTS = 100
 _SEGMENTS_PER_SEGMENT = 4

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Floats, Ints
-from hdiv.simulate.draw import Design, Draw, errors
+from hdiv.simulate.designs import Design, Draw, errors
 
 
 def _draw(

@@ -1,19 +1,23 @@
-"""The cells of a simulation study: the paper's tables, the calibration panel and users' own designs."""
+"""A simulation study's settings, and its cells: the paper's tables, the calibration panel and users' designs."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any, NamedTuple
 
 from hdiv.errors import InputError, suggest
+from hdiv.fitting.spec import Spec
 from hdiv.methods.registry import method_named
 from hdiv.simulate import designs
-from hdiv.simulate.draw import Design
-from hdiv.simulate.panel import PANEL
-from hdiv.spec import Spec
+from hdiv.simulate.designs import Design
+from hdiv.simulate.panel import PANEL, RECORD_SEED
+from hdiv.validation import whole_number
 
 PUBLISHED_REPS = 1000
+DEFAULT_METHODS = ("paper", "refit")
+MOST_REPS = 100_000
+"""A coverage is then known to 0.0007."""
 
 
 class Published(NamedTuple):
@@ -183,3 +187,36 @@ def _checked(design: Any) -> Design:
     if not callable(design):
         raise InputError(f"A design is a name, or a function of a random Generator, not {design!r:.80}.")
     return design
+
+
+@dataclass(frozen=True)
+class Plan:
+    cells: tuple[Cell, ...]
+    methods: tuple[str, ...]
+    reps: int
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        designs: Any = "paper",
+        reps: int = PUBLISHED_REPS,
+        methods: str | Sequence[str] = DEFAULT_METHODS,
+        splits: int | None = None,
+        targets: str | None = None,
+        seed: int = RECORD_SEED,
+    ) -> "Plan":
+        """From the arguments of `monte_carlo`."""
+        cells = select_cells(designs)
+        if splits is not None:
+            cells = tuple(replace(cell, splits=whole_number("splits", splits, least=1)) for cell in cells)
+        if targets is not None:
+            if targets not in ("all", "fifth", "first"):
+                raise InputError(f"In a simulation, targets must be 'all', 'fifth' or 'first', not {targets!r}.")
+            cells = tuple(replace(cell, targets=targets) for cell in cells)
+        methods = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+        if not methods:
+            raise InputError("methods is empty. Name at least one, such as 'refit'.")
+        for method in methods:
+            cells[0].spec(method, 0)
+        return cls(cells, methods, whole_number("reps", reps, 1, MOST_REPS), whole_number("seed", seed, least=0))

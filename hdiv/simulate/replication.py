@@ -8,20 +8,18 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats
 from hdiv.errors import ConvergenceError, InputError
-from hdiv.infer.pooling import pool
-from hdiv.infer.student import quantile
-from hdiv.methods.jobs import build_job, stage_inputs
+from hdiv.fitting.jobs import build_job, stage_inputs
+from hdiv.fitting.spec import Spec
+from hdiv.inference.pooling import pool
+from hdiv.inference.student import quantile
 from hdiv.pipeline import codec
-from hdiv.pipeline.job import Job
-from hdiv.pipeline.keys import digest
-from hdiv.pipeline.runner import run_job
+from hdiv.pipeline.job import Job, run_job
+from hdiv.pipeline.stage import digest
 from hdiv.pipeline.store import MemoryStore, Store
-from hdiv.prepare.build import sample_from_arrays
-from hdiv.prepare.sample import Sample
-from hdiv.simulate.cells import Cell
-from hdiv.simulate.draw import Draw, replication_rng
-from hdiv.simulate.plan import Plan
-from hdiv.spec import Spec
+from hdiv.sample.build import sample_from_arrays
+from hdiv.sample.sample import Sample
+from hdiv.simulate.cells import Cell, Plan
+from hdiv.simulate.designs import Draw, replication_rng
 
 STAGE = "replication"
 _LEVEL = 0.95

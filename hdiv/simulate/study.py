@@ -11,13 +11,12 @@ import pandas as pd
 
 from hdiv.errors import InputError
 from hdiv.files import write_files
-from hdiv.pipeline.runner import Progress
+from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import open_store
 from hdiv.pipeline.threads import single_threaded_blas, thread_count, thread_map
 from hdiv.report.escape import spreadsheet_csv
-from hdiv.simulate.cells import PUBLISHED_REPS
+from hdiv.simulate.cells import DEFAULT_METHODS, PUBLISHED_REPS, Plan
 from hdiv.simulate.panel import RECORD_SEED
-from hdiv.simulate.plan import DEFAULT_METHODS, Plan
 from hdiv.simulate.replication import Row, replicate
 from hdiv.simulate.summary import summarise
 

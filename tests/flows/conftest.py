@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.flows.study_file import read_study
+from hdiv.fitting.analysis import Analysis
+from hdiv.study.study_file import read_study
 
 STUDY = """
 data = "data.csv"

@@ -114,8 +114,8 @@ def test_a_cluster_with_no_worker_is_named(served, monkeypatch, caplog):
 
 
 def test_local_workers_are_as_many_as_fit_in_memory(user, monkeypatch):
-    from hdiv.analysis import Analysis
-    from hdiv.spec import Spec
+    from hdiv.fitting.analysis import Analysis
+    from hdiv.fitting.spec import Spec
 
     analysis = Analysis.from_data(user.folder / "data.csv", Spec.of(formula="y ~ [d ~ z_0]", method="2sls"))
     monkeypatch.setenv("HDIV_MEMORY_GB", "2")

@@ -11,8 +11,7 @@ import pytest
 import hdiv
 from hdiv.flows import run_study
 from hdiv.flows.cli.upkeep import history
-from hdiv.report.history import Run, RunLog
-from hdiv.report.history.changes import change_notices
+from hdiv.study.history import Run, RunLog, change_notices
 
 STORED = Path(__file__).parents[1] / "stored" / "v1" / "result"
 

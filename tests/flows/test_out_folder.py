@@ -18,8 +18,8 @@ import hdiv
 from hdiv.files import write_files
 from hdiv.flows import run_study
 from hdiv.flows.cli import app
-from hdiv.flows.expansion import folders
-from hdiv.report.history import Run
+from hdiv.study.history import Run
+from hdiv.study.specifications import folders
 
 STORED = Path(__file__).parents[1] / "stored" / "v2" / "study"
 TWO = 'method = "2sls"\n[specifications.a]\n[specifications.b]\nmethod = "ols"'

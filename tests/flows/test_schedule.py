@@ -18,7 +18,7 @@ import hdiv
 from hdiv.flows import run_study
 from hdiv.flows.schedule import serve_study, take_newest
 from hdiv.flows.timetable import timetable
-from hdiv.report.history import RunLog
+from hdiv.study.history import RunLog
 
 
 def schedule(user, study, *flags):

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 import hdiv
 from hdiv.flows import run_study
 from hdiv.flows.cli.upkeep import info, prune
-from hdiv.pipeline import housekeeping
-from hdiv.pipeline.passwords import masked, scrubbed
+from hdiv.pipeline import store as housekeeping
+from hdiv.pipeline.redaction import masked, scrubbed
 from hdiv.pipeline.store import FileStore, store_at
 
 

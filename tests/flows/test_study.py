@@ -9,10 +9,10 @@ import pytest
 
 import hdiv
 from hdiv.flows import run_simulation, run_study
-from hdiv.flows.expansion import folders
-from hdiv.flows.study_file import read_study
 from hdiv.pipeline.store import FileStore
 from hdiv.simulate import monte_carlo
+from hdiv.study.specifications import folders
+from hdiv.study.study_file import read_study
 
 STAGES = {"theta", "cross_moment", "theta_m", "iv_lasso", "desparsify", "covariance"}
 

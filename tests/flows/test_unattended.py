@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from hdiv.flows import run_study
-from hdiv.report.history import RunLog
+from hdiv.study.history import RunLog
 
 
 def test_a_killed_run_is_reported_and_resumes(served, stalled):

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.methods.paper import theta
+from hdiv.auditing.api import expected_time
+from hdiv.methods.paper import matrices as theta
 from hdiv.simulate.applied import county_dummies, many_moderate
-from hdiv.simulate.auditing.running import expected_time
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "n_jobs": 1, "splits": 1}
 

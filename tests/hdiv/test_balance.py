@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import null_space
 
 import hdiv
-from hdiv.methods.shared.faint import RATIOS
+from hdiv.controls.faint import RATIOS
 from hdiv.report.document import document
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdiv.analysis import Analysis
-from hdiv.prepare.categories import unspanned
-from hdiv.spec import Spec
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
+from hdiv.sample.categories import unspanned
 
 
 def frame(n=300, seed=0):

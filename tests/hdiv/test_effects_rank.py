@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdiv
-from hdiv.prepare.effects import degrees_of_freedom
-from hdiv.solve import schur
-from hdiv.solve.dummies import Dummies, DummyProjection
+from hdiv.linalg import schur
+from hdiv.linalg.dummies import Dummies, DummyProjection
+from hdiv.sample.effects import degrees_of_freedom
 
 
 def coded(*labels):

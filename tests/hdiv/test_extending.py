@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hdiv
-from hdiv.infer.diagnostics import Finding
+from hdiv.inference.diagnostics import Finding
 from hdiv.methods import classical
 from hdiv.methods.registry import METHODS, method_named
 from hdiv.pipeline.job import Job

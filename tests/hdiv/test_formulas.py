@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import hdiv
 from hdiv import InputError
-from hdiv.prepare.model import read_model
-from hdiv.spec import Spec
+from hdiv.fitting.spec import Spec
+from hdiv.sample.model import read_model
 
 N = 240
 

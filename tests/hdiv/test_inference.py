@@ -10,8 +10,8 @@ from scipy.stats import norm, t
 
 import hdiv
 from hdiv import InputError
-from hdiv.infer.pooling import pool, pool_with_cov
-from hdiv.infer.simultaneous import critical_value, romano_wolf
+from hdiv.inference.pooling import pool, pool_with_cov
+from hdiv.inference.simultaneous import critical_value, romano_wolf
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 

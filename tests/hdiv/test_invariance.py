@@ -9,7 +9,7 @@ import pytest
 
 import hdiv
 from hdiv.methods.registry import METHODS, method_named
-from hdiv.prepare import codes
+from hdiv.sample import matrix as codes
 
 CATEGORIES = ("judge", "region", "sex")
 LABELS = (*CATEGORIES, "court", "week", "desk", "pair")

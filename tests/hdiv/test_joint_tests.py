@@ -9,8 +9,8 @@ import pytest
 from scipy.stats import f, t
 
 import hdiv
-from hdiv.infer import student
-from hdiv.infer.simultaneous import correlation_of_t, critical_value
+from hdiv.inference import student
+from hdiv.inference.simultaneous import correlation_of_t, critical_value
 from hdiv.methods.registry import METHODS
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x*", "instruments": "z", "n_jobs": 1}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from hdiv.flows.study_file import read_study
+from hdiv.study.study_file import read_study
 
 PAGE = (Path(__file__).parents[2] / "docs" / "judges.md").read_text(encoding="utf-8")
 TRUTH = -0.4

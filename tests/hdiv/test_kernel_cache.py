@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 import hdiv
-from hdiv.solve.kernel_cache import kernel_sources
+from hdiv.linalg.compiled import kernel_sources
 
-CALLEE = "from hdiv.solve.compiled import kernel\n\n@kernel\ndef number():\n    return {}\n"
+CALLEE = "from hdiv.linalg.compiled import kernel\n\n@kernel\ndef number():\n    return {}\n"
 CALLER = """
 from hdiv.elsewhere.callee import number
-from hdiv.solve import SPANNED_BELOW
-from hdiv.solve.compiled import kernel
+from hdiv.linalg import SPANNED_BELOW
+from hdiv.linalg.compiled import kernel
 
 @kernel
 def twice():
@@ -27,17 +27,17 @@ def twice():
 def install(tmp_path):
     """A copy of the solver, with a kernel that calls one in another folder."""
     package = tmp_path / "hdiv"
-    shutil.copytree(Path(hdiv.__file__).with_name("solve"), package / "solve", ignore=shutil.ignore_patterns("__py*"))
+    shutil.copytree(Path(hdiv.__file__).with_name("linalg"), package / "linalg", ignore=shutil.ignore_patterns("__py*"))
     (package / "__init__.py").touch()
     (package / "elsewhere").mkdir()
     (package / "elsewhere" / "callee.py").write_text(CALLEE.format(1))
-    (package / "solve" / "caller.py").write_text(CALLER)
+    (package / "linalg" / "caller.py").write_text(CALLER)
     return package
 
 
 def run(package, **environment):
     inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    command = [sys.executable, "-B", "-c", "from hdiv.solve.caller import twice; print(twice())"]
+    command = [sys.executable, "-B", "-c", "from hdiv.linalg.caller import twice; print(twice())"]
     done = subprocess.run(command, cwd=package.parent, env=inherited | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return int(done.stdout), done.stderr
@@ -49,14 +49,14 @@ def test_a_change_in_any_kernel_or_constant_recompiles_its_callers(install):
     assert run(install) == (2, "")
     (install / "elsewhere" / "callee.py").write_text(CALLEE.format(3))
     assert run(install)[0] == 6
-    with (install / "solve" / "__init__.py").open("a") as constants:
+    with (install / "linalg" / "__init__.py").open("a") as constants:
         constants.write("SPANNED_BELOW = 10.0\n")
     assert run(install)[0] == 16
 
 
 def test_kernels_run_where_nothing_can_be_written(install):
     # Permissions do not bind root, but nobody can make a folder inside a file.
-    blocked = install / "solve" / "__pycache__"
+    blocked = install / "linalg" / "__pycache__"
     blocked.touch()
     nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked / "folder"))
     value, said = run(install, **nowhere)

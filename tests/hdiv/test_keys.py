@@ -7,14 +7,14 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.analysis import Analysis
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
+from hdiv.linalg.columns import Columns
 from hdiv.methods.registry import METHODS
 from hdiv.pipeline import codec
 from hdiv.pipeline.job import Job
-from hdiv.pipeline.keys import digest
-from hdiv.prepare import codes
-from hdiv.solve.columns import Columns
-from hdiv.spec import Spec
+from hdiv.pipeline.stage import digest
+from hdiv.sample import matrix as codes
 
 
 def twins():

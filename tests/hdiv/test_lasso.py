@@ -7,10 +7,12 @@ from hypothesis import strategies as st
 from sklearn.linear_model import Lasso
 
 from hdiv import ConvergenceError
-from hdiv.solve.columns import Columns
-from hdiv.solve.crossval import cross_validated, shared_penalty
-from hdiv.solve.folds import draw_folds, fold_moments
-from hdiv.solve.lasso import lasso
+from hdiv.lasso import EXCLUDED
+from hdiv.lasso.certified import solve, whole
+from hdiv.lasso.crossval import cross_validated, shared_penalty
+from hdiv.lasso.folds import draw_folds, fold_moments
+from hdiv.lasso.path import new_path
+from hdiv.linalg.columns import Columns
 
 KINDS = ["plain", "wide", "duplicates", "near_duplicates", "tied_dummies", "low_rank", "powers"]
 
@@ -31,6 +33,12 @@ def problem(kind, seed):
         X = np.vander(rng.uniform(0, 1, 40), 13)[:, :-1]
     X = (X - X.mean(0)) / X.std(0)
     return X, X[:, :3].sum(1) + rng.standard_normal(40)
+
+
+def lasso(gram, cross, penalty, weights=1.0):
+    problem = whole(np.ascontiguousarray(gram), np.where(np.diag(gram) > 0, weights, EXCLUDED))
+    path = new_path(len(gram), 0, len(gram))
+    return solve(path, problem, np.array([cross]), np.array([-1]), np.array([penalty], float))[0]
 
 
 def sklearn_lasso(X, y, penalty):
@@ -112,7 +120,7 @@ def test_screening_changes_no_curve(kind, seed, stop_early):
     moments = fold_moments(Columns(wide_data(kind, seed)), labels, np.arange(700) >= 698, np.ones(60))
     nodes = np.array([0, 5, 699])
     plain = cross_validated(moments, nodes, stop_early), shared_penalty(moments, nodes)
-    with mock.patch("hdiv.solve.crossval.SCREENED_FROM", 0):
+    with mock.patch("hdiv.lasso.crossval.SCREENED_FROM", 0):
         screened = cross_validated(moments, nodes, stop_early), shared_penalty(moments, nodes)
     np.testing.assert_array_equal(screened[0].penalties, plain[0].penalties)
     np.testing.assert_array_equal(screened[0].coefficients, plain[0].coefficients)

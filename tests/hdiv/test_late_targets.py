@@ -5,7 +5,7 @@ import pytest
 
 import hdiv
 from hdiv.methods.registry import METHODS
-from hdiv.prepare import codes
+from hdiv.sample import matrix as codes
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "splits": 1}
 CASES = [(method, 8) for method in METHODS] + [("refit", 70), ("paper", 70)]

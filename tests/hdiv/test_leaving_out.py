@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.methods.shared.folded import FoldedSmoother
-from hdiv.prepare import codes
-from hdiv.solve import schur
-from hdiv.solve.columns import Columns
-from hdiv.solve.dummies import Dummies, DummyProjection
-from hdiv.solve.projection import Projection
+from hdiv.first_stage.smoother import FoldedSmoother
+from hdiv.linalg import schur
+from hdiv.linalg.columns import Columns
+from hdiv.linalg.dummies import Dummies, DummyProjection
+from hdiv.linalg.projection import Projection
+from hdiv.sample import matrix as codes
 
 JUDGES = "y ~ x + [d ~ C(judge)]"
 EFFECTS = ["week", "town"]

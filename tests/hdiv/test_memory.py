@@ -10,11 +10,10 @@ import pytest
 
 import hdiv
 from hdiv import InputError
-from hdiv.prepare import available
-from hdiv.prepare.memory import affordable_threads, affordable_workers, on_disk
-from hdiv.prepare.model import read_model
-from hdiv.prepare.request import Shape
-from hdiv.spec import Spec
+from hdiv import memory as available
+from hdiv.fitting.spec import Spec
+from hdiv.sample.model import read_model
+from hdiv.sample.needs import Shape, affordable_threads, affordable_workers, on_disk
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "method": "2sls"}
 SPEC = Spec.of(**ROLES)
@@ -72,7 +71,7 @@ def test_the_tightest_control_group_sets_the_limit(tmp_path, monkeypatch, layout
 def test_what_a_process_limit_leaves_can_be_allocated_and_no_more(kind):
     program = f"""
 import mmap, resource
-from hdiv.prepare.available import held_bytes, process_bytes
+from hdiv.memory import held_bytes, process_bytes
 resource.setrlimit(resource.{kind}, (500_000_000, resource.getrlimit(resource.{kind})[1]))
 room = int(process_bytes()) - held_bytes()
 for size in (room - 30_000_000, room + 30_000_000):
@@ -96,7 +95,7 @@ def test_only_the_dense_columns_may_go_to_disk(monkeypatch):
 
 
 def test_each_worker_needs_its_own_copy(monkeypatch):
-    monkeypatch.setattr("hdiv.prepare.memory.held_bytes", lambda: 10**9)
+    monkeypatch.setattr("hdiv.sample.needs.held_bytes", lambda: 10**9)
     shape = Shape(1_000_000, 1, 90, 8)  # 1.6 GB, and 0.35 GB of libraries
     monkeypatch.setenv("HDIV_MEMORY_GB", "8")
     assert affordable_workers(shape, SPEC, 16) == 3

@@ -6,7 +6,7 @@ from linearmodels import IV2SLS
 from scipy.stats import t
 
 import hdiv
-from hdiv.infer.expressions import Expression
+from hdiv.inference.expressions import Expression
 
 FORMULA = "y ~ 1 + x_0 + x_1 + x_2 + I(x_3**2) + {x_4*2} + np.log(x_5+10):x_6 + [d ~ z_0 + z_1]"
 

@@ -5,10 +5,10 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.methods.paper.cross_moment import cross_moment, draw_validation
-from hdiv.solve.columns import Columns
-from hdiv.spec import Spec
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
+from hdiv.linalg.columns import Columns
+from hdiv.methods.paper.matrices import cross_moment, draw_validation
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 FIXED = {"theta_penalty": 0.05, "threshold": 0.08, "theta_m_penalty": 0.03, "lasso_penalty": 0.04}

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.methods.paper import theta
-from hdiv.pipeline import housekeeping
+from hdiv.methods.paper import matrices as theta
+from hdiv.pipeline import store as housekeeping
 from hdiv.pipeline.store import store_at
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
@@ -134,9 +134,9 @@ def test_pruning_goes_by_age_or_size_and_spares_other_files(fit, tmp_path):
 def test_rounding_does_not_depend_on_which_kernels_were_loaded_first():
     script = """
 import sys
-from hdiv.analysis import Analysis
+from hdiv.fitting.analysis import Analysis
 from hdiv.cars import ROLES, car_data
-from hdiv.spec import Spec
+from hdiv.fitting.spec import Spec
 job = Analysis.from_data(car_data(), Spec.of(**ROLES, method="paper")).job
 job.record(sys.argv[1], 0)
 print(job.record("theta", 0).root.tobytes().hex())

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hdiv
-from hdiv.solve.rank import independent, whitener
+from hdiv.linalg.rank import independent, whitener
 
 
 @given(st.integers(0, 10_000))

@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdiv
-from hdiv.read.columns import iter_columns
+from hdiv.read.cells import iter_columns
 from hdiv.read.source import open_table
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": ["x_*", "région"], "instruments": "z_*", "method": "2sls"}

@@ -7,12 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdiv
+from hdiv.auditing.plan import AuditPlan
+from hdiv.auditing.subject import Subject, choose_shuffle
+from hdiv.auditing.trials import Trials
 from hdiv.methods.registry import METHODS
-from hdiv.prepare import codes
-from hdiv.simulate.auditing.placebo import choose_shuffle
-from hdiv.simulate.auditing.plan import AuditPlan
-from hdiv.simulate.auditing.subject import Subject
-from hdiv.simulate.auditing.trials import Trials
+from hdiv.sample import matrix as codes
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "splits": 1}
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.spec import Spec
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 
@@ -201,8 +201,8 @@ def test_a_lasso_picks_out_a_few_strong_instruments(iv_frame, cluster):
 
 
 def test_a_fold_removes_controls_and_effects_on_its_own_rows(iv_frame):
-    from hdiv.methods.refit.lasso_folds import _FoldMoments
-    from hdiv.methods.shared.exogenous import exogenous
+    from hdiv.controls.exogenous import exogenous
+    from hdiv.first_stage.lasso_folds import _FoldMoments
 
     frame = iv_frame(90, 6, 12).assign(f=np.arange(90) // 3, g=np.arange(90) % 7)
     inputs = Analysis.from_data(frame, Spec.of(**ROLES, absorb=["f", "g"])).job.inputs

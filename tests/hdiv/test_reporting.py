@@ -10,12 +10,12 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.output import Output
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
 from hdiv.report.numbers import pieces
 from hdiv.report.page import report
 from hdiv.settings import Requests
-from hdiv.spec import Spec
+from hdiv.study.output import Output
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 NAME = "=<b>50% $a_b$ & c|d</b>"

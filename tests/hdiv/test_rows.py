@@ -8,8 +8,8 @@ import pytest
 
 import hdiv
 from hdiv import InputError
-from hdiv.prepare.model import check_columns, levels_of, read_model
-from hdiv.spec import Spec
+from hdiv.fitting.spec import Spec
+from hdiv.sample.model import check_columns, levels_of, read_model
 
 N = 300
 FORMULA = "y ~ x + [d ~ z]"

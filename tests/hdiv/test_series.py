@@ -7,8 +7,7 @@ from linearmodels import IV2SLS
 from scipy.interpolate import BSpline
 
 import hdiv
-from hdiv.series.bases import Basis
-from hdiv.series.wavelets import cdv_basis
+from hdiv.series.bases import Basis, cdv_basis
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z"}
 

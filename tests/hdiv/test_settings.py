@@ -9,13 +9,13 @@ import pytest
 from typer.main import get_command
 
 import hdiv
+from hdiv.fitting.spec import Spec
 from hdiv.flows.cli import app
-from hdiv.flows.study_file import read_study
 from hdiv.methods.registry import METHODS, method_named
 from hdiv.report.style import TableStyle
 from hdiv.settings import MOST_SPLITS, Requests, Settings
 from hdiv.simulate import monte_carlo
-from hdiv.spec import Spec
+from hdiv.study.study_file import read_study
 
 
 def test_python_and_the_flags_offer_every_setting_with_its_default():

@@ -3,14 +3,14 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.methods.paper import theta
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
+from hdiv.methods.paper import matrices as theta
 from hdiv.simulate import monte_carlo
 from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.cells import PANEL_CELLS, PAPER_CELLS
-from hdiv.simulate.draw import replication_rng
+from hdiv.simulate.designs import replication_rng
 from hdiv.simulate.replication import draw_sample, sample_of
-from hdiv.spec import Spec
 
 
 def own_design(rng):

@@ -22,7 +22,7 @@ import rdata
 
 import hdiv
 from hdiv.read import source
-from hdiv.read.columns import iter_columns
+from hdiv.read.cells import iter_columns
 from hdiv.read.options import plain_options
 from hdiv.read.source import open_source, open_table
 

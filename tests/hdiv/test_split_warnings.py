@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.methods import notices
-from hdiv.spec import Spec
+from hdiv.checks import notices
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
 
 FORMULA = "y ~ x_0 + x_1 + [d ~ z_0 + z_1]"
 

@@ -10,16 +10,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.methods.shared import exogenous, leave_out
+from hdiv.controls import exogenous
+from hdiv.first_stage import leave_out
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
+from hdiv.linalg import schur
+from hdiv.linalg import tall as scratch
+from hdiv.linalg.columns import Columns
+from hdiv.linalg.dummies import Dummies, DummyProjection
+from hdiv.linalg.jackknife import within
+from hdiv.linalg.projection import Projection
 from hdiv.pipeline.store import store_at
-from hdiv.prepare import build, codes
-from hdiv.solve import schur, scratch
-from hdiv.solve.columns import Columns
-from hdiv.solve.dummies import Dummies, DummyProjection
-from hdiv.solve.jackknife import within
-from hdiv.solve.projection import Projection
-from hdiv.spec import Spec
+from hdiv.sample import build
+from hdiv.sample import matrix as codes
 
 FORMULA = "y ~ x + C(county) + C(job):x2 + [d ~ z + C(judge)]"
 
@@ -160,7 +163,7 @@ def test_cross_products_of_tall_data_resume_from_their_pieces(iv_frame, monkeypa
 
 @pytest.mark.parametrize("tall", [False, True])
 def test_splits_that_cannot_differ_cost_no_pass_over_the_data(iv_frame, monkeypatch, tall):
-    from hdiv.methods.refit import kept_estimate
+    from hdiv.methods.refit import solutions as kept_estimate
 
     frame = iv_frame(4000, 2, 30, strength=0.2 if tall else 1)
     monkeypatch.setattr(leave_out, "_TALL_FROM", 0 if tall else 10**9)

@@ -12,8 +12,8 @@ import pytest
 import hdiv
 from hdiv.arrays import Floats
 from hdiv.flows.cli import app
-from hdiv.infer.diagnostics import Finding
-from hdiv.methods.records import SplitEstimate
+from hdiv.inference.diagnostics import Finding
+from hdiv.methods.method import SplitEstimate
 from hdiv.pipeline import codec
 from hdiv.pipeline.store import store_at
 from hdiv.report.plain import plain, restored

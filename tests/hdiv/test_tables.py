@@ -12,7 +12,7 @@ import pytest
 from scipy.stats import t
 
 import hdiv
-from hdiv.infer.diagnostics import Finding
+from hdiv.inference.diagnostics import Finding
 from hdiv.report.document import document
 from hdiv.report.numbers import pieces
 from hdiv.report.page import comparison_page

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import hdiv
 from hdiv.read import delimited
-from hdiv.read.columns import iter_columns
+from hdiv.read.cells import iter_columns
 from hdiv.read.source import open_table
 
 ROWS = [f"{i}.5,{i % 7},ok" for i in range(300)]

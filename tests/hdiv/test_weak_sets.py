@@ -14,12 +14,12 @@ from ivmodels.tests import (
 from scipy import optimize, stats
 
 import hdiv
-from hdiv.infer.evidence import RobustMoments
-from hdiv.infer.likelihood_ratio import small_sample_level
-from hdiv.infer.robust_sets import robust_set
-from hdiv.methods.checks.moments import two_ways
-from hdiv.output import Output
+from hdiv.checks.moments import two_ways
+from hdiv.inference.cue import robust_set
+from hdiv.inference.evidence import RobustMoments
+from hdiv.inference.weak_iv import small_sample_level
 from hdiv.settings import Requests
+from hdiv.study.output import Output
 
 IVMODELS = {"ar": anderson_rubin_test, "clr": conditional_likelihood_ratio_test}
 

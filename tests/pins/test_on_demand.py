@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 import hdiv
-from hdiv.methods.checks.on_demand import ON_DEMAND
+from hdiv.checks.on_demand import ON_DEMAND
 from hdiv.pipeline import codec
 
 PINS = Path(__file__).with_name("on_demand.json")

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdiv.analysis import Analysis
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
 from hdiv.methods.registry import METHODS
 from hdiv.pipeline import codec
-from hdiv.spec import Spec
 
 FOLDER = Path(__file__).parent
 RECORD = "python tests/pins/test_pins.py"

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import hdiv
-from hdiv.analysis import Analysis
-from hdiv.pipeline.housekeeping import entries
-from hdiv.pipeline.store import store_at
-from hdiv.prepare import build, codes
-from hdiv.spec import Spec
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.spec import Spec
+from hdiv.pipeline.store import entries, store_at
+from hdiv.sample import build
+from hdiv.sample import matrix as codes
 from hdiv.tasks.references import publish, published_job
 
 

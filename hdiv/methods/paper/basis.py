@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.prepare.categories import NOWHERE, Category, unspanned
-from hdiv.prepare.sample import Sample
-from hdiv.prepare.terms import ROLES
-from hdiv.solve.columns import Columns
-from hdiv.solve.combination import Combination
-from hdiv.solve.content_order import colours_of, ranks
+from hdiv.formula.terms import ROLES
+from hdiv.linalg.columns import Columns, Combination
+from hdiv.linalg.content_order import colours_of, ranks
+from hdiv.sample.categories import NOWHERE, Category, unspanned
+from hdiv.sample.sample import Sample
 
 _NOTICEABLE = 1e-9
 

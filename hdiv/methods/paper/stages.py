@@ -8,15 +8,13 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.dependence.sandwich import cluster_factor, clustered_with_parts, meat
+from hdiv.linalg.columns import Columns
+from hdiv.linalg.content_order import colours_of, ranks
+from hdiv.linalg.rank import generalised_inverse, ill_posedness
+from hdiv.methods.method import SplitEstimate
 from hdiv.methods.paper.basis import Recoded, sparse_matrix
-from hdiv.methods.paper.cross_moment import CrossMoment
-from hdiv.methods.paper.nodewise import NO_CURVE, Nodewise
-from hdiv.methods.paper.theta import Theta
-from hdiv.methods.records import SplitEstimate
-from hdiv.solve.columns import Columns
-from hdiv.solve.content_order import colours_of, ranks
-from hdiv.solve.rank import generalised_inverse, ill_posedness
-from hdiv.solve.sandwich import cluster_factor, clustered_with_parts, meat
+from hdiv.methods.paper.matrices import NO_CURVE, CrossMoment, Nodewise, Theta
 
 
 @dataclass(frozen=True)

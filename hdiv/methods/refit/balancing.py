@@ -6,21 +6,20 @@ from functools import cache
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.methods.refit.first_stage import FirstStage
-from hdiv.methods.refit.model import Model
-from hdiv.methods.refit.second_stage import IVLasso, ThetaM
-from hdiv.methods.shared.balance import Balance, fit_balance
-from hdiv.methods.shared.exogenous import Gram, PartialOut, spectrum
-from hdiv.methods.shared.faint import Effects, effects_on, jointly
-from hdiv.methods.shared.kept import iv_inverse
-from hdiv.methods.shared.leave_out import LeaveOut
-from hdiv.solve.columns import Columns
-from hdiv.solve.rank import whitener
+from hdiv.controls.balance import Balance, fit_balance
+from hdiv.controls.exogenous import Gram, PartialOut, spectrum
+from hdiv.controls.faint import Effects, effects_on, jointly
+from hdiv.controls.kept import iv_inverse
+from hdiv.first_stage.instrument import FirstStage
+from hdiv.first_stage.leave_out import LeaveOut
+from hdiv.linalg.columns import Columns
+from hdiv.linalg.rank import whitener
+from hdiv.methods.refit.selecting import FittedRegressors, NodeRows, Refitted
 
 
 @dataclass(frozen=True)
 class Balanced:
-    """Each array has a column for each node of `ThetaM`. All are empty where every control is kept."""
+    """Each array has a column for each node of `NodeRows`. All are empty where every control is kept."""
 
     weights: Floats
     """h, such that the estimate is hᵀy. Zeros where a node is not identified."""
@@ -50,17 +49,17 @@ def balance(
     partial_out: PartialOut,
     leave_out: LeaveOut,
     first_stage: FirstStage,
-    iv_lasso: IVLasso,
-    theta_m: ThetaM,
+    iv_lasso: Refitted,
+    theta_m: NodeRows,
 ) -> Balanced:
-    """h = MR(XᵀMR)⁻¹eⱼ, for the M of `hdiv.methods.shared.balance`.
+    """h = MR(XᵀMR)⁻¹eⱼ, for the M of `hdiv.controls.balance`.
 
     X is node j and the endogenous regressors of its selected model, and R is their instruments. A control is its own
     instrument. The search for large controls starts from those that were selected.
     """
     if kept.all():
         return Balanced(*(np.empty(0) for _ in fields(Balanced)))
-    model = Model(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
+    model = FittedRegressors(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     m, controls = model.m, spectrum(Z, kept, partial_out.base_levels)
     always = np.flatnonzero(model.kept[m:])
     R, given = _instruments(model, Z, leave_out, first_stage, always)
@@ -108,7 +107,7 @@ def balance(
 
 
 def _instruments(
-    model: Model, Z: Columns, leave_out: LeaveOut, first_stage: FirstStage, always: Ints
+    model: FittedRegressors, Z: Columns, leave_out: LeaveOut, first_stage: FirstStage, always: Ints
 ) -> tuple[Floats, Ints]:
     """An instrument for each endogenous regressor, and the controls that must be held fixed for it.
 

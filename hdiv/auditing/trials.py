@@ -1,0 +1,228 @@
+"""Fit each method to the real data, to rebuilt samples and to placebos. Each trial leaves one small record."""
+
+import json
+import threading
+import time
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+import hdiv
+from hdiv.arrays import Floats, Ints
+from hdiv.auditing.first_stage import design_of
+from hdiv.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
+from hdiv.auditing.subject import Shuffle, Subject, choose_shuffle
+from hdiv.auditing.truth import Truth, with_variables
+from hdiv.errors import ConvergenceError, InputError
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.jobs import stage_versions
+from hdiv.fitting.result import Result
+from hdiv.fitting.spec import Spec
+from hdiv.inference.student import quantile
+from hdiv.linalg.jackknife import EXACT_BELOW
+from hdiv.pipeline import codec
+from hdiv.pipeline.stage import digest
+from hdiv.pipeline.store import MemoryStore, Store
+from hdiv.pipeline.threads import single_threaded_blas
+from hdiv.sample.sample import Sample
+
+STAGE = "audit"
+_VERSION = 2
+"""Raise it whenever rebuilt samples, placebos or the record change."""
+_STREAMS = {"truth": 0, REBUILT: 1, PLACEBO: 2}
+_SALT = 0x61756469
+"""So that no draw repeats those of data that were simulated with the same seed."""
+
+
+@dataclass(frozen=True)
+class TrialRecord:
+    bounds: Floats
+    """For each target: the estimate, and the interval's lower and upper end. NaN where there is none."""
+    text: np.ndarray
+    """JSON, as bytes, of the warnings' codes and of any error."""
+    seconds: float
+
+    @property
+    def warnings(self) -> list[str]:
+        return json.loads(self.text.tobytes())["warnings"]
+
+    @property
+    def error(self) -> str:
+        return json.loads(self.text.tobytes())["error"]
+
+
+class SharedStages:
+    """A store for some stages alone. They are held in memory, in front of the user's cache if there is one."""
+
+    def __init__(self, stages: Collection[str], cache: Store | None) -> None:
+        self._stages = stages
+        self._cache = cache
+        self._memory = MemoryStore()
+
+    def has(self, stage: str, key: str) -> bool:
+        return self.get(stage, key) is not None
+
+    def get(self, stage: str, key: str) -> codec.Arrays | None:
+        if stage not in self._stages:
+            return None
+        if not self._memory.has(stage, key) and self._cache and (arrays := self._cache.get(stage, key)) is not None:
+            self._memory.put(stage, key, arrays)
+        return self._memory.get(stage, key)
+
+    def put(self, stage: str, key: str, arrays: codec.Arrays) -> None:
+        if stage in self._stages:
+            self._memory.put(stage, key, arrays)
+            if self._cache:
+                self._cache.put(stage, key, arrays)
+
+
+class _OnOneThread(Analysis):
+    """An audit spreads whole fits over its threads. Asking how many would fit in memory takes a sixth of a fit."""
+
+    def threads(self, n_jobs: int | None) -> int:
+        return 1
+
+
+class Refitter:
+    """One method on one set of controls and instruments, for any outcome and endogenous regressors."""
+
+    def __init__(self, subject: Subject, base: Sample, spec: Spec, cache: Store | None) -> None:
+        self.spec = spec
+        self.sample = subject.sample(spec)
+        self._rows: Ints | slice = slice(None)
+        if self.sample.nobs < base.nobs:
+            self._rows = np.flatnonzero(1 - design_of(base).everything.leverage > EXACT_BELOW)
+            if len(self._rows) != self.sample.nobs:
+                raise InputError("It drops rows that are fitted all but exactly. Leave those out of the data.")
+        # Whatever has the same key after the variables have changed does not read them.
+        variables = subject.variables()
+        first, second = (
+            self._analysis(changed, None).job
+            for changed in (variables, {name: np.roll(values, 1) for name, values in variables.items()})
+        )
+        self.shared_stages = [name for name in first.stages if first.key(name, 0) == second.key(name, 0)]
+        self._store = SharedStages(self.shared_stages, cache)
+        # No stage that reads a changing input is stored, so those need not be hashed.
+        self._digests = {name: own if own == second.digests[name] else "changes" for name, own in first.digests.items()}
+
+    def fit_real(self, n_jobs: int | None) -> Result:
+        return self._run(Analysis(self.sample, self.spec, self._store), n_jobs)
+
+    def fit(self, variables: Mapping[str, Floats]) -> Result:
+        return self._run(self._analysis(variables, self._store), 1)
+
+    def _analysis(self, variables: Mapping[str, Floats], store: Store | None) -> Analysis:
+        sample = with_variables(self.sample, variables, self._rows, self.spec.standardize)
+        return _OnOneThread(sample, self.spec, store)
+
+    def _run(self, analysis: Analysis, n_jobs: int | None) -> Result:
+        analysis.job.digests.update(self._digests)
+        return analysis.run(n_jobs)
+
+
+class Trials:
+    """Carries out an audit's trials, in any order and from any thread. A trial's numbers depend on nothing else."""
+
+    def __init__(self, subject: Subject, plan: AuditPlan, store: Store | None, n_jobs: int | None = 1) -> None:
+        self.subject = subject
+        self.plan = plan
+        self.store = store
+        self.n_jobs = n_jobs
+        self.base = subject.sample(plan.base)
+        self.targets = [name for name in self.base.targets if name not in self.base.unidentified]
+        self._refitters: dict[str, Refitter] = {}
+        self._lock = threading.Lock()
+
+    @cached_property
+    def truth(self) -> Truth:
+        sample = self.base.with_targets(self.base.endogenous or self.targets[:1])
+        reference = Analysis(sample, self.plan.base, self.store).run(self.n_jobs)
+        with single_threaded_blas():
+            return Truth(self.base, self.subject.variables(), reference, self._rng("truth", 0))
+
+    @cached_property
+    def shuffle(self) -> Shuffle:
+        return choose_shuffle(self.subject)
+
+    def refitter(self, label: str) -> Refitter:
+        with self._lock, single_threaded_blas():
+            if label not in self._refitters:
+                self._refitters[label] = Refitter(self.subject, self.base, self.plan.specs[label], self.store)
+            return self._refitters[label]
+
+    def real_fits(self) -> dict[str, Result | str]:
+        """Each method's fit to the real data, or why it refuses them."""
+        fits: dict[str, Result | str] = {}
+        for label in self.plan.specs:
+            try:
+                fits[label] = self.refitter(label).fit_real(self.n_jobs)
+            except (InputError, ConvergenceError) as error:
+                fits[label] = str(error)
+        return fits
+
+    def of(self, labels: Iterable[str]) -> list[Trial]:
+        """All the trials of some methods, with the first samples first."""
+        series = [(label, REBUILT, self.plan.reps) for label in labels]
+        series += [
+            (label, PLACEBO, self.plan.placebos) for label, *_ in series if self.refitter(label).sample.instruments
+        ]
+        trials = [Trial(label, kind, number) for label, kind, count in series for number in range(count)]
+        return sorted(trials, key=lambda trial: trial.number)
+
+    def stored(self, trial: Trial) -> TrialRecord | None:
+        arrays = self.store and self.store.get(STAGE, self._key(trial))
+        return codec.restore(TrialRecord, arrays) if arrays else None
+
+    def run(self, trial: Trial) -> TrialRecord:
+        """From the store if it is there, as when a task is tried again."""
+        if (record := self.stored(trial)) is not None:
+            return record
+        # The clock must not count what is done only once.
+        truth = self.truth
+        refitter = self.refitter(trial.label)
+        rng = self._rng(trial.kind, trial.number)
+        start = time.perf_counter()
+        bounds = np.full((len(self.targets), 3), np.nan)
+        text: dict[str, object] = {"warnings": [], "error": ""}
+        try:
+            with single_threaded_blas():
+                sample = refitter.sample
+                if trial.kind == REBUILT:
+                    result = refitter.fit(truth.draw(rng))
+                else:
+                    sample = self.subject.with_instruments_from(self.shuffle.donors(rng)).sample(refitter.spec)
+                    result = _OnOneThread(sample, refitter.spec).run()
+            bounds = self.bounds(result)
+            # Notices on how the data were read say nothing about the interval.
+            text["warnings"] = sorted({notice.code for notice in result.warnings if notice not in sample.notices})
+        except (InputError, ConvergenceError) as error:
+            text["error"] = str(error)
+        record = TrialRecord(bounds, np.frombuffer(json.dumps(text).encode(), np.uint8), time.perf_counter() - start)
+        if self.store is not None:
+            self.store.put(STAGE, self._key(trial), codec.flatten(record))
+        return record
+
+    def bounds(self, result: Result) -> Floats:
+        """As in a `TrialRecord`. The ends are those of `conf_int`, without its table, which is slow to build."""
+        estimates = result.params
+        margins = quantile(self.plan.level, result.dof.to_numpy()) * result.std_errors.to_numpy()
+        centres = estimates.to_numpy()
+        found = np.column_stack([centres, centres - margins, centres + margins])
+        rows = dict(zip(estimates.index, found, strict=True))
+        return np.array([rows.get(name, np.full(3, np.nan)) for name in self.targets])
+
+    def _rng(self, stream: str, number: int) -> np.random.Generator:
+        """The same for every method, so that all are compared on the same samples."""
+        return np.random.default_rng([_SALT, self.plan.base.seed, _STREAMS[stream], number])
+
+    def _key(self, trial: Trial) -> str:
+        return digest([self._method_keys[trial.label], trial.kind, trial.number])
+
+    @cached_property
+    def _method_keys(self) -> dict[str, str]:
+        """Warnings are not stages, so only the release's number can say that they have changed."""
+        code = [_VERSION, hdiv.__version__, stage_versions()]
+        shared = [STAGE, code, self.subject.key, self.plan.base.to_dict(), self.plan.level]
+        return {label: digest([shared, spec.to_dict()]) for label, spec in self.plan.specs.items()}

@@ -1,0 +1,1 @@
+"""How errors depend on each other, and the one variance that follows from that."""

@@ -1,0 +1,268 @@
+"""From the stages' records to a `Result` in the user's units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from platform import python_version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+import hdiv
+from hdiv.arrays import Floats, Ints
+from hdiv.checks import notices
+from hdiv.checks.influence import approximate_weights
+from hdiv.dependence.sandwich import positive_semidefinite
+from hdiv.errors import InputError, Notice
+from hdiv.first_stage.strength import WEAK_BELOW, WEAK_BELOW_LEFT_OUT
+from hdiv.fitting.result import QUICK_CELLS, Result
+from hdiv.fitting.spec import Spec
+from hdiv.inference.diagnostics import ChiSquareTest, Diagnostics, Finding
+from hdiv.inference.hotelling import Concentration, Weights
+from hdiv.inference.pooling import pool
+from hdiv.inference.weak_iv import ScoreMoments
+from hdiv.linalg.projection import NEGLIGIBLE
+from hdiv.methods.method import Fitted, Method, SplitEstimate
+from hdiv.pipeline.job import Job
+from hdiv.pipeline.stage import digest
+from hdiv.sample.sample import Sample
+
+
+def assemble(
+    sample: Sample,
+    spec: Spec,
+    job: Job,
+    records: dict[str, list[Any]],
+    plan: dict[str, list[int]],
+    retarget: Callable[[Sequence[str]], Result],
+) -> Result:
+    splits: list[SplitEstimate] = records[job.outputs[0]]
+    scaled = _Units(sample, job.inputs["targets"])
+    estimates, covs, exact = _in_units(scaled, job, splits)
+    _, std_errors = pool(estimates, np.einsum("sii->si", covs))
+    split_estimates = pd.DataFrame(estimates, pd.RangeIndex(len(splits), name="split"), list(sample.targets))
+    lost = notices.unidentified(sample, spec.estimator.why_unidentified, split_estimates, std_errors)
+    if np.isnan(std_errors).all():
+        raise InputError(" ".join(notice.message for notice in lost))
+    method = spec.estimator
+    diagnostics = _diagnostics(scaled, method, job, records, split_estimates.std(ddof=0) / std_errors)
+    fitted = Fitted(sample, spec.own_tuning, job.inputs, splits, diagnostics)
+    normal = np.full(len(sample.targets), np.inf)
+    own_dofs = [scaled.placed(split.dof) if split.dof.size else normal for split in splits]
+    units = _effective_units(sample, records, splits)
+    is_classical = job.inputs["cov"] == "classical"
+    residual_dof = sample.nobs - sample.absorbed_dof - int(job.inputs["kept"].sum())
+    score_moments = _score_moments(sample, records)
+    counts = job.counts(plan)
+    own = {stage.name for stage in method.stages}
+    return Result(
+        method=spec.method,
+        outcome=sample.outcome,
+        endogenous=sample.endogenous,
+        controls=sample.controls,
+        instruments=sample.instruments,
+        nobs=sample.nobs,
+        outcome_mean=float(sample.y_mean),
+        n_missing=sample.n_missing,
+        missing=sample.missing,
+        dropped=sample.dropped,
+        n_clusters=sample.n_clusters,
+        absorbed=sample.n_levels,
+        warnings=[
+            *sample.notices,
+            *lost,
+            *notices.cautions(sample, diagnostics, len(splits), score_moments),
+            *notices.exact_fit(exact),
+            *notices.concentrated(scaled.names, units, "clusters" if sample.n_clusters else "rows"),
+            *method.warnings(fitted),
+            *(Notice(name, found.warning) for name, found in diagnostics.findings.items() if found.warning),
+        ],
+        diagnostics=replace(diagnostics, notes=method.notes(fitted)),
+        split_estimates=split_estimates,
+        provenance={
+            "data_hash": digest([job.input_digest(name) for name in ("y", "columns", "clusters")] + sample.units),
+            "settings": spec.to_dict(),
+            "versions": dict(_versions()),
+            "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        },
+        stages={name: count for name, count in counts.items() if name in own},
+        diagnostic_stages={name: count for name, count in counts.items() if name not in own},
+        _split_covs=_held_once(covs),
+        _split_dofs=np.nan_to_num(own_dofs, nan=np.inf, posinf=np.inf),
+        _split_two_way=_two_way(scaled, splits, covs),
+        _concentration=None if is_classical else Concentration(scaled.placed(units), residual_dof),
+        _weights=None if is_classical else _weights(scaled, method, job),
+        _selects=method.selects,
+        _score_moments=score_moments,
+        _retarget=retarget,
+    )
+
+
+class _Units:
+    """Between the targets that the stages computed, on scaled columns, and all the targets in the user's units."""
+
+    def __init__(self, sample: Sample, computed: Ints) -> None:
+        self.sample = sample
+        self.names = [sample.regressors[j] for j in computed]
+        self.places = np.flatnonzero([name not in sample.unidentified for name in sample.targets])
+        self.factors = sample.y_scale / sample.x_scale[computed]
+        dense = sample.columns.dense.T
+        sizes = np.array([np.linalg.norm(dense[j]) for j in (np.cumsum(sample.columns.is_dense) - 1)[computed]])
+        self.least_variances = (NEGLIGIBLE * np.linalg.norm(sample.y) / sizes) ** 2 / sample.nobs
+        """What rounding alone could give."""
+
+    def placed(self, values: Floats) -> Floats:
+        """With NaN for the targets that were not computed."""
+        full = np.full(len(self.sample.targets), np.nan)
+        full[self.places] = values
+        return full
+
+
+def _in_units(units: _Units, job: Job, splits: list[SplitEstimate]) -> tuple[Floats, Floats, list[str]]:
+    """Estimates and covariances by split, with NaN where a split does not identify a target, and the exact targets."""
+    count = len(units.sample.targets)
+    estimates = np.full((len(splits), count), np.nan)
+    covs = np.full((len(splits), count, count), np.nan)
+    is_exact = np.zeros(len(units.names), bool)
+    # Sandwiches are positive semidefinite as they stand.
+    may_be_indefinite = len(units.sample.clusters) == 2 or job.inputs["cov"] == "classical"
+    for estimate, cov, split in zip(estimates, covs, splits, strict=True):
+        variances = np.diag(split.cov)
+        good = split.identified & np.isfinite(split.estimate) & np.isfinite(variances) & (variances >= 0)
+        # A variance that is only rounding would make a coefficient that is only rounding look significant.
+        is_exact |= good & (variances < units.least_variances)
+        block = split.cov[np.ix_(good, good)]
+        np.fill_diagonal(block, np.maximum(variances, units.least_variances)[good])
+        block = positive_semidefinite(block) if may_be_indefinite else block
+        places, factors = units.places[good], units.factors[good]
+        estimate[places] = split.estimate[good] * factors
+        cov[np.ix_(places, places)] = block * np.outer(factors, factors)
+    return estimates, covs, [name for name, exact in zip(units.names, is_exact, strict=True) if exact]
+
+
+def _two_way(units: _Units, splits: list[SplitEstimate], covs: Floats) -> Floats | None:
+    """Each split's parts of a two-way covariance, in the units of `covs`."""
+    if not splits[0].two_way.size:
+        return None
+    parts = np.full((len(splits), 3, *covs.shape[1:]), np.nan)
+    parts[:, :, units.places[:, None], units.places] = [split.two_way for split in splits]
+    errors = np.sqrt(np.einsum("sii->si", covs))
+    return _held_once(parts * errors[:, None, :, None] * errors[:, None, None, :])
+
+
+def _held_once(by_split: Floats) -> Floats:
+    """Where no folds were drawn the splits are all alike, and can share the memory of one."""
+    if all(np.array_equal(own, by_split[0], equal_nan=True) for own in by_split[1:]):
+        return np.broadcast_to(by_split[0].copy(), by_split.shape)
+    return by_split
+
+
+def _effective_units(sample: Sample, records: dict[str, list[Any]], splits: list[SplitEstimate]) -> Floats:
+    """The rows or clusters behind each computed target: by a check, or by the method, or else all of them."""
+    if "influence" in records:
+        return records["influence"][0].units
+    if "units" in splits[0].facts:
+        return np.median([split.facts["units"] for split in splits], axis=0)
+    return np.full(len(splits[0].estimate), float(min([sample.nobs, *sample.n_clusters.values()])))
+
+
+def _weights(units: _Units, method: Method, job: Job) -> Weights:
+    """Formed only when a joint test or saving asks for them."""
+    sample = units.sample
+
+    @cache
+    def instrument() -> Floats | None:
+        if not method.selects:
+            return None
+        return job.record("leave_out", 0, {}).instrument if "leave_out" in job.stages else job.inputs["D"]
+
+    def of(places: Ints) -> Floats:
+        is_computed = np.isin(places, units.places)
+        computed = np.searchsorted(units.places, places[is_computed])
+        scaled = approximate_weights(job.inputs, job.inputs["targets"][computed], instrument())
+        weights = np.zeros((sample.nobs, len(places)))
+        weights[:, is_computed] = scaled * units.factors[computed]
+        return weights
+
+    return Weights(of, sample.clusters, sample.nobs * sample.shape.width <= QUICK_CELLS)
+
+
+def _diagnostics(
+    units: _Units, method: Method, job: Job, records: dict[str, list[Any]], spread: pd.Series
+) -> Diagnostics:
+    sample, splits = units.sample, records[job.outputs[0]]
+
+    def shares(used: list[Any], names: Sequence[str]) -> pd.Series:
+        return pd.Series(np.mean(used, axis=0), list(names), float)
+
+    is_left_out = job.inputs["cross_fit"] and method.strength_name is None
+    general = Diagnostics(
+        selected_controls=shares([split.used_controls for split in splits], sample.controls),
+        selected_instruments=shares([split.used_instruments for split in splits], sample.instruments),
+        first_stage_f=None,
+        weak_below=WEAK_BELOW_LEFT_OUT if is_left_out else WEAK_BELOW,
+        strength_name=method.strength_name or ("Leave-out F" if is_left_out else "Capped robust F"),
+        omega=None,
+        overidentification=None,
+        split_spread=spread,
+        cv_curves={name: pd.DataFrame(c.T, columns=["value", "loss"]) for name, c in splits[0].curves.items()},
+        balanced=_side_estimates(units, splits, [split.balanced for split in splits]),
+        selected=_side_estimates(units, splits, [split.selected for split in splits]),
+        findings={name: found for name, (found, *_) in records.items() if isinstance(found, Finding)},
+    )
+    if "instrument_tests" not in records:
+        return general
+
+    def by_regressor(values: Floats) -> pd.Series:
+        return pd.Series(values, list(sample.endogenous)).dropna()
+
+    tests, fit = records["instrument_tests"][0], records["first_stage_fit"][0]
+    strengths = [records["strength"][0].f] if "strength" in records else [split.strength for split in splits]
+    overidentification = None
+    if np.isfinite(tests.overidentification):
+        name = "Sargan" if job.inputs["cov"] == "classical" else "Hansen's J"
+        p_value = float(chdtrc(tests.spare_instruments, tests.overidentification))
+        overidentification = ChiSquareTest(name, tests.overidentification, tests.spare_instruments, p_value)
+    return replace(
+        general,
+        first_stage_f=by_regressor(np.median(strengths, axis=0)),
+        conventional_f=by_regressor(fit.f) if np.isfinite(fit.f).any() else None,
+        instrument_rank=fit.rank if fit.rank >= 0 else None,
+        omega=float(np.median([split.omega for split in splits])),
+        overidentification=overidentification,
+    )
+
+
+def _side_estimates(units: _Units, splits: list[SplitEstimate], sides: list[dict[str, Floats]]) -> pd.DataFrame | None:
+    """Estimates under another assumption than the method's own, pooled from one of `sides` for each split."""
+    if not sides[0]:
+        return None
+    by_split = {name: np.array([side[name] for side in sides]) for name in sides[0]}
+    identified = np.array([split.identified for split in splits])
+    estimate, std_error = pool(np.where(identified, by_split["estimate"], np.nan), by_split["variance"])
+    columns = {"estimate": estimate * units.factors, "std_error": std_error * units.factors}
+    return pd.DataFrame(columns | {"dof": np.median(by_split["dof"], axis=0)}, units.names)
+
+
+def _score_moments(sample: Sample, records: dict[str, list[Any]]) -> ScoreMoments | None:
+    if "instrument_tests" not in records or not (scores := records["instrument_tests"][0].scores):
+        return None
+    scaled, unit = ScoreMoments(**scores), sample.x_scale[0] / sample.y_scale
+    return ScoreMoments(
+        scaled.outcome,
+        scaled.endogenous * unit,
+        scaled.cov_outcome,
+        scaled.cov_cross * unit,
+        scaled.cov_endogenous * unit**2,
+        float(scaled.dof),
+    )
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "numba", "pandas", "pyarrow", "prefect")}
+    return {"hdiv": hdiv.__version__, "python": python_version()} | libraries

@@ -1,0 +1,243 @@
+"""The things that a formula multiplies, and which of their dummies an interaction needs.
+
+These are the rules of patsy and formulaic. A category spans the intercept and its dummies but the base, so the term
+g:x spans the pieces x and g⁻:x, where g⁻ is g without its base level. Pieces that earlier terms span are left out,
+and two that differ by one reduced category are joined again into one with all of that category's dummies.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from itertools import product
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from formulaic.utils.cast import as_columns
+
+from hdiv.arrays import Floats, Ints
+from hdiv.errors import InputError, listing
+from hdiv.formula.evaluation import Evaluator
+from hdiv.formula.syntax import Vocabulary
+from hdiv.read.labels import Levels, number_label
+from hdiv.read.used import Form, UsedColumns, can_hold
+
+MAX_CATEGORIES = 10
+"""In one interaction, which has two pieces for each."""
+_MAX_STEPS = 200_000
+"""A step lists one piece, or compares a few. This many take about a second."""
+
+
+@dataclass(frozen=True, eq=False)
+class CodedFactor:
+    name: str
+    codes: Ints
+    labels: Sequence[str]
+    base: int = 0
+    spans_intercept: bool = True
+
+    def column_names(self, is_reduced: bool) -> dict[int, str]:
+        if not is_reduced:
+            return {level: f"{self.name}[{label}]" for level, label in enumerate(self.labels)}
+        return {level: f"{self.name}[T.{label}]" for level, label in enumerate(self.labels) if level != self.base}
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    name: str
+    column: Callable[[int], Floats]
+    fields: Sequence[Any] | None = None
+    """What tells its columns apart, if it is a basis such as poly(x, 3)."""
+    base: int | None = None
+    spans_intercept: bool = False
+
+    def column_names(self, is_reduced: bool) -> dict[int, str]:
+        if self.fields is None:
+            return {0: self.name}
+        omitted = self.base if is_reduced else None
+        return {j: f"{self.name}[{field}]" for j, field in enumerate(self.fields) if j != omitted}
+
+    def has_square(self) -> bool:
+        """The square of a column with two values is that column again, up to a shift and a scale."""
+        return self.fields is not None or len(pd.unique(self.column(0))) > 2
+
+
+Factor: TypeAlias = CodedFactor | Numbers
+
+
+class FactorMaker:
+    def __init__(self, vocabulary: Vocabulary, columns: UsedColumns, width: int) -> None:
+        """`width` is about how many columns all the factors have."""
+        self.evaluator = Evaluator(vocabulary, columns)
+        self._vocabulary = vocabulary
+        self._columns = columns
+        # Of data too large to hold, keep only the last few results: a basis is asked for a column at a time.
+        self._evaluate = lru_cache(None if can_hold(len(columns.rows), width) else 2)(self._numbers_by_field)
+
+    def factor(self, node: ast.expr, name: str) -> Factor:
+        name = re.sub(r"(?<=\d)\.0(?=\])", "", name)
+        match node:
+            case ast.Call(func=ast.Name(id="I"), args=[inner]):
+                return self.factor(inner, name)
+            case ast.Call(func=ast.Name(id="C")):
+                return self._declared(node, name)
+            case ast.Name(id=variable):
+                column = self._vocabulary.column(variable)
+                if self._columns.is_categorical(column):
+                    return _categories(name, self._columns.get(column))
+                return Numbers(name, lambda _: self._columns.get(column))
+        fields, metadata = self._evaluate(node)
+        spans_intercept = metadata is not None and metadata.spans_intercept
+        return Numbers(
+            name,
+            partial(self._column, node),
+            None if None in fields else list(fields),
+            base=0 if spans_intercept else None,
+            spans_intercept=spans_intercept,
+        )
+
+    def _column(self, node: ast.expr, j: int) -> Floats:
+        return list(self._evaluate(node)[0].values())[j]
+
+    def _numbers_by_field(self, node: ast.expr) -> tuple[dict[Any, Floats], Any]:
+        values = self._varying(node)
+        found = as_columns(values)
+        fields = found if isinstance(found, dict) else {None: found}
+        if any(np.ndim(column) != 1 for column in fields.values()):
+            raise self._vocabulary.error(f"cannot use {self._vocabulary.show(node)}, which is a basis of a basis")
+        columns = {field: np.asarray(column, float) for field, column in fields.items()}
+        return columns, getattr(values, "__formulaic_metadata__", None)
+
+    def _varying(self, node: ast.expr, form: Form = Form.VALUES) -> Any:
+        values = self.evaluator.value(node, form)
+        if np.isscalar(values):
+            raise self._vocabulary.error(f"has the term {self._vocabulary.show(node)}, which names no column")
+        return values
+
+    def _declared(self, call: ast.Call, name: str) -> Factor:
+        """C(x), with its options."""
+        options = self._vocabulary.options(call)
+        shown = self._vocabulary.show(call.args[0])
+        values = self._varying(call.args[0], Form.CATEGORIES)
+        found = _categories(name, values) if isinstance(values, pd.Categorical) else self._coded(name, values, shown)
+        if options.get("levels") is not None:
+            found = self._in_order(found, options["levels"], shown)
+        spans_intercept = bool(options.get("spans_intercept", True))
+        contrasts = options.get("contrasts") or {}
+        if not isinstance(contrasts, dict):
+            return _contrasted(found, contrasts, spans_intercept)
+        base = len(found.labels) - 1 if contrasts.get("is_last") else 0
+        if contrasts.get("base") is not None:
+            levels = Levels(found.labels)
+            if (base := _level(levels, contrasts["base"], shown)) < 0 or base not in found.codes:
+                raise levels.never_occurs(contrasts["base"], f"the used rows of {shown}", "The base level ")
+        return CodedFactor(name, found.codes, found.labels, base, spans_intercept)
+
+    def _coded(self, name: str, values: Any, shown: str) -> CodedFactor:
+        if isinstance(values, dict) or values.ndim != 1:
+            raise self._vocabulary.error(f"cannot make categories of {shown}, which has several columns")
+        self._columns.check_finite(values, name)
+        codes, distinct = pd.factorize(values, sort=True)
+        return CodedFactor(name, codes, list(map(str if values.dtype == bool else number_label, distinct)))
+
+    def _in_order(self, found: CodedFactor, wanted: Any, shown: str) -> CodedFactor:
+        if not isinstance(wanted, list):
+            raise self._vocabulary.error(f"needs a list in levels=, such as ['north', 'south'], and not {wanted!r}")
+        levels = Levels(found.labels)
+        places = np.full(len(found.labels), -1)
+        labels = []
+        for place, constant in enumerate(wanted):
+            if (level := _level(levels, constant, shown)) >= 0:
+                places[level] = place
+            elif place == 0:
+                self.evaluator.unknown_label(levels.never_occurs(constant, shown, "The first level, "))
+            labels.append(found.labels[level] if level >= 0 else re.sub(r"(?<=\d)\.0$", "", str(constant)))
+        if len(set(labels)) < len(labels):
+            raise self._vocabulary.error(f"names a level of {shown} twice in levels=")
+        if left_out := [found.labels[level] for level in np.flatnonzero(places < 0).tolist()]:
+            raise InputError(
+                f"{shown} has {listing(left_out)}, which levels= leaves out. List every level, or leave out those "
+                "rows with where=. To choose only the base, write C(x, contr.treatment(base=...)).",
+                cells=[listing(left_out)],
+            )
+        return CodedFactor(found.name, places[found.codes], labels)
+
+
+def _categories(name: str, column: Any) -> CodedFactor:
+    return CodedFactor(name, column.codes, column.categories.tolist())
+
+
+def _level(levels: Levels, constant: Any, shown: str) -> int:
+    """-1 if there is none."""
+    found = levels.find(constant) or levels.find_number(str(constant))
+    if len(found) > 1:
+        spellings = listing(levels.labels[level] for level in found)
+        message = f"{constant!r} could mean {spellings} in {shown}. Write the label in quotes, as the data do."
+        raise InputError(message, cells=[spellings])
+    return found[0] if found else -1
+
+
+def _contrasted(found: CodedFactor, contrasts: Any, spans_intercept: bool) -> Numbers:
+    try:
+        matrix = np.array(contrasts, float)
+    except (TypeError, ValueError, OverflowError):
+        matrix = np.empty(0)
+    if matrix.ndim != 2 or len(matrix) != len(found.labels):
+        raise InputError(
+            f"{found.name!r} needs a row of contrasts for each of its {len(found.labels)} levels. To choose the base "
+            "level, write C(x, contr.treatment(base='north'))."
+        )
+    fields = range(1, matrix.shape[1] + 1)
+    return Numbers(found.name, lambda j: matrix[found.codes, j], fields, spans_intercept=spans_intercept)
+
+
+class Part(NamedTuple):
+    factor: Factor
+    is_reduced: bool
+
+
+Piece: TypeAlias = tuple[Part, ...]
+
+
+class Span:
+    """What the terms so far span, starting from the intercept."""
+
+    def __init__(self, earlier: "Span | None" = None) -> None:
+        self._pieces: set[frozenset[Part]] = {frozenset()} if earlier is None else set(earlier._pieces)
+        self._steps = 0
+
+    def add(self, factors: Sequence[Factor]) -> list[Piece]:
+        """The pieces that a term adds."""
+        categories = sum(factor.spans_intercept for factor in factors)
+        self._spend(2**categories if categories <= MAX_CATEGORIES else _MAX_STEPS + 1)
+        choices = [[(Part(f, True),), ()] if f.spans_intercept else [(Part(f, False),)] for f in factors]
+        pieces = [sum(choice, ()) for choice in product(*choices)]
+        new = [piece for piece in pieces if frozenset(piece) not in self._pieces]
+        self._pieces.update(map(frozenset, new))
+        self._spend(len(new) ** 2 // 8)
+        return _joined(new)
+
+    def _spend(self, steps: int) -> None:
+        self._steps += steps
+        if self._steps > _MAX_STEPS:
+            raise InputError(
+                f"The formula interacts too many categories. The limit is {MAX_CATEGORIES} in one term, and fewer if "
+                "there are many such terms. Use interactions of a lower order, or absorb='a^b^c'."
+            )
+
+
+def _joined(pieces: Iterable[Piece]) -> list[Piece]:
+    kept: dict[frozenset[Part], Piece] = {}
+    for piece in sorted(pieces, key=len):
+        parts = frozenset(piece)
+        smaller = {parts - {part}: part for part in piece if part.is_reduced}
+        partner = next((key for key in kept if key in smaller), None)
+        if partner is None:
+            kept[parts] = piece
+            continue
+        del kept[partner]
+        whole = tuple(Part(part.factor, False) if part == smaller[partner] else part for part in piece)
+        kept = {frozenset(joined): joined for joined in _joined([*kept.values(), whole])}
+    return list(kept.values())

@@ -1,0 +1,442 @@
+"""Inference on combinations aᵀβ (the paper's section 3.4) and on functions g(β), and joint tests."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdiv.arrays import Floats
+from hdiv.errors import InputError, Notice, listing, suggest
+from hdiv.inference import student
+from hdiv.inference.diagnostics import ChiSquareTest
+from hdiv.inference.equations import Equation, parse
+from hdiv.inference.expressions import Dual, Expression, respelt
+from hdiv.inference.pooling import pool, pool_with_cov
+from hdiv.validation import check_level
+
+if TYPE_CHECKING:
+    from hdiv.fitting.result import Result
+
+SPREAD_LIMIT = 3.0
+"""The theorem bounds ‖a‖₁/‖a‖₂ by a constant that it does not name. Ours admits nine equal terms."""
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearCombination:
+    """An estimate of aᵀβ, or from `nlcom` of g(β). `p_value` tests that it equals `value`."""
+
+    name: str
+    estimate: float
+    std_error: float
+    lower: float
+    upper: float
+    level: float
+    value: float
+    p_value: float
+    dof: float
+    warnings: list[Notice]
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        estimate: float,
+        std_error: float,
+        value: float,
+        dof: float,
+        level: float,
+        warnings: list[Notice],
+    ) -> "LinearCombination":
+        """With the interval and the p-value that t gives."""
+        margin = student.quantile(level, dof) * std_error
+        return cls(
+            name=name,
+            estimate=float(estimate),
+            std_error=float(std_error),
+            lower=float(estimate - margin),
+            upper=float(estimate + margin),
+            level=level,
+            value=value,
+            p_value=float(student.p_value((estimate - value) / std_error, dof)),
+            dof=dof,
+            warnings=warnings,
+        )
+
+    def __str__(self) -> str:
+        line = (
+            f"{self.name}: {self.estimate:.4g} (std. error {self.std_error:.4g}), {100 * self.level:g}% interval "
+            f"[{self.lower:.4g}, {self.upper:.4g}], p = {self.p_value:.3g} against {self.value:g}"
+        )
+        return "\n".join([line, *map(str, self.warnings)])
+
+
+@dataclass(frozen=True)
+class WaldTest(ChiSquareTest):
+    """`p_value` refers `f_statistic` to F(df, dof). Where `dof` is infinite, that is `statistic` against χ²(df)."""
+
+    warnings: list[Notice]
+    dof: float
+    f_statistic: float
+
+    def __str__(self) -> str:
+        line = super().__str__()
+        if np.isfinite(self.dof):
+            line = f"{self.name}: F({self.df}, {round(self.dof, 1):g}) = {self.f_statistic:.4g}, p = {self.p_value:.3g}"
+        return "\n".join([line, *map(str, self.warnings)])
+
+
+def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCombination:
+    """aᵀβ̂ and aᵀΩ̂a in each split, pooled by the median."""
+    level = check_level(level)
+    equations = _equations(result, combination)
+    if len(equations) != 1:
+        raise InputError(f"lincom takes one combination, not {len(equations)}. Test several with wald_test.")
+    (equation,) = equations
+    result, R = _as_matrix(result, equations)
+    estimates, cov = pool_combinations(result, R)
+    estimate = estimates[0] + equation.offset
+    warnings = _spread_notices(result, equations, R)
+    if np.isnan(estimate):
+        warnings.append(Notice("not_identified", _why_unidentified(result, equation)))
+    dof = least_dof(result, R)
+    return LinearCombination.of(equation.left_side, estimate, np.sqrt(cov[0, 0]), equation.value, dof, level, warnings)
+
+
+def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTest:
+    """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against F, where Rβ̂ and V are pooled as coefficients are.
+
+    A sandwich with η degrees of freedom makes the statistic W of q restrictions Hotelling's T², so that
+    W(η − q + 1)/(ηq) is F(q, η − q + 1). Of several V, the test that rejects least counts.
+    """
+    equations = _with_values(result, restrictions, value)
+    result, R = _as_matrix(result, equations)
+    estimates, cov = pool_combinations(result, R)
+    for equation, estimate in zip(equations, estimates, strict=True):
+        if np.isnan(estimate):
+            raise InputError(f"{_why_unidentified(result, equation)} Leave that restriction out.")
+    weighted = _in_standard_errors(result, R)
+    if (row := _first_dependent(weighted @ weighted.T)) is not None:
+        raise InputError(
+            f"The restrictions are rank-deficient: number {row + 1}, '{equations[row]}', repeats, combines "
+            "or contradicts those before it. Remove it."
+        )
+    tested = ", ".join(map(str, equations)) if len(equations) <= 4 else f"{len(equations)} restrictions"
+    gaps = estimates - [equation.value - equation.offset for equation in equations]
+    warnings = [*_spread_notices(result, equations, R), *_unadjusted_notices(result, R)]
+    count = len(R)
+    tests = []
+    for matrix, dof, shrinkage in _references(result, equations, R, cov):
+        scale = np.sqrt(np.diag(matrix))
+        statistic = float(gaps / scale @ np.linalg.solve(matrix / np.outer(scale, scale), gaps / scale))
+        f_statistic = statistic / count * shrinkage
+        p_value = student.f_p_value(f_statistic, count, dof)
+        tests.append(WaldTest(f"Wald test of {tested}", statistic, count, p_value, warnings, dof, f_statistic))
+    return max(tests, key=lambda test: (test.p_value, -test.statistic))
+
+
+def _references(
+    result: "Result", equations: list[Equation], R: Floats, cov: Floats
+) -> list[tuple[Floats, float, float]]:
+    """Each covariance to test by, with the second degrees of freedom of F, and the factor (η − q + 1)/η.
+
+    The two-way V₁ + V₂ − V₁₂ is often near singular by chance, so V₁ and V₂ must reject too (MacKinnon, Nielsen and
+    Webb 2024). Where it is not positive definite they decide alone.
+    """
+    count = len(R)
+    if count == 1 or result._concentration is None:
+        _check_regular(result, equations, cov)
+        return [(cov, least_dof(result, R), 1.0)]
+    matrices = [cov]
+    if result._split_two_way is not None:
+        matrices = [_pooled(result, R, result._split_two_way[:, part])[1] for part in range(3)]
+    for matrix in matrices[:2]:
+        _check_regular(result, equations, matrix)
+    dofs = result._concentration.wishart_dofs(R, result._weights)
+    if not (least := float(dofs.min())) >= count:
+        raise InputError(
+            f"These {count} restrictions are too many to test at once, since their estimates rest in effect on only "
+            f"{least + 1:.1f} {'clusters' if result.n_clusters else 'rows'}. Test fewer, or use romano_wolf()."
+        )
+    by_matrix = [*dofs, least] if len(dofs) == len(matrices) - 1 else [least] * len(matrices)
+    return [
+        (matrix, float(dof - count + 1), float((dof - count + 1) / dof))
+        for matrix, dof in zip(matrices, by_matrix, strict=True)
+        if _first_dependent(matrix) is None
+    ]
+
+
+def _check_regular(result: "Result", equations: list[Equation], cov: Floats) -> None:
+    # A mean over splits can have full rank where no split's covariance has.
+    units = min([result.nobs, *result.n_clusters.values()])
+    if (row := units - 1 if len(cov) >= units else _first_dependent(cov)) is not None:
+        raise InputError(
+            f"The covariance of the restrictions is singular from number {row + 1}, '{equations[row]}'. With "
+            f"{units} {'clusters' if result.n_clusters else 'rows'}, test fewer at once, or use romano_wolf()."
+        )
+
+
+def _unadjusted_notices(result: "Result", R: Floats) -> list[Notice]:
+    if len(R) == 1 or result._concentration is not None or not result.n_clusters:
+        return []
+    message = "This result was saved without what allows for few clusters, so the test may reject too often. Fit again."
+    return [Notice("few_clusters", message)]
+
+
+def least_dof(result: "Result", R: Floats) -> float:
+    """The fewest degrees of freedom among the targets that Rβ uses."""
+    return float(result.dof[R.any(axis=0)].min())
+
+
+def pool_combinations(result: "Result", R: Floats) -> tuple[Floats, Floats]:
+    """The pooled estimate and covariance of Rβ. A row is NaN in a split only if a target that it uses is."""
+    return _pooled(result, R, result._split_covs, least_variances(result, R))
+
+
+def least_variances(result: "Result", weights: Floats) -> Floats | None:
+    """By split, the larger one-way variance of each combination, under two ways of clustering.
+
+    `weights` is combinations by targets, or that for each split. A single coefficient keeps its method's own floor.
+    """
+    if result._split_two_way is None:
+        return None
+    one_way = np.nan_to_num(result._split_two_way[:, :2]).swapaxes(0, 1)
+    return ((weights @ one_way) * weights).sum(axis=-1).max(axis=0) * (np.count_nonzero(weights, axis=-1) > 1)
+
+
+def _pooled(result: "Result", R: Floats, split_covs: Floats, floor: Floats | None = None) -> tuple[Floats, Floats]:
+    used = R.any(axis=0)
+    R, by_target = R[:, used], result.split_estimates.to_numpy()[:, used]
+    covs = R @ np.nan_to_num(split_covs[:, used][:, :, used]) @ R.T
+    estimates = np.nan_to_num(by_target) @ R.T
+    covs = covs if floor is None else _floored(covs, floor)
+    # The paper's classical covariance need not be positive semidefinite.
+    failed = (np.isnan(by_target) @ (R != 0).T) | (np.einsum("sii->si", covs) < 0)
+    covs[failed[:, :, None] | failed[:, None, :]] = np.nan
+    return pool_with_cov(np.where(failed, np.nan, estimates), covs)
+
+
+def _floored(covs: Floats, floor: Floats) -> Floats:
+    """With each variance raised to its floor. Correlations are kept, unless a variance was near 0 and says nothing."""
+    variances = np.einsum("sii->si", covs)
+    scale = np.sqrt(np.clip(floor / np.where(variances > 0, variances, np.inf), 1, 2))
+    raised = covs * scale[:, :, None] * scale[:, None, :]
+    np.einsum("sii->si", raised)[:] = np.maximum(variances, floor)
+    return raised
+
+
+def known_names(result: "Result") -> list[str]:
+    """The names that a hypothesis may use. A dropped column is among them, so that the refusal can say why."""
+    return [*result.split_estimates.columns, *result.endogenous, *result.controls, *result.dropped]
+
+
+def with_targets(result: "Result", names: Sequence[str]) -> "Result":
+    """This result if its targets include `names`, and otherwise the same fit with those as its targets."""
+    others = [name for name in names if name not in result.split_estimates.columns]
+    if not others:
+        return result
+    for name in others:
+        if name in result.dropped:
+            raise InputError(f"{name!r} has no coefficient, since it was dropped: {result.dropped[name]}")
+    if result._retarget is None:
+        raise InputError(
+            f"This result has no estimate of {listing(others)}, and as a saved result it holds no data "
+            "to compute one. Fit again with that among the targets."
+        )
+    return result._retarget(names)
+
+
+def _equations(result: "Result", given: Any) -> list[Equation]:
+    """Text, a dict, a vector over the targets, or a sequence of those."""
+    names = known_names(result)
+    if isinstance(given, str):
+        return parse(given, names)
+    if isinstance(given, pd.DataFrame):
+        given = [row for _, row in given.iterrows()]
+    if isinstance(given, Mapping | pd.Series):
+        weights: dict[str, float] = {}
+        for (name, _), weight in zip(given.items(), _numbers([w for _, w in given.items()]), strict=True):
+            name = respelt(name, names) if isinstance(name, str) else name
+            if name not in names:
+                raise InputError(f"No coefficient is named {name!r}.{suggest(str(name), names)}")
+            weights[name] = weights.get(name, 0.0) + float(weight)
+        return [Equation({name: weight for name, weight in weights.items() if weight})]
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if not isinstance(given, Sequence):
+        raise InputError(f"Give a combination as text, a dict of weights or a vector, not {given!r:.80}.")
+    if all(isinstance(row, str) or not np.isscalar(row) for row in given):
+        return [equation for row in given for equation in _equations(result, row)]
+    targets = result.split_estimates.columns
+    if len(given) != len(targets):
+        raise InputError(
+            f"A vector needs one weight for each of the {len(targets)} targets ({listing(targets)}), not "
+            f"{len(given)}. Use a dict to name other coefficients."
+        )
+    return _equations(result, dict(zip(targets, given, strict=True)))
+
+
+def _numbers(values: Any, what: str = "Weights") -> Floats:
+    try:
+        numbers = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if numbers.ndim > 1 or not np.isfinite(numbers).all():
+        raise InputError(f"{what} must be finite numbers, not {values!r:.80}.")
+    return numbers
+
+
+def _with_values(result: "Result", restrictions: Any, value: Any) -> list[Equation]:
+    equations = _equations(result, restrictions)
+    if not equations:
+        raise InputError("There is no restriction to test. Give one such as 'd1 = d2'.")
+    if value is None:
+        return equations
+    if any(equation.value for equation in equations):
+        raise InputError("Give the right-hand sides in the text or in value, but not in both.")
+    if isinstance(value, Mapping | pd.Series):
+        value = _by_label(result, value, restrictions, equations)
+    values = _numbers(value, "Values")
+    if values.ndim == 1 and len(values) != len(equations):
+        raise InputError(f"value has {len(values)} numbers for {len(equations)} restrictions.")
+    values = np.broadcast_to(values, len(equations))
+    return [replace(equation, value=float(v)) for equation, v in zip(equations, values, strict=True)]
+
+
+def _by_label(result: "Result", value: Any, restrictions: Any, equations: list[Equation]) -> list[Any]:
+    """Each restriction's value. A label is a DataFrame's row, a left side such as "d" or "d - x", or a place from 0."""
+    labels = [label for label, _ in value.items()]
+    rows = list(restrictions.index) if isinstance(restrictions, pd.DataFrame) else []
+    for keys in (rows, range(len(equations))):
+        if len(set(keys)) == len(labels) == len(equations) and set(keys) == set(labels):
+            return [value[key] for key in keys]
+    names = known_names(result)
+    meanings = [_weights_of(label, names) for label in labels]
+    values = []
+    for equation in equations:
+        matches = [label for label, weights in zip(labels, meanings, strict=True) if weights == equation.weights]
+        if len(matches) != 1:
+            raise InputError(
+                f"value needs one number labelled '{equation.left_side}', and has {len(matches)} among "
+                f"{listing(map(str, labels))}. Label each by its restriction's left side, or give a plain list."
+            )
+        values.append(value[matches[0]])
+    return values
+
+
+def _weights_of(label: Any, names: list[str]) -> dict[str, float] | None:
+    """The combination that a label spells, if any."""
+    if label in names:
+        return {label: 1.0}
+    with suppress(InputError):
+        if isinstance(label, str) and len(found := parse(label, names)) == 1:
+            return found[0].weights
+    return None
+
+
+def _as_matrix(result: "Result", equations: list[Equation]) -> tuple["Result", Floats]:
+    """A result whose targets include every name used, and the weights over those targets."""
+    for number, equation in enumerate(equations, 1):
+        if not equation.weights:
+            raise InputError(f"Combination {number} gives no coefficient a weight other than 0.")
+    used = list(dict.fromkeys(name for equation in equations for name in equation.weights))
+    result = with_targets(result, used)
+    targets = result.split_estimates.columns
+    return result, np.array([[equation.weights.get(name, 0.0) for name in targets] for equation in equations])
+
+
+def _in_standard_errors(result: "Result", R: Floats) -> Floats:
+    """Weights that do not depend on the columns' units."""
+    return R * result.std_errors.fillna(0).to_numpy()
+
+
+def _first_dependent(gram: Floats) -> int | None:
+    """The first row of a Gram matrix that the rows before it span."""
+    left = gram.copy()
+    for row in range(len(gram)):
+        if not left[row, row] > _RANK_TOLERANCE * gram[row, row]:
+            return row
+        left[row:, row:] -= np.outer(left[row:, row], left[row, row:] / left[row, row])
+    return None
+
+
+def _spread_notices(result: "Result", equations: list[Equation], R: Floats) -> list[Notice]:
+    if not result._selects:
+        return []
+    weighted = _in_standard_errors(result, R)
+    return [
+        Notice(
+            "diffuse_combination",
+            f"'{equation.left_side}' is spread over many coefficients (‖a‖₁/‖a‖₂ = {l1 / l2:.1f}, in standard "
+            "errors). Their small biases can add up, so its interval may undercover.",
+        )
+        for equation, l1, l2 in zip(equations, np.abs(weighted).sum(1), np.linalg.norm(weighted, axis=1), strict=True)
+        if l1 > SPREAD_LIMIT * l2
+    ]
+
+
+def _why_unidentified(result: "Result", equation: Equation) -> str:
+    failed = result.split_estimates[list(equation.weights)].isna().any()
+    cause = f"{listing(failed.index[failed])} is not identified" if failed.any() else "its variance is negative"
+    return f"'{equation.left_side}' cannot be estimated, since {cause}."
+
+
+def nlcom(result: "Result", text: str, level: float = 0.95) -> LinearCombination:
+    """g(β̂) and ∇gᵀΩ̂∇g in each split, pooled by the median as coefficients are."""
+    level = check_level(level)
+    if not isinstance(text, str):
+        raise InputError(f"nlcom takes text such as 'd1 / (1 - d2)', not {text!r:.80}.")
+    expression = Expression(text, known_names(result))
+    result = with_targets(result, expression.names)
+    points, covs = by_split(result, expression.names)
+    found = expression.at(points)
+    estimate, std_error = pooled(found, covs, _floor(result, expression.names, found))
+    dof = float(result.dof[expression.names].min())
+    warnings = []
+    if lost := [name for name in expression.names if np.isnan(result.params[name])]:
+        message = f"'{expression.title}' cannot be estimated, since {listing(lost)} is not identified."
+        warnings.append(Notice("not_identified", message))
+        estimate = std_error = np.nan
+    elif not std_error > 0:
+        at = ", ".join(f"{name} = {result.params[name]:.4g}" for name in expression.names)
+        fault = "does not vary with the coefficients" if std_error == 0 else "is not defined, or has no finite slope,"
+        raise InputError(f"'{expression.title}' {fault} at the estimates ({at}).")
+    elif any(_may_be_zero(pole, covs, level, dof) for pole in found.poles):
+        message = (
+            f"In '{expression.title}', a divisor or the argument of a power, log, sqrt or abs cannot be told from 0. "
+            "The delta method fails there, so the interval may undercover. Test a linear form with lincom: "
+            "a / b = 2 is a - 2*b = 0."
+        )
+        warnings.append(Notice("unstable_function", message))
+    return LinearCombination.of(expression.title, estimate, std_error, expression.value, dof, level, warnings)
+
+
+def by_split(result: "Result", names: list[str]) -> tuple[Floats, Floats]:
+    """The estimates of these targets (splits × names), and their covariances (splits × names × names)."""
+    columns = result.split_estimates.columns.get_indexer(names)
+    return result.split_estimates.to_numpy()[:, columns], result._split_covs[:, columns][:, :, columns]
+
+
+def _floor(result: "Result", names: list[str], function: Dual) -> Floats | None:
+    weights = np.zeros((result.splits, 1, len(result.params)))
+    weights[:, 0, result.params.index.get_indexer(names)] = np.nan_to_num(function.gradient, posinf=0, neginf=0)
+    return least_variances(result, weights)
+
+
+def pooled(function: Dual, covs: Floats, floor: Floats | None = None) -> tuple[float, float]:
+    """The estimate and its standard error. A split in which the function is undefined counts as failed."""
+    gradient = np.broadcast_to(function.gradient, covs.shape[:2])
+    with np.errstate(all="ignore"):
+        variances = np.einsum("si,sij,sj->s", gradient, np.nan_to_num(covs), gradient)[:, None]
+        variances = variances if floor is None else np.maximum(variances, floor)
+        usable = np.isfinite(function.value) & np.isfinite(variances) & (variances >= 0)
+        estimate, std_error = pool(np.where(usable, function.value, np.nan), np.where(usable, variances, np.nan))
+    return estimate.item(), std_error.item()
+
+
+def _may_be_zero(pole: Dual, covs: Floats, level: float, dof: float) -> bool:
+    estimate, std_error = pooled(pole, covs)
+    return bool(abs(estimate) < student.quantile(level, dof) * std_error)

@@ -1,0 +1,177 @@
+"""Confidence sets that hold their level however weak the instruments, by inverting a score test."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import betaincinv, betaln, chdtr, chdtri, fdtr, fdtri
+
+from hdiv.arrays import Floats
+from hdiv.inference.evidence import ClassicalMoments
+
+Pieces = list[tuple[float, float]]
+WHOLE_LINE = (-np.inf, np.inf)
+ROUNDING = 1e-12
+"""The share of each variable's variance that is added to it as noise, so that an exact fit divides by no 0."""
+_NODES = 128
+_FAR_TAIL = 1e-10
+
+
+@dataclass(frozen=True)
+class ScoreMoments:
+    """Enough to test any value b of the one endogenous coefficient, with no rows of the data.
+
+    Instruments come in blocks. A block's summed score is outcome - b · endogenous, with covariance
+    cov_outcome - b · cov_cross + b² · cov_endogenous. One block gives the Anderson-Rubin test, or with the
+    leave-out instrument alone its score test. Results saved by 0.1.0 can hold a block for each instrument, which gives
+    the sup-score test.
+    """
+
+    outcome: Floats
+    endogenous: Floats
+    cov_outcome: Floats
+    cov_cross: Floats
+    cov_endogenous: Floats
+    dof: float = np.inf
+    """Of the covariance. Where they are finite, the statistic is Hotelling's T², or for one score a squared t."""
+
+    def answers(self, test: str | None, instruments: int) -> bool:
+        """Whether these moments give the test so named. With one instrument, the likelihood ratio is Anderson-Rubin."""
+        blocks, size = self.outcome.shape
+        is_leave_out = size == 1 and instruments > 1 and np.isfinite(self.dof)
+        is_anderson_rubin = blocks == 1 and not is_leave_out
+        return test is None or (is_anderson_rubin and (test == "ar" or size == 1))
+
+
+def confidence_set(moments: ScoreMoments, level: float) -> list[tuple[float, float]]:
+    """The values b at which every block's statistic s(b)ᵀV(b)⁻¹s(b) is under its χ² or T² quantile.
+
+    Several blocks share the level by Šidák's rule, which holds for normal scores with any correlation.
+    """
+    blocks, size = moments.outcome.shape
+    if blocks * size == 0 or not moments.cov_endogenous.any():
+        return [(-np.inf, np.inf)]
+    critical, s, t = chdtri(size, 1 - level ** (1 / blocks)), moments.outcome, moments.endogenous
+
+    if np.isfinite(moments.dof):
+        left = moments.dof - size + 1
+        critical = fdtri(size, left, level) * size * moments.dof / left
+
+    def outer(a: Floats, b: Floats) -> Floats:
+        return a[:, :, None] * b[:, None, :]
+
+    # b is accepted where critical·V(b) - s(b)s(b)ᵀ, a quadratic in b, is positive semidefinite.
+    constant = critical * moments.cov_outcome - outer(s, s)
+    linear = outer(s, t) + outer(t, s) - critical * moments.cov_cross
+    quadratic = critical * moments.cov_endogenous - outer(t, t)
+    unit = np.sqrt(np.abs(moments.cov_outcome).sum() / np.abs(moments.cov_endogenous).sum())
+    linear, quadratic = linear * unit, quadratic * unit**2
+    roots = np.concatenate([_singular_at(*block) for block in zip(constant, linear, quadratic, strict=True)])
+
+    accepted: list[tuple[float, float]] = []
+    for lower, upper in pairwise([-np.inf, *np.unique(roots), np.inf]):
+        b = np.tan((np.arctan(lower) + np.arctan(upper)) / 2)
+        matrices = constant + b * linear + b * b * quadratic
+        if (matrices if size == 1 else np.linalg.eigvalsh(matrices)).min() >= 0:
+            joins = accepted and accepted[-1][1] == lower
+            accepted.append((accepted.pop()[0] if joins else lower, upper))
+    return [(float(lower * unit), float(upper * unit)) for lower, upper in accepted]
+
+
+def _singular_at(constant: Floats, linear: Floats, quadratic: Floats) -> Floats:
+    """The real b at which constant + b·linear + b²·quadratic is singular."""
+    from scipy.linalg import eigvals
+
+    scale, zero, one = np.abs(constant).max() or 1, np.zeros_like(constant), np.eye(len(constant))
+    roots = eigvals(
+        np.block([[zero, one], [-constant / scale, -linear / scale]]),
+        np.block([[one, zero], [zero, quadratic / scale]]),
+    )
+    return roots.real[np.isfinite(roots) & (roots.imag == 0)]
+
+
+def conditional_level(statistic: Floats, strength: Floats, spare: int) -> Floats:
+    """P(LR ≤ statistic), given the instruments' `strength` r and `spare` more instruments than regressors.
+
+    With A ~ χ²(1) and B ~ χ²(spare), LR ≤ z just where A/z + B/(z + r) ≤ 1. This integrates over √A = √z·sin t.
+    """
+    angles, weights = _quadrature()
+    statistic = np.maximum(statistic, 0)[..., None]
+    density = np.sqrt(2 * statistic / np.pi) * np.cos(angles) * np.exp(-statistic * np.sin(angles) ** 2 / 2)
+    return (density * chdtr(spare, (statistic + np.maximum(strength, 0)[..., None]) * np.cos(angles) ** 2)) @ weights
+
+
+def small_sample_level(statistic: Floats, strength: Floats, spare: int, dof: float) -> Floats:
+    """`conditional_level`, where the moments' covariance is a Wishart matrix with ν = `dof` degrees of freedom.
+
+    B is then Hotelling's T², so that x = B/(ν + B) is Beta(spare/2, (ν − spare + 1)/2). Given B, A·(ν − spare)/(ν + B)
+    is F(1, ν − spare) (Hwang and Sun 2017). This integrates over √x = √(its greatest value)·sin t.
+    """
+    angles, weights = _quadrature()
+    a, b = spare / 2, (dof - spare + 1) / 2
+    statistic = np.maximum(statistic, ROUNDING)[..., None]
+    bound = statistic + np.maximum(strength, 0)[..., None]
+    x = np.minimum(bound / (dof + bound), betaincinv(a, b, 1 - _FAR_TAIL)) * np.sin(angles) ** 2
+    density = 2 / np.tan(angles) * np.exp(a * np.log(x) + (b - 1) * np.log1p(-x) - betaln(a, b))
+    rest = dof * x / (1 - x)
+    most_score = statistic * (1 - rest / bound).clip(0)
+    return (density * fdtr(1, dof - spare, most_score * (dof - spare) / (dof + rest))) @ weights
+
+
+def classical_set(moments: ClassicalMoments, target: int, level: float, by_likelihood_ratio: bool) -> Pieces:
+    """{b: AR(b) ≤ c}, where AR(b) is the least uᵀPu/σ̂ᵤ² over u = y − b·(target) − (any mix of the other regressors).
+
+    For Anderson and Rubin's test, c is a quantile of χ²(instruments − other regressors) (Guggenberger, Kleibergen,
+    Mavroeidis and Chen 2012). The likelihood ratio's p-value also falls with AR(b), so its set has the same form.
+    """
+    sizes = np.sqrt(moments.explained.diagonal() + moments.errors.diagonal())
+    explained = moments.explained / np.outer(sizes, sizes)
+    errors = moments.errors / np.outer(sizes, sizes)
+    errors += ROUNDING * np.diag(errors.diagonal() + ROUNDING**0.5)
+    spare = moments.instruments - (len(sizes) - 1)
+    if spare < 0:
+        return [WHOLE_LINE]
+    critical = float(chdtri(spare + 1, 1 - level))
+    if by_likelihood_ratio and spare:
+        critical = _likelihood_ratio_bound(explained, errors, spare, level, critical)
+    unit = sizes[0] / sizes[1 + target]
+    pieces = _where_not_positive(explained - critical * errors, 1 + target)
+    return [(float(lower * unit), float(upper * unit)) for lower, upper in pieces]
+
+
+def _likelihood_ratio_bound(explained: Floats, errors: Floats, spare: int, level: float, largest: float) -> float:
+    """The AR at which the test rejects. For the least roots μ₁ ≤ μ₂, LR = AR − μ₁ and r = μ₂ − LR, as in ivmodels."""
+    from scipy.linalg import eigh
+    from scipy.optimize import brentq
+
+    shares = eigh(explained, explained + errors, eigvals_only=True)[:2].clip(0, 1 - ROUNDING)
+    least, second = shares / (1 - shares)
+
+    def excess(statistic: float) -> float:
+        return float(conditional_level(np.array(statistic), np.array(second - statistic), spare)) - level
+
+    return least + brentq(excess, 0, 2 * largest, xtol=1e-12)
+
+
+def _where_not_positive(form: Floats, target: int) -> Pieces:
+    """The b for which aᵀ·form·a ≤ 0 at some a with a₀ = 1 and a_target = −b."""
+    own = [0, target]
+    others = [j for j in range(len(form)) if j not in own]
+    nuisance = form[np.ix_(others, others)]
+    cross = form[np.ix_(others, own)]
+    if others and np.linalg.eigvalsh(nuisance)[0] <= 0:
+        return [WHOLE_LINE]
+    (constant, half_slope), (_, curvature) = form[np.ix_(own, own)] - cross.T @ np.linalg.solve(nuisance, cross)
+    discriminant = half_slope**2 - constant * curvature
+    if discriminant < 0 or curvature == 0:
+        return [] if curvature > 0 else [WHOLE_LINE]
+    lower, upper = sorted((half_slope + sign * np.sqrt(discriminant)) / curvature for sign in (-1, 1))
+    return [(lower, upper)] if curvature > 0 else [(-np.inf, lower), (upper, np.inf)]
+
+
+@cache
+def _quadrature() -> tuple[Floats, Floats]:
+    """Gauss-Legendre nodes and weights on [0, π/2]."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    return (nodes + 1) * np.pi / 4, weights * np.pi / 4

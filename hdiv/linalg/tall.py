@@ -1,0 +1,88 @@
+"""Tall matrices: worked on a block of rows at a time, and held in a nameless file where memory is short."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from hdiv.arrays import Floats, Ints
+from hdiv.errors import InputError
+
+CELLS_AT_ONCE = 2**20
+FOLDER_VARIABLE = "HDIV_SCRATCH"
+
+
+class Rows(Protocol):
+    """An array, or something that forms a slice of rows on demand."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, block: slice, /) -> Floats: ...
+
+
+def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    step = max(CELLS_AT_ONCE // max(columns, 1), 2048)
+    return (slice(first, first + step) for first in range(0, rows, step))
+
+
+def take_rows(data: Floats, rows: Ints | slice) -> Floats:
+    """data[rows], read along the columns, as the sample is laid out."""
+    if isinstance(rows, slice) or not data.flags.f_contiguous:
+        return data[rows]
+    return data.T.take(rows, axis=1).T
+
+
+def triangular_factor(matrix: Rows) -> Floats:
+    """R of the QR decomposition. Unlike a Gram matrix, it keeps every digit."""
+    factor = np.empty((0, matrix.shape[1]))
+    for block in row_blocks(*matrix.shape):
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, matrix[block]]), mode="r"))
+    return factor
+
+
+def mapped_matrix(rows: int, columns: int) -> Floats:
+    """Zeros in Fortran order. The disk is checked, and the room reserved, first."""
+    folder, size = os.environ.get(FOLDER_VARIABLE) or tempfile.gettempdir(), 8 * rows * columns
+    cure = f"Set {FOLDER_VARIABLE} to a folder on a disk with room for it."
+    problem = f"The data do not fit in memory, and need a temporary file of {size / 1e9:,.1f} GB in {folder!r}"
+    try:
+        if (free := shutil.disk_usage(folder).free) < size:
+            raise InputError(f"{problem}, which has {free / 1e9:,.1f} GB free. {cure}")
+        file = tempfile.TemporaryFile(dir=folder, prefix="hdiv-")  # noqa: SIM115  it lives as long as the matrix
+        if hasattr(os, "posix_fallocate"):  # a disk that fills under a mapping would kill the process
+            os.posix_fallocate(file.fileno(), 0, size)
+    except OSError as error:
+        raise InputError(f"{problem}, which cannot be written: {error.strerror}. {cure}") from error
+    matrix: Any = np.memmap(file, float, "r+", shape=(rows, columns), order="F")
+    matrix.file = file
+    return np.asarray(matrix)
+
+
+def address(matrix: Floats) -> dict[str, Any] | None:
+    """How another process on this machine can map some adjacent columns of a mapped matrix. None if it is in memory."""
+    owner: Any = matrix
+    while isinstance(owner, np.ndarray) and not hasattr(owner, "file"):
+        owner = owner.base
+    if not hasattr(owner, "file"):
+        return None
+    descriptor = owner.file.fileno()
+    return {
+        "path": f"/proc/{os.getpid()}/fd/{descriptor}",
+        "inode": os.fstat(descriptor).st_ino,
+        "offset": matrix.ctypes.data - owner.ctypes.data,
+        "shape": matrix.shape,
+    }
+
+
+def shared_matrix(found: dict[str, Any]) -> Floats:
+    """The matrix at an `address`, without a copy."""
+    if not os.path.exists(found["path"]) or os.stat(found["path"]).st_ino != found["inode"]:
+        raise InputError(
+            "The data do not fit in memory, so workers share them through a file, and this worker cannot see it. "
+            "Run the workers on the same Linux machine as the flow, or run the flow where the data fit in memory."
+        )
+    return np.asarray(np.memmap(found["path"], float, "r", found["offset"], tuple(found["shape"]), "F"))

@@ -1,0 +1,203 @@
+"""From data and a specification to a `Sample`."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdiv.arrays import Bools, Floats, Ints
+from hdiv.errors import InputError, Notice, listing
+from hdiv.formula.terms import ROLES, Coding, Term, dummy_term
+from hdiv.linalg.jackknife import EXACT_BELOW
+from hdiv.linalg.projection import Projection
+from hdiv.pipeline.threads import single_threaded_blas
+from hdiv.read.names import Names
+from hdiv.sample.categories import Categories, Content
+from hdiv.sample.effects import degrees_of_freedom
+from hdiv.sample.matrix import Matrix, coded_sets, form_matrix
+from hdiv.sample.model import read_model
+from hdiv.sample.needs import Needs, Request, Shape, affordable_threads, can_keep, on_disk
+from hdiv.sample.rows import UsedRows, check_enough
+from hdiv.sample.sample import Sample, check_some_target, exogenous_columns
+from hdiv.sample.screening import LateTargets, Screening
+
+Terms = Mapping[str, Sequence[Term]]
+
+
+def build_sample(data: Any, spec: Request) -> Sample:
+    return sample_from_terms(*read_model(data, spec), spec)
+
+
+def sample_from_arrays(
+    y: Floats,
+    D: Floats,
+    W: Floats,
+    E: Floats,
+    spec: Request,
+    names: Sequence[str],
+    effects: Ints | None = None,
+    clusters: Ints | None = None,
+) -> Sample:
+    """`names` are those of the columns of D, W and E. `effects` and `clusters` hold a label for each row."""
+    labels: Iterator[str] = iter([spec.outcome or "y", *names])
+    terms = {
+        role: [Term(name, name, column.view) for column, name in zip(block.T, labels, strict=False)]
+        for role, block in zip(ROLES, (y[:, None], D, W, E), strict=True)
+    }
+
+    def coded(name: str, labels: Ints | None) -> dict[str, Ints]:
+        return {} if labels is None else {name: pd.factorize(labels)[0]}
+
+    rows = UsedRows(np.arange(len(y)), clusters=coded("cluster", clusters), effects=coded("effect", effects))
+    check_enough(rows, spec.needs.least_rows, spec.needs.label)
+    return sample_from_terms(terms, rows, spec)
+
+
+def sample_from_terms(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
+    with single_threaded_blas():
+        sample = _sample(terms, rows, spec)
+        if not spec.needs.drops_exact_rows or not sample.endogenous:
+            return sample
+        # Dropping a row of leverage 1 changes no other row's leverage, so once is enough.
+        usable = 1 - Projection(exogenous_columns(sample.columns, len(sample.endogenous))).leverage > EXACT_BELOW
+        if usable.all():
+            return sample
+        del sample
+        return _sample(*without_exact_rows(terms, rows, usable, spec.needs), spec)
+
+
+def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
+    regressors = [*terms["endogenous"], *terms["controls"]]
+    if not regressors:
+        raise InputError("The model has no regressor. Name some in endogenous or controls.")
+    idle = {}
+    if not spec.needs.uses_instruments or not terms["endogenous"]:
+        idle = {term.name: "nothing is endogenous" for term in terms["instruments"] if spec.needs.uses_instruments}
+        terms = {**terms, "instruments": []}
+    named = _select(regressors, spec.targets, "targets", "regressor") if isinstance(spec.targets, tuple) else []
+    asked = named or [
+        term.name for term in (regressors if spec.targets == "all" else terms["endogenous"] or regressors)
+    ]
+    keep = set(_select(terms["controls"], spec.keep, "keep", "control"))
+    n, effects, clusters = len(rows.numbers), list(rows.effects.values()), list(rows.clusters.values())
+    absorbed_rank = degrees_of_freedom(effects)
+
+    matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
+    screening = Screening(matrix, spec.needs)
+    screening.run(set(named), set(asked), keep, absorbed_rank)
+    names, scaling = matrix.names, matrix.scaling
+    dropped = {names[j]: reason for j, reason in sorted(screening.dropped.items())}
+    unidentified = {name: f"it was dropped ({dropped[name]})" for name in named if name in dropped}
+    unidentified |= {
+        names[j]: reason
+        for j, reason in screening.unidentified.items()
+        if j not in screening.dropped or matrix.roles[j] == "endogenous"
+    }
+    targets = named or [name for name in asked if name not in dropped or name in unidentified]
+    if not targets:
+        raise InputError(f"No regressor is left: {listing(dropped)} do not vary. Add one that does.")
+    check_some_target(targets, unidentified)
+
+    endogenous, controls = screening.live("endogenous"), screening.live("controls")
+    instruments = screening.live("instruments") if endogenous else []
+    columns = matrix.compact([0, *endogenous, *controls, *instruments], spec.standardize)
+    scales = scaling.scales if spec.standardize else np.ones(len(names))
+    variables = [0, *endogenous] if matrix.raw.size else []
+    live_columns = columns.select(slice(1, None))
+    live_roles = [matrix.roles[j] for j in (*endogenous, *controls, *instruments)]
+    codings = list(dict.fromkeys((dummy.coding, matrix.roles[j]) for j, dummy in matrix.dummies.items() if dummy))
+    categories = Categories(live_columns.detached(), live_roles, codings, scaling.constant, spec.standardize)
+    is_kept = np.array([names[j] in keep for j in controls], bool)
+    cluster_codes = np.array(clusters, np.int64).reshape(-1, n)
+    return Sample(
+        y=columns.dense[:, 0],
+        columns=live_columns,
+        uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
+        in_category=np.array([j in matrix.dummies for j in instruments], bool),
+        content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), cluster_codes),
+        late_targets=LateTargets.of(screening, [0, *endogenous, *controls, *instruments], columns, spec.standardize),
+        outcome=names[0],
+        endogenous=tuple(names[j] for j in endogenous),
+        controls=tuple(names[j] for j in controls),
+        instruments=tuple(names[j] for j in instruments),
+        targets=tuple(targets),
+        keep=is_kept,
+        y_mean=float(scaling.means[0]),
+        y_scale=float(scales[0]),
+        x_mean=scaling.means[endogenous + controls],
+        x_scale=scales[endogenous + controls],
+        z_scale=scales[instruments],
+        clusters=cluster_codes,
+        effects=np.array(effects, np.int64).reshape(-1, n),
+        absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,
+        rows_left=n - absorbed_rank,
+        n_clusters={name: int(codes.max()) + 1 for name, codes in rows.clusters.items()},
+        n_levels={name: int(codes.max()) + 1 for name, codes in rows.effects.items()},
+        constant=scaling.constant,
+        rows=rows.numbers,
+        n_missing=rows.n_missing,
+        missing=rows.missing,
+        dropped=dropped | idle | rows.lost_terms,
+        unidentified=unidentified,
+        notices=rows.notices,
+    )
+
+
+def _matrix(terms: Terms, rows: UsedRows, spec: Request, targets: set[str], rows_left: int) -> Matrix:
+    """Decide what stays codes and where the rest goes, refuse what cannot fit, and form the columns."""
+    n = len(rows.numbers)
+    ordered = [term for role in ROLES for term in terms[role]]
+    roles = [role for role in ROLES for _ in terms[role]]
+    # Selection among controls works on dense columns, which then take no more room than their Gram matrix.
+    selects = not spec.needs.full_rank and not can_keep(len(terms["controls"]), rows_left)
+    sets = [] if selects else coded_sets(ordered, roles, targets, n)
+    m, p, instruments = (len(terms[role]) for role in ROLES[1:])
+    shape = Shape(n, m, p, instruments, len(targets), sum(map(len, sets)))
+    affordable_threads(shape, spec)
+    return form_matrix(ordered, roles, sets, rows, on_disk(shape, spec), with_raw=spec.needs.drops_exact_rows)
+
+
+def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str) -> list[str]:
+    """Terms by their own names, or by the column that they come from."""
+    members = defaultdict(list)
+    for term in terms if patterns else ():
+        members[term.source].append(term.name)
+        members[term.name].append(term.name)
+    found = Names(list(members), kind).select(patterns, role)
+    return list(dict.fromkeys(name for key in found for name in members[key]))
+
+
+def without_exact_rows(
+    terms: Mapping[str, Sequence[Term]], rows: UsedRows, usable: Bools, needs: Needs
+) -> tuple[dict[str, list[Term]], UsedRows]:
+    @cache
+    def narrowed(coding: Coding) -> Coding:
+        return Coding(coding.codes[usable], None if coding.values is None else coding.values[usable])
+
+    def on_usable(term: Term) -> Term:
+        if term.dummy is None:
+            return term._replace(values=lambda: term.values()[usable])
+        return dummy_term(term.name, term.source, narrowed(term.dummy.coding), term.dummy.level)
+
+    def recoded(labels: dict[str, Ints]) -> dict[str, Ints]:
+        return {name: pd.factorize(codes[usable])[0] for name, codes in labels.items()}
+
+    notice = Notice(
+        "singletons",
+        f"{(~usable).sum():,} rows that the controls and instruments fit exactly, such as a judge's only case, "
+        "were dropped.",
+    )
+    fewer = replace(
+        rows,
+        numbers=rows.numbers[usable],
+        weights=None if rows.weights is None else rows.weights[usable],
+        clusters=recoded(rows.clusters),
+        effects=recoded(rows.effects),
+        notices=(*rows.notices, notice),
+    )
+    check_enough(fewer, needs.least_rows, needs.label)
+    return {role: [on_usable(term) for term in found] for role, found in terms.items()}, fewer

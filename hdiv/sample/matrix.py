@@ -1,0 +1,223 @@
+"""All of a model's columns before any is dropped: centred, net of the effects, weighted and scaled."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hdiv.arrays import Floats, Ints
+from hdiv.errors import InputError
+from hdiv.formula.terms import ROLES, Coding, Dummy, Term
+from hdiv.linalg.columns import DENSE, Columns
+from hdiv.linalg.dummies import Dummies, DummyProjection
+from hdiv.linalg.projection import NEGLIGIBLE
+from hdiv.linalg.tall import CELLS_AT_ONCE, mapped_matrix
+from hdiv.sample.effects import Absorber
+from hdiv.sample.rows import UsedRows
+from hdiv.sample.stored_dummies import stored_dummies, support
+
+_ROUNDING = 100 * np.finfo(float).eps
+_NEGLIGIBLE_IF_UNROUNDED = 1e-10
+_INSPECTED = 32
+CODED_FROM = 2_000_000
+"""Rows times dummies. Fewer are quicker dense."""
+_SMALLEST_SET = 9
+"""A smaller set is cheap dense, and as codes it would link blocks that are otherwise solved apart."""
+_MOST_OFFSET = 10
+"""Dummies times a number whose mean is so many times its spread, such as the year, need the digits of dense columns."""
+_FLAT_BELOW = 1e-9
+
+
+class Scaling(NamedTuple):
+    means: Floats
+    scales: Floats
+    tolerances: Floats
+    """How far a scaled column may lie from another and still be its copy. Large means cost digits."""
+    span_tolerances: Floats
+    """How far it may lie from the span of other controls and still be in it. Far less, unless it was rounded."""
+    constant: Floats
+    flat: dict[int, str]
+    """The columns with no variation left, and why."""
+
+
+def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows) -> Scaling:
+    n, width = matrix.shape
+    weights = np.ones(n) if rows.weights is None else rows.weights / rows.weights.max()
+    weights /= weights.mean()
+    absorber = Absorber(list(rows.effects.values()), weights) if rows.effects else None
+    (means, spreads, scales), root = np.zeros((3, width)), np.sqrt(weights)
+    negligible = np.array([NEGLIGIBLE if _is_rounded(column) else _NEGLIGIBLE_IF_UNROUNDED for column in matrix.T])
+    step = max(CELLS_AT_ONCE // n, 1)
+    for part in (slice(first, first + step) for first in range(0, width, step)):
+        columns = matrix.T[part]
+        largest = np.abs(columns).max(axis=1)
+        if not np.isfinite(largest).all():
+            raise _not_finite(columns, names[part], rows)
+        # A power of two, so that squares cannot overflow and no digit changes.
+        units = np.ldexp(1.0, np.frexp(largest)[1] - 1)
+        columns /= units[:, None]
+        for _ in range(2):  # the second pass takes out what rounding left of a large mean
+            shift = (columns if rows.weights is None else columns * weights).mean(axis=1)
+            columns -= shift[:, None]
+            means[part] += shift * units
+        if absorber:
+            spreads[part] = np.sqrt((columns**2 * weights).mean(axis=1)) * units
+            for column in columns:
+                column[:] = absorber.residuals(column)
+        if rows.weights is not None:
+            columns *= root
+        sizes = np.sqrt((columns**2).mean(axis=1))
+        columns /= np.where(sizes > 0, sizes, 1)[:, None]
+        scales[part] = sizes * units
+    spreads = spreads if absorber else scales
+    noise = NEGLIGIBLE * spreads + _ROUNDING * np.abs(means)
+    flat = {
+        int(j): "constant" if spreads[j] <= noise[j] else "absorbed by the fixed effects"
+        for j in np.flatnonzero(scales <= noise)
+    }
+    scales = np.where(scales > noise, scales, 1)
+    tolerances, span_tolerances = (
+        (share * spreads + _ROUNDING / 50 * np.abs(means)) / scales for share in (NEGLIGIBLE, negligible)
+    )
+    return Scaling(means, scales, tolerances, span_tolerances, root, flat)
+
+
+def _is_rounded(column: Floats) -> bool:
+    """Whether a column looks as if it had been stored in single precision, or printed with a few digits."""
+    values = column[:: max(len(column) // _INSPECTED, 1)]
+    values = values[np.abs(values) < np.finfo(np.float32).max]
+    is_single = bool((values.astype(np.float32) == values).all())
+    if (values == np.rint(values)).all():
+        return is_single and bool((np.abs(values) > 2**24).any())
+    return is_single or all(float(f"{value:.12g}") == value for value in values.tolist())
+
+
+def _not_finite(columns: Floats, names: Sequence[str], rows: UsedRows) -> InputError:
+    j, i = np.argwhere(~np.isfinite(columns))[0]
+    kind = "an infinite value" if np.isinf(columns[j, i]) else "a value that is not a number"
+    return InputError(
+        f"Column {names[j]!r} has {kind} in data row {rows.numbers[i] + 1}, as from the log of 0 or less. Correct "
+        "it, or drop that row."
+    )
+
+
+class ScaledSet(NamedTuple):
+    dummies: Dummies
+    """Times √weight, and of mean square 1 once the effects are removed."""
+    means: Floats
+    scales: Floats
+    flat: dict[int, str]
+
+
+def coded_sets(terms: Sequence[Term], roles: Sequence[str], targets: Collection[str], rows: int) -> list[list[int]]:
+    """The places of the terms that stay codes, set by set. Targets are dense."""
+    members: dict[tuple[Coding, str], list[int]] = defaultdict(list)
+    for place, (term, role) in enumerate(zip(terms, roles, strict=True)):
+        if term.dummy is not None and role in ("controls", "instruments") and term.name not in targets:
+            members[term.dummy.coding, role].append(place)
+    sets = [places for (coding, _), places in members.items() if len(places) >= _SMALLEST_SET and _is_centred(coding)]
+    return sets if rows * sum(map(len, sets)) > CODED_FROM else []
+
+
+def scaled_set(terms: Sequence[Term], constant: Floats, effects: DummyProjection) -> ScaledSet:
+    """The same means and scales as `hdiv.sample.matrix.standardise` gives dense columns, from counts."""
+    dummies = [term.dummy for term in terms if term.dummy is not None]
+    coding, levels = dummies[0].coding, [dummy.level for dummy in dummies]
+    column_of = np.full(max(*levels, int(coding.codes.max())) + 1, -1)
+    column_of[levels] = np.arange(len(levels))
+    codes = column_of[coding.codes]
+    values = constant * (codes >= 0) * (1 if coding.values is None else coding.values)
+    raw = Dummies(np.maximum(codes, 0), values, len(levels))
+
+    n, squares = len(constant), raw.squares()
+    means = raw.sums(constant[:, None])[:, 0] / n
+    left = squares - effects.explained(raw)
+    is_constant = squares - n * means**2 <= _FLAT_BELOW * squares
+    is_flat = is_constant | (left <= _FLAT_BELOW * squares)
+    flat = {int(j): "constant" if is_constant[j] else "absorbed by the fixed effects" for j in np.flatnonzero(is_flat)}
+    scales = np.sqrt(np.where(is_flat, n, left) / n)
+    return ScaledSet(raw._replace(values=values / scales[raw.codes]), means, scales, flat)
+
+
+def _is_centred(coding: Coding) -> bool:
+    return coding.values is None or abs(coding.values.mean()) <= _MOST_OFFSET * coding.values.std()
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """[outcome, endogenous, controls, instruments], with an entry for each column in all the other fields."""
+
+    columns: Columns
+    names: Sequence[str]
+    roles: Sequence[str]
+    scaling: Scaling
+    dummies: Mapping[int, Dummy | None]
+    """The columns that are dummies of a category. A stored instrument that is such a dummy times a number has None."""
+    raw: Floats
+    """The outcome and the endogenous regressors as they were given, if they were asked for."""
+
+    def place(self, columns: Sequence[int] | int) -> Ints:
+        """Where some dense columns are in the dense block."""
+        return (np.cumsum(self.columns.is_dense) - 1)[columns]
+
+    def compact(self, live: Sequence[int], standardize: bool) -> Columns:
+        """Only the live columns, moved up within the dense block, and without `standardize` in their own units."""
+        whole = self.columns
+        dense = [j for j in live if whole.is_dense[j]]
+        for target, (j, source) in enumerate(zip(dense, self.place(dense), strict=True)):
+            if target != source or not standardize:
+                whole.dense[:, target] = whole.dense[:, source] * (1 if standardize else self.scaling.scales[j])
+        coded = whole.select(np.array([j for j in live if not whole.is_dense[j]], int))
+        sets = list(coded.sets)
+        for s, dummies in enumerate(sets if not standardize else ()):
+            scales = self.scaling.scales[live][~whole.is_dense[live]][coded.set_of == s]
+            sets[s] = dummies._replace(values=dummies.values * scales[dummies.codes])
+        set_of = np.full(len(live), DENSE)
+        set_of[~whole.is_dense[live]] = coded.set_of
+        return Columns(whole.dense[:, : len(dense)], whole.effects, sets, set_of)
+
+
+def form_matrix(
+    terms: Sequence[Term], roles: Sequence[str], sets: list[list[int]], rows: UsedRows, on_disk: bool, with_raw: bool
+) -> Matrix:
+    """The terms at the places in `sets` stay codes. The others are formed one at a time."""
+    n, names = len(rows.numbers), [term.name for term in terms]
+    set_of = np.full(len(terms), DENSE)
+    for s, places in enumerate(sets):
+        set_of[places] = s
+    dense = np.flatnonzero(set_of == DENSE)
+    block = mapped_matrix(n, len(dense)) if on_disk else np.empty((n, len(dense)), order="F")
+    for column, j in zip(block.T, dense.tolist(), strict=True):
+        column[:] = terms[j].values()
+
+    dummies = _dummies(terms, roles, dict(zip(dense.tolist(), block.T, strict=True)))
+    raw = block[:, : (1 + roles.count("endogenous")) * with_raw].copy()
+    found = standardise(block, [names[j] for j in dense], rows)
+
+    effects = [Dummies(codes, found.constant, int(codes.max()) + 1) for codes in rows.effects.values()]
+    projection = DummyProjection(effects or [Dummies(np.zeros(n, np.int8), found.constant, 1)])
+    means, scales, tolerances, span_tolerances = np.full((4, len(terms)), NEGLIGIBLE)
+    means[dense], scales[dense] = found.means, found.scales
+    tolerances[dense], span_tolerances[dense] = found.tolerances, found.span_tolerances
+    flat = {int(dense[j]): reason for j, reason in found.flat.items()}
+    scaled = [scaled_set([terms[j] for j in places], found.constant, projection) for places in sets]
+    for places, one in zip(sets, scaled, strict=True):
+        means[places], scales[places] = one.means, one.scales
+        flat |= {places[j]: reason for j, reason in one.flat.items()}
+    columns = Columns(block, projection, [one.dummies for one in scaled], set_of)
+    scaling = Scaling(means, scales, tolerances, span_tolerances, found.constant, flat)
+    return Matrix(columns, names, roles, scaling, dummies, raw)
+
+
+def _dummies(terms: Sequence[Term], roles: Sequence[str], formed: Mapping[int, Floats]) -> dict[int, Dummy | None]:
+    """Those that the model makes, and those that the data hold. `formed` has the raw values of the dense columns."""
+    found: dict[int, Dummy | None] = {}
+    for role in ROLES[1:]:
+        own = {j: term.dummy for j, term in enumerate(terms) if roles[j] == role}
+        made = {j: dummy for j, dummy in own.items() if dummy}
+        supports = {j: marked for j in own if j not in made and (marked := support(formed[j], role == "instruments"))}
+        known = list(dict.fromkeys(dummy.coding for dummy in made.values()))
+        found |= made | stored_dummies(supports, known, len(formed[0]))
+    return found

@@ -1,0 +1,254 @@
+"""The log of a study's runs, and warnings that a result is far from the last one.
+
+Each run adds one line to history/runs.jsonl. A result that differs from the last one is also copied to a dated
+folder. Version 0.1 wrote only such folders, so any that the log does not name are read as runs too.
+"""
+
+import json
+import logging
+import os
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from hdiv.errors import InputError, Notice, listing
+from hdiv.interactions import reordered
+from hdiv.pipeline.claims import Claim, abandoned
+from hdiv.pipeline.redaction import redacted
+from hdiv.pipeline.stage import digest
+from hdiv.report import numbers
+
+FOLDER = "history"
+FORMAT = 1
+CHANGE_CODES = ("rows_fell", "estimate_moved")
+_SAVED_SUMMARY = "result.json"
+_KILLED = "It was killed, or its machine stopped."
+
+Summary = dict[str, Any]
+"""What the log keeps of one specification's result."""
+SHARP_FALL = 0.2
+"""The share of the rows that may vanish between two runs without a warning."""
+LARGE_MOVE = 2
+"""In the last run's standard errors, since a damaged file inflates the new ones."""
+
+
+@dataclass(frozen=True)
+class Run:
+    id: str
+    """Starts with the time, so that runs sort by it."""
+    created: str
+    results: Mapping[str, Summary] = field(default_factory=dict)
+    """By specification. A failed run has none."""
+    error: str = ""
+    repeats: str = ""
+    """The id of an earlier run with the very same results."""
+
+    @classmethod
+    def now(cls, **fields: Any) -> "Run":
+        time = datetime.now(UTC)
+        return cls(f"{time:%Y-%m-%dT%H%M%S.%fZ}-{uuid.uuid4().hex[:4]}", time.isoformat(timespec="seconds"), **fields)
+
+    def line(self) -> str:
+        content = {"error": self.error} if self.error else {"results": self.results}
+        content = {"repeats": self.repeats} if self.repeats else content
+        return json.dumps({"format": FORMAT, "id": self.id, "created": self.created} | content)
+
+
+def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:
+    """From the content of a result.json. `folder` holds its dated copy, relative to the study's out folder."""
+    provenance = saved["provenance"]
+    steady = {name: value for name, value in saved.items() if not name.endswith("stages")}
+    steady["provenance"] = provenance | {"created": None}
+    steady["warnings"] = [notice for notice in saved["warnings"] if notice["code"] not in CHANGE_CODES]
+    return {
+        "folder": folder,
+        "fingerprint": digest(steady)[:16],
+        "settings_hash": digest(provenance["settings"])[:16],
+        "data_hash": provenance["data_hash"],
+        "method": saved["method"],
+        "nobs": saved["nobs"],
+        "coefficients": saved["coefficients"],
+        "warnings": [notice for notice in saved["warnings"] if notice["code"] in CHANGE_CODES],
+    }
+
+
+def home_of(summary: Summary) -> Path:
+    """The specification's folder, within the study's."""
+    return Path(summary["folder"]).parent.parent
+
+
+def coefficient_in(summary: Summary, name: str) -> dict[str, Any] | None:
+    """Its estimate and the like, however that run's formula ordered an interaction."""
+    return summary["coefficients"].get(reordered(name, summary["coefficients"]))
+
+
+class RunLog:
+    def __init__(self, out: Path) -> None:
+        self.out = out
+        self._path = out / FOLDER / "runs.jsonl"
+        self._claims = out / FOLDER / "running"
+
+    def exists(self) -> bool:
+        return self._path.parent.is_dir() or any(self.out.glob(f"*/{FOLDER}"))
+
+    def create(self) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+
+    def read(self) -> list[Run]:
+        """Every run, oldest first. Nothing is written."""
+        logged = self._logged()
+        killed = [Run(**found.note["run"]) for found in abandoned(self._claims)]
+        runs = {run.id: run for run in [*killed, *self._unlogged(logged)]} | logged
+        return [runs[name] for name in sorted(runs)]
+
+    def catch_up(self) -> list[Run]:
+        """As `read`, and log what only notes and folders show, so that later reads are quick."""
+        runs = self._logged()
+        unlogged = self._unlogged(runs)
+        self.append(*unlogged)
+        runs |= {run.id: run for run in unlogged}
+        for found in abandoned(self._claims):
+            killed = Run(**found.note["run"])
+            self.append(killed)
+            found.forget()
+            runs[killed.id] = killed
+        return [runs[name] for name in sorted(runs)]
+
+    def superseded(self, runs: Sequence[Run], current: Run) -> dict[Path, Summary]:
+        """The folders, within `out`, that still hold the result of a specification which `current` does not have."""
+        last = {home_of(summary): summary for run in runs for summary in run.results.values()}
+        in_use = set(map(home_of, current.results.values()))
+        return {home: summary for home, summary in last.items() if home not in in_use and self._holds(home, summary)}
+
+    def append(self, *runs: Run) -> None:
+        if not runs:
+            return
+        self.create()
+        with self._path.open("ab+") as file:
+            # A full disk may have cut the last line short.
+            file.seek(max(file.tell() - 1, 0))
+            start = "" if file.read(1) in (b"", b"\n") else "\n"
+            file.write((start + "".join(f"{run.line()}\n" for run in runs)).encode())
+            file.flush()
+            os.fsync(file.fileno())
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Log the block's failure, even by a kill. A first run that is stopped leaves no folder."""
+        had_runs = self.exists()
+        killed = Run.now(error=_KILLED)
+        with Claim(self._claims, {"run": vars(killed)}) if had_runs else nullcontext():
+            try:
+                yield
+            except BaseException as error:
+                if had_runs or isinstance(error, Exception):
+                    self.record_failure(error)
+                raise
+
+    def record_failure(self, error: BaseException) -> None:
+        """Once for each error, through however many callers it passes."""
+        if vars(error).get("is_in_history"):
+            return
+        vars(error)["is_in_history"] = True
+        reason = redacted(error) if isinstance(error, Exception) else "It was interrupted."
+        with suppress(OSError):  # the error itself matters more
+            self.append(Run.now(error=reason))
+
+    def _holds(self, folder: Path, summary: Summary) -> bool:
+        """The user may since have saved something else there."""
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            saved = json.loads((self.out / folder / _SAVED_SUMMARY).read_bytes())
+            return bool(saved["coefficients"] == summary["coefficients"])
+        return False
+
+    def _logged(self) -> dict[str, Run]:
+        try:
+            lines = self._path.read_bytes().splitlines()
+        except (FileNotFoundError, NotADirectoryError):
+            return {}
+        runs: dict[str, Run] = {}
+        for line in lines:
+            try:
+                entry = json.loads(line)
+                version = entry.pop("format")
+                if version <= FORMAT:
+                    if "repeats" in entry:
+                        entry["results"] = runs[entry["repeats"]].results
+                    runs[entry["id"]] = Run(**entry)
+            except (ValueError, KeyError, TypeError, AttributeError):
+                continue  # cut short by a full disk
+            if version > FORMAT:
+                raise InputError(
+                    f"{str(self._path)!r} is in format {version}, and this version reads up to {FORMAT}. Upgrade hdiv."
+                )
+        return runs
+
+    def _unlogged(self, logged: Mapping[str, Run]) -> list[Run]:
+        found: dict[str, Run] = {}
+        for history in [self.out / FOLDER, *sorted(self.out.glob(f"*/{FOLDER}"))]:
+            name = "" if history.parent == self.out else history.parent.name
+            for stamp in sorted(set(os.listdir(history) if history.is_dir() else ()) - logged.keys()):
+                if (history / stamp / _SAVED_SUMMARY).is_file() and (copy := self._dated_copy(history / stamp)):
+                    created, summary = copy
+                    others = found[stamp].results if stamp in found else {}
+                    found[stamp] = Run(stamp, created, {**others, name: summary})
+        return list(found.values())
+
+    def _dated_copy(self, folder: Path) -> tuple[str, Summary] | None:
+        from hdiv.fitting.saved import check_format
+
+        try:
+            saved = check_format(json.loads((folder / _SAVED_SUMMARY).read_bytes()), folder)
+            return saved["provenance"]["created"], summary_of(saved, folder.relative_to(self.out).as_posix())
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+            logging.getLogger("hdiv").warning(f"{str(folder)!r} is damaged, and left out of the history. Delete it.")
+            return None
+
+
+def last_summaries(runs: Sequence[Run]) -> dict[str, Summary]:
+    """Each specification's latest result."""
+    return {name: summary for run in runs for name, summary in run.results.items()}
+
+
+def change_notices(last: Summary, new: Summary) -> list[Notice]:
+    if last["settings_hash"] == new["settings_hash"]:
+        advice = "Check that the data are complete."
+    else:
+        advice = "The study's settings changed too."
+    notices = []
+    if new["nobs"] < (1 - SHARP_FALL) * last["nobs"]:
+        fall = f"The rows fell from {last['nobs']:,} in the last run to {new['nobs']:,}."
+        notices.append(Notice("rows_fell", f"{fall} {advice}"))
+    if moves := _large_moves(last, new):
+        name, *others = sorted(moves, key=moves.__getitem__, reverse=True)
+        before = coefficient_in(last, name) or {}
+        write = numbers.formatter(before["std_error"])
+        move = (
+            f"The estimate of {name!r} moved from {write(before['estimate'])} in the last run to "
+            f"{write(new['coefficients'][name]['estimate'])}, which is {moves[name]:,.1f} standard errors."
+        )
+        more = f" {listing(others)} also moved by more than {LARGE_MOVE}." if others else ""
+        notices.append(Notice("estimate_moved", f"{move}{more} {advice}"))
+    return notices
+
+
+def lost_groups_notice(lost: Mapping[str, Summary]) -> Notice:
+    rows = sum(summary["nobs"] for summary in lost.values())
+    return Notice(
+        "rows_fell",
+        f"The last run also had {listing(lost)}, with {rows:,} rows, and this one does not. Check that the data are "
+        "complete, unless you changed by or where.",
+    )
+
+
+def _large_moves(last: Summary, new: Summary) -> dict[str, float]:
+    moves = {}
+    for name, now in new["coefficients"].items():
+        before = coefficient_in(last, name)
+        if before and before["std_error"] and now["estimate"] is not None:
+            moves[name] = abs(now["estimate"] - before["estimate"]) / before["std_error"]
+    return {name: move for name, move in moves.items() if move > LARGE_MOVE}
