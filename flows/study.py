@@ -18,7 +18,7 @@ from hdiv.pipeline.store import FileStore, store_at
 from hdiv.read.source import open_source
 from hdiv.report.comparison import Comparison
 from hdiv.study.history import RunLog
-from hdiv.study.output import Output
+from hdiv.study.output import Output, check_requests
 from hdiv.study.recording import Recording, failures_logged
 from hdiv.study.specifications import expanded, naming
 from hdiv.study.study_file import Study, read_study
@@ -83,7 +83,7 @@ def _fit_all(study: Study, store: FileStore, log: RunLog) -> Recording:
         asked = specifications[name]
         with naming(name, asked):
             analysis = Analysis.from_data(sources[asked.data], asked.spec, store)
-            asked.requests.check([*analysis.sample.regressors, *analysis.sample.dropped])
+            check_requests(asked.requests, [*analysis.sample.regressors, *analysis.sample.dropped])
         return analysis
 
     # A mistake in the last specification must show before the first is computed.

@@ -5,17 +5,17 @@
 
 # ruff: noqa: RUF009  `setting` returns a field
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 from annotated_types import Ge, Le
 
 from hdiv.errors import InputError
-from hdiv.methods.registry import DEFAULT, METHODS
 from hdiv.read.options import plain_options
-from hdiv.validation import Declared, Level, Name, Names, Rule, Text, check_level, one_of, one_or_many, setting
+from hdiv.validation import Declared, Level, Name, Names, Rule, Text, check_level, one_or_many, setting
 
+DEFAULT_METHOD = "refit"
 MOST_SPLITS = 10_000
 """Fifty times the paper's 200. The median has long stopped moving by then."""
 
@@ -42,13 +42,13 @@ class Settings(Declared):
     controls: Names = setting((), "Exogenous regressors, such as 'x_*'.", "NAMES")
     instruments: Names = setting((), "Excluded instruments.", "NAMES")
     targets: Targets | None = setting(None, "Coefficients to report, or all. By default the endogenous ones.", "NAMES")
-    method: str = setting(DEFAULT, f"One of {', '.join(METHODS)}.")
+    method: str = setting(DEFAULT_METHOD, "The estimator.")
     splits: Splits = setting(15, "Draws of the cross-validation folds to pool.")
     seed: Annotated[int, Ge(0)] = setting(0, "Fixes every draw.")
     standardize: bool = setting(True, "Scale the columns, so that their units do not matter.")
     tuning: Any = setting({}, "Such as folds=5 or controls=keep.", "KEY=VALUE")
     """Each method declares its own keys, so `Spec` checks these."""
-    cov: Literal["robust", "classical"] = setting("robust", "robust or classical.")
+    cov: str = setting("robust", "robust or classical.")
     cluster: Names = setting((), "One or two columns of cluster labels.", "NAMES")
     absorb: Names = setting((), "Columns whose fixed effects are removed.", "NAMES")
     weights: Name | None = setting(None, "A column of analytic weights.", "NAME")
@@ -57,7 +57,6 @@ class Settings(Declared):
     read: Read = setting({}, "For an ambiguous file, such as decimal=,", "KEY=VALUE")
 
     def __post_init__(self) -> None:
-        self._set("method", one_of("method", self.method, METHODS))
         super().__post_init__()
         self._set("read", plain_options(self.read))
         if self.formula is not None and (self.outcome or self.endogenous or self.controls or self.instruments):
@@ -66,10 +65,6 @@ class Settings(Declared):
             raise InputError("Name the outcome column with outcome=, or give a formula.")
         if self.targets == ():
             raise InputError("targets is empty. Name some regressors, say 'all', or leave it out.")
-        if len(self.cluster) > 2:
-            raise InputError(f"cluster takes one or two columns, not {len(self.cluster)}.")
-        if self.cluster and self.cov == "classical":
-            raise InputError("cov='classical' ignores clusters. Use cov='robust', or leave out cluster.")
 
 
 @dataclass(frozen=True)
@@ -90,13 +85,3 @@ class Requests(Declared):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_level(self.level)
-
-    def check(self, names: Collection[str]) -> None:
-        """Refuse, before anything is fitted, text that cannot be read or that names none of these regressors."""
-        from hdiv.inference.equations import parse
-        from hdiv.inference.expressions import Expression
-
-        for text in (*self.lincom, *self.wald):
-            parse(text, names)
-        for text in self.nlcom:
-            Expression(text, names)

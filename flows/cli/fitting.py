@@ -35,12 +35,12 @@ def fit(
     from hdiv.fitting.spec import Spec
     from hdiv.pipeline.store import open_store
     from hdiv.report.progress import progress_bar
-    from hdiv.study.output import Output
+    from hdiv.study.output import Output, check_requests
 
     if out is not None:
         check_folder("out", out)
     analysis = Analysis.from_data(data, Spec.of(**settings), open_store(None if no_cache else cache))
-    requests.check([*analysis.sample.regressors, *analysis.sample.targets, *analysis.sample.dropped])
+    check_requests(requests, [*analysis.sample.regressors, *analysis.sample.targets, *analysis.sample.dropped])
     with progress_bar(f"{analysis.spec.method} splits") as advance:
         output = Output(analysis.run(n_jobs, advance), requests)
     if out is not None:

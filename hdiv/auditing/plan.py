@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from hdiv.errors import InputError
 from hdiv.fitting.spec import Spec, Tuning
-from hdiv.methods.registry import DEFAULT, METHODS, method_named
+from hdiv.methods.registry import METHODS, method_named
+from hdiv.settings import DEFAULT_METHOD
 from hdiv.simulate.cells import MOST_REPS
 from hdiv.validation import check_keys, check_level, one_of, one_or_many, whole_number
 
-DEFAULT_METHODS = (DEFAULT, "ujive", "2sls")
+DEFAULT_METHODS = (DEFAULT_METHOD, "ujive", "2sls")
 DEFAULT_REPS = 200
 REPS_PER_PLACEBO = 4
 """A placebo is a whole new fit that shares no work, and a rough share of false claims is enough."""
@@ -55,7 +56,7 @@ class AuditPlan:
         unused = set(tuning)
         specs = {}
         for label, own in entries.items():
-            keys = method_named(one_of("method", own.get("method", DEFAULT), METHODS)).tuning_keys
+            keys = method_named(one_of("method", own.get("method", DEFAULT_METHOD), METHODS)).tuning_keys
             unused -= set(keys)
             inherited = {key: value for key, value in tuning.items() if key in keys}
             specs[label] = Spec.of(**shared | own | {"tuning": inherited | _given_tuning(own.get("tuning"))})
@@ -89,7 +90,7 @@ def _entries(methods: Any, method: str | None) -> dict[str, dict[str, Any]]:
     if method is not None and one_of("method", method, METHODS) not in entries:
         entries = {method: {"method": method}} | entries
     if not entries:
-        raise InputError(f"methods is empty. Name at least one, such as {DEFAULT!r}.")
+        raise InputError(f"methods is empty. Name at least one, such as {DEFAULT_METHOD!r}.")
     return entries
 
 

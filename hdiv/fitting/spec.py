@@ -9,7 +9,7 @@ from hdiv.methods.method import Method
 from hdiv.methods.registry import METHODS, method_named
 from hdiv.sample.needs import Needs
 from hdiv.settings import Settings
-from hdiv.validation import Declared, checked
+from hdiv.validation import Declared, checked, one_of
 
 _Record = TypeVar("_Record", bound=type)
 
@@ -60,7 +60,13 @@ class Spec(Settings):
     """Checked settings, with `tuning` as a `Tuning` that suits the method. Build one with `Spec.of`."""
 
     def __post_init__(self) -> None:
+        self._set("method", one_of("method", self.method, METHODS))
+        one_of("cov", self.cov, ("robust", "classical"))
         super().__post_init__()
+        if len(self.cluster) > 2:
+            raise InputError(f"cluster takes one or two columns, not {len(self.cluster)}.")
+        if self.cluster and self.cov == "classical":
+            raise InputError("cov='classical' ignores clusters. Use cov='robust', or leave out cluster.")
         if isinstance(self.tuning, Mapping):
             self._set("tuning", Tuning.of(**{str(key): value for key, value in self.tuning.items()}))
         if not isinstance(self.tuning, Tuning):

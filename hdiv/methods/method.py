@@ -10,10 +10,10 @@ from annotated_types import Ge, Le
 from hdiv.arrays import Bools, Floats
 from hdiv.errors import Notice
 from hdiv.inference.diagnostics import Diagnostics
-from hdiv.methods.registry import DEFAULT
 from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.sample.needs import Memory, Needs, Shape
 from hdiv.sample.sample import Sample
+from hdiv.settings import DEFAULT_METHOD
 
 Folds = Annotated[int, Ge(2), Le(1000)]
 """Time and memory grow with the folds, and with this many each already trains on 99.9% of the rows."""
@@ -121,5 +121,5 @@ class Method:
             drops_exact_rows=self.drops_exact_rows,
             full_rank=not self.selects,
             memory=lambda shape: self.memory(shape, tuning, splits),
-            roomier="" if self.name == DEFAULT else f"method={DEFAULT!r}",
+            roomier="" if self.name == DEFAULT_METHOD else f"method={DEFAULT_METHOD!r}",
         )

@@ -15,7 +15,6 @@ METHODS = {
     "2sls": "hdiv.methods.classical:TWO_STAGE",
     "ols": "hdiv.methods.classical:ORDINARY",
 }
-DEFAULT = "refit"
 
 
 def method_named(name: str) -> "Method":

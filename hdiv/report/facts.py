@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from hdiv.first_stage.strength import WEAK_BELOW_LEFT_OUT
-from hdiv.methods.registry import DEFAULT, method_named
+from hdiv.methods.registry import method_named
 from hdiv.report.numbers import counted, p_value, percent, short
+from hdiv.settings import DEFAULT_METHOD
 
 if TYPE_CHECKING:
     from hdiv.fitting.result import Result
@@ -39,7 +40,7 @@ def method_label(result: "Result") -> str:
 
 def _plain_estimator(result: "Result") -> _Name | None:
     """What the default comes down to where it keeps every regressor, and so has no Lasso to desparsify."""
-    if result.method != DEFAULT or "iv_lasso" in result.stages:
+    if result.method != DEFAULT_METHOD or "iv_lasso" in result.stages:
         return None
     if not result.endogenous:
         return _Name("Ordinary least squares", "OLS")

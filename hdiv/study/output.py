@@ -1,6 +1,6 @@
 """What the command line and the flows print and write for one result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cache, cached_property
@@ -11,6 +11,8 @@ from hdiv.errors import InputError
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Tuning
+from hdiv.inference.equations import parse
+from hdiv.inference.expressions import Expression
 from hdiv.methods.registry import method_named
 from hdiv.pipeline.stage import digest
 from hdiv.report import numbers
@@ -105,6 +107,14 @@ class Output:
             header = [f"Simultaneous {numbers.percent(self.requests.level)}", "Lower", "Upper", "Romano-Wolf p"]
             blocks.append(Table(header, rows))
         return blocks + self._on_instruments.blocks()
+
+
+def check_requests(asked: Requests, names: Collection[str]) -> None:
+    """Refuse, before anything is fitted, text that cannot be read or that names none of these regressors."""
+    for text in (*asked.lincom, *asked.wald):
+        parse(text, names)
+    for text in asked.nlcom:
+        Expression(text, names)
 
 
 def _compared_with(result: Result) -> list[str]:

@@ -9,12 +9,12 @@ from typing import Annotated, Any
 
 from hdiv.errors import InputError, suggest
 from hdiv.fitting.spec import Spec
-from hdiv.methods.registry import DEFAULT, METHODS, method_named
+from hdiv.methods.registry import METHODS, method_named
 from hdiv.pipeline.redaction import masked
 from hdiv.pipeline.store import is_url
 from hdiv.pipeline.threads import thread_count
 from hdiv.report.style import TableStyle
-from hdiv.settings import Requests
+from hdiv.settings import DEFAULT_METHOD, Requests
 from hdiv.study.history import FOLDER as HISTORY
 from hdiv.study.specifications import Specification, by_outcome, is_folder_name, unique
 from hdiv.validation import Level, Names, Rule, checked
@@ -160,7 +160,7 @@ def _merged(general: Keys, specific: Keys) -> Keys:
 
 
 def _tuning_keys(settings: Keys) -> set[str]:
-    method = settings.get("method", DEFAULT)
+    method = settings.get("method", DEFAULT_METHOD)
     return set(method_named(method).tuning_keys) if method in list(METHODS) else set()
 
 

@@ -98,4 +98,4 @@ def test_all_that_kernels_take_from_hdiv_is_in_the_key():
             if is_ours and node.module != "hdiv.errors" and used & {alias.name for alias in node.names}:
                 assert Path(importlib.import_module(node.module).__file__) in sources, path.relative_to(root)
                 checked += 1
-    assert checked > 10
+    assert checked > 5

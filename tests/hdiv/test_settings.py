@@ -15,6 +15,7 @@ from hdiv.methods.registry import METHODS, method_named
 from hdiv.report.style import TableStyle
 from hdiv.settings import MOST_SPLITS, Requests, Settings
 from hdiv.simulate import monte_carlo
+from hdiv.study.output import check_requests
 from hdiv.study.study_file import read_study
 
 
@@ -109,10 +110,10 @@ def test_a_level_under_a_half_warns_at_the_callers_line(iv_frame):
 
 
 def test_requests_are_read_before_anything_is_fitted():
-    Requests.of(lincom="a - b", wald=["a = b = 0"], nlcom="a / b").check(["a", "b"])
+    check_requests(Requests.of(lincom="a - b", wald=["a = b = 0"], nlcom="a / b"), ["a", "b"])
     for key in ("lincom", "wald", "nlcom"):
         with pytest.raises(hdiv.InputError, match="No coefficient is named 'c'"):
-            Requests.of(**{key: "a - c"}).check(["a", "b"])
+            check_requests(Requests.of(**{key: "a - c"}), ["a", "b"])
 
 
 @pytest.mark.parametrize("method", ["refit", "paper"])

@@ -133,7 +133,8 @@ def pins():
 @pytest.mark.parametrize("case", cases())
 def test_answers_are_as_they_were(case, pins):
     for name, found in measure(case).items():
-        assert found == pytest.approx(pins[case][name], rel=1e-6, abs=1e-10, nan_ok=True), name
+        pinned = pins[case][name]
+        assert found == pinned or found == pytest.approx(pinned, rel=1e-6, abs=1e-10, nan_ok=True), name
 
 
 if __name__ == "__main__":
