@@ -1,4 +1,4 @@
-"""How much memory this process may use. docs/memory.md lists the limits."""
+"""How much memory this process may use. docs/data.md lists the limits."""
 
 import math
 import os

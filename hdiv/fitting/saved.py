@@ -1,4 +1,4 @@
-"""Saved results. docs/formats.md describes the files.
+"""Saved results. docs/reference.md describes the files.
 
 splits.parquet alone holds the whole result, so that loading never mixes the files of two runs.
 """

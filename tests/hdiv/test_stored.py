@@ -57,7 +57,7 @@ def metadata(folder):
 
 
 def every_row(folder):
-    """The columns of splits.parquet, with `cov` filled in as docs/formats.md says."""
+    """The columns of splits.parquet, with `cov` filled in as docs/reference.md says."""
     rows = pd.read_parquet(folder / "splits.parquet")
     held = rows.set_index(["split", "coefficient"])["cov"]
     rows["cov"] = held.loc[list(zip(rows.cov_split, rows.coefficient, strict=True))].map(list).to_numpy()
