@@ -39,6 +39,12 @@ class Notice:
 
     code: str
     message: str
+    cure: str = ""
+    """The end of `message`, if that advises a call whose answer a report can give in its place."""
+
+    @property
+    def problem(self) -> str:
+        return self.message.removesuffix(self.cure).rstrip()
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"

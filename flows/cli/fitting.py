@@ -1,7 +1,6 @@
 """The commands that run in this process, without Prefect."""
 
 import sys
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -72,6 +71,7 @@ def series(
     check_level(level)
     from hdiv.files import check_folder, write_files
     from hdiv.report.document import FORMAT
+    from hdiv.report.plain import plain
     from hdiv.series.fit import fit_series
 
     if out is not None:
@@ -86,7 +86,7 @@ def series(
         files: dict[str, str | bytes] = {f"{name}.csv": t.rename_axis("at").to_csv() for name, t in tables.items()}
         write_files(out, files | {"curve.png": found.plot(level, centered)._repr_png_()})
     if json:
-        warnings = list(map(asdict, found.warnings))
+        warnings = plain(found.warnings)
         head = {
             "format": FORMAT,
             "method": found.result.method,

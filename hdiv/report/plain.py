@@ -7,9 +7,13 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 import pandas as pd
 
+from hdiv.errors import Notice
+
 
 def plain(value: Any) -> Any:
     """Dicts, lists, text and numbers. A table goes row by row if its rows have names, and else column by column."""
+    if isinstance(value, Notice) and not value.cure:
+        return {"code": value.code, "message": value.message}
     if is_dataclass(value):
         return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, pd.DataFrame):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.document import document
 from hdiv.report.instruments import InstrumentAnswers
+from hdiv.report.plain import plain
 from hdiv.settings import Requests
 
 REPORT = "report.html"
@@ -50,7 +51,7 @@ class Output:
     @cached_property
     def document(self) -> dict[str, Any]:
         extras = {
-            name: list(map(asdict, found)) if isinstance(found, list) else found.to_dict("index")
+            name: plain(found) if isinstance(found, list) else found.to_dict("index")
             for name, found in self._answers.items()
             if len(found)
         }
