@@ -12,7 +12,6 @@ from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.events import emit_event
 
 from hdiv.fitting.result import Result
-from hdiv.report.tables import coefficients
 from hdiv.study.history import CHANGE_CODES
 
 _MOST_ARTIFACT_ROWS = 500
@@ -28,7 +27,7 @@ def publish_table(key: str, results: Mapping[str, Result], level: float = 0.95) 
         {"model": model, "method": result.method, "coefficient": name}
         | {column: None if np.isnan(value) else float(value) for column, value in row.items()}
         for model, result in results.items()
-        for name, row in coefficients(result, level).head(_MOST_ARTIFACT_ROWS).iterrows()
+        for name, row in result.record.coefficients(level).head(_MOST_ARTIFACT_ROWS).iterrows()
     ]
     with _if_possible():
         create_table_artifact(rows, key=key, description=f"Estimates with {level:.0%} intervals")

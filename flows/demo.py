@@ -12,10 +12,10 @@ from hdiv.flows.dispatch import run_analysis
 from hdiv.flows.server import served_flow
 from hdiv.flows.workers import workers
 from hdiv.pipeline.store import store_at
-from hdiv.report import facts
 from hdiv.report.document import document
 from hdiv.report.page import image, page
 from hdiv.report.plots import plot
+from hdiv.report.summary import summarise
 
 TITLE = "Logit demand for cars: 2,217 products, 23 controls, 48 instruments"
 
@@ -29,12 +29,12 @@ def run_demo(splits: int, seed: int, published: bool, out: str, cache: str, dask
     parts = [block.html() for block in study.blocks()]
     files: dict[str, str | bytes] = {"elasticities.csv": study.elasticities().to_csv(index=False)}
     for name in (PAPER, REFIT):
-        result = study.results[name]
+        result = study.results[name].record
         figure = plot(result, "splits")
         own = result_files(result, document(result)) | {"splits.png": figure._repr_png_()}
         files |= {f"{result.method}/{file}": content for file, content in own.items()}
-        parts.append(result.summary()._repr_html_())
-        if facts.is_random(result):
+        parts.append(summarise(result)._repr_html_())
+        if result.is_random:
             parts.append(image(figure, "Estimates over splits"))
         if result.diagnostics.cv_curves:
             parts.append(image(plot(result, "cv"), "Cross-validation curves"))

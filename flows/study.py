@@ -8,6 +8,7 @@ from typing import Any
 from hdiv.errors import InputError
 from hdiv.files import PartlyReplaced, check_folder
 from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.comparison import Comparison
 from hdiv.flows.announce import publish_changes, publish_table, slug
 from hdiv.flows.dispatch import run_analysis, worker_count
 from hdiv.flows.server import served_flow
@@ -16,7 +17,6 @@ from hdiv.inference.expressions import respelt
 from hdiv.memory import available_bytes, spare_process_limit
 from hdiv.pipeline.store import FileStore, store_at
 from hdiv.read.source import open_source
-from hdiv.report.comparison import Comparison
 from hdiv.study.history import RunLog
 from hdiv.study.output import Output, check_requests
 from hdiv.study.recording import Recording, failures_logged

@@ -12,11 +12,10 @@ if TYPE_CHECKING:
     from hdiv.auditing.api import audit
     from hdiv.cars.markets import blp_instruments, own_price_elasticities
     from hdiv.fitting.api import fit
+    from hdiv.fitting.comparison import compare
     from hdiv.fitting.estimator import DesparsifiedIVLasso
-    from hdiv.fitting.result import Result
-    from hdiv.fitting.saved import load
+    from hdiv.fitting.result import Result, load
     from hdiv.fitting.spec import Tuning
-    from hdiv.report.comparison import compare
     from hdiv.sample.powers import expand
     from hdiv.series.fit import fit_series
 
@@ -44,11 +43,11 @@ _HOMES = {
     "Tuning": "fitting.spec",
     "audit": "auditing.api",
     "blp_instruments": "cars.markets",
-    "compare": "report.comparison",
+    "compare": "fitting.comparison",
     "expand": "sample.powers",
     "fit": "fitting.api",
     "fit_series": "series.fit",
-    "load": "fitting.saved",
+    "load": "fitting.result",
     "own_price_elasticities": "cars.markets",
 }
 

@@ -108,7 +108,7 @@ def compare(
 ) -> None:
     """Print saved results side by side, as a table for a paper."""
     chosen = TableStyle.of(**style)
-    from hdiv.report.comparison import Comparison
+    from hdiv.fitting.comparison import Comparison
 
     writers = {"text": str, "markdown": Comparison.to_markdown, "latex": Comparison.to_latex, "csv": Comparison.to_csv}
     write = writers[one_of("format", format, writers)]
@@ -117,7 +117,7 @@ def compare(
 
 def _saved_results(folders: list[Path]) -> dict[str, Any]:
     """Results by their folders' names, or by their paths where names repeat. A study gives all of its results."""
-    from hdiv.fitting.saved import load
+    from hdiv.fitting.result import load
 
     found = [each for folder in folders for each in _result_folders(folder)]
     names = [folder.resolve().name for folder in found]

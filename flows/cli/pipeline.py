@@ -81,7 +81,7 @@ def demo(
     study = run_demo(splits, seed, published, str(out), cache, dask, n_jobs)
     print(f"Saved report.html, the plots, the results and the elasticities in {out}", file=sys.stderr)
     if json:
-        o.print_json(document(study.results[PAPER]) | {"table": study.table().to_dict("index")})
+        o.print_json(document(study.results[PAPER].record) | {"table": study.table().to_dict("index")})
     else:
         print("\n\n".join([TITLE, *(block.text() for block in study.blocks())]))
 

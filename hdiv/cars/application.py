@@ -93,7 +93,7 @@ class CarStudy:
         )
         splits = f"We pool all {paper.splits} splits. The paper kept those that gave few inelastic products."
         notes = {"instruments": instruments, "splits": splits} | {w.code: w.message for w in paper.warnings}
-        for code, message in warning_items(self.clustered[REFIT], 0.95):
+        for code, message in warning_items(self.clustered[REFIT].record, 0.95):
             notes.setdefault(code, f"When clustered by firm: {message}")
         return list(notes.items())
 

@@ -10,8 +10,9 @@ import pandas as pd
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing, suggest
 from hdiv.inference import student
+from hdiv.inference.estimates import Estimates
 from hdiv.inference.expressions import respelt
-from hdiv.inference.hypotheses import by_split, with_targets
+from hdiv.inference.hypotheses import by_split
 from hdiv.inference.pooling import pool
 from hdiv.read.source import open_table
 from hdiv.sample.model import read_columns, table_names
@@ -117,7 +118,7 @@ def own_price_elasticities(
         nest = _nest_regressor(result, nest, price)
         within = _within_shares(table, values[share], nest, within_share)
         estimate, std_error, dof = _nested(
-            with_targets(result, [price, nest]), values[price], values[share], within, nest
+            result.record.with_targets([price, nest]), values[price], values[share], within, nest
         )
     if others := [name for name in result.endogenous if name not in (price, nest)]:
         cure = f" For a nested logit, give nest={others[0]!r}." if nest is None else ""
@@ -160,7 +161,7 @@ def _within_shares(table: Any, shares: pd.Series, nest: str, within_share: str |
 
 
 def _nested(
-    result: "Result", prices: pd.Series, shares: pd.Series, within: Floats, nest: str
+    result: Estimates, prices: pd.Series, shares: pd.Series, within: Floats, nest: str
 ) -> tuple[Floats, Floats, float]:
     """The nested logit's elasticities, their standard errors and the degrees of freedom."""
     names = [str(prices.name), nest]

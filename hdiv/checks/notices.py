@@ -59,6 +59,7 @@ def cautions(sample: Sample, diagnostics: Diagnostics, splits: int, moments: Sco
             f"The instruments are weak for {listing(weak.index)}: the {measure} is "
             f"{'as low as ' if len(weak) > 1 else ''}{weak.min():.3g}, under {diagnostics.weak_below:g}. "
             f"The usual interval cannot be trusted.{cure}",
+            cure.lstrip(),
         )
     test = diagnostics.overidentification
     # Weak instruments make the test reject far too often. An empty robust set is then the valid sign.

@@ -12,6 +12,7 @@ from hdiv.fitting.jobs import build_job, stage_inputs
 from hdiv.fitting.live import LiveFit
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec
+from hdiv.inference.estimates import Estimates
 from hdiv.pipeline.job import Job, Progress, run_job
 from hdiv.pipeline.store import Store
 from hdiv.pipeline.threads import single_threaded_blas, thread_count
@@ -48,12 +49,12 @@ class Analysis:
         remaining = self.job.plan() if plan is None else {name: [] for name in plan}
         records = run_job(self.job, remaining, self.threads(n_jobs), progress)
 
-        def retarget(targets: Sequence[str]) -> Result:
-            return replace(self, sample=self.sample.with_targets(targets)).run(n_jobs)
+        def retarget(targets: Sequence[str]) -> Estimates:
+            return replace(self, sample=self.sample.with_targets(targets)).run(n_jobs).record
 
         with single_threaded_blas():
             result = assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
-        return replace(result, _live=LiveFit(self, n_jobs))
+        return Result(replace(result, live=LiveFit(self, n_jobs)))
 
     def threads(self, n_jobs: int | None) -> int:
         return min(thread_count(n_jobs), affordable_threads(self.sample.shape, self.spec))

@@ -1,4 +1,4 @@
-"""From the stages' records to a `Result` in the user's units."""
+"""From the stages' records to `Estimates` in the user's units."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,9 +19,10 @@ from hdiv.checks.influence import approximate_weights
 from hdiv.dependence.sandwich import positive_semidefinite
 from hdiv.errors import InputError, Notice
 from hdiv.first_stage.strength import WEAK_BELOW, WEAK_BELOW_LEFT_OUT
-from hdiv.fitting.result import QUICK_CELLS, Result
+from hdiv.fitting.migrations import heading
 from hdiv.fitting.spec import Spec
 from hdiv.inference.diagnostics import ChiSquareTest, Diagnostics, Finding
+from hdiv.inference.estimates import QUICK_CELLS, Estimates
 from hdiv.inference.hotelling import Concentration, Weights
 from hdiv.inference.pooling import pool
 from hdiv.inference.weak_iv import ScoreMoments
@@ -38,8 +39,8 @@ def assemble(
     job: Job,
     records: dict[str, list[Any]],
     plan: dict[str, list[int]],
-    retarget: Callable[[Sequence[str]], Result],
-) -> Result:
+    retarget: Callable[[Sequence[str]], Estimates],
+) -> Estimates:
     splits: list[SplitEstimate] = records[job.outputs[0]]
     scaled = _Units(sample, job.inputs["targets"])
     estimates, covs, exact = _in_units(scaled, job, splits)
@@ -59,8 +60,12 @@ def assemble(
     score_moments = _score_moments(sample, records)
     counts = job.counts(plan)
     own = {stage.name for stage in method.stages}
-    return Result(
+    shown = {"weak_below": diagnostics.weak_below, "selected_instruments": diagnostics.selected_instruments.to_dict()}
+    ran = {"method": spec.method, "stages": counts, "endogenous": sample.endogenous, "diagnostics": shown}
+    return Estimates(
         method=spec.method,
+        **heading(ran),
+        shows_omega=method.shows_omega,
         outcome=sample.outcome,
         endogenous=sample.endogenous,
         controls=sample.controls,
@@ -91,14 +96,14 @@ def assemble(
         },
         stages={name: count for name, count in counts.items() if name in own},
         diagnostic_stages={name: count for name, count in counts.items() if name not in own},
-        _split_covs=_held_once(covs),
-        _split_dofs=np.nan_to_num(own_dofs, nan=np.inf, posinf=np.inf),
-        _split_two_way=_two_way(scaled, splits, covs),
-        _concentration=None if is_classical else Concentration(scaled.placed(units), residual_dof),
-        _weights=None if is_classical else _weights(scaled, method, job),
-        _selects=method.selects,
-        _score_moments=score_moments,
-        _retarget=retarget,
+        split_covs=_held_once(covs),
+        split_dofs=np.nan_to_num(own_dofs, nan=np.inf, posinf=np.inf),
+        split_two_way=_two_way(scaled, splits, covs),
+        concentration=None if is_classical else Concentration(scaled.placed(units), residual_dof),
+        weights=None if is_classical else _weights(scaled, method, job),
+        selects=method.selects,
+        score_moments=score_moments,
+        retarget=retarget,
     )
 
 

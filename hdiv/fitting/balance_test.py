@@ -16,9 +16,9 @@ from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec
 from hdiv.formula.terms import Term
+from hdiv.inference import student
 from hdiv.read.names import Names
 from hdiv.read.source import open_source, open_table
-from hdiv.report.tables import STATISTICS, coefficients
 from hdiv.sample.build import build_sample, sample_from_terms
 from hdiv.sample.model import check_columns, read_model
 from hdiv.sample.redundancy import first_spanned
@@ -53,16 +53,16 @@ def balance_table(analysis: Analysis, patterns: Sequence[str] | None, level: flo
         values = outcome.values()
         try:
             result = _fitted(analysis, {**terms, "outcome": [outcome._replace(values=values.view)]}, rows, n_jobs)
-            table = coefficients(result, level).assign(mean=result.outcome_mean, nobs=result.nobs)
+            table = result.record.coefficients(level).assign(mean=result.outcome_mean, nobs=result.nobs)
         except InputError as error:
             untested[outcome.name] = f"In the balance test of {outcome.name!r}: {error}"
-            blank = pd.DataFrame(np.nan, list(sample.endogenous), STATISTICS)
+            blank = pd.DataFrame(np.nan, list(sample.endogenous), student.COLUMNS)
             table = blank.assign(mean=np.average(values, weights=rows.weights), nobs=len(values))
         tables[outcome.name] = table
     if len(untested) == len(tables):
         raise InputError(" ".join(list(untested.values())[:5]) or "No covariate varies in these rows. Name others.")
     for reason in untested.values():
-        warnings.warn(f"{reason} Its row is NaN.", stacklevel=4)
+        warnings.warn(f"{reason} Its row is NaN.", stacklevel=5)
     whole = pd.concat(tables, names=["covariate", "regressor"])
     by_regressor = {name: whole.xs(name, level="regressor") for name in sample.endogenous}
     return (

@@ -16,7 +16,7 @@ from hdiv.controls.exogenous import exogenous
 from hdiv.controls.kept import projected
 from hdiv.controls.regressors import keeps_endogenous
 from hdiv.errors import InputError
-from hdiv.fitting.result import QUICK_CELLS
+from hdiv.inference.estimates import QUICK_CELLS
 from hdiv.inference.evidence import Bins, ClassicalMoments, Coefficients, Evidence, RobustMoments
 from hdiv.linalg.projection import Projection
 from hdiv.memory import available_bytes

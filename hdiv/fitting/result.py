@@ -1,40 +1,48 @@
-"""The result of a fit. It holds the numbers; `hdiv.inference` and `hdiv.report` do the work."""
+"""The result of a fit as users see it. `Estimates` holds the numbers, and the layers below do the work."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from hdiv.arrays import Floats
 from hdiv.errors import Notice
-from hdiv.inference import student
+from hdiv.files import write_files
+from hdiv.fitting import saved
+from hdiv.inference import hypotheses
+from hdiv.inference import instruments as asked
+from hdiv.inference import simultaneous as jointly
 from hdiv.inference.diagnostics import Diagnostics
-from hdiv.inference.evidence import Evidence, Live
-from hdiv.inference.hotelling import Concentration, Weights
-from hdiv.inference.instruments import InstrumentMethods
-from hdiv.inference.pooling import pool_with_cov
-from hdiv.inference.weak_iv import ScoreMoments
-from hdiv.report.hooks import MaketablesHooks
+from hdiv.inference.estimates import Estimates
+from hdiv.inference.hypotheses import LinearCombination, WaldTest
+from hdiv.report import hooks, tables
+from hdiv.report.document import document
+from hdiv.report.summary import Summary, summarise
 from hdiv.validation import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hdiv.inference.hypotheses import LinearCombination, WaldTest
-    from hdiv.report.summary import Summary
-
-LIVE = {"live": True}
-"""The metadata of a field that holds rows of the data. Saving and pickling leave it out, so it defaults to None."""
-QUICK_CELLS = 2**24
-"""Saving works out what was not asked for only on data up to this size, where that takes well under a second."""
+_Value = TypeVar("_Value")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(InstrumentMethods, MaketablesHooks):
+class _FromRecord(Generic[_Value]):
+    """An attribute that a result takes from its record, which has it under the same name."""
+
+    def __init__(self, doc: str = "") -> None:
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: "Result | None", owner: type) -> _Value:
+        return self if result is None else getattr(result.record, self._name)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
     """What `hdiv.fit` and `hdiv.load` return: estimates in the user's units, pooled over splits by the median.
 
     Attributes:
@@ -54,108 +62,45 @@ class Result(InstrumentMethods, MaketablesHooks):
         ['overidentification']
     """
 
-    method: str
-    outcome: str
-    endogenous: tuple[str, ...]
-    controls: tuple[str, ...]
-    instruments: tuple[str, ...]
-    nobs: int
-    n_missing: int
-    missing: dict[str, int]
-    dropped: dict[str, str]
-    n_clusters: dict[str, int]
-    absorbed: dict[str, int]
-    """The number of levels of each absorbed effect."""
-    warnings: list[Notice]
-    diagnostics: Diagnostics
-    split_estimates: pd.DataFrame
-    """Splits by targets, NaN where a split did not identify a target."""
-    provenance: dict[str, Any]
-    """`data_hash`, `settings` (with the seed), `versions` and `created`."""
-    stages: dict[str, dict[str, int]]
-    """For each stage of the estimator, how many splits were `computed` and how many `cached`."""
-    diagnostic_stages: dict[str, dict[str, int]]
-    outcome_mean: float | None = None
-    """Over the rows used, with their weights. Results saved by release 0.1.0 lack it."""
+    record: Estimates
+    """For hdiv's own use. Its fields may change between releases."""
 
-    _split_covs: Floats
-    _split_dofs: Floats
-    """Splits by targets: the degrees of freedom of t, or inf for the normal distribution."""
-    _split_two_way: Floats | None = None
-    """With two ways of clustering, each split's V₁, V₂ and V₁ + V₂ - V₁₂ before any floor."""
-    _concentration: Concentration | None = None
-    """For joint tests. None with classical errors, and in results saved before release 0.3.0."""
-    _weights: Weights | None = field(default=None, metadata=LIVE)
-    _selects: bool
-    """Whether the method can leave columns out."""
-    _score_moments: ScoreMoments | None
-    _retarget: Callable[[Sequence[str]], "Result"] | None = field(default=None, metadata=LIVE)
-    """Fits again with other targets."""
-    _live: Live | None = field(default=None, metadata=LIVE)
-    """Works out the first stage, the residuals and the like on demand."""
-    _evidence: Evidence | None = None
-    """What a saved result keeps of those."""
+    params = _FromRecord[pd.Series]("Each target's estimate: the median over splits.")
+    std_errors = _FromRecord[pd.Series]("The root of the median over splits of variance + (estimate - median)².")
+    dof = _FromRecord[pd.Series]("Of each target's t distribution: the median over splits, and inf for the normal.")
+    cov = _FromRecord[pd.DataFrame]("The splits' mean correlation matrix, scaled to `std_errors`.")
+    splits = _FromRecord[int]("How many splits were pooled: one where nothing is random.")
+    split_estimates = _FromRecord[pd.DataFrame]("Splits by targets, NaN where a split did not identify a target.")
+    split_std_errors = _FromRecord[pd.DataFrame]("Splits by targets.")
 
-    @cached_property
-    def _pooled(self) -> tuple[Floats, Floats]:
-        return pool_with_cov(self.split_estimates.to_numpy(), self._split_covs)
+    method = _FromRecord[str]()
+    outcome = _FromRecord[str]()
+    outcome_mean = _FromRecord[float | None]("Over the rows used, with their weights. Results saved by 0.1.0 lack it.")
+    endogenous = _FromRecord[tuple[str, ...]]()
+    controls = _FromRecord[tuple[str, ...]]()
+    instruments = _FromRecord[tuple[str, ...]]()
+    nobs = _FromRecord[int]()
+    n_missing = _FromRecord[int]()
+    missing = _FromRecord[dict[str, int]]()
+    dropped = _FromRecord[dict[str, str]]()
+    n_clusters = _FromRecord[dict[str, int]]()
+    absorbed = _FromRecord[dict[str, int]]("The number of levels of each absorbed effect.")
 
-    def _by_target(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, index=self.split_estimates.columns, name=name, copy=True)
-
-    @property
-    def splits(self) -> int:
-        """How many splits were pooled: one where nothing is random."""
-        return len(self.split_estimates)
-
-    @property
-    def split_std_errors(self) -> pd.DataFrame:
-        """Splits by targets."""
-        return pd.DataFrame(
-            np.sqrt(np.einsum("sii->si", self._split_covs)), self.split_estimates.index, self.params.index
-        )
-
-    @property
-    def params(self) -> pd.Series:
-        """Each target's estimate: the median over splits."""
-        return self._by_target(self._pooled[0], "estimate")
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """The root of the median over splits of variance + (estimate - median)²."""
-        return self._by_target(np.sqrt(np.diag(self._pooled[1])), "std_error")
+    warnings = _FromRecord[list[Notice]]()
+    diagnostics = _FromRecord[Diagnostics]()
+    provenance = _FromRecord[dict[str, Any]]("`data_hash`, `settings` (with the seed), `versions` and `created`.")
+    stages = _FromRecord[dict[str, dict[str, int]]]("By stage, how many splits were `computed` and how many `cached`.")
+    diagnostic_stages = _FromRecord[dict[str, dict[str, int]]]()
 
     @property
     def tstats(self) -> pd.Series:
         """Each estimate over its standard error."""
-        return self._by_target(self.params / self.std_errors, "tstat")
-
-    @cached_property
-    def _dof(self) -> Floats:
-        # A split that does not identify a target has no say in its degrees of freedom.
-        known = np.where(self.split_estimates.notna(), self._split_dofs, np.nan)
-        return pd.DataFrame(known).median().fillna(np.inf).to_numpy()
-
-    @property
-    def dof(self) -> pd.Series:
-        """The degrees of freedom of each target's t distribution: the median over splits, and inf for the normal."""
-        return self._by_target(self._dof, "dof")
+        return self.record.coefficients().tstat
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, against 0, under t with `dof` degrees of freedom."""
-        return self._by_target(student.p_value(self.tstats, self._dof), "p_value")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The splits' mean correlation matrix, scaled to `std_errors`."""
-        return pd.DataFrame(self._pooled[1], self.params.index, self.params.index, copy=True)
-
-    def _cov_of_t(self) -> Floats:
-        """Up to scale. Classical errors share one estimate of the variance, and so need no allowance."""
-        from hdiv.inference.simultaneous import correlation_of_t
-
-        return self._pooled[1] if self._concentration is None else correlation_of_t(self._pooled[1], self._dof)
+        return self.record.coefficients().p_value
 
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """Intervals that hold each target, or with `simultaneous` all of them at once, at this level.
@@ -172,14 +117,8 @@ class Result(InstrumentMethods, MaketablesHooks):
         """
         level = check_level(level)
         if simultaneous:
-            from hdiv.inference.simultaneous import critical_value
-
-            normal = critical_value(self._cov_of_t(), level, self.provenance["settings"]["seed"])
-            critical = student.from_normal(normal, self._dof)
-        else:
-            critical = student.quantile(level, self._dof)
-        margin = critical * self.std_errors
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+            return jointly.joint_intervals(self.record, level)
+        return self.record.coefficients(level)[["lower", "upper"]]
 
     def romano_wolf(self) -> pd.Series:
         """Step-down p-values that control the familywise error rate over the targets (Romano and Wolf 2005).
@@ -193,15 +132,9 @@ class Result(InstrumentMethods, MaketablesHooks):
             >>> bool((result.romano_wolf() >= result.pvalues).all())
             True
         """
-        from hdiv.inference.simultaneous import romano_wolf
+        return jointly.adjusted_p_values(self.record)
 
-        seed = self.provenance["settings"]["seed"]
-        scores = student.to_normal(self.tstats, self._dof)
-        adjusted = romano_wolf(scores, self._cov_of_t(), seed)
-        # The way to the normal scale and back can round a p-value down.
-        return self._by_target(np.maximum(adjusted, self.pvalues), "p_value")
-
-    def lincom(self, combination: Any, level: float = 0.95) -> "LinearCombination":
+    def lincom(self, combination: Any, level: float = 0.95) -> LinearCombination:
         """Inference on aᵀβ, from a dict, a vector over the targets, or text such as "d1 - d2 = 0".
 
         Returns:
@@ -213,11 +146,9 @@ class Result(InstrumentMethods, MaketablesHooks):
             >>> round(result.lincom("10 * price").estimate, 2)
             -1.36
         """
-        from hdiv.inference.hypotheses import lincom
+        return hypotheses.lincom(self.record, combination, level)
 
-        return lincom(self, combination, level)
-
-    def nlcom(self, expression: str, level: float = 0.95) -> "LinearCombination":
+    def nlcom(self, expression: str, level: float = 0.95) -> LinearCombination:
         """Inference on a function of the coefficients, such as "price / (1 - nest)", by the delta method.
 
         The text may use + - * / ^, brackets, exp, log, sqrt and abs, and may end in "= value". It never runs as code.
@@ -231,11 +162,9 @@ class Result(InstrumentMethods, MaketablesHooks):
             >>> round(result.nlcom("-x_air / price").estimate, 2)  # what buyers would pay for air conditioning
             3.58
         """
-        from hdiv.inference.hypotheses import nlcom
+        return hypotheses.nlcom(self.record, expression, level)
 
-        return nlcom(self, expression, level)
-
-    def wald_test(self, restrictions: Any, value: Any = None) -> "WaldTest":
+    def wald_test(self, restrictions: Any, value: Any = None) -> WaldTest:
         """The joint test of Rβ = value, from text, dicts or a matrix over the targets.
 
         Args:
@@ -253,9 +182,108 @@ class Result(InstrumentMethods, MaketablesHooks):
             >>> test.df, test.p_value < 0.01
             (2, True)
         """
-        from hdiv.inference.hypotheses import wald_test
+        return hypotheses.wald_test(self.record, restrictions, value)
 
-        return wald_test(self, restrictions, value)
+    def first_stage(self, target: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The least-squares regression of an endogenous regressor on all the instruments and the controls.
+
+        Returns:
+            A DataFrame with a row for each instrument, and the columns `estimate`, `std_error`, `tstat`, `p_value`,
+            `lower` and `upper`. With several regressors and no `target`, the index is (regressor, instrument).
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), "y ~ x_air + [price ~ z_own_one]", method="2sls")
+            >>> ratio = result.reduced_form().estimate / result.first_stage().estimate
+            >>> bool(abs(ratio["z_own_one"] - result.params["price"]) < 1e-10)
+            True
+        """
+        return asked.first_stage(self.record, target, check_level(level))
+
+    def reduced_form(self, level: float = 0.95) -> pd.DataFrame:
+        """The least-squares regression of the outcome on all the instruments and the controls.
+
+        Returns:
+            A DataFrame with a row for each instrument, and the columns of `first_stage`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> result.reduced_form().shape
+            (10, 6)
+        """
+        return asked.reduced_form(self.record, check_level(level))
+
+    def residuals(self) -> pd.Series:
+        """The outcome less the endogenous regressors' estimated effects, net of the controls and absorbed effects.
+
+        Returns:
+            A Series in the outcome's units, with the data's own index and NaN in the rows that were not used.
+
+        Examples:
+            >>> import hdiv
+            >>> cars = hdiv.cars.baseline_data()
+            >>> cars["quality"] = hdiv.fit(cars, **hdiv.cars.ROLES, method="2sls").residuals()
+            >>> bool(abs(cars.quality.corr(cars.x_air)) < 1e-10)
+            True
+        """
+        return asked.residuals(self.record)
+
+    def fitted_instrument(self) -> pd.DataFrame:
+        """What the instruments predict of each endogenous regressor, net of the controls and absorbed effects.
+
+        Where the method leaves out each row or cluster in turn, so does this. For judges it is the leave-out leniency.
+
+        Returns:
+            A DataFrame with a column for each endogenous regressor, in its units, and the rows of `residuals`.
+
+        Examples:
+            >>> import hdiv
+            >>> hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="ujive").fitted_instrument().shape
+            (2217, 1)
+        """
+        return asked.fitted_instrument(self.record)
+
+    def balance_test(self, covariates: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Fit the same model with each covariate as the outcome, and with that covariate left out of the controls.
+
+        Args:
+            covariates: Columns of the data or patterns, whether they are controls or not. By default the controls.
+
+        Returns:
+            A DataFrame with a row for each covariate, the columns of `first_stage`, and the covariate's `mean` and
+            `nobs`. With several endogenous regressors, the index is (regressor, covariate).
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls")
+            >>> list(result.balance_test(["x_air", "x_space"]).index)
+            ['x_air', 'x_space']
+        """
+        return asked.balance_test(self.record, covariates, check_level(level))
+
+    def weak_iv_set(
+        self, level: float = 0.95, target: str | None = None, test: str | None = None
+    ) -> list[tuple[float, float]]:
+        """A confidence set for one endogenous regressor's coefficient, which holds however weak the instruments.
+
+        Args:
+            target: The regressor, if there are several.
+            test: "ar" for Anderson and Rubin's, or "clr" for the conditional likelihood ratio. By default it is
+                Anderson and Rubin's for up to ten instruments, and for more the score of the leave-out instrument.
+
+        Returns:
+            The set's intervals in order, each as (lower, upper). An end may be infinite. The list is empty if the data
+            reject every value, which suggests an invalid instrument.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), "y ~ x_air + [price ~ z_own_one]", method="2sls")
+            >>> ((lower, upper),) = result.weak_iv_set()
+            >>> bool(lower < result.params["price"] < upper)
+            True
+        """
+        return asked.weak_iv_set(self.record, check_level(level), target, test)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, with pyfixest's column names.
@@ -269,11 +297,9 @@ class Result(InstrumentMethods, MaketablesHooks):
             >>> list(result.tidy())
             ['Estimate', 'Std. Error', 't value', 'Pr(>|t|)', '2.5%', '97.5%']
         """
-        from hdiv.report.tables import tidy
+        return tables.tidy(self.record, check_level(level))
 
-        return tidy(self, level)
-
-    def summary(self, level: float = 0.95) -> "Summary":
+    def summary(self, level: float = 0.95) -> Summary:
         """The model, the coefficients, the diagnostics and the warnings.
 
         Returns:
@@ -285,9 +311,7 @@ class Result(InstrumentMethods, MaketablesHooks):
             >>> str(result.summary()).splitlines()[0]
             'Two-stage least squares (method: 2sls)'
         """
-        from hdiv.report.summary import summarise
-
-        return summarise(self, level)
+        return summarise(self.record, check_level(level))
 
     def plot(self, kind: str = "coefficients") -> "Figure":
         """Draw the "coefficients", the estimates over "splits", the "cv" curves, or the "first_stage" in bins.
@@ -303,7 +327,7 @@ class Result(InstrumentMethods, MaketablesHooks):
         """
         from hdiv.report.plots import plot
 
-        return plot(self, kind)
+        return plot(self.record, kind)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write JSON and Parquet files that `hdiv.load` reads. They hold no rows of the data.
@@ -318,21 +342,57 @@ class Result(InstrumentMethods, MaketablesHooks):
             >>> hdiv.load("demand").nobs
             2217
         """
-        from hdiv.fitting.saved import save
+        write_files(Path(folder).expanduser(), saved.result_files(self.record, document(self.record)))
 
-        save(self, folder)
-
-    def _in_place_of_rows(self) -> dict[str, Any]:
-        """The fields that saving and pickling fill, since they leave the data behind."""
-        concentration = self._concentration and self._concentration.for_saving(self._weights)
-        return {"_evidence": self._for_saving(), "_concentration": concentration}
-
-    def __getstate__(self) -> dict[str, Any]:
-        unsaved = {field.name: None for field in fields(self) if field.metadata == LIVE}
-        return self.__dict__ | unsaved | self._in_place_of_rows()
+    def __reduce__(self) -> tuple[type, tuple[Estimates]]:
+        return Result, (self.record.without_rows(),)
 
     def __repr__(self) -> str:
         return str(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    # What maketables looks for
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self.absorbed) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return hooks.errors(self.record)
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return hooks.labels(self.record)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return hooks.default_keys(self.record)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return hooks.values(self.record).get(key)
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Read a result that `Result.save`, `--out` or a study wrote, in this release or an earlier one.
+
+    Returns:
+        The `Result`. It holds no data, so it cannot estimate coefficients that were not its targets.
+
+    Examples:
+        >>> import hdiv
+        >>> hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls").save("demand")
+        >>> hdiv.load("demand").params.round(3).to_dict()
+        {'price': -0.136}
+    """
+    return Result(saved.read_record(Path(folder).expanduser()))

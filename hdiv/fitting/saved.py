@@ -4,8 +4,7 @@ splits.parquet alone holds the whole result, so that loading never mixes the fil
 """
 
 import json
-import os
-from dataclasses import Field, fields, replace
+from dataclasses import fields
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -17,42 +16,39 @@ import pyarrow.parquet as pq
 
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError
-from hdiv.files import write_files
-from hdiv.fitting.result import LIVE, Result
-from hdiv.methods.registry import METHODS, method_named
-from hdiv.report.document import FORMAT, document, to_json
-from hdiv.report.plain import plain, restored
+from hdiv.fitting.migrations import migrated
+from hdiv.inference.estimates import LIVE, Estimates
+from hdiv.report.document import FORMAT, to_json
+from hdiv.report.plain import plain, restored_fields
 
 SUMMARY = "result.json"
 SPLITS = "splits.parquet"
 SPLITS_FORMAT = 3
 """The version of splits.parquet. An older reader would ignore degrees of freedom, and give sets that are too short."""
-_IN_COLUMNS = ("split_estimates", "_split_covs", "_split_dofs", "_split_two_way")
+_IN_COLUMNS = ("split_estimates", "split_covs", "split_dofs", "split_two_way")
+_IN_METADATA = [field.name for field in fields(Estimates) if field.metadata != LIVE and field.name not in _IN_COLUMNS]
 
 
-def save(result: Result, folder: str | os.PathLike[str]) -> None:
-    write_files(Path(folder).expanduser(), result_files(result, document(result)))
-
-
-def result_files(result: Result, summary: dict[str, Any]) -> dict[str, str | bytes]:
-    result = replace(result, **result._in_place_of_rows())
+def result_files(result: Estimates, summary: dict[str, Any]) -> dict[str, str | bytes]:
+    """`summary` is the content of result.json."""
+    result = result.without_rows()
     splits, targets = result.split_estimates.shape
-    whole = {key: plain(getattr(result, field.name)) for key, field in _metadata_fields().items()}
-    matrices = {"cov": result._split_covs}
-    if result._split_two_way is not None:
-        matrices["two_way"] = result._split_two_way.transpose(0, 2, 1, 3)
+    whole = {name: plain(getattr(result, name)) for name in _IN_METADATA}
+    matrices = {"cov": result.split_covs}
+    if result.split_two_way is not None:
+        matrices["two_way"] = result.split_two_way.transpose(0, 2, 1, 3)
     holders = _first_alike(*matrices.values())
     table = pa.table(
         {
             "split": np.repeat(np.arange(splits), targets),
-            "coefficient": list(result.split_estimates.columns) * splits,
+            "coefficient": list(result.targets) * splits,
             "estimate": result.split_estimates.to_numpy().ravel(),
             "std_error": result.split_std_errors.to_numpy().ravel(),
-            "dof": result._split_dofs.ravel(),
+            "dof": result.split_dofs.ravel(),
             "cov_split": np.repeat(holders, targets),
             **{name: _rows_once(by_split, holders) for name, by_split in matrices.items()},
         },
-        metadata={"hdiv": json.dumps(summary | whole | {"format": SPLITS_FORMAT})},
+        metadata={"hdiv": json.dumps({"format": SPLITS_FORMAT, "targets": list(result.targets), "fields": whole})},
     )
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, use_dictionary=["coefficient"], write_page_checksum=True)
@@ -74,19 +70,7 @@ def _rows_once(matrices: Floats, holders: Ints) -> pa.Array:
     return pa.LargeListArray.from_arrays(np.r_[0, ends], matrices[~is_repeat].ravel(), mask=pa.array(is_null))
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """Read a result that `Result.save`, `--out` or a study wrote, in this release or an earlier one.
-
-    Returns:
-        The `Result`. It holds no data, so it cannot estimate coefficients that were not its targets.
-
-    Examples:
-        >>> import hdiv
-        >>> hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls").save("demand")
-        >>> hdiv.load("demand").params.round(3).to_dict()
-        {'price': -0.136}
-    """
-    folder = Path(folder).expanduser()
+def read_record(folder: Path) -> Estimates:
     if not (folder / SPLITS).is_file():
         inside = sorted(path.parent.name for path in folder.glob(f"*/{SPLITS}"))
         hint = f"Load one of its folders: {', '.join(inside)}." if inside else "Name the folder that was saved to."
@@ -95,7 +79,8 @@ def load(folder: str | os.PathLike[str]) -> Result:
         if (folder / SUMMARY).exists():
             check_format(json.loads((folder / SUMMARY).read_bytes()), folder)
         table = pq.ParquetFile(pa.BufferReader((folder / SPLITS).read_bytes()), page_checksum_verification=True).read()
-        return _restore(check_format(json.loads(table.schema.metadata[b"hdiv"]), folder, SPLITS_FORMAT), table)
+        metadata = check_format(json.loads(table.schema.metadata[b"hdiv"]), folder, SPLITS_FORMAT)
+        return _restore(migrated(metadata), table)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
@@ -110,32 +95,22 @@ def check_format(summary: dict[str, Any], folder: Path, newest: int = FORMAT) ->
     return summary
 
 
-def _metadata_fields() -> dict[str, Field[Any]]:
-    """The fields of a result that the file's metadata hold, by their keys there."""
-    saved = (field for field in fields(Result) if field.metadata != LIVE and field.name not in _IN_COLUMNS)
-    return {field.name.lstrip("_"): field for field in saved}
-
-
-def _restore(summary: dict[str, Any], table: pa.Table) -> Result:
-    targets = list(summary["coefficients"])
-    shape = (summary["splits"], len(targets))
-    if summary["method"] not in METHODS:
-        raise InputError(f"This result is of method={summary['method']!r}, which this version lacks. Upgrade hdiv.")
-    if summary["format"] == 1:
-        summary = summary | {"selects": method_named(summary["method"]).selects}
-        table = table.append_column("dof", [np.full(len(table), np.inf)])
-    stored = {key: field for key, field in _metadata_fields().items() if key in summary}
+def _restore(metadata: dict[str, Any], table: pa.Table) -> Estimates:
+    """Formats 1 and 2 have every split's `cov`, and so no `cov_split`. Format 1 has no `dof`, and used the normal."""
+    targets = metadata["targets"]
+    shape = (-1, len(targets))
+    dofs = table["dof"].to_numpy() if "dof" in table.column_names else np.full(len(table), np.inf)
     estimates = table["estimate"].to_numpy().reshape(shape)
     holders = table["cov_split" if "cov_split" in table.column_names else "split"].to_numpy().reshape(shape)[:, 0]
     two_way = None
     if "two_way" in table.column_names:
         two_way = _matrices(table["two_way"], holders, (len(targets), 3, len(targets))).transpose(0, 2, 1, 3)
-    return Result(
-        **{field.name: restored(field.type, summary[key]) for key, field in stored.items()},
+    return Estimates(
+        **restored_fields(Estimates, metadata["fields"]),
         split_estimates=pd.DataFrame(estimates, pd.RangeIndex(len(estimates), name="split"), targets),
-        _split_covs=_matrices(table["cov"], holders, (len(targets), len(targets))),
-        _split_dofs=table["dof"].to_numpy().reshape(shape),
-        _split_two_way=two_way,
+        split_covs=_matrices(table["cov"], holders, (len(targets), len(targets))),
+        split_dofs=dofs.reshape(shape),
+        split_two_way=two_way,
     )
 
 

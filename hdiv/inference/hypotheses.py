@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,10 @@ from hdiv.errors import InputError, Notice, listing, suggest
 from hdiv.inference import student
 from hdiv.inference.diagnostics import ChiSquareTest
 from hdiv.inference.equations import Equation, parse
+from hdiv.inference.estimates import Estimates
 from hdiv.inference.expressions import Dual, Expression, respelt
 from hdiv.inference.pooling import pool, pool_with_cov
 from hdiv.validation import check_level
-
-if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
 
 SPREAD_LIMIT = 3.0
 """The theorem bounds ‖a‖₁/‖a‖₂ by a constant that it does not name. Ours admits nine equal terms."""
@@ -52,19 +50,8 @@ class LinearCombination:
         warnings: list[Notice],
     ) -> "LinearCombination":
         """With the interval and the p-value that t gives."""
-        margin = student.quantile(level, dof) * std_error
-        return cls(
-            name=name,
-            estimate=float(estimate),
-            std_error=float(std_error),
-            lower=float(estimate - margin),
-            upper=float(estimate + margin),
-            level=level,
-            value=value,
-            p_value=float(student.p_value((estimate - value) / std_error, dof)),
-            dof=dof,
-            warnings=warnings,
-        )
+        tested = student.table(pd.Series([estimate]), [std_error], dof, level, value).drop(columns="tstat")
+        return cls(name=name, level=level, value=value, dof=dof, warnings=warnings, **tested.iloc[0].to_dict())
 
     def __str__(self) -> str:
         line = (
@@ -89,7 +76,7 @@ class WaldTest(ChiSquareTest):
         return "\n".join([line, *map(str, self.warnings)])
 
 
-def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCombination:
+def lincom(result: Estimates, combination: Any, level: float = 0.95) -> LinearCombination:
     """aᵀβ̂ and aᵀΩ̂a in each split, pooled by the median."""
     level = check_level(level)
     equations = _equations(result, combination)
@@ -106,7 +93,7 @@ def lincom(result: "Result", combination: Any, level: float = 0.95) -> LinearCom
     return LinearCombination.of(equation.left_side, estimate, np.sqrt(cov[0, 0]), equation.value, dof, level, warnings)
 
 
-def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTest:
+def wald_test(result: Estimates, restrictions: Any, value: Any = None) -> WaldTest:
     """(Rβ̂ - value)ᵀ V⁻¹ (Rβ̂ - value) against F, where Rβ̂ and V are pooled as coefficients are.
 
     A sandwich with η degrees of freedom makes the statistic W of q restrictions Hotelling's T², so that
@@ -139,7 +126,7 @@ def wald_test(result: "Result", restrictions: Any, value: Any = None) -> WaldTes
 
 
 def _references(
-    result: "Result", equations: list[Equation], R: Floats, cov: Floats
+    result: Estimates, equations: list[Equation], R: Floats, cov: Floats
 ) -> list[tuple[Floats, float, float]]:
     """Each covariance to test by, with the second degrees of freedom of F, and the factor (η − q + 1)/η.
 
@@ -147,15 +134,15 @@ def _references(
     Webb 2024). Where it is not positive definite they decide alone.
     """
     count = len(R)
-    if count == 1 or result._concentration is None:
+    if count == 1 or result.concentration is None:
         _check_regular(result, equations, cov)
         return [(cov, least_dof(result, R), 1.0)]
     matrices = [cov]
-    if result._split_two_way is not None:
-        matrices = [_pooled(result, R, result._split_two_way[:, part])[1] for part in range(3)]
+    if result.split_two_way is not None:
+        matrices = [_pooled(result, R, result.split_two_way[:, part])[1] for part in range(3)]
     for matrix in matrices[:2]:
         _check_regular(result, equations, matrix)
-    dofs = result._concentration.wishart_dofs(R, result._weights)
+    dofs = result.concentration.wishart_dofs(R, result.weights)
     if not (least := float(dofs.min())) >= count:
         raise InputError(
             f"These {count} restrictions are too many to test at once, since their estimates rest in effect on only "
@@ -169,7 +156,7 @@ def _references(
     ]
 
 
-def _check_regular(result: "Result", equations: list[Equation], cov: Floats) -> None:
+def _check_regular(result: Estimates, equations: list[Equation], cov: Floats) -> None:
     # A mean over splits can have full rank where no split's covariance has.
     units = min([result.nobs, *result.n_clusters.values()])
     if (row := units - 1 if len(cov) >= units else _first_dependent(cov)) is not None:
@@ -179,35 +166,35 @@ def _check_regular(result: "Result", equations: list[Equation], cov: Floats) -> 
         )
 
 
-def _unadjusted_notices(result: "Result", R: Floats) -> list[Notice]:
-    if len(R) == 1 or result._concentration is not None or not result.n_clusters:
+def _unadjusted_notices(result: Estimates, R: Floats) -> list[Notice]:
+    if len(R) == 1 or result.concentration is not None or not result.n_clusters:
         return []
     message = "This result was saved without what allows for few clusters, so the test may reject too often. Fit again."
     return [Notice("few_clusters", message)]
 
 
-def least_dof(result: "Result", R: Floats) -> float:
+def least_dof(result: Estimates, R: Floats) -> float:
     """The fewest degrees of freedom among the targets that Rβ uses."""
     return float(result.dof[R.any(axis=0)].min())
 
 
-def pool_combinations(result: "Result", R: Floats) -> tuple[Floats, Floats]:
+def pool_combinations(result: Estimates, R: Floats) -> tuple[Floats, Floats]:
     """The pooled estimate and covariance of Rβ. A row is NaN in a split only if a target that it uses is."""
-    return _pooled(result, R, result._split_covs, least_variances(result, R))
+    return _pooled(result, R, result.split_covs, least_variances(result, R))
 
 
-def least_variances(result: "Result", weights: Floats) -> Floats | None:
+def least_variances(result: Estimates, weights: Floats) -> Floats | None:
     """By split, the larger one-way variance of each combination, under two ways of clustering.
 
     `weights` is combinations by targets, or that for each split. A single coefficient keeps its method's own floor.
     """
-    if result._split_two_way is None:
+    if result.split_two_way is None:
         return None
-    one_way = np.nan_to_num(result._split_two_way[:, :2]).swapaxes(0, 1)
+    one_way = np.nan_to_num(result.split_two_way[:, :2]).swapaxes(0, 1)
     return ((weights @ one_way) * weights).sum(axis=-1).max(axis=0) * (np.count_nonzero(weights, axis=-1) > 1)
 
 
-def _pooled(result: "Result", R: Floats, split_covs: Floats, floor: Floats | None = None) -> tuple[Floats, Floats]:
+def _pooled(result: Estimates, R: Floats, split_covs: Floats, floor: Floats | None = None) -> tuple[Floats, Floats]:
     used = R.any(axis=0)
     R, by_target = R[:, used], result.split_estimates.to_numpy()[:, used]
     covs = R @ np.nan_to_num(split_covs[:, used][:, :, used]) @ R.T
@@ -228,28 +215,12 @@ def _floored(covs: Floats, floor: Floats) -> Floats:
     return raised
 
 
-def known_names(result: "Result") -> list[str]:
+def known_names(result: Estimates) -> list[str]:
     """The names that a hypothesis may use. A dropped column is among them, so that the refusal can say why."""
-    return [*result.split_estimates.columns, *result.endogenous, *result.controls, *result.dropped]
+    return [*result.targets, *result.endogenous, *result.controls, *result.dropped]
 
 
-def with_targets(result: "Result", names: Sequence[str]) -> "Result":
-    """This result if its targets include `names`, and otherwise the same fit with those as its targets."""
-    others = [name for name in names if name not in result.split_estimates.columns]
-    if not others:
-        return result
-    for name in others:
-        if name in result.dropped:
-            raise InputError(f"{name!r} has no coefficient, since it was dropped: {result.dropped[name]}")
-    if result._retarget is None:
-        raise InputError(
-            f"This result has no estimate of {listing(others)}, and as a saved result it holds no data "
-            "to compute one. Fit again with that among the targets."
-        )
-    return result._retarget(names)
-
-
-def _equations(result: "Result", given: Any) -> list[Equation]:
+def _equations(result: Estimates, given: Any) -> list[Equation]:
     """Text, a dict, a vector over the targets, or a sequence of those."""
     names = known_names(result)
     if isinstance(given, str):
@@ -270,7 +241,7 @@ def _equations(result: "Result", given: Any) -> list[Equation]:
         raise InputError(f"Give a combination as text, a dict of weights or a vector, not {given!r:.80}.")
     if all(isinstance(row, str) or not np.isscalar(row) for row in given):
         return [equation for row in given for equation in _equations(result, row)]
-    targets = result.split_estimates.columns
+    targets = result.targets
     if len(given) != len(targets):
         raise InputError(
             f"A vector needs one weight for each of the {len(targets)} targets ({listing(targets)}), not "
@@ -289,7 +260,7 @@ def _numbers(values: Any, what: str = "Weights") -> Floats:
     return numbers
 
 
-def _with_values(result: "Result", restrictions: Any, value: Any) -> list[Equation]:
+def _with_values(result: Estimates, restrictions: Any, value: Any) -> list[Equation]:
     equations = _equations(result, restrictions)
     if not equations:
         raise InputError("There is no restriction to test. Give one such as 'd1 = d2'.")
@@ -306,7 +277,7 @@ def _with_values(result: "Result", restrictions: Any, value: Any) -> list[Equati
     return [replace(equation, value=float(v)) for equation, v in zip(equations, values, strict=True)]
 
 
-def _by_label(result: "Result", value: Any, restrictions: Any, equations: list[Equation]) -> list[Any]:
+def _by_label(result: Estimates, value: Any, restrictions: Any, equations: list[Equation]) -> list[Any]:
     """Each restriction's value. A label is a DataFrame's row, a left side such as "d" or "d - x", or a place from 0."""
     labels = [label for label, _ in value.items()]
     rows = list(restrictions.index) if isinstance(restrictions, pd.DataFrame) else []
@@ -337,18 +308,18 @@ def _weights_of(label: Any, names: list[str]) -> dict[str, float] | None:
     return None
 
 
-def _as_matrix(result: "Result", equations: list[Equation]) -> tuple["Result", Floats]:
+def _as_matrix(result: Estimates, equations: list[Equation]) -> tuple[Estimates, Floats]:
     """A result whose targets include every name used, and the weights over those targets."""
     for number, equation in enumerate(equations, 1):
         if not equation.weights:
             raise InputError(f"Combination {number} gives no coefficient a weight other than 0.")
     used = list(dict.fromkeys(name for equation in equations for name in equation.weights))
-    result = with_targets(result, used)
-    targets = result.split_estimates.columns
+    result = result.with_targets(used)
+    targets = result.targets
     return result, np.array([[equation.weights.get(name, 0.0) for name in targets] for equation in equations])
 
 
-def _in_standard_errors(result: "Result", R: Floats) -> Floats:
+def _in_standard_errors(result: Estimates, R: Floats) -> Floats:
     """Weights that do not depend on the columns' units."""
     return R * result.std_errors.fillna(0).to_numpy()
 
@@ -363,8 +334,8 @@ def _first_dependent(gram: Floats) -> int | None:
     return None
 
 
-def _spread_notices(result: "Result", equations: list[Equation], R: Floats) -> list[Notice]:
-    if not result._selects:
+def _spread_notices(result: Estimates, equations: list[Equation], R: Floats) -> list[Notice]:
+    if not result.selects:
         return []
     weighted = _in_standard_errors(result, R)
     return [
@@ -378,19 +349,19 @@ def _spread_notices(result: "Result", equations: list[Equation], R: Floats) -> l
     ]
 
 
-def _why_unidentified(result: "Result", equation: Equation) -> str:
+def _why_unidentified(result: Estimates, equation: Equation) -> str:
     failed = result.split_estimates[list(equation.weights)].isna().any()
     cause = f"{listing(failed.index[failed])} is not identified" if failed.any() else "its variance is negative"
     return f"'{equation.left_side}' cannot be estimated, since {cause}."
 
 
-def nlcom(result: "Result", text: str, level: float = 0.95) -> LinearCombination:
+def nlcom(result: Estimates, text: str, level: float = 0.95) -> LinearCombination:
     """g(β̂) and ∇gᵀΩ̂∇g in each split, pooled by the median as coefficients are."""
     level = check_level(level)
     if not isinstance(text, str):
         raise InputError(f"nlcom takes text such as 'd1 / (1 - d2)', not {text!r:.80}.")
     expression = Expression(text, known_names(result))
-    result = with_targets(result, expression.names)
+    result = result.with_targets(expression.names)
     points, covs = by_split(result, expression.names)
     found = expression.at(points)
     estimate, std_error = pooled(found, covs, _floor(result, expression.names, found))
@@ -414,13 +385,13 @@ def nlcom(result: "Result", text: str, level: float = 0.95) -> LinearCombination
     return LinearCombination.of(expression.title, estimate, std_error, expression.value, dof, level, warnings)
 
 
-def by_split(result: "Result", names: list[str]) -> tuple[Floats, Floats]:
+def by_split(result: Estimates, names: list[str]) -> tuple[Floats, Floats]:
     """The estimates of these targets (splits × names), and their covariances (splits × names × names)."""
-    columns = result.split_estimates.columns.get_indexer(names)
-    return result.split_estimates.to_numpy()[:, columns], result._split_covs[:, columns][:, :, columns]
+    columns = result.targets.get_indexer(names)
+    return result.split_estimates.to_numpy()[:, columns], result.split_covs[:, columns][:, :, columns]
 
 
-def _floor(result: "Result", names: list[str], function: Dual) -> Floats | None:
+def _floor(result: Estimates, names: list[str], function: Dual) -> Floats | None:
     weights = np.zeros((result.splits, 1, len(result.params)))
     weights[:, 0, result.params.index.get_indexer(names)] = np.nan_to_num(function.gradient, posinf=0, neginf=0)
     return least_variances(result, weights)

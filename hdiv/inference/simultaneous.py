@@ -3,22 +3,46 @@
 Given the data, a Gaussian multiplier bootstrap of the (cluster) scores is exactly N(0, cov). Drawing from
 that needs no rows, so it also serves saved results.
 
-Everything here is on the normal scale. `student` carries each estimate to and from its own t distribution,
+The draws are on the normal scale. `student` carries each estimate to and from its own t distribution,
 keeping its tail probability, so estimates may differ in their degrees of freedom.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from hdiv.arrays import Floats
+from hdiv.inference import student
+from hdiv.inference.estimates import Estimates
 from hdiv.pipeline.threads import single_threaded_blas
 
 DRAWS = 20_000
 _DRAWS_AT_ONCE = 2_000
 _EVEN_AT = 10
 """The degrees of freedom at which a correlation and its cube weigh the same. Set by simulating 5 to 20 clusters."""
+
+
+def joint_intervals(result: Estimates, level: float) -> pd.DataFrame:
+    """`lower` and `upper`, which hold for all the targets at once."""
+    normal = critical_value(_cov_of_t(result), level, result.settings["seed"])
+    margin = student.from_normal(normal, result.dof) * result.std_errors
+    return pd.DataFrame({"lower": result.params - margin, "upper": result.params + margin})
+
+
+def adjusted_p_values(result: Estimates) -> pd.Series:
+    """Romano and Wolf's, by target."""
+    table = result.coefficients()
+    adjusted = romano_wolf(student.to_normal(table.tstat, result.dof), _cov_of_t(result), result.settings["seed"])
+    # The way to the normal scale and back can round a p-value down.
+    return result.by_target(np.maximum(adjusted, table.p_value), "p_value")
+
+
+def _cov_of_t(result: Estimates) -> Floats:
+    """Up to scale. Classical errors share one estimate of the variance, and so need no allowance."""
+    cov = result.cov.to_numpy()
+    return cov if result.concentration is None else correlation_of_t(cov, result.dof.to_numpy())
 
 
 def correlation_of_t(cov: Floats, dof: Floats | float) -> Floats:

@@ -3,9 +3,23 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from hdiv.arrays import Floats
+
+COLUMNS = ["estimate", "std_error", "tstat", "p_value", "lower", "upper"]
+
+
+def table(estimate: pd.Series, std_error: Any, dof: Any, level: float, value: float = 0.0) -> pd.DataFrame:
+    """`COLUMNS` for each estimate: its test against `value`, and its interval. The rest are in the estimates' order."""
+    centre = estimate.to_numpy(float)
+    std_error = np.asarray(std_error, float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tstat = (centre - value) / std_error
+    margin = quantile(level, dof) * std_error
+    columns = [centre, std_error, tstat, p_value(tstat, dof), centre - margin, centre + margin]
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), estimate.index)
 
 
 def quantile(level: float, dof: Any) -> Floats:

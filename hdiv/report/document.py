@@ -2,15 +2,14 @@
 
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from hdiv.inference.estimates import Estimates
+from hdiv.inference.instruments import weak_iv_set
 from hdiv.report.plain import plain
-from hdiv.report.tables import coefficients, other_coefficients
-
-if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
+from hdiv.report.tables import other_coefficients
 
 FORMAT = 1
 """The version of the JSON. New keys do not raise it, since programs that read the old ones keep working."""
@@ -20,19 +19,19 @@ PLAIN_FIELDS = (
 )
 
 
-def document(result: "Result", level: float = 0.95) -> dict[str, Any]:
+def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "level": level,
         "splits": result.splits,
-        "coefficients": coefficients(result, level).to_dict("index"),
+        "coefficients": result.coefficients(level).to_dict("index"),
         "dof": plain(result.dof),
         "balanced": other_coefficients(result.diagnostics.balanced, level).to_dict("index") or None,
         "selected": other_coefficients(result.diagnostics.selected, level).to_dict("index") or None,
         "warnings": plain(result.warnings),
         **{name: getattr(result, name) for name in PLAIN_FIELDS},
         "diagnostics": plain(result.diagnostics),
-        "weak_iv_set": None if result._score_moments is None else result.weak_iv_set(level),
+        "weak_iv_set": None if result.score_moments is None else weak_iv_set(result, level),
     }
 
 

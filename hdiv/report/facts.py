@@ -2,17 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
-from hdiv.first_stage.strength import WEAK_BELOW_LEFT_OUT
-from hdiv.methods.registry import method_named
+from hdiv.inference.estimates import Estimates
 from hdiv.report.numbers import counted, p_value, percent, short
-from hdiv.settings import DEFAULT_METHOD
-
-if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
 
 Items = list[tuple[str, str]]
 
@@ -21,52 +15,17 @@ FIRST_STAGE_F = "First-stage F"
 _NAMES_SHOWN = 8
 
 
-class _Name(NamedTuple):
-    full: str
-    short: str
+def title(result: Estimates) -> str:
+    return f"{result.title} (method: {result.method})"
 
 
-def title(result: "Result") -> str:
-    plain = _plain_estimator(result)
-    name = plain.full if plain else method_named(result.method).title
-    return f"{name if result.endogenous else name.replace(' IV ', ' ')} (method: {result.method})"
-
-
-def method_label(result: "Result") -> str:
-    """For a table's cell."""
-    plain = _plain_estimator(result)
-    return f"{result.method}: {plain.short}" if plain else result.method
-
-
-def _plain_estimator(result: "Result") -> _Name | None:
-    """What the default comes down to where it keeps every regressor, and so has no Lasso to desparsify."""
-    if result.method != DEFAULT_METHOD or "iv_lasso" in result.stages:
-        return None
-    if not result.endogenous:
-        return _Name("Ordinary least squares", "OLS")
-    if result.diagnostics.weak_below != WEAK_BELOW_LEFT_OUT:
-        return _Name("Two-stage least squares", "2SLS")
-    if (result.diagnostics.selected_instruments < 1).any():
-        return _Name("IV with a cross-fitted Lasso first stage", "Lasso first stage")
-    return _Name("IV with a leave-out first stage", "leave-out IV")
-
-
-def error_kind(result: "Result") -> str:
+def error_kind(result: Estimates) -> str:
     if result.n_clusters:
         return "clustered by " + " and ".join(result.n_clusters)
-    return str(result.provenance["settings"]["cov"])
+    return str(result.settings["cov"])
 
 
-def is_iv(result: "Result") -> bool:
-    return bool(result.endogenous) and method_named(result.method).uses_instruments
-
-
-def is_random(result: "Result") -> bool:
-    """Whether the splits differ. They are all the same where the data gave the method no cause to draw folds."""
-    return bool((result.split_estimates.nunique(dropna=False) > 1).any())
-
-
-def instrument_count(result: "Result") -> int:
+def instrument_count(result: Estimates) -> int:
     """By rank, where the result knows it."""
     rank = result.diagnostics.instrument_rank
     return len(result.instruments) if rank is None else rank
@@ -77,16 +36,16 @@ def least(by_regressor: pd.Series | None) -> float | None:
     return None if by_regressor is None or by_regressor.isna().all() else float(by_regressor.min())
 
 
-def model(result: "Result") -> Items:
-    settings = result.provenance["settings"]
+def model(result: Estimates) -> Items:
+    settings = result.settings
     items = [("Outcome", result.outcome)]
-    if result.endogenous and not is_iv(result):
+    if result.endogenous and not result.is_iv:
         items.append(("Taken as exogenous", _some(result.endogenous)))
     else:
         items.append(("Endogenous", _some(result.endogenous) or "none"))
     kept = f"; never penalised: {_some(settings['keep'])}" if settings.get("keep") else ""
     items.append(("Controls", f"{len(result.controls):,}{kept}"))
-    if is_iv(result):
+    if result.is_iv:
         count = instrument_count(result)
         spanned = f" by rank, of {len(result.instruments):,} columns" if count < len(result.instruments) else ""
         items.append(("Instruments", f"{count:,}{spanned}"))
@@ -103,27 +62,27 @@ def model(result: "Result") -> Items:
         items.append(("Fixed effects", ", ".join(effects)))
     clusters = " and ".join(f"{name} ({counted(n, 'cluster')})" for name, n in result.n_clusters.items())
     items.append(("Standard errors", f"clustered by {clusters}" if clusters else error_kind(result)))
-    if is_random(result):
+    if result.is_random:
         items.append(("Splits", f"{result.splits:,}, pooled by the median (seed {settings['seed']})"))
     elif result.splits > 1:
         items.append(("Splits", f"{result.splits:,}, all alike: nothing is random in this estimate"))
     return items
 
 
-def diagnostics(result: "Result") -> Items:
+def diagnostics(result: Estimates) -> Items:
     found = result.diagnostics
-    if is_iv(result):
+    if result.is_iv:
         items = [*_strength(result), ("Overidentification", _overidentification(result))]
-        if method_named(result.method).shows_omega and found.omega is not None and not math.isnan(found.omega):
+        if result.shows_omega and found.omega is not None and not math.isnan(found.omega):
             items.append(("Omega", f"{short(found.omega)} (ill-posedness: larger is more weakly identified)"))
     else:
         reason = "not applicable: " + ("no instrument is used" if result.endogenous else "nothing is endogenous")
         items = [(FIRST_STAGE_F, reason), ("Overidentification", reason)]
     items += findings(result)
-    splits = result.splits if is_random(result) else 1
-    if result._selects and result.controls:
+    splits = result.splits if result.is_random else 1
+    if result.selects and result.controls:
         items.append(("Controls selected", _selection(found.selected_controls, splits)))
-    if result._selects and is_iv(result):
+    if result.selects and result.is_iv:
         items.append(("Instruments selected", _selection(found.selected_instruments, splits)))
     spread = found.split_spread.dropna()
     if splits > 1 and len(spread):
@@ -133,7 +92,7 @@ def diagnostics(result: "Result") -> Items:
     return items
 
 
-def findings(result: "Result") -> Items:
+def findings(result: Estimates) -> Items:
     """The further checks that gave a statistic."""
     return [
         (finding.title, _statistic(finding.statistic, finding.p_value))
@@ -146,7 +105,7 @@ def _statistic(value: float, p: float) -> str:
     return short(value) if math.isnan(p) else f"{short(value)}, {_p(p)}"
 
 
-def _strength(result: "Result") -> Items:
+def _strength(result: Estimates) -> Items:
     found = result.diagnostics
     several = len(result.endogenous) > 1
     items = []
@@ -166,7 +125,7 @@ def _by_regressor(statistics: pd.Series, several: bool) -> str:
     return _some([f"{name} {short(value)}" if several else short(value) for name, value in ordered.items()])
 
 
-def _overidentification(result: "Result") -> str:
+def _overidentification(result: Estimates) -> str:
     test = result.diagnostics.overidentification
     if test is None:
         exact = instrument_count(result) == len(result.endogenous)

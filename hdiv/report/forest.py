@@ -1,25 +1,21 @@
 """Estimates across specifications: a panel for each coefficient and outcome, and a line for each specification."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from hdiv.errors import InputError
+from hdiv.report.comparison import SideBySide
 from hdiv.report.numbers import percent
 from hdiv.report.plots import ACCENT, DARK, Plot, tick_label
 from hdiv.report.robust import Pieces, notable_sets
-
-if TYPE_CHECKING:
-    from hdiv.report.comparison import Comparison
 
 _MOST_PANELS = 8
 _SET_OFFSET = 0.3
 """How far under its interval a weak-instrument set is drawn, in lines."""
 
 
-def forest(comparison: "Comparison") -> Plot:
+def forest(comparison: SideBySide) -> Plot:
     every = panels(comparison)
     if not every:
         raise InputError("No result identifies any of these coefficients, so there is nothing to plot.")
@@ -29,7 +25,7 @@ def forest(comparison: "Comparison") -> Plot:
     figure = Plot(figsize=(7, 0.5 + sum(heights) + 0.6 * len(shown)), layout="constrained")
     axes = figure.subplots(len(shown), squeeze=False, height_ratios=heights)[:, 0]
     level = comparison.wording.level
-    sets = {name: notable_sets(result, level) for name, result in comparison.items()}
+    sets = {name: notable_sets(result, level) for name, result in comparison.results.items()}
     for ax, (coefficient, outcome) in zip(axes, shown, strict=True):
         _draw(ax, comparison, every[coefficient, outcome], sets)
         names = (tick_label(comparison.wording.label(name)) for name in (coefficient, outcome))
@@ -43,21 +39,23 @@ def forest(comparison: "Comparison") -> Plot:
     return figure
 
 
-def panels(comparison: "Comparison") -> dict[tuple[str, str], dict[str, str]]:
+def panels(comparison: SideBySide) -> dict[tuple[str, str], dict[str, str]]:
     """For each coefficient and outcome, its name in each specification that estimates it. Outcomes differ in units."""
-    identified = {name: set(result.params.dropna().index) for name, result in comparison.items()}
+    identified = {name: set(result.params.dropna().index) for name, result in comparison.results.items()}
     found: dict[tuple[str, str], dict[str, str]] = {}
     for coefficient, own in comparison.coefficients.items():
-        for name, result in comparison.items():
+        for name, result in comparison.results.items():
             if own.get(name) in identified[name]:
                 found.setdefault((coefficient, result.outcome), {})[name] = own[name]
     return found
 
 
-def _draw(ax: Axes, comparison: "Comparison", own: dict[str, str], sets: dict[str, dict[str, Pieces]]) -> None:
+def _draw(ax: Axes, comparison: SideBySide, own: dict[str, str], sets: dict[str, dict[str, Pieces]]) -> None:
     names = list(own)
-    estimates = np.array([comparison[name].params[own[name]] for name in names])
-    uppers = np.array([comparison[name].conf_int(comparison.wording.level).upper[own[name]] for name in names])
+    estimates = np.array([comparison.results[name].params[own[name]] for name in names])
+    uppers = np.array(
+        [comparison.results[name].coefficients(comparison.wording.level).upper[own[name]] for name in names]
+    )
     ax.errorbar(estimates, range(len(names)), xerr=uppers - estimates, fmt="o", color=DARK, capsize=3)
     pieces = [(line, piece) for line, name in enumerate(names) for piece in sets[name].get(own[name], [])]
     left, right = _view(ax, [end for _, piece in pieces for end in piece])

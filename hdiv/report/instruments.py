@@ -4,20 +4,17 @@ import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from hdiv.inference.instruments import live, require_instruments
+from hdiv.inference.estimates import Estimates
+from hdiv.inference.instruments import balance_test, first_stage, reduced_form, weak_iv_set
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 
 if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
-    from hdiv.report.plots import Plot
     from hdiv.settings import Requests
 
 _MOST_ROWS = 50
-_MOST_REGRESSORS_PLOTTED = 4
 _TEST_NAMES = {"default": "default", "ar": "Anderson-Rubin", "clr": "conditional likelihood-ratio"}
 
 
@@ -27,7 +24,7 @@ class InstrumentAnswers:
     A method that uses no instruments has none, so that one study can ask for them and also hold an OLS column.
     """
 
-    def __init__(self, result: "Result", asked: "Requests") -> None:
+    def __init__(self, result: Estimates, asked: "Requests") -> None:
         self._level = asked.level
         self._test = asked.weak_iv_test
         self.first_stage: dict[str, pd.DataFrame] = {}
@@ -38,17 +35,17 @@ class InstrumentAnswers:
         """By regressor, what `weak_iv_set` warned of, such as that it had to use another test."""
         names = result.endogenous if result.instruments else ()
         if names and asked.first_stage:
-            self.first_stage = {name: result.first_stage(name, asked.level) for name in names}
-            self.reduced_form = result.reduced_form(asked.level)
+            self.first_stage = {name: first_stage(result, name, asked.level) for name in names}
+            self.reduced_form = reduced_form(result, asked.level)
         if names and asked.balance:
-            table = result.balance_test(asked.balance, asked.level)
+            table = balance_test(result, asked.balance, asked.level)
             self.balance = {name: table.loc[name] if len(names) > 1 else table for name in names}
         if asked.weak_iv_test:
             test = None if asked.weak_iv_test == "default" else asked.weak_iv_test
             reported = [name for name in names if name in result.params] or names
             for name in reported:
                 with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-                    self.sets[name] = result.weak_iv_set(asked.level, name, test)
+                    self.sets[name] = weak_iv_set(result, asked.level, name, test)
                 if caught:
                     self.cautions[name] = " ".join(str(each.message) for each in caught)
 
@@ -97,27 +94,3 @@ def _table(title: str, table: pd.DataFrame, level: float) -> Table:
     if (table.std_error.isna() & table.estimate.notna()).any():
         notes.append("A coefficient that rests on one row or cluster has no standard error.")
     return Table(header, rows, note=" ".join(notes))
-
-
-def first_stage_plot(result: "Result", level: float) -> "Plot":
-    """Each regressor and the outcome against the regressor's fitted instrument, with least-squares lines."""
-    from hdiv.report.plots import ACCENT, DARK, panels, tick_label
-
-    require_instruments(result, "plot('first_stage')")
-    bins = live(result, "plot('first_stage')").bins()
-    names = sorted(bins.tables, key=lambda name: name not in result.params)[:_MOST_REGRESSORS_PLOTTED]
-    figure, axes = panels(2 * len(names), 2, (3.6, 3.0))
-    for name, pair in zip(names, zip(axes[::2], axes[1::2], strict=True), strict=True):
-        table = bins.tables[name]
-        ends = np.array([table.instrument.min(), table.instrument.max()])
-        sides = [("regressor", name, "First stage"), ("outcome", result.outcome, "Reduced form")]
-        for ax, (column, label, title) in zip(pair, sides, strict=True):
-            slope = bins.slopes.loc[name, column]
-            ax.plot(ends, bins.means.loc[name, column] + slope * ends, color=ACCENT, linewidth=1.2)
-            ax.plot(table.instrument, table[column], "o", color=DARK, markersize=4)
-            ax.set(xlabel=f"Fitted instrument for {tick_label(name)}", ylabel=tick_label(label))
-            ax.set_title(f"{title}: slope {numbers.short(slope)}", fontsize=10)
-            ax.locator_params(nbins=5)
-    fitted = "leave-out" if bins.is_left_out else "in-sample"
-    figure.suptitle(f"Means in bins of the {fitted} instrument, net of the controls ({result.method})", fontsize=10)
-    return figure

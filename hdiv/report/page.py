@@ -7,14 +7,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from urllib.parse import quote
 
-from hdiv.fitting.result import Result
+from hdiv.inference.estimates import Estimates
 from hdiv.report import facts
 from hdiv.report.blocks import STYLE, Facts, Table
-from hdiv.report.comparison import Comparison, compare
+from hdiv.report.comparison import SideBySide
 from hdiv.report.escape import for_html
 from hdiv.report.forest import forest, panels
 from hdiv.report.numbers import percent
 from hdiv.report.plots import Plot, plot
+from hdiv.report.style import TableStyle
+from hdiv.report.summary import summarise
 
 _PAGE_STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white; }
@@ -63,33 +65,33 @@ def image(figure: Plot, description: str) -> str:
 
 
 def report(
-    result: Result,
-    others: Mapping[str, Result | str],
+    result: Estimates,
+    others: Mapping[str, Estimates | str],
     level: float,
     tests: Sequence[Table | Facts] = (),
     more: Sequence[str] = (),
 ) -> str:
     """`others` holds the fits to compare with, or for each the reason why there is none. `more` is further HTML."""
-    parts = [block.html() for block in (*result.summary(level).blocks, *tests)]
-    fitted = {name: other for name, other in others.items() if isinstance(other, Result)}
+    parts = [block.html() for block in (*summarise(result, level).blocks, *tests)]
+    fitted = {name: other for name, other in others.items() if isinstance(other, Estimates)}
     parts += [
         "<h2>Comparison with OLS and 2SLS</h2>",
-        compare({result.method: result} | fitted, level=level).table().html(),
+        SideBySide({result.method: result} | fitted, level, TableStyle()).table().html(),
     ]
     parts += [f'<p class="note">No {name}: {for_html(why)}</p>' for name, why in others.items() if isinstance(why, str)]
     parts += ["<h2>Plots</h2>", image(plot(result, "coefficients", level), "Coefficients with intervals")]
-    if facts.is_random(result):
+    if result.is_random:
         parts.append(image(plot(result, "splits", level), "Estimates over splits"))
     if result.diagnostics.cv_curves:
         parts.append(image(plot(result, "cv"), "Cross-validation curves"))
-    if result._selects:
+    if result.selects:
         parts += ["<h2>Selection</h2>", *_selection(result)]
     parts += [*more, "<h2>Provenance</h2>", _provenance(result).html()]
     return page(f"{result.outcome}: {facts.title(result)}", parts)
 
 
 def comparison_page(
-    title: str, comparison: Comparison, links: Mapping[str, str] | None = None, more: Sequence[str] = ()
+    title: str, comparison: SideBySide, links: Mapping[str, str] | None = None, more: Sequence[str] = ()
 ) -> str:
     """A study's page. `links` holds the relative path of each specification's report, and `more` further HTML."""
     parts = []
@@ -97,7 +99,7 @@ def comparison_page(
         parts.append(image(forest(comparison), "Estimates and intervals across the specifications"))
     if links:
         parts.append("<p>Each column's heading leads to the full report on that specification.</p>")
-    addresses = [quote(links[name]) for name in comparison] if links else []
+    addresses = [quote(links[name]) for name in comparison.results] if links else []
     for columns, table in _narrow_tables(comparison.table()):
         parts.append(table.html(addresses[columns]))
     parts += [block.html() for block in comparison.notes()]
@@ -123,7 +125,7 @@ def _narrow_tables(table: Table) -> Iterable[tuple[slice, Table]]:
         yield columns, replace(table, header=["", *table.header[1:][columns]], rows=rows, footer=footer)
 
 
-def _selection(result: Result) -> Iterable[str]:
+def _selection(result: Estimates) -> Iterable[str]:
     found = result.diagnostics
     for label, shares in (("Controls", found.selected_controls), ("Instruments", found.selected_instruments)):
         used = shares[shares > 0].sort_values(ascending=False, kind="stable")
@@ -132,7 +134,7 @@ def _selection(result: Result) -> Iterable[str]:
             yield f"<details><summary>{label}: {len(used):,} of {len(shares):,}</summary>{table.html()}</details>"
 
 
-def _provenance(result: Result) -> Facts:
+def _provenance(result: Estimates) -> Facts:
     found = result.provenance
     tuning = {f"tuning.{name}": value for name, value in found["settings"]["tuning"].items() if value is not False}
     settings = {name: value for name, value in (found["settings"] | tuning).items() if name != "tuning"}

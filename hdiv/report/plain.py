@@ -7,7 +7,7 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 import pandas as pd
 
-from hdiv.errors import Notice
+from hdiv.errors import InputError, Notice, listing
 
 
 def plain(value: Any) -> Any:
@@ -28,15 +28,14 @@ def plain(value: Any) -> Any:
 
 
 def restored(kind: Any, value: Any) -> Any:
-    """The value of type `kind` that `plain` wrote. A record's absent fields take their defaults."""
+    """The value of type `kind` that `plain` wrote."""
     origin = get_origin(kind) or kind
     if value is None:
         return None
     if origin in (Union, UnionType):
         return restored(_member(kind, value), value)
     if is_dataclass(origin):
-        hints = get_type_hints(origin)
-        return kind(**{name: restored(hints[name], value[name]) for name in _field_names(kind) & value.keys()})
+        return kind(**restored_fields(kind, value))
     if origin is pd.DataFrame:
         has_named_rows = any(isinstance(row, dict) for row in value.values())
         return pd.DataFrame.from_dict(value, orient="index" if has_named_rows else "columns")
@@ -49,6 +48,14 @@ def restored(kind: Any, value: Any) -> Any:
     if origin in (list, tuple):
         return origin(restored(get_args(kind)[0], item) for item in value)
     return value
+
+
+def restored_fields(record: type, values: dict[str, Any]) -> dict[str, Any]:
+    """Those that `values` has. Any other key is refused, since a field that was renamed would be lost in silence."""
+    hints = get_type_hints(record)
+    if unknown := values.keys() - hints.keys():
+        raise InputError(f"This result holds {listing(sorted(unknown))}, which this version lacks. Upgrade hdiv.")
+    return {name: restored(hints[name], value) for name, value in values.items()}
 
 
 def _member(union: Any, value: Any) -> Any:

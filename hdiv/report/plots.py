@@ -2,26 +2,24 @@
 
 from collections.abc import Callable
 from io import BytesIO
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hdiv.errors import InputError
+from hdiv.inference.estimates import Estimates
+from hdiv.inference.instruments import live, require_instruments
 from hdiv.report.escape import for_matplotlib
-from hdiv.report.instruments import first_stage_plot
-from hdiv.report.numbers import percent
+from hdiv.report.numbers import percent, short
 from hdiv.validation import one_of
-
-if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
 
 DARK = "#1f4e79"
 LIGHT = "#9dbfdd"
 ACCENT = "#c4561d"
 _MOST_COEFFICIENTS = 40
 _MOST_PANELS = 6
+_MOST_REGRESSORS_PLOTTED = 4
 _LONGEST_LABEL = 45
 
 
@@ -49,15 +47,15 @@ def tick_label(name: str) -> str:
     return for_matplotlib(name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…")
 
 
-def plot(result: "Result", kind: str, level: float = 0.95) -> Plot:
+def plot(result: Estimates, kind: str, level: float = 0.95) -> Plot:
     return KINDS[one_of("kind", kind, KINDS)](result, level)
 
 
-def _coefficients(result: "Result", level: float) -> Plot:
-    known = result.tstats.dropna().abs()
+def _coefficients(result: Estimates, level: float) -> Plot:
+    known = result.coefficients().tstat.dropna().abs()
     names = known.index[known.index.isin(known.nlargest(_MOST_COEFFICIENTS).index)]
     estimates = result.params[names]
-    bounds = result.conf_int(level).loc[names]
+    bounds = result.coefficients(level)[["lower", "upper"]].loc[names]
     figure, (ax,) = panels(1, 1, (6.5, 1.3 + 0.25 * len(names)))
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.errorbar(estimates, range(len(names)), xerr=bounds.upper - estimates, fmt="o", color=DARK, capsize=3)
@@ -69,9 +67,9 @@ def _coefficients(result: "Result", level: float) -> Plot:
     return figure
 
 
-def _splits(result: "Result", level: float) -> Plot:
+def _splits(result: Estimates, level: float) -> Plot:
     spread = result.diagnostics.split_spread.dropna()
-    bounds = result.conf_int(level)
+    bounds = result.coefficients(level)[["lower", "upper"]]
     names = spread.nlargest(_MOST_PANELS).index if len(spread) > _MOST_PANELS else spread.index
     figure, axes = panels(len(names), 3, (6.5, 3.3) if len(names) == 1 else (3.3, 2.6))
     for ax, name in zip(axes, names, strict=True):
@@ -88,9 +86,9 @@ def _splits(result: "Result", level: float) -> Plot:
     return figure
 
 
-def _cv(result: "Result", level: float) -> Plot:
+def _cv(result: Estimates, level: float) -> Plot:
     curves = result.diagnostics.cv_curves
-    if not curves and result._selects:
+    if not curves and result.selects:
         # Whether such a method cross-validates depends on the data, and a script should not fail on that.
         figure, (ax,) = panels(1, 1, (6.5, 1))
         ax.text(0.5, 0.5, f"This {result.method} fit needed no cross-validation.", ha="center", va="center")
@@ -107,9 +105,31 @@ def _cv(result: "Result", level: float) -> Plot:
     return figure
 
 
-KINDS: dict[str, Callable[["Result", float], Plot]] = {
+def _first_stage(result: Estimates, level: float) -> Plot:
+    """Each regressor and the outcome against the regressor's fitted instrument, with least-squares lines."""
+    require_instruments(result, "plot('first_stage')")
+    bins = live(result, "plot('first_stage')").bins()
+    names = sorted(bins.tables, key=lambda name: name not in result.params)[:_MOST_REGRESSORS_PLOTTED]
+    figure, axes = panels(2 * len(names), 2, (3.6, 3.0))
+    for name, pair in zip(names, zip(axes[::2], axes[1::2], strict=True), strict=True):
+        table = bins.tables[name]
+        ends = np.array([table.instrument.min(), table.instrument.max()])
+        sides = [("regressor", name, "First stage"), ("outcome", result.outcome, "Reduced form")]
+        for ax, (column, label, title) in zip(pair, sides, strict=True):
+            slope = bins.slopes.loc[name, column]
+            ax.plot(ends, bins.means.loc[name, column] + slope * ends, color=ACCENT, linewidth=1.2)
+            ax.plot(table.instrument, table[column], "o", color=DARK, markersize=4)
+            ax.set(xlabel=f"Fitted instrument for {tick_label(name)}", ylabel=tick_label(label))
+            ax.set_title(f"{title}: slope {short(slope)}", fontsize=10)
+            ax.locator_params(nbins=5)
+    fitted = "leave-out" if bins.is_left_out else "in-sample"
+    figure.suptitle(f"Means in bins of the {fitted} instrument, net of the controls ({result.method})", fontsize=10)
+    return figure
+
+
+KINDS: dict[str, Callable[[Estimates, float], Plot]] = {
     "coefficients": _coefficients,
     "splits": _splits,
     "cv": _cv,
-    "first_stage": first_stage_plot,
+    "first_stage": _first_stage,
 }

@@ -1,15 +1,12 @@
 """When a report shows the weak-instrument robust set beside the usual interval."""
 
 import math
-import re
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from hdiv.errors import InputError
+from hdiv.inference.estimates import Estimates
+from hdiv.inference.instruments import weak_iv_set
 from hdiv.report.numbers import percent, union
-
-if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
 
 Pieces = list[tuple[float, float]]
 
@@ -19,26 +16,26 @@ _DISAGREES_BEYOND = 0.25
 """The share of the interval's length by which an end of the set may differ: about one standard error at 95%."""
 
 
-def has_weak_instruments(result: "Result") -> bool:
+def has_weak_instruments(result: Estimates) -> bool:
     return any(notice.code == "weak_instruments" for notice in result.warnings)
 
 
-def weak_sets(result: "Result", level: float) -> dict[str, Pieces]:
+def weak_sets(result: Estimates, level: float) -> dict[str, Pieces]:
     """The set for each endogenous regressor that has one."""
-    if result._score_moments is not None:
-        return {result.endogenous[0]: result.weak_iv_set(level)}
+    if result.score_moments is not None:
+        return {result.endogenous[0]: weak_iv_set(result, level)}
     if len(result.endogenous) <= _MOST_SEARCHED:
         with suppress(InputError):
-            return {name: result.weak_iv_set(level, name) for name in result.endogenous if name in result.params}
+            return {name: weak_iv_set(result, level, name) for name in result.endogenous if name in result.params}
     return {}
 
 
-def notable_sets(result: "Result", level: float) -> dict[str, Pieces]:
+def notable_sets(result: Estimates, level: float) -> dict[str, Pieces]:
     """The sets that a reader needs: all if the instruments are weak, and else those that disagree with the interval."""
     if has_weak_instruments(result):
         return weak_sets(result, level)
     sets = weak_sets(result, level) if len(result.endogenous) == 1 else {}
-    bounds = result.conf_int(level).dropna()
+    bounds = result.coefficients(level)[["lower", "upper"]].dropna()
     return {
         name: pieces for name, pieces in sets.items() if name in bounds.index and disagree(pieces, *bounds.loc[name])
     }
@@ -55,18 +52,16 @@ def disagree(pieces: Pieces, lower: float, upper: float) -> bool:
     return (start <= 0 <= end) != (lower <= 0 <= upper)
 
 
-def warning_items(result: "Result", level: float, shows_sets: bool = False) -> list[tuple[str, str]]:
+def warning_items(result: Estimates, level: float, shows_sets: bool = False) -> list[tuple[str, str]]:
     """Codes and messages. A reader of a page cannot call `weak_iv_set()`, so advice to do so gives way to the set.
 
     With `shows_sets`, the caller prints the notable sets above the warnings, which then only point there.
     """
     items = []
     for notice in result.warnings:
-        sentences = re.split(r"(?<=\.) (?=[A-Z])", notice.message)
-        kept = [sentence for sentence in sentences if "weak_iv_set(" not in sentence]
-        sets = weak_sets(result, level) if kept and kept != sentences else {}
+        sets = weak_sets(result, level) if notice.cure else {}
         found = [f"The robust {percent(level)} set for {name!r} is {union(pieces)}." for name, pieces in sets.items()]
         if found and shows_sets and notable_sets(result, level):
             found = ["Use the robust set above."]
-        items.append((notice.code, " ".join(kept + found) if found else notice.message))
+        items.append((notice.code, " ".join([notice.problem, *found]) if found else notice.message))
     return items

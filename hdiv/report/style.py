@@ -44,7 +44,7 @@ class TableStyle(Declared):
     intervals: bool = setting(True, "Show each interval under its standard error.")
 
     def __post_init__(self) -> None:
-        from hdiv.report.rows import ROWS
+        from hdiv.report.rows import ROWS  # too heavy for `hdiv --help`
 
         super().__post_init__()
         self._set("stars", tuple(sorted(set(self.stars), reverse=True)))

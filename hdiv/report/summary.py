@@ -2,16 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
+from hdiv.inference.estimates import Estimates
 from hdiv.report import facts, robust
 from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_html
 from hdiv.report.numbers import percent, union
 from hdiv.report.tables import coefficient_table, other_table
-
-if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
 
 _MOST_ROWS = 100
 _ROWS_WHEN_CUT = 40
@@ -37,7 +34,7 @@ class Summary:
         return notebook_html(f"<h3>{for_html(self.title)}</h3>\n{blocks}")
 
 
-def summarise(result: "Result", level: float = 0.95) -> Summary:
+def summarise(result: Estimates, level: float = 0.95) -> Summary:
     sets = [(name, union(pieces)) for name, pieces in robust.notable_sets(result, level).items()]
     why = "" if robust.has_weak_instruments(result) else ", which differs from the interval"
     blocks: list[Table | Facts] = [

@@ -2,49 +2,36 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from hdiv.inference import student
+from hdiv.inference.estimates import Estimates
 from hdiv.report import numbers
 from hdiv.report.blocks import Table
 
-if TYPE_CHECKING:
-    from hdiv.fitting.result import Result
-
 NOT_IDENTIFIED = "not identified"
-STATISTICS = ("estimate", "std_error", "tstat", "p_value", "lower", "upper")
-
-
-def coefficients(result: "Result", level: float = 0.95) -> pd.DataFrame:
-    """Targets by `STATISTICS`."""
-    columns = [result.params, result.std_errors, result.tstats, result.pvalues, result.conf_int(level)]
-    return pd.concat(columns, axis=1).set_axis(STATISTICS, axis=1)
 
 
 def other_coefficients(table: pd.DataFrame | None, level: float = 0.95) -> pd.DataFrame:
-    """As `coefficients` and with `dof`, for the `balanced` or `selected` estimates. None gives no rows."""
+    """`student.COLUMNS` and `dof`, for the `balanced` or `selected` estimates. None gives no rows."""
     if table is None:
-        return pd.DataFrame(columns=[*STATISTICS, "dof"], dtype=float)
-    tstat = table.estimate / table.std_error
-    margin = student.quantile(level, table.dof) * table.std_error
-    table = table.assign(tstat=tstat, p_value=student.p_value(tstat, table.dof))
-    return table.assign(lower=table.estimate - margin, upper=table.estimate + margin)[[*STATISTICS, "dof"]]
+        return pd.DataFrame(columns=[*student.COLUMNS, "dof"], dtype=float)
+    return student.table(table.estimate, table.std_error, table.dof, level).assign(dof=table.dof)
 
 
-def tidy(result: "Result", level: float = 0.95) -> pd.DataFrame:
-    table = coefficients(result, level)
+def tidy(result: Estimates, level: float = 0.95) -> pd.DataFrame:
+    table = result.coefficients(level)
     tails = [numbers.percent((1 - level) / 2), numbers.percent((1 + level) / 2)]
     names = ["Estimate", "Std. Error", "t value", "Pr(>|t|)", *tails]
     return table.set_axis(names, axis=1).rename_axis("Coefficient")
 
 
-def coefficient_table(result: "Result", level: float = 0.95) -> Table:
-    return _table("", coefficients(result, level).assign(dof=result.dof), level)
+def coefficient_table(result: Estimates, level: float = 0.95) -> Table:
+    return _table("", result.coefficients(level).assign(dof=result.dof), level)
 
 
-def other_table(result: "Result", level: float = 0.95) -> Table:
+def other_table(result: Estimates, level: float = 0.95) -> Table:
     """Where not every control was kept: the estimates under the assumption that the main ones do not make."""
     if result.diagnostics.selected is not None:
         title, table = "If few controls matter", result.diagnostics.selected

@@ -164,7 +164,7 @@ class SeriesResult:
         described = [
             ("Series", f"{self.terms} {self._kind} terms of {self.variable}, {how}"),
             ("Level", meaning),
-            *(item for item in facts.model(self.result) if item[0] not in ("Endogenous", "Taken as exogenous")),
+            *(item for item in facts.model(self.result.record) if item[0] not in ("Endogenous", "Taken as exogenous")),
         ]
         blocks: list[Table | Facts] = [
             Facts("", described),
@@ -196,15 +196,15 @@ class SeriesResult:
         level = check_level(level)
         at = self._points(at)
         R = rows(self._basis, at)
-        estimate, cov = pool_combinations(self.result, R)
+        estimate, cov = pool_combinations(self.result.record, R)
         if in_levels:
             estimate = estimate + self._level.mean
-            cov = pool_combinations(self.result, R + self._level.loadings)[1] + self._level.variance
+            cov = pool_combinations(self.result.record, R + self._level.loadings)[1] + self._level.variance
         std_errors = np.sqrt(np.diag(cov))
-        dof = least_dof(self.result, np.ones((1, self.terms)))
+        dof = least_dof(self.result.record, np.ones((1, self.terms)))
         critical = student.quantile(level, dof)
 
-        drawn = cov if self.result._concentration is None else correlation_of_t(cov, dof)
+        drawn = cov if self.result.record.concentration is None else correlation_of_t(cov, dof)
         normal = critical_value(drawn, level, self.result.provenance["settings"]["seed"])
         uniform = student.from_normal(normal, dof) * std_errors
         edges = [estimate - uniform, estimate + uniform]

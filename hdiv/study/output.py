@@ -12,6 +12,7 @@ from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Tuning
 from hdiv.inference.equations import parse
+from hdiv.inference.estimates import Estimates
 from hdiv.inference.expressions import Expression
 from hdiv.methods.registry import method_named
 from hdiv.pipeline.stage import digest
@@ -46,7 +47,7 @@ class Output:
 
     @cached_property
     def _on_instruments(self) -> InstrumentAnswers:
-        return InstrumentAnswers(self.result, self.requests)
+        return InstrumentAnswers(self.result.record, self.requests)
 
     @cached_property
     def document(self) -> dict[str, Any]:
@@ -55,7 +56,7 @@ class Output:
             for name, found in self._answers.items()
             if len(found)
         }
-        return document(self.result, self.requests.level) | extras | self._on_instruments.document()
+        return document(self.result.record, self.requests.level) | extras | self._on_instruments.document()
 
     def text(self) -> str:
         return "\n\n".join([str(self.result.summary(self.requests.level)), *(block.text() for block in self.blocks())])
@@ -69,17 +70,18 @@ class Output:
         """
         from hdiv.fitting.saved import result_files
 
-        files = result_files(self.result, self.document)
+        files = result_files(self.result.record, self.document)
 
         @cache
-        def baselines() -> dict[str, Result | str]:
+        def baselines() -> dict[str, Estimates | str]:
             return {method: _other_fit(analysis, data, method) for method in _compared_with(self.result)}
 
         steady = {name: value for name, value in self.document.items() if not name.endswith("stages")}
         steady["provenance"] = self.result.provenance | {"created": None}
         if _baselines_read_more(self.result):
             steady["baselines"] = [
-                other.provenance["data_hash"] if isinstance(other, Result) else other for other in baselines().values()
+                other.provenance["data_hash"] if isinstance(other, Estimates) else other
+                for other in baselines().values()
             ]
         mark = f"<!-- {digest(steady)} -->\n"
         with suppress(OSError, ValueError):
@@ -90,9 +92,9 @@ class Output:
 
         further = more() if more else []
         if self._on_instruments.first_stage:
-            figure = image(plot(self.result, "first_stage"), "The first stage and the reduced form, in bins")
+            figure = image(plot(self.result.record, "first_stage"), "The first stage and the reduced form, in bins")
             further = ["<h2>First stage</h2>", figure, *further]
-        page = report(self.result, baselines(), self.requests.level, self.blocks(), further)
+        page = report(self.result.record, baselines(), self.requests.level, self.blocks(), further)
         return files | {REPORT: page + mark}
 
     def blocks(self) -> list[Table | Facts]:
@@ -128,12 +130,12 @@ def _baselines_read_more(result: Result) -> bool:
     return bool(result.endogenous) and (result.n_missing > 0 or not method_named(result.method).uses_instruments)
 
 
-def _other_fit(analysis: Analysis, data: Any, method: str) -> Result | str:
+def _other_fit(analysis: Analysis, data: Any, method: str) -> Estimates | str:
     spec = replace(analysis.spec, method=method, tuning=Tuning())
     sample = analysis.sample
     if len(sample.regressors) > sample.nobs:
         return "the model has more regressors than rows."
     try:
-        return Analysis.from_data(data, spec, analysis.store).run(n_jobs=1)
+        return Analysis.from_data(data, spec, analysis.store).run(n_jobs=1).record
     except InputError as error:
         return str(error)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from hdiv.errors import InputError
 from hdiv.files import write_files
+from hdiv.fitting.result import Result
 from hdiv.fitting.saved import SPLITS, SUMMARY
 from hdiv.report.document import to_json
 from hdiv.study.history import (
@@ -28,7 +29,7 @@ from hdiv.study.study_file import out_folder
 
 if TYPE_CHECKING:
     from hdiv.fitting.analysis import Analysis
-    from hdiv.report.comparison import Comparison
+    from hdiv.fitting.comparison import Comparison
 
 _TABLES = {"comparison.md": "to_markdown", "comparison.tex": "to_latex", "comparison.csv": "to_csv"}
 
@@ -59,7 +60,7 @@ class Recording:
             notices.append(lost_groups_notice(lost))
         if notices:
             warnings = [*output.result.warnings, *notices]
-            output = replace(output, result=replace(output.result, warnings=warnings))
+            output = replace(output, result=Result(replace(output.result.record, warnings=warnings)))
             summary = _summary(output, dated)
         is_new = last is None or last["fingerprint"] != summary["fingerprint"] or home_of(last) != folder
         if last and not is_new:
@@ -78,7 +79,9 @@ class Recording:
         if comparison is not None and "" not in self.outputs:
             from hdiv.report.page import comparison_page
 
-            self._files[REPORT] = comparison_page(title, comparison, self._links, self._history(list(comparison)))
+            self._files[REPORT] = comparison_page(
+                title, comparison.side_by_side(), self._links, self._history(list(comparison))
+            )
         outdated = self._retire()
         write_files(self._log.out, self._files, outdated)
         # The results are saved by now, and the next run logs a dated copy that has no line.

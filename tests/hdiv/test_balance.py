@@ -120,7 +120,7 @@ def test_each_summary_shows_the_interval_that_the_other_assumption_gives(tmp_pat
         assert list(shown.loc["d"]) == pytest.approx([result.params["d"], result.std_errors["d"], result.dof["d"]])
     assert "If few controls matter" in default.summary() and "Balanced" not in default.summary()
     assert "Balanced" in select.summary() and "If few controls matter" not in select.summary()
-    assert document(default)["selected"]["d"]["lower"] == pytest.approx(select.conf_int().lower["d"])
+    assert document(default.record)["selected"]["d"]["lower"] == pytest.approx(select.conf_int().lower["d"])
     assert "95% interval if few controls matter, d" in str(hdiv.compare([default], rows=["selected"]))
     default.save(tmp_path / "result")
     assert str(hdiv.load(tmp_path / "result").summary()) == str(default.summary())

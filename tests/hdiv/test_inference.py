@@ -53,7 +53,7 @@ def test_the_pooled_covariance_is_positive_semidefinite(seed, splits):
 @pytest.mark.parametrize("form", [{"d": 1, "x_0": -2}, [1, -2, 0], "d - 2*x_0", "d = 2 x_0", "(2*d - 4*x_0)/2 = 0"])
 def test_a_combination_is_formed_in_each_split(result, form):
     a = np.array([1, -2, 0])
-    by_split, variances = result.split_estimates @ a, result._split_covs @ a @ a
+    by_split, variances = result.split_estimates @ a, result.record.split_covs @ a @ a
     found = result.lincom(form)
     assert found.estimate == pytest.approx(by_split.median())
     assert found.std_error**2 == pytest.approx(np.median(variances + (by_split - by_split.median()) ** 2))
@@ -130,7 +130,9 @@ def test_simultaneous_intervals_are_wider_and_repeatable(result):
 @pytest.fixture(scope="module")
 def few(result):
     """The same result, with 4, 9 and infinite degrees of freedom at the median."""
-    return replace(result, _split_dofs=np.array([[2, 3, 4, 8, 30], [9] * 5, [5, 5, np.inf, np.inf, np.inf]]).T)
+    return hdiv.Result(
+        replace(result.record, split_dofs=np.array([[2, 3, 4, 8, 30], [9] * 5, [5, 5, np.inf, np.inf, np.inf]]).T)
+    )
 
 
 def test_intervals_and_p_values_use_each_targets_degrees_of_freedom(few):
@@ -149,7 +151,7 @@ def test_a_combination_uses_the_least_degrees_of_freedom(few):
 
 def test_simultaneous_inference_under_t_is_sidaks_for_independent_estimates(few):
     estimates = pd.DataFrame([[3.0, 2.0, 1.0]] * 5, columns=few.params.index)
-    independent = replace(few, split_estimates=estimates, _split_covs=np.tile(np.eye(3), (5, 1, 1)))
+    independent = hdiv.Result(replace(few.record, split_estimates=estimates, split_covs=np.tile(np.eye(3), (5, 1, 1))))
     critical = t.ppf((1 + 0.95 ** (1 / 3)) / 2, [4, 9, np.inf])
     np.testing.assert_allclose(independent.conf_int(simultaneous=True).upper - [3, 2, 1], critical, rtol=0.02)
     np.testing.assert_allclose(independent.romano_wolf(), 1 - (1 - independent.pvalues) ** [3, 2, 1], atol=0.008)

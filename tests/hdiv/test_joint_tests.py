@@ -98,7 +98,9 @@ def test_a_large_saved_result_goes_by_the_target_with_the_fewest_clusters(tmp_pa
 def test_a_clustered_result_of_an_earlier_release_says_that_it_lacks_the_allowance():
     result = hdiv.fit(draw(240, 2), **ROLES, method="2sls", cluster="firm", targets="all")
     assert not result.wald_test(names(2)).warnings
-    assert replace(result, _concentration=None).wald_test(names(2)).warnings[0].code == "few_clusters"
+    assert (
+        hdiv.Result(replace(result.record, concentration=None)).wald_test(names(2)).warnings[0].code == "few_clusters"
+    )
 
 
 def test_more_restrictions_than_unequal_clusters_bear_are_refused():
@@ -136,7 +138,7 @@ def test_simultaneous_intervals_allow_for_correlations_that_few_clusters_invent(
     plain, allowed = ((1 - 2 * t.sf(student.from_normal(critical, 7), 7)) ** 40 for critical in normal)
     assert plain < 0.92 < allowed <= 0.9501
     result = hdiv.fit(draw(96, 20), **ROLES, method="ols", cluster="firm", targets="x*")
-    unadjusted = replace(result, _concentration=None)
+    unadjusted = hdiv.Result(replace(result.record, concentration=None))
     assert (result.conf_int(simultaneous=True).upper > unadjusted.conf_int(simultaneous=True).upper).all()
     assert (result.romano_wolf() > unadjusted.romano_wolf()).any()
 
@@ -144,7 +146,7 @@ def test_simultaneous_intervals_allow_for_correlations_that_few_clusters_invent(
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_keeps_the_parts_of_a_two_way_covariance(method):
     result = hdiv.fit(draw(240, 3), **ROLES, method=method, cluster=WAYS, targets="x*", splits=1)
-    parts = np.einsum("pii->pi", result._split_two_way[0])
+    parts = np.einsum("pii->pi", result.record.split_two_way[0])
     assert np.isclose(parts, result.std_errors**2).any(axis=0).all()
 
 

@@ -61,7 +61,7 @@ def test_every_stage_gives_its_record_from_what_its_key_hashes(iv_frame, monkeyp
             pytest.skip("It has no choice of what to do with controls.")
         spec = replace(spec, tuning=replace(spec.tuning, controls="select"))
     analysis = Analysis.from_data(frame, spec)
-    jobs = [analysis.job, analysis.run(1)._live.job] if spec.estimator.uses_instruments else [analysis.job]
+    jobs = [analysis.job, analysis.run(1).record.live.job] if spec.estimator.uses_instruments else [analysis.job]
     for job in jobs:
         read = {name for stage in job.stages.values() for name in stage.reads} & job.inputs.keys()
         inputs = job.inputs | {name: from_what_is_hashed(job.inputs[name]) for name in read}

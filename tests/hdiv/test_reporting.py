@@ -70,7 +70,7 @@ def test_names_stay_text_in_tables(results):
 def test_the_report_is_self_contained_and_escapes_names(results):
     tags, parser = [], HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
-    parser.feed(report(results["paper"], {"2sls": results["2sls"]}, 0.95))
+    parser.feed(report(results["paper"].record, {"2sls": results["2sls"].record}, 0.95))
     assert not {"b", "script", "link"} & {tag for tag, _ in tags}
     assert [attributes["src"][:14] for _, attributes in tags if "src" in attributes] == ["data:image/png"] * 3
 
@@ -85,7 +85,7 @@ def test_the_summary_gives_the_numbers_and_diagnostics(results):
 
 def test_the_summary_pools_only_splits_that_differ(results):
     paper = results["paper"]
-    alike = replace(paper, split_estimates=paper.split_estimates * 0 + 1)
+    alike = hdiv.Result(replace(paper.record, split_estimates=paper.split_estimates * 0 + 1))
     assert "3, pooled by the median" in paper.summary()
     assert "nothing is random" in alike.summary()
     assert "Spread over splits" not in alike.summary()
@@ -100,7 +100,7 @@ def test_maketables_takes_results(iv_frame):
 
 def test_a_method_that_needed_no_cross_validation_still_plots(results):
     paper = results["paper"]
-    (ax,) = replace(paper, diagnostics=replace(paper.diagnostics, cv_curves={})).plot("cv").axes
+    (ax,) = hdiv.Result(replace(paper.record, diagnostics=replace(paper.diagnostics, cv_curves={}))).plot("cv").axes
     assert "needed no cross-validation" in ax.texts[0].get_text()
     with pytest.raises(hdiv.InputError, match="no curves"):
         results["2sls"].plot("cv")

@@ -1,7 +1,7 @@
 """What earlier releases stored must still open. Never regenerate these files."""
 
 import json
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import hdiv
-from hdiv.arrays import Floats
 from hdiv.flows.cli import app
 from hdiv.inference.diagnostics import Finding
 from hdiv.methods.method import SplitEstimate
 from hdiv.pipeline import codec
 from hdiv.pipeline.store import store_at
-from hdiv.report.plain import plain, restored
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 V2 = STORED.with_name("v2")
@@ -66,11 +64,12 @@ def every_row(folder):
 
 @pytest.mark.parametrize("name", ANSWERS)
 def test_every_field_of_a_version_2_result_comes_back(name, tmp_path):
-    """The loader skips keys that it does not know, so a renamed field would be missing from the copy."""
     stored = V2 / "results" / name
     hdiv.load(stored).save(tmp_path)
-    assert_holds_all_of(metadata(stored) | {"format": 3}, metadata(tmp_path))
-    assert_holds_all_of(*(json.loads((folder / "result.json").read_text()) for folder in (stored, tmp_path)))
+    printed, reprinted = (json.loads((folder / "result.json").read_text()) for folder in (stored, tmp_path))
+    assert_holds_all_of(printed, reprinted)
+    unprinted = {key: value for key, value in metadata(stored).items() if key not in printed}
+    assert_holds_all_of(unprinted, metadata(tmp_path)["fields"])
     assert_holds_all_of(pq.read_table(stored / "splits.parquet").to_pydict(), every_row(tmp_path))
 
 
@@ -136,7 +135,9 @@ def rich():
         notes={"Controls": "Selected."},
         findings={"faint": Finding("Faint effects", 3.5, 0.01)},
     )
-    return replace(old, diagnostics=diagnostics, _split_dofs=np.full(old.split_estimates.shape, 12.5))
+    return hdiv.Result(
+        replace(old.record, diagnostics=diagnostics, split_dofs=np.full(old.split_estimates.shape, 12.5))
+    )
 
 
 def test_every_field_comes_back(rich, tmp_path):
@@ -165,7 +166,7 @@ def test_identical_splits_take_the_room_of_one(iv_frame, tmp_path):
     assert loaded.splits == 15
     assert (tmp_path / "splits.parquet").stat().st_size < 4 * result.cov.to_numpy().nbytes
     pd.testing.assert_frame_equal(loaded.cov, result.cov, check_exact=True)
-    assert all(np.shares_memory(*each._split_covs[:2]) for each in (result, loaded))
+    assert all(np.shares_memory(*each.record.split_covs[:2]) for each in (result, loaded))
 
 
 @pytest.mark.parametrize("pattern", [[0, 0, 0, 0], [0, 1, 0, 3], [0, 0, 2, 2], [0, 1, 2, 3]])
@@ -173,33 +174,47 @@ def test_each_distinct_covariance_is_stored_once_and_comes_back_to_its_splits(iv
     data = iv_frame().assign(a=np.arange(300) % 20, b=np.arange(300) // 15)
     fitted = hdiv.fit(data, "y ~ x_0 + x_1 + [d ~ z_0]", method="2sls", targets="all", cluster=["a", "b"])
     scales = 1.0 + np.array(pattern)
-    result = replace(
-        fitted,
+    record = replace(
+        fitted.record,
         split_estimates=pd.DataFrame(np.outer([1, 1.1, 1.2, 1.3], fitted.params), columns=fitted.params.index),
-        _split_covs=np.multiply.outer(scales, fitted._split_covs[0]),
-        _split_two_way=np.multiply.outer(scales, fitted._split_two_way[0]),
-        _split_dofs=np.tile(fitted.dof, (4, 1)),
+        split_covs=np.multiply.outer(scales, fitted.record.split_covs[0]),
+        split_two_way=np.multiply.outer(scales, fitted.record.split_two_way[0]),
+        split_dofs=np.tile(fitted.dof, (4, 1)),
     )
+    result = hdiv.Result(record)
     result.save(tmp_path)
     rows = pd.read_parquet(tmp_path / "splits.parquet")
     assert rows.cov_split.tolist() == np.repeat(pattern, 3).tolist()
     assert set(rows.dropna(subset=["cov", "two_way"], how="all").split) == set(pattern)
-    assert every_row(tmp_path)["cov"] == result._split_covs.reshape(12, 3).tolist()
+    assert every_row(tmp_path)["cov"] == result.record.split_covs.reshape(12, 3).tolist()
     loaded = hdiv.load(tmp_path)
     pd.testing.assert_frame_equal(loaded.tidy(), result.tidy(), check_exact=True)
     assert loaded.wald_test(np.eye(3)).p_value == pytest.approx(result.wald_test(np.eye(3)).p_value, rel=1e-9, abs=0)
 
 
-def test_records_gain_and_lose_fields_with_no_change_in_the_loader():
-    @dataclass
-    class Early:
-        scores: Floats
+def resaved(result, folder, change):
+    """Load a result after `change` has altered the fields in its file."""
+    result.save(folder)
+    saved = metadata(folder)
+    change(saved["fields"])
+    table = pq.read_table(folder / "splits.parquet").replace_schema_metadata({"hdiv": json.dumps(saved)})
+    pq.write_table(table, folder / "splits.parquet")
+    return hdiv.load(folder)
 
-    @dataclass
-    class Late:
-        grid: Floats
-        label: str = "default"
 
-    assert restored(Early | Late | None, plain(Early(np.ones(2)))).scores.tolist() == [1, 1]
-    late = restored(Early | Late | None, {"grid": [2.0], "from_a_later_release": 1})
-    assert (late.grid.tolist(), late.label) == ([2], "default")
+@pytest.mark.parametrize("within", [lambda fields: fields, lambda fields: fields["score_moments"]])
+def test_a_field_under_a_name_that_is_not_known_is_refused_and_not_lost(rich, tmp_path, within):
+    with pytest.raises(hdiv.InputError, match="holds 'renamed', which this version lacks"):
+        resaved(rich, tmp_path, lambda fields: within(fields).update(renamed=1))
+
+
+def test_a_result_of_a_method_that_this_version_lacks_opens(rich, tmp_path):
+    loaded = resaved(rich, tmp_path, lambda fields: fields.update(method="later", title="Later IV", label="later"))
+    assert str(loaded).startswith("Later IV (method: later)")
+    assert hdiv.compare([loaded], rows="method").table().footer == [["Method", "later"]]
+
+
+def test_a_stored_warning_is_whole_and_a_page_gives_the_set_in_place_of_its_cure():
+    result = hdiv.load(STORED / "result")
+    assert result.warnings[0].message.endswith("cannot be trusted. Use weak_iv_set(), which stays valid.")
+    assert "cannot be trusted. The robust 95% set for 'price' is" in hdiv.compare([result]).notes()[0].items[0][1]

@@ -49,7 +49,7 @@ def described(fits):
         notes={"Controls": "Selected by the Lasso."},
         findings={"faint": Finding("Faint effects", 3.5, 0.0123)},
     )
-    return replace(fits["iv"], diagnostics=found)
+    return hdiv.Result(replace(fits["iv"].record, diagnostics=found))
 
 
 def footer(comparison):
@@ -111,7 +111,7 @@ def test_the_summary_and_json_say_what_was_done(described):
     for shown in ("Selected by the Lasso.", "3.5, p = 0.0123", f"{lower:.4f}", "1 by rank, of 2 columns"):
         assert shown in text
     assert "Omega" not in text
-    printed = document(described)
+    printed = document(described.record)
     assert printed["balanced"]["d"]["lower"] == pytest.approx(lower)
     assert printed["diagnostics"]["findings"]["faint"]["p_value"] == 0.0123
 
@@ -144,7 +144,7 @@ def test_the_summary_shows_the_set_only_where_it_matters(fits, frame):
 def test_the_studys_page_plots_links_and_gives_the_set(fits):
     results = {f"{name} <{copy}> long_and_unbroken": result for name, result in fits.items() for copy in range(3)}
     links = {name: f"{name}#/report.html" for name in results}
-    html = comparison_page("study", hdiv.compare(results), links, ["<h2>History</h2>"])
+    html = comparison_page("study", hdiv.compare(results).side_by_side(), links, ["<h2>History</h2>"])
     assert re.findall('href="(.*?)"', html)[0] == "ols%20%3C0%3E%20long_and_unbroken%23/report.html"
     assert [table.count("<a ") for table in re.findall("<thead>.*?</thead>", html)] == [5, 4]
     assert html.count("<img") == html.count("<h2>History") == html.count(">x_2<") == 1

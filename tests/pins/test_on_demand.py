@@ -20,7 +20,7 @@ CASES = ("few", "selection", "clusters", "two_ways", "judges", "unscaled")
 def measure(sample):
     shape, settings = pins.SAMPLES[sample]
     roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
-    job = hdiv.fit(pins.draw(*shape), **roles | settings, splits=1)._live.job
+    job = hdiv.fit(pins.draw(*shape), **roles | settings, splits=1).record.live.job
     job.digests.update({name: name for name, value in job.inputs.items() if hasattr(value, "shape")})
     return {
         f"{sample}/{name}": {
