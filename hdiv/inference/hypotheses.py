@@ -12,9 +12,8 @@ from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice, listing, suggest
 from hdiv.inference import student
 from hdiv.inference.diagnostics import ChiSquareTest
-from hdiv.inference.equations import Equation, parse
 from hdiv.inference.estimates import Estimates
-from hdiv.inference.expressions import Dual, Expression, respelt
+from hdiv.inference.expressions import Dual, Equation, Expression, parse, respelt
 from hdiv.inference.pooling import pool, pool_with_cov
 from hdiv.validation import check_level
 

@@ -11,9 +11,8 @@ from hdiv.errors import InputError
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Tuning
-from hdiv.inference.equations import parse
 from hdiv.inference.estimates import Estimates
-from hdiv.inference.expressions import Expression
+from hdiv.inference.expressions import Expression, parse
 from hdiv.methods.registry import method_named
 from hdiv.pipeline.stage import digest
 from hdiv.report import numbers

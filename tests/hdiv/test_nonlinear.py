@@ -45,6 +45,16 @@ def test_a_linear_function_gives_lincoms_answer(result):
     assert (ours.estimate, ours.lower, ours.p_value) == pytest.approx((linear.estimate, linear.lower, linear.p_value))
 
 
+def test_text_is_linear_if_its_gradient_is_constant(result):
+    assert result.lincom("2^2 * d - sqrt(9) * x_0").estimate == result.lincom({"d": 4, "x_0": -3}).estimate
+    for text in ("exp(d)", "d^2", "1 / d", "abs(d) = 1"):
+        with pytest.raises(hdiv.InputError, match="not linear"):
+            result.lincom(text)
+    for text in ("d / 0", "d = 1 / (2 - 2)", "1e999 * d"):
+        with pytest.raises(hdiv.InputError, match="divides by zero, or a number is too large"):
+            result.wald_test(text)
+
+
 TEXTS = st.recursive(
     st.sampled_from(["a", "b", "2", "0.5"]),
     lambda part: (
