@@ -14,11 +14,13 @@ from hdiv.arrays import Floats, Ints
 from hdiv.linalg.linkage import dummy_rank, row_colours
 
 if TYPE_CHECKING:
-    from hdiv.linalg.schur import FactoredSchur, IteratedSchur
+    from hdiv.linalg.schur import ConjugateGradients, FactoredSchur, IteratedSchur
 
 PROBES = 64
 """How many random projections stand in for exact leverages. Each leverage is then off by about a sixth of itself."""
 _ROWS_AT_ONCE = 2048
+_ROUNDING = 1e-13
+_ABSORBED_WITHIN = 1e-12
 _MOST_BY_SET = 4
 """For more columns, it pays to build a sparse matrix."""
 
@@ -153,6 +155,20 @@ class DummyProjection(Stack):
     def residuals(self, columns: Floats) -> Floats:
         return columns - self.times(self.solve(self.sums(columns)))
 
+    def absorb(self, column: Floats) -> Floats:
+        """The residuals of one column, to the twelve digits that can tell whether other columns span it.
+
+        It iterates, since factorising can take seconds and many fits need no leverages.
+        """
+        within = self._less_means(column[:, None])
+        size = float(np.linalg.norm(within))
+        # Iterating on what rounding left of a column that F spans would never settle.
+        if not self._others or size <= _ROUNDING * np.linalg.norm(column):
+            return within[:, 0]
+        others = Stack(self._others)
+        effects = self._iteration.solve(others.sums(within), 0.0, tolerance=_ABSORBED_WITHIN * size)
+        return self._less_means(within - others.times(effects))[:, 0]
+
     def explained(self, dummies: Dummies) -> Floats:
         """The sum of squares of H times each of some other dummies. Where H is not exact, only F's part of it."""
         sums = products(self.sets, [dummies])
@@ -202,8 +218,17 @@ class DummyProjection(Stack):
             levels = np.flatnonzero(np.diff(means.indptr))
             places = np.r_[first[levels], others[columns]]
             order = np.argsort(-places)
-            found += list(places[order][_leading_rows(np.vstack([-means[levels] @ null, null])[order])])
+            combinations = np.vstack([-means[levels] @ null, null])
+            found += list(places[order][_leading_rows(combinations[order])])
         return np.unique(np.array(found, int))
+
+    def _less_means(self, columns: Floats) -> Floats:
+        """The residuals on F alone."""
+        return columns - self.first.times(self.first.sums(columns) / self.masses[:, None])
+
+    @cached_property
+    def _gram(self) -> Any:
+        return products(self._others, self._others)
 
     @cached_property
     def _cross(self) -> Any:
@@ -218,12 +243,18 @@ class DummyProjection(Stack):
         return self._means.tocsc()
 
     @cached_property
+    def _iteration(self) -> "ConjugateGradients":
+        from hdiv.linalg.schur import ConjugateGradients
+
+        return ConjugateGradients(self._gram, self._cross, self._means)
+
+    @cached_property
     def _schur(self) -> "FactoredSchur | IteratedSchur":
         from hdiv.linalg.schur import schur_complement
 
         sets = np.repeat(np.arange(len(self._others)), [dummies.levels for dummies in self._others])
         cells = min(self._cross.nnz, len(self.first.codes))
-        return schur_complement(products(self._others, self._others), self._cross, self._means, sets, cells)
+        return schur_complement(self._gram, self._cross, self._means, sets, cells)
 
     @cached_property
     def _level_blocks(self) -> Ints:
@@ -232,13 +263,15 @@ class DummyProjection(Stack):
     def _exact_leverage(self) -> Floats:
         """The rows of a cell share one leverage, but for their weights."""
         size = np.max([np.abs(dummies.values) for dummies in self.sets], axis=0)
-        rows, cell_of_row = _cells(self.sets, np.where(size > 0, size, 1))
+        divisors = np.where(size > 0, size, 1)
+        rows, cell_of_row = _cells(self.sets, divisors)
         order = np.lexsort([self.first.codes[rows], self.neighbourhoods(rows)])
         by_cell = np.empty(len(rows))
         for cells in np.array_split(order, len(order) // _ROWS_AT_ONCE + 1):
             factor = self.factor(rows[cells], together=1)
             by_cell[cells] = np.einsum("ij,ij->i", factor, factor)
-        return (by_cell / np.where(size[rows] > 0, size[rows], 1) ** 2)[cell_of_row] * size**2
+        at_unit_weight = by_cell / divisors[rows] ** 2
+        return at_unit_weight[cell_of_row] * size**2
 
     def _probed_share(self) -> Floats:
         """Of what group means leave of each row, the share that the other sets fit (Kline, Saggio and Sølvsten 2020).
@@ -253,20 +286,22 @@ class DummyProjection(Stack):
         fitted, left = np.zeros((2, n))
         for _ in range(PROBES):
             signs = 2.0 * rng.integers(2, size=(n, 1), dtype=np.int8)[places] - 1
-            within = signs - self.first.times(self.first.sums(signs) / self.masses[:, None])
+            within = self._less_means(signs)
             effects = self._schur.solve(others.sums(within), 0.0)
             fit = others.times(effects) - self.first.times(self._means @ effects)
             fitted += fit[:, 0] ** 2
             left += (within - fit)[:, 0] ** 2
-        return (np.bincount(kinds, fitted) / np.maximum(np.bincount(kinds, fitted + left), 1e-300))[kinds]
+        shares = np.bincount(kinds, fitted) / np.maximum(np.bincount(kinds, fitted + left), 1e-300)
+        return shares[kinds]
 
     def _kinds_of_row(self) -> Ints:
         """Codes for rows with one colour and one weight, in an order that those alone decide."""
         colours = row_colours([dummies.categories() for dummies in self.sets])
         weights = np.abs(self.sets[0].values)
         order = np.lexsort([weights, colours])
+        starts_kind = (np.diff(colours[order]) != 0) | (np.diff(weights[order]) != 0)
         kinds = np.empty(len(order), np.int64)
-        kinds[order] = np.cumsum(np.r_[False, (np.diff(colours[order]) != 0) | (np.diff(weights[order]) != 0)])
+        kinds[order] = np.r_[0, np.cumsum(starts_kind)]
         return kinds
 
 
@@ -302,7 +337,7 @@ def _cells(sets: Sequence[Dummies], size: Floats) -> tuple[Ints, Ints]:
 
     cells = np.zeros(len(size), np.int64)
     for dummies in sets:
-        cells = factorize(cells * (dummies.levels + 1) + (dummies.codes + 1) * (dummies.values != 0))[0]
+        cells = factorize(cells * (dummies.levels + 1) + dummies.categories())[0]
         shape = dummies.values / size
         if not ((shape == 0) | (shape == 1)).all():
             cells = factorize(cells * len(size) + factorize(shape)[0])[0]

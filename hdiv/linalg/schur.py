@@ -27,14 +27,11 @@ _UNLINKED_BELOW = 1e-12
 
 def schur_complement(gram: Any, cross: Any, means: Any, sets: Ints, cells: int) -> "FactoredSchur | IteratedSchur":
     """For gram − crossᵀ·means. `sets` gives each column's set."""
-    squares = gram.diagonal()
-    scale = np.sqrt(np.where(squares > 0, squares, np.inf))
+    scale = _lengths(gram)
     components = _linked(abs(gram), abs(cross))
-    if (
-        not _is_affordable(components, cells)
-        and (np.diff(cross.indptr).astype(float) ** 2).sum() > 10 * gram.shape[0] * _NARROWEST_BLOCK
-    ):
-        return IteratedSchur(gram, cross, means, scale, components, sets)
+    work_to_form = (np.diff(cross.indptr).astype(float) ** 2).sum()
+    if not _is_affordable(components, cells) and work_to_form > 10 * gram.shape[0] * _NARROWEST_BLOCK:
+        return IteratedSchur(gram, cross, means, components, sets)
     unit = (gram - cross.T @ means).multiply(1 / scale).multiply(1 / scale[:, None]).tocsr()
     # A column that every level of the first set shares, such as the intercept, links levels only until it is removed.
     unit.data[np.abs(unit.data) <= _UNLINKED_BELOW] = 0
@@ -42,7 +39,13 @@ def schur_complement(gram: Any, cross: Any, means: Any, sets: Ints, cells: int) 
     components = connected_components(unit, directed=False)[1]
     if _is_affordable(components, cells):
         return FactoredSchur(unit, scale, components)
-    return IteratedSchur(gram, cross, means, scale, components, sets)
+    return IteratedSchur(gram, cross, means, components, sets)
+
+
+def _lengths(gram: Any) -> Floats:
+    """Of the columns. An empty one is given an infinite length, so that dividing by it leaves 0."""
+    squares = gram.diagonal()
+    return np.sqrt(np.where(squares > 0, squares, np.inf))
 
 
 def _linked(gram: Any, cross: Any) -> Ints:
@@ -129,15 +132,15 @@ class FactoredSchur:
         return _Block(kept, spanned, np.ascontiguousarray(root))
 
 
-class IteratedSchur:
-    is_exact = False
+class ConjugateGradients:
+    """Solves with gram − crossᵀ·means, and never forms it."""
 
-    def __init__(self, gram: Any, cross: Any, means: Any, scale: Floats, components: Ints, sets: Ints) -> None:
-        self._gram, self._means, self._scale = gram, means, scale
+    def __init__(self, gram: Any, cross: Any, means: Any) -> None:
+        self._gram, self._means, self._scale = gram, means, _lengths(gram)
         self._cross_transposed = cross.T.tocsr()
-        self.rank = int(np.isfinite(scale).sum()) - self._nullity(components, sets)
 
-    def solve(self, sums: Floats, less: Floats | float) -> Floats:
+    def solve(self, sums: Floats, less: Floats | float, tolerance: float | None = None) -> Floats:
+        """`tolerance` bounds the equations' error, where each dummy has length 1. By default ten digits are right."""
         from scipy.sparse.linalg import LinearOperator, cg
 
         operator = LinearOperator(self._gram.shape, lambda x: self._times(x / self._scale) / self._scale, dtype=float)
@@ -145,13 +148,22 @@ class IteratedSchur:
         solution = (sums - less) / self._scale[:, None]
         for column, size in zip(solution.T, sizes, strict=True):
             # A column that is already net of the dummies leaves only rounding, which no solution can remove.
-            column[:], failed = cg(operator, column, rtol=1e-10, atol=1e-11 * (size + 1), maxiter=10 * len(column))
+            rtol, atol = (1e-10, 1e-11 * (size + 1)) if tolerance is None else (0, tolerance)
+            column[:], failed = cg(operator, column, rtol=rtol, atol=atol, maxiter=10 * len(column) + 1000)
             if failed:
                 raise ConvergenceError("The dummies and fixed effects could not be removed. Use fewer sets of them.")
         return solution / self._scale[:, None]
 
     def _times(self, effects: Floats) -> Floats:
         return self._gram @ effects - self._cross_transposed @ (self._means @ effects)
+
+
+class IteratedSchur(ConjugateGradients):
+    is_exact = False
+
+    def __init__(self, gram: Any, cross: Any, means: Any, components: Ints, sets: Ints) -> None:
+        super().__init__(gram, cross, means)
+        self.rank = int(np.isfinite(self._scale).sum()) - self._nullity(components, sets)
 
     def _nullity(self, components: Ints, sets: Ints) -> int:
         """How often a set's dummies in one component add up to what the first set spans.

@@ -121,13 +121,7 @@ class UsedColumns:
         return {name: column for (name, _), column in self._categories.items()}
 
     def check_finite(self, values: Floats, name: str) -> None:
-        if not (is_finite := np.isfinite(values)).all():
-            place = int(is_finite.argmin())
-            kind = "an infinite value" if np.isinf(values[place]) else "a value that is not a number"
-            raise InputError(
-                f"Column {name!r} has {kind} in data row {self.rows[place] + 1}, as from the log of 0 or less. "
-                "Correct it, or leave out that row with where=."
-            )
+        check_finite(values, name, self.rows, cure="leave out that row with where=")
 
     def _read(self) -> int:
         labelled = self._wanted(Form.LABELS, Form.CATEGORIES)
@@ -203,6 +197,17 @@ class UsedColumns:
                 self.stored_as[name] = values.dtype
                 values = values.astype(float, copy=False)
             yield name, values, labels
+
+
+def check_finite(values: Floats, name: str, rows: Ints, cure: str = "drop that row") -> None:
+    """`rows` are the values' places in the data."""
+    if not (is_finite := np.isfinite(values)).all():
+        place = int(is_finite.argmin())
+        kind = "an infinite value" if np.isinf(values[place]) else "a value that is not a number"
+        raise InputError(
+            f"Column {name!r} has {kind} in data row {rows[place] + 1}, as from the log of 0 or less. "
+            f"Correct it, or {cure}."
+        )
 
 
 def can_hold(rows: int, width: int) -> bool:

@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
-from hdiv.errors import InputError
 from hdiv.formula.terms import ROLES, Coding, Dummy, Term
 from hdiv.linalg.columns import DENSE, Columns
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.projection import NEGLIGIBLE
 from hdiv.linalg.tall import CELLS_AT_ONCE, mapped_matrix
-from hdiv.sample.effects import Absorber
+from hdiv.read.used import check_finite
 from hdiv.sample.rows import UsedRows
 from hdiv.sample.stored_dummies import stored_dummies, support
 
@@ -42,19 +41,31 @@ class Scaling(NamedTuple):
     """The columns with no variation left, and why."""
 
 
-def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows) -> Scaling:
+def effects_of(rows: UsedRows) -> DummyProjection:
+    """The projection on the absorbed effects, or else on the intercept. Each dummy is times √weight."""
+    constant = np.sqrt(_weights(rows))
+    sets = [Dummies(codes, constant, int(codes.max()) + 1) for codes in rows.effects.values()]
+    return DummyProjection(sets or [Dummies(np.zeros(len(constant), np.int8), constant, 1)])
+
+
+def _weights(rows: UsedRows) -> Floats:
+    """With mean 1."""
+    weights = np.ones(len(rows.numbers)) if rows.weights is None else rows.weights / rows.weights.max()
+    return weights / weights.mean()
+
+
+def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows, effects: DummyProjection) -> Scaling:
+    """Centre, weight and scale the columns in place, net of the rows' `effects`. Each is treated alone."""
     n, width = matrix.shape
-    weights = np.ones(n) if rows.weights is None else rows.weights / rows.weights.max()
-    weights /= weights.mean()
-    absorber = Absorber(list(rows.effects.values()), weights) if rows.effects else None
-    (means, spreads, scales), root = np.zeros((3, width)), np.sqrt(weights)
+    weights, constant = _weights(rows), effects.first.values
+    means, spreads, scales = np.zeros((3, width))
     negligible = np.array([NEGLIGIBLE if _is_rounded(column) else _NEGLIGIBLE_IF_UNROUNDED for column in matrix.T])
     step = max(CELLS_AT_ONCE // n, 1)
     for part in (slice(first, first + step) for first in range(0, width, step)):
         columns = matrix.T[part]
         largest = np.abs(columns).max(axis=1)
-        if not np.isfinite(largest).all():
-            raise _not_finite(columns, names[part], rows)
+        for j in np.flatnonzero(~np.isfinite(largest)):
+            check_finite(columns[j], names[part][j], rows.numbers)
         # A power of two, so that squares cannot overflow and no digit changes.
         units = np.ldexp(1.0, np.frexp(largest)[1] - 1)
         columns /= units[:, None]
@@ -62,26 +73,30 @@ def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows) -> Scaling
             shift = (columns if rows.weights is None else columns * weights).mean(axis=1)
             columns -= shift[:, None]
             means[part] += shift * units
-        if absorber:
-            spreads[part] = np.sqrt((columns**2 * weights).mean(axis=1)) * units
-            for column in columns:
-                column[:] = absorber.residuals(column)
         if rows.weights is not None:
-            columns *= root
-        sizes = np.sqrt((columns**2).mean(axis=1))
+            columns *= constant
+        sizes = _root_mean_squares(columns)
+        spreads[part] = sizes * units
+        if rows.effects:
+            for column in columns:
+                column[:] = effects.absorb(column)
+            sizes = _root_mean_squares(columns)
         columns /= np.where(sizes > 0, sizes, 1)[:, None]
         scales[part] = sizes * units
-    spreads = spreads if absorber else scales
     noise = NEGLIGIBLE * spreads + _ROUNDING * np.abs(means)
     flat = {
         int(j): "constant" if spreads[j] <= noise[j] else "absorbed by the fixed effects"
         for j in np.flatnonzero(scales <= noise)
     }
     scales = np.where(scales > noise, scales, 1)
-    tolerances, span_tolerances = (
-        (share * spreads + _ROUNDING / 50 * np.abs(means)) / scales for share in (NEGLIGIBLE, negligible)
-    )
-    return Scaling(means, scales, tolerances, span_tolerances, root, flat)
+    lost_to_mean = _ROUNDING / 50 * np.abs(means)
+    tolerances = (NEGLIGIBLE * spreads + lost_to_mean) / scales
+    span_tolerances = (negligible * spreads + lost_to_mean) / scales
+    return Scaling(means, scales, tolerances, span_tolerances, constant, flat)
+
+
+def _root_mean_squares(columns: Floats) -> Floats:
+    return np.sqrt((columns**2).mean(axis=1))
 
 
 def _is_rounded(column: Floats) -> bool:
@@ -92,15 +107,6 @@ def _is_rounded(column: Floats) -> bool:
     if (values == np.rint(values)).all():
         return is_single and bool((np.abs(values) > 2**24).any())
     return is_single or all(float(f"{value:.12g}") == value for value in values.tolist())
-
-
-def _not_finite(columns: Floats, names: Sequence[str], rows: UsedRows) -> InputError:
-    j, i = np.argwhere(~np.isfinite(columns))[0]
-    kind = "an infinite value" if np.isinf(columns[j, i]) else "a value that is not a number"
-    return InputError(
-        f"Column {names[j]!r} has {kind} in data row {rows.numbers[i] + 1}, as from the log of 0 or less. Correct "
-        "it, or drop that row."
-    )
 
 
 class ScaledSet(NamedTuple):
@@ -122,7 +128,7 @@ def coded_sets(terms: Sequence[Term], roles: Sequence[str], targets: Collection[
 
 
 def scaled_set(terms: Sequence[Term], constant: Floats, effects: DummyProjection) -> ScaledSet:
-    """The same means and scales as `hdiv.sample.matrix.standardise` gives dense columns, from counts."""
+    """The same means and scales as `standardise` gives dense columns, from counts."""
     dummies = [term.dummy for term in terms if term.dummy is not None]
     coding, levels = dummies[0].coding, [dummy.level for dummy in dummies]
     column_of = np.full(max(*levels, int(coding.codes.max())) + 1, -1)
@@ -193,20 +199,20 @@ def form_matrix(
         column[:] = terms[j].values()
 
     dummies = _dummies(terms, roles, dict(zip(dense.tolist(), block.T, strict=True)))
-    raw = block[:, : (1 + roles.count("endogenous")) * with_raw].copy()
-    found = standardise(block, [names[j] for j in dense], rows)
+    raw_width = 1 + roles.count("endogenous") if with_raw else 0
+    raw = block[:, :raw_width].copy()
+    effects = effects_of(rows)
+    found = standardise(block, [names[j] for j in dense], rows, effects)
 
-    effects = [Dummies(codes, found.constant, int(codes.max()) + 1) for codes in rows.effects.values()]
-    projection = DummyProjection(effects or [Dummies(np.zeros(n, np.int8), found.constant, 1)])
     means, scales, tolerances, span_tolerances = np.full((4, len(terms)), NEGLIGIBLE)
     means[dense], scales[dense] = found.means, found.scales
     tolerances[dense], span_tolerances[dense] = found.tolerances, found.span_tolerances
     flat = {int(dense[j]): reason for j, reason in found.flat.items()}
-    scaled = [scaled_set([terms[j] for j in places], found.constant, projection) for places in sets]
+    scaled = [scaled_set([terms[j] for j in places], found.constant, effects) for places in sets]
     for places, one in zip(sets, scaled, strict=True):
         means[places], scales[places] = one.means, one.scales
         flat |= {places[j]: reason for j, reason in one.flat.items()}
-    columns = Columns(block, projection, [one.dummies for one in scaled], set_of)
+    columns = Columns(block, effects, [one.dummies for one in scaled], set_of)
     scaling = Scaling(means, scales, tolerances, span_tolerances, found.constant, flat)
     return Matrix(columns, names, roles, scaling, dummies, raw)
 
@@ -217,7 +223,8 @@ def _dummies(terms: Sequence[Term], roles: Sequence[str], formed: Mapping[int, F
     for role in ROLES[1:]:
         own = {j: term.dummy for j, term in enumerate(terms) if roles[j] == role}
         made = {j: dummy for j, dummy in own.items() if dummy}
-        supports = {j: marked for j in own if j not in made and (marked := support(formed[j], role == "instruments"))}
+        stored = (j for j in own if j not in made)
+        supports = {j: marked for j in stored if (marked := support(formed[j], role == "instruments"))}
         known = list(dict.fromkeys(dummy.coding for dummy in made.values()))
         found |= made | stored_dummies(supports, known, len(formed[0]))
     return found

@@ -16,8 +16,8 @@ from hdiv.fitting.spec import Spec
 from hdiv.formula.terms import Term
 from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import Store
+from hdiv.read.used import check_finite
 from hdiv.sample.build import sample_from_terms
-from hdiv.sample.matrix import standardise
 from hdiv.sample.rows import UsedRows
 from hdiv.series.bases import CUBIC, QUARTIC, Basis
 
@@ -64,8 +64,7 @@ class SeriesModel:
         kept = {role: [_reusable(term) for term in found] for role, found in terms.items()}
         for term in (*kept["endogenous"], *kept["instruments"]):
             if term.dummy is None:
-                # For its check that every value is finite, which must come before the terms are built.
-                standardise(np.array(term.values())[:, None], [term.name], UsedRows(rows.numbers))
+                check_finite(term.values(), term.name, rows.numbers)
         if np.ptp(kept["endogenous"][0].values()) == 0:
             raise InputError(f"{kept['endogenous'][0].name!r} is constant, so it has no curve. It needs to vary.")
         instruments = kept["instruments"] if spec.needs.uses_instruments else []

@@ -13,7 +13,7 @@ from hdiv.formula.terms import Term
 from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg.rank import whitener
 from hdiv.sample.effects import degrees_of_freedom
-from hdiv.sample.matrix import standardise
+from hdiv.sample.matrix import effects_of, standardise
 from hdiv.sample.rows import UsedRows
 from hdiv.series.bases import Basis
 from hdiv.series.model import Expansion, SeriesModel
@@ -38,6 +38,7 @@ class TwoStage:
     def __init__(self, model: SeriesModel) -> None:
         self.model = model
         controls, self.rows = _absorb_dummies(model.controls, model.rows)
+        self._effects = effects_of(self.rows)
         self.controls = np.empty((len(model.x), 0))
         if controls:
             scaled = self._prepared(_matrix(controls), [term.name for term in controls])
@@ -80,7 +81,7 @@ class TwoStage:
 
     def _prepared(self, matrix: Floats, names: Sequence[str]) -> Floats:
         """Net of the intercept and the effects, and times √weight, in the columns' own units."""
-        scaling = standardise(matrix, names, self.rows)
+        scaling = standardise(matrix, names, self.rows, self._effects)
         matrix *= scaling.scales
         matrix[:, list(scaling.flat)] = 0
         return matrix

@@ -72,3 +72,14 @@ def test_three_absorbed_effects_give_the_errors_of_their_dummies(errors):
     dummies = hdiv.fit(data, "y ~ C(i):C(t) + C(j):C(t) + C(i):C(j) + [d ~ z]", method="2sls", **errors)
     pd.testing.assert_frame_equal(absorbed.tidy(), dummies.tidy(), rtol=1e-6)
     np.testing.assert_allclose(absorbed.weak_iv_set(), dummies.weak_iv_set(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("absorb", [["a"], ["a", "b"], ["a", "b", "c"]])
+def test_a_new_outcome_reuses_the_first_stage_whatever_is_absorbed(iv_frame, tmp_path, absorb):
+    """That needs each column's bits to depend on that column alone."""
+    frame, rng = iv_frame(), np.random.default_rng(0)
+    frame = frame.assign(w=rng.uniform(1, 2, len(frame)), **{name: rng.integers(8, size=len(frame)) for name in "abc"})
+    settings = {"absorb": absorb, "weights": "w", "method": "ujive", "cache": tmp_path}
+    hdiv.fit(frame, "y ~ x_0 + [d ~ z_0 + z_1]", **settings)
+    again = hdiv.fit(frame.assign(y=1e9 + frame.y**3), "y ~ x_0 + [d ~ z_0 + z_1]", **settings)
+    assert again.stages["leave_out"]["computed"] == 0
