@@ -1,4 +1,4 @@
-"""Put the published figures into the docs, between <!-- name --> and <!-- end -->, and draw their plots."""
+"""Draw the published plots, and put the published figures into the docs, between <!-- name --> and <!-- end -->."""
 
 import re
 
@@ -7,84 +7,92 @@ import pandas as pd
 
 from benchmarks.common import PUBLISHED, ROOT
 from hdiv.report.plots import ACCENT, DARK, panels
-from hdiv.simulate.applied import APPLIED
-from hdiv.simulate.panel import MANY_CONTROLS
 
-LIMITS = {
-    **dict.fromkeys(["dense", "dense_wide", "wide", "scattered"], 0.60),
-    **{"sparse": 0.43, "decaying": 0.43, "heteroskedastic": 0.63, "overidentified": 0.29, "many_instruments": 0.29},
-    **{"collinear": 1.41, "confounded": 0.19, "ten_endogenous": 0.22, "all_endogenous": 0.32, "small": 0.30},
-}
-"""The length of the 2SLS interval in a sample of 60,000, scaled to the design's own size."""
 COLOURS = {"refit": DARK, "paper": ACCENT, "DoubleML": "#5b9a57"}
+LEVELS = [
+    ("Joint tests reject a truth at 5%", "joint_tests", "`refit`"),
+    ("The same for `2sls`", "joint_tests", "`2sls`"),
+    ("Simultaneous intervals cover", "inference", "Simultaneous"),
+    ("Weak-instrument sets cover", "weak_sets", ""),
+    ("Balanced first stages and reduced forms cover", "first_stage", ""),
+    ("`liml` and `fuller` cover", "k_class", ""),
+    ("A curve's band covers", "curves", "(?!Its derivative)"),
+    ("Its derivative's band covers", "curves", "Its derivative"),
+]
+"""A title, a file, and a pattern for how the `work` of its rows begins."""
+HEADLINES = {
+    "speed_dummies": "Patent.*the default|Angrist.*the default|1,000,000",
+    "speed_large": "A default fit|One default split",
+    "speed_libraries": "A default fit|Clustered 2SLS",
+    "speed_glmnet": "`paper` on the car data",
+    "speed_starting": "The first `paper` fit",
+    "operations": "`hdiv run`|Its cached rerun",
+}
+"""For each file on speed, such a pattern for the rows that the docs show."""
 
 
-def markdown(table: pd.DataFrame) -> str:
-    rows = [list(table), ["---"] * table.shape[1], *table.fillna("").to_numpy().tolist()]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+def _markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
 
 
-def figures(name: str) -> str:
-    table = pd.read_csv(PUBLISHED / f"{name}.csv", dtype=str)
-    return markdown(table[["work", "measured", "detail"]].rename(columns=str.capitalize))
+def _link(title: str, name: str) -> str:
+    return f"[{title}](../artifacts/published/{name}.csv)"
 
 
-def _coverage(shares: pd.Series, reps: pd.Series) -> pd.Series:
-    errors = np.sqrt(shares * (1 - shares) / reps)
-    return (shares.map("{:.3f}".format) + errors.map(" ({:.3f})".format)).where(shares.notna())
+def _span(values: pd.Series, form: str) -> str:
+    return " to ".join(format(end, form) for end in sorted({values.min(), values.max()}))
 
 
-def _length(lengths: pd.Series) -> pd.Series:
-    return lengths.map("{:.2f}".format).replace("inf", "unbounded").where(lengths.notna())
+def _figures(name: str, work: str) -> pd.DataFrame:
+    table = pd.read_csv(PUBLISHED / f"{name}.csv", dtype=str).ffill()  # A row without a detail shares the one above.
+    return table[table.work.str.match(work)]
 
 
-def _calibration_table(method: str) -> pd.DataFrame:
+def _calibration(method: str) -> pd.DataFrame:
     return pd.read_csv(PUBLISHED / f"calibration_{method.lower()}.csv", index_col="design")
 
 
-def applied() -> str:
-    table = _calibration_table("refit").loc[list(APPLIED)]
-    columns = {
-        "Design": table.index.to_series(),
-        "Samples": table.reps.map("{:,.0f}".format),
-        "Coverage": _coverage(table.coverage, table.reps),
-        "Length": _length(table.length),
-        "Robust set: coverage": _coverage(table.set_coverage, table.reps),
-        "Robust set: length": _length(table.set_length),
-        "Called weak": table.weak_instruments.map("{:.0%}".format),
-    }
-    return markdown(pd.DataFrame(columns))
+def coverage() -> str:
+    rows = []
+    for method in COLOURS:
+        table = _calibration(method)
+        title = _link(method, f"calibration_{method.lower()}")
+        rows.append([title, str(len(table)), _span(table.reps, ","), _span(100 * table.coverage, "g")])
+    return _markdown(["Method", "Designs", "Samples of each", "Coverage, in %"], rows)
 
 
-def many_controls() -> str:
-    table = _calibration_table("refit").dropna(subset="selected_coverage")
-    columns = {
-        "Design": table.index.to_series(),
-        "Samples": table.reps.map("{:,.0f}".format),
-        "Coverage": _coverage(table.coverage, table.reps),
-        "Length": _length(table.length),
-        "Robust set: coverage": _coverage(table.set_coverage, table.reps),
-        "If few matter: coverage": _coverage(table.selected_coverage, table.reps),
-        "If few matter: length": _length(table.selected_length),
-        "Warned of `dense_controls`": table.dense_controls.map("{:.0%}".format),
-    }
-    return markdown(pd.DataFrame(columns))
+def levels() -> str:
+    rows = []
+    for title, name, work in LEVELS:
+        table = _figures(name, work)
+        samples = table.detail.str.split().str[0].astype(int)
+        rates = table.measured.str.split().str[0].astype(float)
+        rows.append([_link(title, name), str(len(table)), _span(samples, ","), _span(rates, ".3f")])
+    return _markdown(["How often", "Cases", "Samples of each", "Rate"], rows)
 
 
-def calibration() -> str:
-    tables = {method: _calibration_table(method) for method in COLOURS}
-    designs = tables["refit"].index.difference(list(APPLIED | MANY_CONTROLS), sort=False)
-    limits = _length(pd.Series(LIMITS))
-    shown = pd.DataFrame({"Design": designs.to_series(), "Limit": limits, "Samples": tables["refit"].reps}, designs)
-    shown["Samples"] = shown.Samples.map("{:,.0f}".format)
-    for method, table in tables.items():
-        shown[f"{method}: coverage"] = _coverage(table.coverage, table.reps)
-        shown[f"{method}: length"] = _length(table.length)
-    _plot_coverage(tables)
-    return markdown(shown)
+def speed() -> str:
+    table = pd.concat([_figures(name, work) for name, work in HEADLINES.items()])
+    return _markdown(["Work", "Measured", "Detail"], table[["work", "measured", "detail"]].to_numpy().tolist())
 
 
-def _plot_coverage(tables: dict[str, pd.DataFrame]) -> None:
+def cars() -> str:
+    coefficients, *_ = (PUBLISHED / "cars.md").read_text("utf-8").split("\n\n")
+    return re.sub(" +", " ", coefficients) + "\n"
+
+
+TABLES = {table.__name__: table for table in (coverage, levels, speed, cars)}
+
+
+def filled(page: str) -> str:
+    def with_table(marks: re.Match[str]) -> str:
+        return f"<!-- {marks[1]} -->\n{TABLES[marks[1]]()}<!-- end -->"
+
+    return re.sub(r"<!-- (\w+) -->\n.*?<!-- end -->", with_table, page, flags=re.DOTALL)
+
+
+def plot_coverage() -> None:
+    tables = {method: _calibration(method) for method in COLOURS}
     designs = tables["refit"].index
     figure, (left, right) = panels(2, 2, (4.6, 11))
     for (method, table), shift in zip(tables.items(), (-0.2, 0, 0.2), strict=True):
@@ -106,19 +114,7 @@ def _plot_coverage(tables: dict[str, pd.DataFrame]) -> None:
     figure.savefig(PUBLISHED / "calibration.png", dpi=100)
 
 
-def controls() -> str:
-    table = pd.read_csv(PUBLISHED / "calibration_controls.csv")
-    columns = {"Non-zero coefficients": "coverage_nonzero", "Zero coefficients": "coverage_zero"}
-    cells = {
-        title: (table[name].map("{:.3f}".format) + table[f"{name}_mcse"].map(" ({:.3f})".format)).where(
-            table[name].notna()
-        )
-        for title, name in columns.items()
-    }
-    return markdown(pd.DataFrame({"Design": table.design} | cells))
-
-
-def growth() -> str:
+def plot_growth() -> None:
     table, (figure, axes) = pd.read_csv(PUBLISHED / "growth.csv"), panels(2, 2, (4.2, 3.2))
     for ax, (axis, label) in zip(axes, {"n": "Rows n, at q = 100", "q": "Columns q, at n = 300"}.items(), strict=True):
         for method, rows in table[table.axis == axis].groupby("method"):
@@ -128,28 +124,13 @@ def growth() -> str:
         ax.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     axes[0].legend(frameon=False)
     figure.savefig(PUBLISHED / "growth.png", dpi=100)
-    return "![Cost against rows and against columns](../artifacts/published/growth.png)\n"
-
-
-def section(name: str) -> str:
-    makers = {maker.__name__: maker for maker in (applied, calibration, controls, growth, many_controls)}
-    if name in ("paper_tables", "cars"):
-        padded = (PUBLISHED / f"{name}.md").read_text("utf-8")
-        return re.sub("-{4,}", "---", re.sub(" +", " ", padded))
-    return makers[name]() if name in makers else figures(name)
 
 
 def main() -> None:
-    def filled(match: re.Match[str]) -> str:
-        try:
-            return f"<!-- {match[1]} -->\n{section(match[1])}<!-- end -->"
-        except FileNotFoundError as error:
-            print(f"Left {match[1]} as it was: there is no {error.filename}")
-            return match[0]
-
+    plot_coverage()
+    plot_growth()
     for page in sorted((ROOT / "docs").glob("*.md")):
-        text = re.sub(r"<!-- (\w+) -->\n.*?<!-- end -->", filled, page.read_text("utf-8"), flags=re.DOTALL)
-        page.write_text(text, "utf-8")
+        page.write_text(filled(page.read_text("utf-8")), "utf-8")
 
 
 if __name__ == "__main__":

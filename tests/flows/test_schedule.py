@@ -234,7 +234,7 @@ def test_a_run_can_be_killed_or_cancelled_and_the_schedule_goes_on(served, stall
 
 
 def test_the_work_pool_recipe_runs(served, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "schedules.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "pipelines.md").read_text(encoding="utf-8")
     (recipe,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     monkeypatch.chdir(served.folder)
     with get_client(sync_client=True) as client:
