@@ -1,6 +1,5 @@
-"""docs/reference.md against the code: every public name, setting, flag and warning code."""
+"""docs/reference.md against the code: every public name, setting and flag. test_warnings.py checks its warnings."""
 
-import ast
 import doctest
 import inspect
 import pkgutil
@@ -87,28 +86,3 @@ def test_every_command_and_flag_is_listed():
         (row,) = [line for line in section("Commands").splitlines() if line.startswith(f"| `hdiv {name}")]
         flags = {flag.opts[0] for flag in command.params if flag.opts[0].startswith("--") and not flag.hidden}
         assert flags - settings - quoted(row) == set(), name
-
-
-def codes_in_the_source():
-    """The first argument of each `Notice`, and of the readers' `warn`, which makes one."""
-    for path in [*ROOT.glob("hdiv/**/*.py"), *ROOT.glob("flows/**/*.py")]:
-        tree = ast.parse(path.read_text(encoding="utf-8"))
-        constants = {ast.unparse(n.targets[0]): n.value for n in tree.body if isinstance(n, ast.Assign)}
-        for call in ast.walk(tree):
-            if isinstance(call, ast.Call) and call.args and re.search(r"\b(Notice|warn)$", ast.unparse(call.func)):
-                code = constants.get(ast.unparse(call.args[0]), call.args[0])
-                if isinstance(code, ast.Constant) and code.value.isidentifier():
-                    yield code.value
-
-
-def test_every_warning_code_is_listed_and_asserted():
-    listed = set(re.findall(r"^\| `(\w+)`", section("Warnings"), re.MULTILINE))
-    found = set(codes_in_the_source())
-    assert len(found) > 20
-    assert found - listed == set()
-    source, tests = (
-        "".join(path.read_text(encoding="utf-8") for folder in folders for path in ROOT.glob(f"{folder}/**/*.py"))
-        for folders in (["hdiv", "flows"], ["tests"])
-    )
-    assert [code for code in sorted(listed) if f'"{code}"' not in source] == []
-    assert [code for code in sorted(listed) if f'"{code}"' not in tests] == []
