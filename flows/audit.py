@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,22 +16,19 @@ from hdiv.auditing.trials import TrialRecord, Trials
 from hdiv.errors import InputError
 from hdiv.files import check_folder
 from hdiv.flows.announce import publish_markdown, slug
-from hdiv.flows.dispatch import counting
+from hdiv.flows.dispatch import carry_out, check_writable, open_workers
 from hdiv.flows.server import served_flow
-from hdiv.flows.workers import Workers, workers
 from hdiv.pipeline.store import FileStore, store_at
 from hdiv.pipeline.threads import thread_count
-from hdiv.read.source import open_source
 from hdiv.report.progress import wants_progress
 from hdiv.sample.needs import affordable_threads, affordable_workers
 from hdiv.study.history import RunLog
-from hdiv.study.specifications import expanded, folders, naming
+from hdiv.study.specifications import expanded, folders, in_specification
 from hdiv.study.study_file import Study, read_study
-from hdiv.tasks.audit import audit_trials, publish_subject, sharing
-from hdiv.tasks.references import Local, code_version, registered
+from hdiv.tasks.work import TrialWork
 from hdiv.validation import one_of
 
-_BATCHES_PER_WORKER = 4
+_TASK = "audit_trials"
 
 
 @served_flow("hdiv-audit")
@@ -60,10 +56,9 @@ def run_audit(path: str, overrides: dict[str, Any] | None = None, specification:
     study = read_study(path, overrides)
     check_folder("out", study.out)
     store = store_at(study.cache)
-    if study.dask is not None and not store.is_writable():
-        raise InputError(f"Dask workers must write to the cache, and {store.location!r} is read-only.")
-    sources = {data: open_source(data) for data in {asked.data for asked in study.specifications.values()}}
-    specifications = expanded(study.specifications, sources)
+    if study.dask is not None:
+        check_writable(store)
+    specifications = expanded(study.specifications)
     folder_of = folders(specifications, RunLog(study.out).read())
     if specification is not None and "" in specifications:
         raise InputError(f"{Path(path).name} has no named specifications. Leave out specification.")
@@ -72,8 +67,8 @@ def run_audit(path: str, overrides: dict[str, Any] | None = None, specification:
 
     audits = {}
     for name, plan in plans.items():
-        with naming(name, specifications[name]):
-            subject = Subject.read(sources[specifications[name].data], plan.base)
+        with in_specification(name, specifications[name]):
+            subject = Subject.read(specifications[name].data, plan.base)
             audits[name] = _audit(name, Trials(subject, plan, store, study.n_jobs), study, store)
         audits[name].save(study.out / folder_of[name])
         publish_markdown(slug(f"hdiv audit {Path(path).stem} {name}"), markdown(audits[name]))
@@ -93,28 +88,10 @@ def _audit(name: str, trials: Trials, study: Study, store: FileStore) -> Audit:
         if wants_progress.get():
             print(text, file=sys.stderr, flush=True)
 
-    with workers(study.dask, count, store) as pool:
-        return conduct(trials, partial(_carry_out, trials, pool, store), pool.count, say)
+    with open_workers(study.dask, count, store) as workers:
 
+        def in_tasks(some: Sequence[Trial], seconds_each: float) -> dict[Trial, TrialRecord]:
+            # Sorted by method, so that each batch is dealt some of each.
+            return carry_out(TrialWork(trials), {_TASK: sorted(some)}, workers, store, "fits", seconds_each)[_TASK]
 
-def _carry_out(
-    trials: Trials, pool: Workers, store: FileStore, some: Sequence[Trial], seconds_each: float
-) -> dict[Trial, TrialRecord]:
-    if pool.are_remote and some:
-        publish_subject(trials.subject, store)
-    count = min(max(_BATCHES_PER_WORKER * pool.count, pool.batch_count(len(some), seconds_each)), len(some))
-    # Dealt out in turn from each method's own list, so that every batch takes about as long.
-    dealt = sorted(some)
-    records: dict[Trial, TrialRecord] = {}
-    plan = trials.plan
-    with counting("fits", len(some)) as advance, registered(Local(advance=advance)) as token, sharing(token, trials):
-        common = {"token": token, "version": code_version(), "cache": store.url, "subject": trials.subject.key}
-        futures = [
-            pool.runner.submit(audit_trials, common | {"work": lambda batch=dealt[first::count]: (plan, batch)})
-            for first in range(count)
-        ]
-        for future in futures:
-            done = pool.result(future)()
-            records |= done
-            advance(len(done) if pool.are_remote else 0)
-    return records
+        return conduct(trials, in_tasks, workers.count, say)

@@ -12,13 +12,13 @@ from typing import Any
 
 from distributed import KilledWorker, LocalCluster
 from prefect.settings import get_current_settings
+from prefect.task_runners import TaskRunner
 from prefect_dask import DaskTaskRunner
 from prefect_dask.client import PrefectDaskClient
 
 from hdiv.errors import InputError, install_command
 from hdiv.fitting.spec import Spec
 from hdiv.flows.console import quieten_libraries, worker_environment
-from hdiv.flows.workers import Workers
 from hdiv.pipeline.redaction import masked
 from hdiv.pipeline.store import PROBE, FileStore
 from hdiv.sample.needs import Shape, affordable_workers
@@ -49,11 +49,14 @@ class _Runner(DaskTaskRunner):
         return self._checked
 
 
-class ClusterWorkers(Workers):
+class ClusterWorkers:
+    """The `Workers` of a cluster. Their `count` is that of its threads, when we last looked."""
+
     are_remote = True
 
     def __init__(self, runner: _Runner, address: str, is_local: bool) -> None:
-        super().__init__(runner, count=0)
+        self.runner: TaskRunner = runner
+        self.count = 0
         self._client = runner.client
         self._address = masked(address)
         # Our own workers are restarted when they die, however long a busy machine takes over it.
@@ -228,8 +231,14 @@ def _probe(cache: str, key: str | None) -> Any:
             return f"cannot import hdiv ({error}). Install version {version} there: {install}"
         if code_version() != version:
             return f"has hdiv version {code_version()}, and this machine {version}. Install the same on both"
-        from hdiv.flows.reach import problem_reaching
+        from hdiv.flows.server.connection import is_reachable
+        from hdiv.pipeline.redaction import masked
+        from hdiv.pipeline.store import why_unseen
 
-        return problem_reaching(cache, key, api)
+        if problem := why_unseen(cache, key):
+            return f"cannot see the store {masked(cache)!r} ({problem}). Set cache to a shared folder or an s3:// URL"
+        if not is_reachable(api):
+            return f"cannot reach Prefect at {masked(api)}. Set PREFECT_API_URL to a server that the cluster can reach"
+        return ""
 
     return probe

@@ -8,9 +8,8 @@ from hdiv.cars.application import PAPER, REFIT, car_study
 from hdiv.files import check_folder, write_files
 from hdiv.fitting.saved import result_files
 from hdiv.flows.announce import publish_table
-from hdiv.flows.dispatch import run_analysis
+from hdiv.flows.dispatch import open_workers, run_analysis
 from hdiv.flows.server import served_flow
-from hdiv.flows.workers import workers
 from hdiv.pipeline.store import store_at
 from hdiv.report.document import document
 from hdiv.report.page import image, page
@@ -24,8 +23,8 @@ TITLE = "Logit demand for cars: 2,217 products, 23 controls, 48 instruments"
 def run_demo(splits: int, seed: int, published: bool, out: str, cache: str, dask: str | None, n_jobs: int) -> Any:
     check_folder("out", Path(out))
     store = store_at(cache)
-    with workers(dask, n_jobs, store) as pool:
-        study = car_study(partial(run_analysis, workers=pool), store, splits, seed, published)
+    with open_workers(dask, n_jobs, store) as workers:
+        study = car_study(partial(run_analysis, workers=workers), store, splits, seed, published)
     parts = [block.html() for block in study.blocks()]
     files: dict[str, str | bytes] = {"elasticities.csv": study.elasticities().to_csv(index=False)}
     for name in (PAPER, REFIT):

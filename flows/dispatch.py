@@ -1,42 +1,206 @@
-"""Carry out an analysis as Prefect tasks."""
+"""Sending work out as Prefect tasks, in batches, to threads or to a Dask cluster."""
 
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any, Protocol
 
-import numpy as np
+from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from hdiv.errors import InputError
+from hdiv.errors import InputError, install_command
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
-from hdiv.flows.workers import Workers
-from hdiv.pipeline.job import Job
 from hdiv.pipeline.store import FileStore
 from hdiv.pipeline.threads import thread_count, thread_map
 from hdiv.report.progress import progress_bar, wants_progress
-from hdiv.sample.needs import affordable_workers
-from hdiv.tasks.references import Local, publish, registered
-from hdiv.tasks.stages import stage_task
-
-_LEAST_PARTS = 8
-"""A wide split's pieces go out in at least so many tasks, for workers that have yet to join."""
-
-Plan = dict[str, list[int]]
-"""For each stage, the splits to compute."""
+from hdiv.tasks.batches import Batch, task_named
+from hdiv.tasks.references import AtHand, Published, Work, at_hand
+from hdiv.tasks.work import StageWork
 
 
-def batches(items: Sequence[int], count: int) -> list[list[int]]:
-    return [part.tolist() for part in np.array_split(items, min(count, len(items)))] if items else []
+class Workers(Protocol):
+    """Where tasks run."""
+
+    runner: TaskRunner
+    count: int
+    are_remote: bool
+
+    def result(self, future: Any) -> Any:
+        """Wait for a task."""
+
+    def batch_count(self, items: int, seconds_each: float) -> int:
+        """Into how many tasks to divide so many items."""
+
+
+@dataclass
+class _Threads:
+    runner: TaskRunner
+    count: int
+    are_remote: bool = False
+
+    def result(self, future: Any) -> Any:
+        return future.result()
+
+    def batch_count(self, items: int, seconds_each: float) -> int:
+        return self.count
 
 
 @contextmanager
-def counting(label: str, total: int) -> Iterator[Callable[..., None]]:
+def open_workers(dask: str | None, n_jobs: int | None, store: FileStore) -> Iterator[Workers]:
+    """Threads of this process, or a Dask cluster that has been checked first."""
+    count = thread_count(n_jobs)
+    if dask is None:
+        with ThreadPoolTaskRunner[Any](max_workers=count) as threads:
+            yield _Threads(threads, count)
+        return
+    if find_spec("prefect_dask") is None:
+        raise InputError(f"dask needs an extra package: {install_command('dask')}")
+    from hdiv.flows.cluster import cluster_workers
+
+    with cluster_workers(dask, count, store) as cluster:
+        yield cluster
+
+
+def carry_out(
+    work: Work,
+    plan: Mapping[str, Sequence[Any]],
+    workers: Workers,
+    store: FileStore,
+    label: str,
+    seconds_each: float | None = None,
+    cached: Collection[str] = (),
+) -> dict[str, dict[Any, Any]]:
+    """Compute the items that `plan` lists for each task, and return their results, by task and item.
+
+    Args:
+        plan: A task comes after those that it needs, so that no thread waits on one behind it in the queue.
+        label: For the progress bar.
+        seconds_each: What an item takes, which decides the size of a cluster's batches. If it is not known, one item
+            for each worker goes first and is timed.
+        cached: The tasks to show in Prefect as Cached.
+    """
+    marks = [workers.runner.submit(task_named(task), {"batch": None}) for task in cached]
+    results: dict[str, dict[Any, Any]] = {task: {} for task in plan}
+    if total := sum(map(len, plan.values())):
+        with (
+            _counting(label, total) as advance,
+            nullcontext(Published(work, store)) if workers.are_remote else at_hand(work, advance) as reference,
+        ):
+            runs = _TaskRuns(work, reference, workers, plan, advance)
+            seconds = runs.time_first_items() if workers.are_remote and seconds_each is None else {}
+            for task in plan:
+                runs.submit_the_rest(task, seconds.get(task, seconds_each or 0))
+            runs.wait()
+            results = runs.results
+    for mark in marks:
+        workers.result(mark)
+    return results
+
+
+def run_analysis(analysis: Analysis, workers: Workers, label: str = "") -> Result:
+    """A fit, with a task for each of its stages."""
+    job = analysis.job
+    store = analysis.store
+    assert isinstance(store, FileStore)
+    plan = job.plan()
+    if any(plan.values()):
+        if workers.are_remote:
+            check_writable(store)
+        elif not store.is_writable():  # tasks could not hand their records on
+            return analysis.run(workers.count)
+    work = StageWork(job, analysis.spec.method)
+    if not workers.are_remote:
+        threads = analysis.threads(workers.count)
+        if job.is_wide(plan):
+            work = StageWork(job, analysis.spec.method, thread_map(threads))
+            threads = 1
+        workers = _Threads(workers.runner, threads)
+    cached = [stage for stage, missing in plan.items() if len(missing) < len(job.splits_of(stage))]
+    carry_out(work, plan, workers, store, f"{label or analysis.spec.method}: stages × splits", cached=cached)
+    return analysis.run(1, plan=plan)
+
+
+def check_writable(store: FileStore) -> None:
+    if not store.is_writable():
+        raise InputError(f"Dask workers must write to the cache, and {store.location!r} is read-only.")
+
+
+class _TaskRuns:
+    """The task runs of one plan."""
+
+    def __init__(
+        self,
+        work: Work,
+        reference: AtHand | Published,
+        workers: Workers,
+        plan: Mapping[str, Sequence[Any]],
+        advance: Callable[[int], None],
+    ) -> None:
+        self.results: dict[str, dict[Any, Any]] = {task: {} for task in plan}
+        self._work = work
+        self._reference = reference
+        self._workers = workers
+        self._plan = plan
+        self._advance = advance
+        self._pending: list[tuple[Any, str, list[Any]]] = []
+        """Each future, its task, and the items of the plan that it completes."""
+        self._makers: dict[tuple[str, Any], Any] = {}
+
+    def time_first_items(self) -> dict[str, float]:
+        """Carry out one item for each worker, and return the seconds that an item of each task took."""
+        first = sorted({item for items in self._plan.values() for item in items})[: self._workers.count]
+        for task, items in self._plan.items():
+            for item in filter(first.__contains__, items):
+                self._submit(task, [item], among=len(items))
+        return self.wait()
+
+    def submit_the_rest(self, task: str, seconds_each: float) -> None:
+        workers = self._workers
+        if rest := [item for item in self._plan[task] if item not in self.results[task]]:
+            count = max(self._work.least_batches * workers.count, workers.batch_count(len(rest), seconds_each))
+            for items in self._work.batches(rest, min(count, len(rest))):
+                self._submit(task, items, among=len(rest))
+
+    def wait(self) -> dict[str, float]:
+        """Returns the seconds that an item of each task took."""
+        seconds: dict[str, float] = defaultdict(float)
+        counts = Counter[str]()
+        for future, task, items in self._pending:
+            done = self._workers.result(future)
+            self.results[task] |= zip(items, done.results, strict=False)
+            seconds[task] += done.seconds
+            counts[task] += len(items)
+            if self._workers.are_remote:  # tasks on our own threads count each item as it ends
+                self._advance(len(items))
+        self._pending.clear()
+        self._makers.clear()
+        return {task: seconds[task] / count for task, count in counts.items()}
+
+    def _submit(self, task: str, items: list[Any], among: int) -> None:
+        """A batch. Where a task has too few items to keep a cluster busy, the parts of each go out first."""
+        needs = (self._makers.get(need) for item in items for need in self._work.needs(task, item))
+        after = list({id(future): future for future in needs if future is not None}.values())
+        workers = self._workers
+        are_few = workers.are_remote and among < 2 * workers.count
+        parts = self._work.parts(task, items[0], workers.count) if are_few else []
+        helpers = [self._start(task, [part], after) for part in parts]
+        future = self._start(task, items, [*after, *helpers])
+        self._pending += [*((helper, task, []) for helper in helpers), (future, task, items)]
+        self._makers |= {(task, item): future for item in items}
+
+    def _start(self, task: str, items: list[Any], after: list[Any]) -> Any:
+        return self._workers.runner.submit(task_named(task), {"batch": Batch(self._reference, task, items)}, after)
+
+
+@contextmanager
+def _counting(label: str, total: int) -> Iterator[Callable[..., None]]:
     """Yields a function that adds to a progress bar, from any thread."""
     lock = threading.Lock()
     done = 0
-    with progress_bar(label) if total and wants_progress.get() else nullcontext(lambda done, total: None) as show:
+    with progress_bar(label) if wants_progress.get() else nullcontext(lambda done, total: None) as show:
 
         def advance(steps: int = 1) -> None:
             nonlocal done
@@ -46,105 +210,3 @@ def counting(label: str, total: int) -> Iterator[Callable[..., None]]:
 
         advance(0)
         yield advance
-
-
-def worker_count(analysis: Analysis, dask: str | None, n_jobs: int) -> int:
-    """`n_jobs`, or for a local cluster as many of them as fit in memory, since each worker holds the sample."""
-    if dask != "local":
-        return n_jobs
-    return affordable_workers(analysis.sample.shape, analysis.spec, thread_count(n_jobs))
-
-
-def run_analysis(analysis: Analysis, workers: Workers, label: str = "") -> Result:
-    job = analysis.job
-    store = analysis.store
-    assert isinstance(store, FileStore)
-    plan = job.plan()
-    total = sum(map(len, plan.values()))
-    if total and not store.is_writable():
-        # Tasks hand their records on through the store.
-        if workers.are_remote:
-            raise InputError(f"Dask workers must write to the cache, and {store.location!r} is read-only.")
-        return analysis.run(workers.count)
-    local = Local()
-    with counting(f"{label or analysis.spec.method}: stages × splits", total) as advance, registered(local) as token:
-        if workers.are_remote:
-            reference = publish(job, analysis.spec.method, store) if total else ""
-            _run_on_cluster(_Tasks(job, workers, token, reference), plan, advance)
-        else:
-            local.job = job
-            local.advance = advance
-            threads = analysis.threads(workers.count)
-            if job.is_wide(plan):
-                local.spread = thread_map(threads)
-                threads = 1
-            tasks = _Tasks(job, workers, token)
-            tasks.mark_cached(plan)
-            for stage, missing in plan.items():
-                tasks.submit(stage, batches(missing, threads))
-            tasks.wait()
-    return analysis.run(1, plan=plan)
-
-
-def _run_on_cluster(tasks: "_Tasks", plan: Plan, advance: Callable[[int], None]) -> None:
-    """One split for each worker goes first. What it takes decides the size of the other batches."""
-    workers = tasks.workers
-    first = set(sorted({split for missing in plan.values() for split in missing})[: workers.count])
-    tasks.mark_cached(plan)
-    rest: Plan = {}
-    for stage, missing in plan.items():
-        in_pieces = tasks.job.piece_count(stage) > 1 and len(missing) < 2 * workers.count
-        pilots = [split for split in missing if split in first or not tasks.job.varies(stage)]
-        tasks.submit(stage, [[split] for split in pilots], in_pieces)
-        rest[stage] = [split for split in missing if split not in pilots]
-    seconds = tasks.wait(advance)
-    for stage, missing in rest.items():
-        in_pieces = tasks.job.piece_count(stage) > 1 and len(missing) < 2 * workers.count
-        count = workers.batch_count(len(missing), seconds.get(stage, 0))
-        tasks.submit(stage, batches(missing, count), in_pieces)
-    tasks.wait(advance)
-
-
-class _Tasks:
-    """A job's task runs. Submit stage by stage, so that no thread waits on a task behind it in the queue."""
-
-    def __init__(self, job: Job, workers: Workers, token: str, reference: str = "") -> None:
-        self.job = job
-        self.workers = workers
-        self._common = {"token": token, "reference": reference}
-        self._pending: list[tuple[Any, str, int]] = []
-        """Each future, its stage, and how many splits it completes."""
-        self._makers: dict[tuple[str, int], Any] = {}
-
-    def mark_cached(self, plan: Plan) -> None:
-        for stage, missing in plan.items():
-            if len(missing) < len(self.job.splits_of(stage)):
-                self._submit(stage, [])
-
-    def submit(self, stage: str, split_batches: list[list[int]], in_pieces: bool = False) -> None:
-        for splits in split_batches:
-            pieces = self.job.missing_pieces(stage, splits[0]) if in_pieces else []
-            parts = batches(pieces, max(self.workers.count, _LEAST_PARTS))
-            future = self._submit(stage, splits, after=[self._submit(stage, splits, part) for part in parts])
-            self._makers |= {(stage, split): future for split in splits}
-
-    def wait(self, advance: Callable[[int], None] = lambda steps: None) -> dict[str, float]:
-        """Returns the seconds that a split of each stage took."""
-        seconds: dict[str, float] = defaultdict(float)
-        done = Counter[str]()
-        for future, stage, splits in self._pending:
-            seconds[stage] += self.workers.result(future) or 0
-            done[stage] += splits
-            advance(splits)
-        self._pending.clear()
-        self._makers.clear()
-        return {stage: seconds[stage] / count for stage, count in done.items() if count}
-
-    def _submit(self, stage: str, splits: list[int], pieces: list[int] | None = None, after: Sequence[Any] = ()) -> Any:
-        job = self.job
-        needs = [self._makers.get((up, s if job.varies(up) else 0)) for up in job.upstream[stage] for s in splits]
-        wait_for = list({id(future): future for future in [*needs, *after] if future is not None}.values())
-        parameters = self._common | {"stage": stage, "splits": splits, "pieces": pieces}
-        future = self.workers.runner.submit(stage_task(stage), parameters, wait_for)
-        self._pending.append((future, stage, 0 if pieces else len(splits)))
-        return future

@@ -4,10 +4,10 @@ Prefect's own `serve` replays every late run, stops when the server does, and le
 So the server keeps the timetable, and this loop starts the runs.
 """
 
+import asyncio
 import re
 import signal
 import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,6 +16,7 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from uuid import UUID
+from zoneinfo import ZoneInfo
 
 import httpx
 from prefect.client.orchestration import SyncPrefectClient
@@ -24,7 +25,7 @@ from prefect.client.schemas.responses import DeploymentResponse, FlowRunResponse
 from prefect.client.schemas.schedules import IntervalSchedule
 from prefect.deployments.runner import DeploymentApplyError
 from prefect.exceptions import ObjectNotFound
-from prefect.schedules import Schedule
+from prefect.schedules import Cron, Interval, Schedule
 from prefect.settings import get_current_settings
 from prefect.states import Cancelled, Pending
 from prefect.types.entrypoint import EntrypointType
@@ -34,7 +35,7 @@ from hdiv.files import check_folder
 from hdiv.flows.console import stamped
 from hdiv.flows.server.connection import BUSY_SECONDS, Connection, NoAnswer, connected, impatient_client, is_busy
 from hdiv.flows.server.killed import claim_run, report_abandoned, witness
-from hdiv.flows.server.own import child_environment
+from hdiv.flows.server.own import child_command, child_environment
 from hdiv.flows.study import run_study
 from hdiv.pipeline.redaction import masked
 from hdiv.pipeline.stage import digest
@@ -55,6 +56,30 @@ _PAUSED = "The schedule was paused in Prefect. Nothing fires until you resume it
 
 Say = Callable[[str], None]
 Register = Callable[[SyncPrefectClient], DeploymentResponse]
+
+
+def timetable(cron: str | None, interval: float | None, timezone: str | None) -> Schedule:
+    """When a study runs, from the flags of `hdiv schedule`."""
+    if (cron is None) == (interval is None):
+        raise InputError("Give exactly one of --cron and --interval.")
+    if interval is not None and interval < 1:
+        raise InputError(f"--interval must be at least a second, not {interval:g}.")
+    try:
+        ZoneInfo(timezone or "UTC")
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"--timezone {timezone!r} is unknown. Name one such as Europe/Paris.") from None
+    # Left unsaid, `active` would keep the value that the server has from an earlier start.
+    if cron is None:
+        return Interval(interval or 0, timezone=timezone, active=True)
+    from prefect.server.schemas.schedules import CronSchedule  # slow to import
+
+    try:
+        asyncio.run(CronSchedule(cron=cron).get_dates(1))  # without this Prefect accepts 30 February
+        return Cron(cron, timezone=timezone, active=True)
+    except ValueError:
+        raise InputError(
+            f"--cron {cron!r} is not a cron expression, or names no real date. '0 6 * * *' is every day at 06:00."
+        ) from None
 
 
 def serve_study(path: Path, schedule: Schedule, name: str | None, port: int | None, say: Say) -> None:
@@ -105,7 +130,7 @@ class _Run:
         self._stack = ExitStack()
         self._claim = self._stack.enter_context(claim_run(flow_run_id))
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "hdiv.flows.scheduled_run", str(flow_run_id), str(out)],
+            child_command("scheduled_run", flow_run_id, out),
             stdin=subprocess.PIPE,
             env=environment,
             start_new_session=True,  # so that Ctrl-C reaches it once, through us

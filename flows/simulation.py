@@ -5,18 +5,15 @@ from typing import Any
 
 from hdiv.files import check_folder
 from hdiv.flows.announce import publish_markdown
-from hdiv.flows.dispatch import batches, counting
+from hdiv.flows.dispatch import carry_out, open_workers
 from hdiv.flows.server import served_flow
-from hdiv.flows.workers import workers
 from hdiv.pipeline.store import store_at
 from hdiv.simulate.cells import DEFAULT_METHODS, PUBLISHED_REPS, Plan
 from hdiv.simulate.panel import RECORD_SEED
-from hdiv.simulate.replication import Row
 from hdiv.simulate.study import Simulation
-from hdiv.tasks.references import Local, code_version, registered
-from hdiv.tasks.replications import replications
+from hdiv.tasks.work import ReplicationWork
 
-_BATCHES_PER_WORKER = 10
+_TASK = "replications"
 
 
 @served_flow("hdiv-simulation")
@@ -46,30 +43,9 @@ def run_simulation(
     store = store_at(cache)
     if out is not None:
         check_folder("out", Path(out))
-    rows: list[Row] = []
-    with (
-        workers(dask, n_jobs, store) as pool,
-        counting("replications", plan.reps) as advance,
-        registered(Local(advance=advance)) as token,
-    ):
-        common = {"token": token, "version": code_version(), "plan": lambda: plan, "cache": store.url}
-
-        def run(parts: list[list[int]]) -> float:
-            futures = [pool.runner.submit(replications, common | {"numbers": numbers}) for numbers in parts]
-            seconds = 0.0
-            for future, numbers in zip(futures, parts, strict=True):
-                batch = pool.result(future)
-                rows.extend(batch.rows)
-                seconds += batch.seconds
-                advance(len(numbers) if pool.are_remote else 0)
-            return seconds
-
-        # On a cluster, one replication for each worker goes first. What it takes decides the size of the batches.
-        first = range(min(pool.count, plan.reps) if pool.are_remote else 0)
-        seconds_each = run(batches(first, len(first))) / max(len(first), 1)
-        rest = range(len(first), plan.reps)
-        run(batches(rest, max(_BATCHES_PER_WORKER * pool.count, pool.batch_count(len(rest), seconds_each))))
-    simulation = Simulation.of(plan, rows)
+    with open_workers(dask, n_jobs, store) as workers:
+        done = carry_out(ReplicationWork(plan, store), {_TASK: range(plan.reps)}, workers, store, _TASK)
+    simulation = Simulation.of(plan, [row for rows in done[_TASK].values() for row in rows])
     if out is not None:
         simulation.save(out)
     publish_markdown("hdiv-simulation", simulation.to_markdown())

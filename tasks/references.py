@@ -1,67 +1,124 @@
-"""How a task finds its job: in this process if the flow runs here, and else through the store."""
+"""Work that is done in batches, and how a task finds it: at hand on the flow's own threads, and else in the store."""
 
-import json
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 import hdiv
 from hdiv.errors import InputError
-from hdiv.fitting.jobs import build_job, from_portable, portable, stage_versions
+from hdiv.fitting.jobs import stage_versions
 from hdiv.linalg.tall import address, shared_matrix
-from hdiv.pipeline.job import Job, Spread
 from hdiv.pipeline.stage import digest
 from hdiv.pipeline.store import FileStore, store_at
 
 _INPUTS = "inputs"
+
+Data = dict[str, np.ndarray]
+
+
+class Work(ABC):
+    """Items, such as splits or replications, that can be computed in any batches and in any process.
+
+    Each item belongs to a task, under whose name Prefect shows it. A new kind of work needs `run`, `packed` and
+    `unpacked`, and `hdiv.flows.dispatch.carry_out` does the rest.
+    """
+
+    least_batches: ClassVar[int] = 1
+    """For each worker. More even out items of unequal cost."""
+
+    @abstractmethod
+    def run(self, task: str, item: Any) -> Any:
+        """Compute one item. What this returns travels back to the flow, so it must be small."""
+
+    @abstractmethod
+    def packed(self) -> tuple[list[Data], dict[str, Any]]:
+        """The data, in groups that are each stored as one entry, and the settings, which travel with every task."""
+
+    @classmethod
+    @abstractmethod
+    def unpacked(cls, data: Data, settings: dict[str, Any], store: FileStore) -> Self:
+        """The same work on a worker, from all the groups of data together."""
+
+    def batches(self, items: Sequence[Any], count: int) -> list[list[Any]]:
+        """Dealt out in turn, so that every batch takes about as long."""
+        return [list(items[first::count]) for first in range(count)]
+
+    def needs(self, task: str, item: Any) -> Iterable[tuple[str, Any]]:
+        """The items of earlier tasks that this one reads."""
+        return ()
+
+    def parts(self, task: str, item: Any, workers: int) -> list[Any]:
+        """Smaller items that workers can compute side by side, and that this one then puts together."""
+        return []
 
 
 class Interrupted(RuntimeError):
     """The flow has stopped, so its tasks stop too."""
 
 
-@dataclass
-class Local:
-    """What tasks on the flow's own threads share with it."""
+class AtHand:
+    """Work that tasks share with the flow, since they run on its threads."""
 
-    job: Job | None = None
-    spread: Spread = map
-    advance: Callable[[], None] = lambda: None
-    stopped: threading.Event = field(default_factory=threading.Event)
+    def __init__(self, work: Work, advance: Callable[[], None]) -> None:
+        self._work = work
+        self._advance = advance
+        self.stopped = threading.Event()
 
-    def step(self) -> None:
-        self.advance()
+    def work(self) -> Work:
         if self.stopped.is_set():
             raise Interrupted
+        return self._work
 
-
-_LOCAL: dict[str, Local] = {}
+    def step(self) -> None:
+        self._advance()
 
 
 @contextmanager
-def registered(local: Local) -> Iterator[str]:
-    """Yields the token under which tasks in this process find `local`."""
-    token = uuid.uuid4().hex
-    _LOCAL[token] = local
+def at_hand(work: Work, advance: Callable[[], None]) -> Iterator[AtHand]:
+    """Tasks that are still queued or running when the block ends stop before their next item."""
+    reference = AtHand(work, advance)
     try:
-        yield token
-    except BaseException:
-        local.stopped.set()  # it stays registered, so that tasks which start late also stop
-        raise
-    del _LOCAL[token]
+        yield reference
+    finally:
+        reference.stopped.set()
 
 
-def local_for(token: str) -> Local:
-    local = _LOCAL.get(token, Local())
-    if local.stopped.is_set():
-        raise Interrupted
-    return local
+class Published:
+    """Work whose data are in the store, from which any worker can rebuild it. Data that are there already stay."""
+
+    def __init__(self, work: Work, store: FileStore) -> None:
+        groups, self.settings = work.packed()
+        self.token = uuid.uuid4().hex
+        self.kind = type(work)
+        self.version = code_version()
+        self.cache = store.url
+        # Data that do not fit in memory stay in their file, which workers on this machine map too.
+        matrices = {name: array for group in groups for name, array in group.items() if array.ndim == 2}
+        self.mapped = {name: found for name, matrix in matrices.items() if (found := address(matrix))}
+        held = ({name: array for name, array in group.items() if name not in self.mapped} for group in groups)
+        self.keys = [_put(group, store) for group in held if group]
+
+    def work(self) -> Work:
+        if self.version != code_version():
+            raise InputError(
+                f"A worker has hdiv {code_version()}, and the flow {self.version}. Install the same on both."
+            )
+        return _unpacked(self)
+
+    def step(self) -> None:
+        """The flow counts a remote batch when it ends."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Published) and other.token == self.token
+
+    def __hash__(self) -> int:
+        return hash(self.token)
 
 
 @cache
@@ -70,47 +127,23 @@ def code_version() -> str:
     return f"{hdiv.__version__} (stages {digest(stage_versions())[:6]})"
 
 
-def publish(job: Job, method: str, store: FileStore) -> str:
-    """Put a job's arrays in the store, once, and return a reference from which any worker can rebuild it."""
-    inputs = portable(job.inputs)
-    arrays = {name: value for name, value in inputs.items() if isinstance(value, np.ndarray)}
-    # Data that do not fit in memory stay in their file, which workers on this machine map too.
-    mapped = {name: found for name, array in arrays.items() if array.ndim == 2 and (found := address(array))}
-    stored = {name: digest(array) for name, array in arrays.items() if name not in mapped}
-    for name, key in stored.items():
-        if not store.has(_INPUTS, key):
-            store.put(_INPUTS, key, {"array": arrays[name]})
-    reference = {
-        "version": code_version(),
-        "store": store.url,
-        "method": method,
-        "seed": job.seed,
-        "splits": job.splits,
-        "arrays": stored,
-        "mapped": mapped,
-        "digests": job.digests,
-        "settings": {name: value for name, value in inputs.items() if name not in arrays},
-    }
-    return json.dumps(reference)
+def _put(group: Data, store: FileStore) -> str:
+    key = digest({name: digest(array) for name, array in group.items()})
+    if not store.has(_INPUTS, key):
+        store.put(_INPUTS, key, group)
+    return key
 
 
 @lru_cache(maxsize=2)
-def published_job(reference: str) -> Job:
-    found = json.loads(reference)
-    check_version(found["version"])
-    store = store_at(found["store"])
-    inputs = dict[str, Any](found["settings"])
-    inputs |= {name: shared_matrix(place) for name, place in found["mapped"].items()}
-    for name, key in found["arrays"].items():
+def _unpacked(published: Published) -> Work:
+    """Kept, so that a worker prepares the data once for all of its tasks."""
+    store = store_at(published.cache)
+    data = {name: shared_matrix(place) for name, place in published.mapped.items()}
+    for key in published.keys:
         if (entry := store.get(_INPUTS, key)) is None:
             raise FileNotFoundError(
                 f"A worker cannot find the data in the cache {store.location!r}. Check that every worker sees the "
                 "cache, and that nobody prunes it during a run."
             )
-        inputs[name] = entry["array"]
-    return build_job(found["method"], from_portable(inputs), found["seed"], found["splits"], store, found["digests"])
-
-
-def check_version(wanted: str) -> None:
-    if wanted != code_version():
-        raise InputError(f"A worker has hdiv {code_version()}, and the flow {wanted}. Install the same on both.")
+        data |= entry
+    return published.kind.unpacked(data, published.settings, store)

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from hdiv.errors import InputError
 from hdiv.flows.cli import options as o
 from hdiv.report.style import TableStyle
 from hdiv.settings import Requests, Settings
@@ -109,32 +108,8 @@ def compare(
     """Print saved results side by side, as a table for a paper."""
     chosen = TableStyle.of(**style)
     from hdiv.fitting.comparison import Comparison
+    from hdiv.study.history import saved_results
 
     writers = {"text": str, "markdown": Comparison.to_markdown, "latex": Comparison.to_latex, "csv": Comparison.to_csv}
     write = writers[one_of("format", format, writers)]
-    print(write(Comparison(_saved_results(folders), level, chosen)).rstrip("\n"))  # type: ignore[operator]
-
-
-def _saved_results(folders: list[Path]) -> dict[str, Any]:
-    """Results by their folders' names, or by their paths where names repeat. A study gives all of its results."""
-    from hdiv.fitting.result import load
-
-    found = [each for folder in folders for each in _result_folders(folder)]
-    names = [folder.resolve().name for folder in found]
-    names = names if len(set(names)) == len(names) else [str(folder) for folder in found]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"The result in {repeated[0]!r} is named twice.")
-    return {name: load(folder) for name, folder in zip(names, found, strict=True)}
-
-
-def _result_folders(folder: Path) -> list[Path]:
-    """The folder if it holds a result, and otherwise those in it, less any that its study's last run did not have."""
-    from hdiv.fitting.saved import SPLITS
-    from hdiv.study.history import RunLog
-
-    log = RunLog(folder)
-    runs = [run for run in log.read() if run.results]
-    outdated = log.superseded(runs, runs[-1]) if runs else {}
-    saved = [path.parent for path in (*folder.glob(SPLITS), *sorted(folder.glob(f"*/{SPLITS}")))]
-    current = [path for path in saved if path.relative_to(folder) not in outdated]
-    return [folder] if folder in current or not current else current
+    print(write(Comparison(saved_results(folders), level, chosen)).rstrip("\n"))  # type: ignore[operator]

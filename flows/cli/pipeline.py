@@ -36,7 +36,7 @@ def run(
     overrides = {name: value for name, value in given.items() if value is not None}
     from hdiv.fitting.result import Result
     from hdiv.study.output import Output
-    from hdiv.study.recording import failures_logged
+    from hdiv.study.running import failures_logged
     from hdiv.study.study_file import read_study
 
     with failures_logged(study, overrides):
@@ -133,8 +133,7 @@ def schedule(
     """Run a study file on a schedule, until interrupted."""
     every = None if interval is None else o.seconds("--interval", interval)
     set_up_console(progress=False)
-    from hdiv.flows.schedule import serve_study
-    from hdiv.flows.timetable import timetable
+    from hdiv.flows.schedule import serve_study, timetable
 
     serve_study(study, timetable(cron, every, timezone), name, port, lambda text: print(text, flush=True))
 

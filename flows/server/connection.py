@@ -1,21 +1,24 @@
 """Reaching the Prefect server, and saying in plain words what is wrong with it."""
 
+import os
 import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
+from urllib.request import getproxies
 
 import httpx
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.context import SyncClientContext
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker
 from prefect.settings import get_current_settings, temporary_settings
 
 from hdiv.errors import InputError
-from hdiv.flows.proxies import bypass_proxy_on_loopback
-from hdiv.flows.server.own import OwnServer, running
+from hdiv.flows.server.own import OwnServer
 from hdiv.pipeline.redaction import masked, scrubbed
 
 _CLIENT_SETTINGS = {
@@ -24,11 +27,15 @@ _CLIENT_SETTINGS = {
     # Each Dask worker would ask again, and fail its task if the server were away.
     "PREFECT_CLIENT_SERVER_VERSION_CHECK_ENABLED": False,
 }
+_LOOPBACK = ("127.0.0.1", "localhost", "::1")
 _ANSWER_SECONDS = 30
 _RETRY_SECONDS = 10
 """A request that is still being retried after so long shows that the server is lost."""
 BUSY_SECONDS = 45
 """The same for a server that answers HTTP 503. That is how Prefect says "try again", as when its database is locked."""
+_FLUSH_SECONDS = 15
+_RECORDER_SECONDS = 1.5
+"""Our own server writes task states in batches, a second apart."""
 
 
 class NoAnswer(InputError):
@@ -79,7 +86,7 @@ class Connection:
     def giving_up(self) -> Iterator[SyncPrefectClient]:
         """Flows in this block stop calling a server that is lost. Prefect would retry each call for a minute."""
         with SyncClientContext() as context:
-            # Hooks passed as settings would keep Prefect from sharing this client.
+            # A private name, since hooks passed as settings would keep Prefect from sharing this client.
             context.client._client.event_hooks = {"request": [self._before_request], "response": [self._after_response]}
             yield context.client
 
@@ -115,13 +122,20 @@ def connected(schedules: bool = False, port: int | None = None) -> Iterator[Conn
     """Point Prefect at the user's server, unchecked, or else at one of our own."""
     url = get_current_settings().api.url
     theirs = _password_apart(url) if url else {}
-    bypass_proxy_on_loopback(theirs.get("PREFECT_API_URL", "http://127.0.0.1"))
+    _bypass_proxy_on_loopback(theirs.get("PREFECT_API_URL", "http://127.0.0.1"))
     with ExitStack() as stack:
-        own = None if url else stack.enter_context(running(OwnServer(schedules, port)))
+        own = None if url else stack.enter_context(_running(OwnServer(schedules, port)))
         updates: Any = _CLIENT_SETTINGS | (own.client_settings if own else theirs)
         defaults: Any = {"PREFECT_API_REQUEST_TIMEOUT": _ANSWER_SECONDS}
         stack.enter_context(temporary_settings(updates, set_defaults=defaults))
         yield Connection(own.url if own else str(url), own)
+
+
+@contextmanager
+def own_server(schedules: bool = False, port: int | None = None) -> Iterator[str]:
+    """Yields the URL of a server that ends with the block."""
+    with _running(OwnServer(schedules, port)) as server:
+        yield server.url
 
 
 @contextmanager
@@ -132,8 +146,48 @@ def impatient_client() -> Iterator[SyncPrefectClient]:
         yield client
 
 
+def is_reachable(url: str) -> bool:
+    """Whether a Dask worker gets any answer from the server."""
+    _bypass_proxy_on_loopback(url)
+    try:
+        httpx.get(f"{url}/health", timeout=_ANSWER_SECONDS, verify=False)
+    except httpx.TransportError:
+        return False
+    return True
+
+
 def is_busy(error: Exception) -> bool:
     return isinstance(error, httpx.HTTPStatusError) and error.response.status_code == httpx.codes.SERVICE_UNAVAILABLE
+
+
+def flush_queues(seconds: float) -> bool:
+    """Send what is queued, and drop what is left after so many seconds. Returns whether there was any queue.
+
+    At exit Prefect waits for its queues of task states and logs with no limit, and against a dead server each item
+    takes seconds to fail. It has no public way to give up, so this uses private names.
+    """
+    kinds: tuple[Any, ...] = (EventsWorker, APILogWorker)
+    services = [service for kind in kinds for service in list(kind._instances.values())]
+    senders = [(service._loop, service._task) for service in services]
+    for kind in kinds:
+        kind.drain_all(timeout=seconds)
+    for loop, sender in senders:
+        if loop and sender and not sender.done():
+            loop.call_soon_threadsafe(sender.cancel)
+            # Again, since it then waits to close its connection politely.
+            loop.call_soon_threadsafe(loop.call_later, 1, sender.cancel)
+    return bool(services)
+
+
+@contextmanager
+def _running(server: OwnServer) -> Iterator[OwnServer]:
+    try:
+        server.start()
+        yield server
+    finally:
+        if server.is_running and flush_queues(_FLUSH_SECONDS):
+            time.sleep(_RECORDER_SECONDS)
+        server.stop()
 
 
 def _password_apart(url: str) -> dict[str, str]:
@@ -142,3 +196,15 @@ def _password_apart(url: str) -> dict[str, str]:
         return {"PREFECT_API_URL": url}
     scheme, credentials, address = parts.groups()
     return {"PREFECT_API_URL": scheme + address, "PREFECT_API_AUTH_STRING": unquote(credentials)}
+
+
+def _bypass_proxy_on_loopback(url: str) -> None:
+    """A proxy cannot reach this machine's loopback.
+
+    Prefect's clients take the exception only from the environment, which child processes then inherit.
+    """
+    host = urlsplit(url).hostname
+    proxies = getproxies()
+    exempt = [name.strip() for name in proxies.pop("no", "").split(",") if name.strip()]
+    if host in _LOOPBACK and proxies and not {host, "*"} & set(exempt):
+        os.environ["no_proxy"] = os.environ["NO_PROXY"] = ",".join([*exempt, host])

@@ -1,7 +1,6 @@
 """Telling Prefect about runs that could not report their own end, which it would show as Running for ever."""
 
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -17,26 +16,18 @@ from prefect.client.schemas.sorting import TaskRunSort
 from prefect.exceptions import ObjectNotFound
 from prefect.settings import get_current_settings
 
-from hdiv.flows.server.own import child_environment
+from hdiv.flows.server.own import child_command, child_environment
 from hdiv.pipeline.claims import Claim, abandoned
 
-KILLED = "The run's process was killed, or its machine stopped."
+_KILLED = "The run's process was killed, or its machine stopped."
 _UNFINISHED = [StateType.PENDING, StateType.RUNNING]
 _KEEP_SECONDS = 30 * 86_400
 """How long a note waits for its own server, when it is not the one that we are talking to."""
 
-# It waits on a pipe from us, which closes however we die. It loads nothing meanwhile, so it needs no `watch_parent`.
-_WITNESS = """
-import sys
-sys.stdin.read()
-from hdiv.flows.server.killed import report_after_a_kill
-report_after_a_kill()
-"""
-
 
 def claim_run(flow_run_id: UUID) -> Claim:
     """If it is abandoned, the run is reported as crashed, or with the `state` and `message` that were left."""
-    return Claim(_folder(), {"flow_run": str(flow_run_id), "state": StateType.CRASHED.value, "message": KILLED})
+    return Claim(_folder(), {"flow_run": str(flow_run_id), "state": StateType.CRASHED.value, "message": _KILLED})
 
 
 def report_abandoned(client: SyncPrefectClient) -> None:
@@ -73,7 +64,7 @@ def report_after_a_kill() -> None:
 def witness() -> Iterator[None]:
     """A small process that reports at once if this one is killed. Our own server does that itself."""
     process = subprocess.Popen(
-        [sys.executable, "-P", "-c", _WITNESS],
+        child_command("witness"),
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

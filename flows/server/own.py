@@ -11,34 +11,15 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 import httpx
 from filelock import FileLock
 from prefect.settings import get_current_settings
 
 from hdiv.errors import InputError
-from hdiv.flows.server.queues import flush_queues
 from hdiv.pipeline.redaction import masked
 
-_PROGRAM = """
-import os, signal, sys, threading
-from hdiv.flows.lifeline import watch_parent
-def end(were_killed):
-    threading.Timer(20 if were_killed else 5, os._exit, [0]).start()
-    try:
-        if were_killed:
-            from hdiv.flows.server.killed import report_after_a_kill
-            report_after_a_kill()
-    finally:
-        os.kill(os.getpid(), signal.SIGTERM)
-watch_parent(end)
-import uvicorn
-from prefect.server.api.server import create_app
-uvicorn.run(lambda: create_app(ephemeral=sys.argv[2] == "ephemeral", final=True), factory=True, host="127.0.0.1",
-            port=int(sys.argv[1]), log_level="error", timeout_graceful_shutdown=1)
-"""
 _ALWAYS = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
@@ -57,10 +38,13 @@ _FOR_SCHEDULES = {
     "PREFECT_SERVER_UI_API_URL": "/api",
 }
 _START_SECONDS = 240
-_RECORDER_SECONDS = 1.5
-"""The server writes task states in batches, a second apart."""
 _LOG_LINES = 500
 _NEARLY_FULL_BYTES = 1_000_000
+
+
+def child_command(program: str, *arguments: object) -> list[str]:
+    """What starts one of the programs in `hdiv.flows.children`. Its stdin must be a pipe from us."""
+    return [sys.executable, "-P", "-m", "hdiv.flows.children", program, *map(str, arguments)]
 
 
 def child_environment() -> dict[str, str]:
@@ -79,7 +63,7 @@ class OwnServer:
         self.client_settings = {"PREFECT_API_URL": self.url}
         if password := settings.server.api.auth_string:
             self.client_settings["PREFECT_API_AUTH_STRING"] = password.get_secret_value()
-        self._command = [sys.executable, "-P", "-c", _PROGRAM, str(port), "lasting" if schedules else "ephemeral"]
+        self._command = child_command("server", port, "lasting" if schedules else "ephemeral")
         tuning = _ALWAYS | (_FOR_SCHEDULES if schedules else _FOR_ONE_RUN)
         self._environment = child_environment() | tuning | self.client_settings
         self._process: subprocess.Popen[str] | None = None
@@ -172,24 +156,6 @@ class OwnServer:
         lines = [line.strip() for line in self._log.copy() if line.strip()] or ["it gave no reason"]
         exceptions = [line for line in lines if line.partition(":")[0].endswith("Error")]
         return masked((exceptions or lines)[-1])[:300].rstrip(".") + "."
-
-
-@contextmanager
-def running(server: OwnServer) -> Iterator[OwnServer]:
-    try:
-        server.start()
-        yield server
-    finally:
-        if server.is_running and flush_queues():
-            time.sleep(_RECORDER_SECONDS)
-        server.stop()
-
-
-@contextmanager
-def own_server(schedules: bool = False, port: int | None = None) -> Iterator[str]:
-    """Yields the URL of a server that ends with the block."""
-    with running(OwnServer(schedules, port)) as server:
-        yield server.url
 
 
 def _free_port(wanted: int | None) -> int:

@@ -15,9 +15,8 @@ from prefect.context import FlowRunContext
 from prefect.utilities.collections import visit_collection
 
 from hdiv.errors import InputError
-from hdiv.flows.server.connection import connected
+from hdiv.flows.server.connection import connected, flush_queues
 from hdiv.flows.server.killed import claim_run, report_abandoned, witness
-from hdiv.flows.server.queues import flush_queues
 from hdiv.pipeline.claims import Claim
 from hdiv.pipeline.redaction import masked, redacted, stand_in
 

@@ -257,6 +257,15 @@ def open_store(cache: str | os.PathLike[str] | None) -> FileStore | None:
     return None if cache is None else store_at(cache)
 
 
+def why_unseen(cache: str, key: str | None) -> str:
+    """Why this process cannot use the store in which another has put the probe `key`, or ""."""
+    try:
+        store = store_at(cache, create=False)
+        return "" if key is None or store.has(PROBE, key) else "what we wrote is not there"
+    except (InputError, OSError) as error:
+        return str(error)
+
+
 def _clear_away(waiting: Path, written: str) -> None:
     """Remove what killed runs left: other attempts at the entry just written, and anything old."""
     for file in waiting.glob("*.arrow.*.tmp"):

@@ -16,24 +16,25 @@ from pathlib import Path
 from typing import Any
 
 from hdiv.errors import InputError, Notice, listing
+from hdiv.fitting.result import Result, load
+from hdiv.fitting.saved import SPLITS, SUMMARY, check_format
 from hdiv.interactions import reordered
 from hdiv.pipeline.claims import Claim, abandoned
 from hdiv.pipeline.redaction import redacted
 from hdiv.pipeline.stage import digest
 from hdiv.report import numbers
 
-FOLDER = "history"
+HISTORY = "history"
 FORMAT = 1
 CHANGE_CODES = ("rows_fell", "estimate_moved")
-_SAVED_SUMMARY = "result.json"
 _KILLED = "It was killed, or its machine stopped."
+_SHARP_FALL = 0.2
+"""The share of the rows that may vanish between two runs without a warning."""
+_LARGE_MOVE = 2
+"""In the last run's standard errors, since a damaged file inflates the new ones."""
 
 Summary = dict[str, Any]
 """What the log keeps of one specification's result."""
-SHARP_FALL = 0.2
-"""The share of the rows that may vanish between two runs without a warning."""
-LARGE_MOVE = 2
-"""In the last run's standard errors, since a damaged file inflates the new ones."""
 
 
 @dataclass(frozen=True)
@@ -89,11 +90,11 @@ def coefficient_in(summary: Summary, name: str) -> dict[str, Any] | None:
 class RunLog:
     def __init__(self, out: Path) -> None:
         self.out = out
-        self._path = out / FOLDER / "runs.jsonl"
-        self._claims = out / FOLDER / "running"
+        self._path = out / HISTORY / "runs.jsonl"
+        self._claims = out / HISTORY / "running"
 
     def exists(self) -> bool:
-        return self._path.parent.is_dir() or any(self.out.glob(f"*/{FOLDER}"))
+        return self._path.parent.is_dir() or any(self.out.glob(f"*/{HISTORY}"))
 
     def create(self) -> None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -161,7 +162,7 @@ class RunLog:
     def _holds(self, folder: Path, summary: Summary) -> bool:
         """The user may since have saved something else there."""
         with suppress(OSError, ValueError, KeyError, TypeError):
-            saved = json.loads((self.out / folder / _SAVED_SUMMARY).read_bytes())
+            saved = json.loads((self.out / folder / SUMMARY).read_bytes())
             return bool(saved["coefficients"] == summary["coefficients"])
         return False
 
@@ -189,24 +190,42 @@ class RunLog:
 
     def _unlogged(self, logged: Mapping[str, Run]) -> list[Run]:
         found: dict[str, Run] = {}
-        for history in [self.out / FOLDER, *sorted(self.out.glob(f"*/{FOLDER}"))]:
+        for history in [self.out / HISTORY, *sorted(self.out.glob(f"*/{HISTORY}"))]:
             name = "" if history.parent == self.out else history.parent.name
             for stamp in sorted(set(os.listdir(history) if history.is_dir() else ()) - logged.keys()):
-                if (history / stamp / _SAVED_SUMMARY).is_file() and (copy := self._dated_copy(history / stamp)):
+                if (history / stamp / SUMMARY).is_file() and (copy := self._dated_copy(history / stamp)):
                     created, summary = copy
                     others = found[stamp].results if stamp in found else {}
                     found[stamp] = Run(stamp, created, {**others, name: summary})
         return list(found.values())
 
     def _dated_copy(self, folder: Path) -> tuple[str, Summary] | None:
-        from hdiv.fitting.saved import check_format
-
         try:
-            saved = check_format(json.loads((folder / _SAVED_SUMMARY).read_bytes()), folder)
+            saved = check_format(json.loads((folder / SUMMARY).read_bytes()), folder)
             return saved["provenance"]["created"], summary_of(saved, folder.relative_to(self.out).as_posix())
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             logging.getLogger("hdiv").warning(f"{str(folder)!r} is damaged, and left out of the history. Delete it.")
             return None
+
+
+def saved_results(folders: Sequence[Path]) -> dict[str, Result]:
+    """Results by their folders' names, or by their paths where names repeat. A study gives all of its results."""
+    found = [each for folder in folders for each in _result_folders(folder)]
+    names = [folder.resolve().name for folder in found]
+    names = names if len(set(names)) == len(names) else [str(folder) for folder in found]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The result in {repeated[0]!r} is named twice.")
+    return {name: load(folder) for name, folder in zip(names, found, strict=True)}
+
+
+def _result_folders(folder: Path) -> list[Path]:
+    """The folder if it holds a result, and otherwise those in it, less any that its study's last run did not have."""
+    log = RunLog(folder)
+    runs = [run for run in log.read() if run.results]
+    outdated = log.superseded(runs, runs[-1]) if runs else {}
+    saved = [path.parent for path in (*folder.glob(SPLITS), *sorted(folder.glob(f"*/{SPLITS}")))]
+    current = [path for path in saved if path.relative_to(folder) not in outdated]
+    return [folder] if folder in current or not current else current
 
 
 def last_summaries(runs: Sequence[Run]) -> dict[str, Summary]:
@@ -220,7 +239,7 @@ def change_notices(last: Summary, new: Summary) -> list[Notice]:
     else:
         advice = "The study's settings changed too."
     notices = []
-    if new["nobs"] < (1 - SHARP_FALL) * last["nobs"]:
+    if new["nobs"] < (1 - _SHARP_FALL) * last["nobs"]:
         fall = f"The rows fell from {last['nobs']:,} in the last run to {new['nobs']:,}."
         notices.append(Notice("rows_fell", f"{fall} {advice}"))
     if moves := _large_moves(last, new):
@@ -231,7 +250,7 @@ def change_notices(last: Summary, new: Summary) -> list[Notice]:
             f"The estimate of {name!r} moved from {write(before['estimate'])} in the last run to "
             f"{write(new['coefficients'][name]['estimate'])}, which is {moves[name]:,.1f} standard errors."
         )
-        more = f" {listing(others)} also moved by more than {LARGE_MOVE}." if others else ""
+        more = f" {listing(others)} also moved by more than {_LARGE_MOVE}." if others else ""
         notices.append(Notice("estimate_moved", f"{move}{more} {advice}"))
     return notices
 
@@ -251,4 +270,4 @@ def _large_moves(last: Summary, new: Summary) -> dict[str, float]:
         before = coefficient_in(last, name)
         if before and before["std_error"] and now["estimate"] is not None:
             moves[name] = abs(now["estimate"] - before["estimate"]) / before["std_error"]
-    return {name: move for name, move in moves.items() if move > LARGE_MOVE}
+    return {name: move for name, move in moves.items() if move > _LARGE_MOVE}

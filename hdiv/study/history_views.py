@@ -18,7 +18,7 @@ from hdiv.report.escape import for_matplotlib
 from hdiv.report.page import image
 from hdiv.report.plots import ACCENT, DARK, LIGHT, Plot, panels
 from hdiv.report.tables import NOT_IDENTIFIED
-from hdiv.study.history import FORMAT, Run, coefficient_in
+from hdiv.study.history import FORMAT, Run, coefficient_in, last_summaries
 
 _MOST_COEFFICIENTS = 5
 _HEADER = ["Run (UTC)", "Data", "Rows", "Method", "Coefficient", "Estimate", "Std. error", "Change"]
@@ -120,7 +120,7 @@ def history_parts(runs: Sequence[Run], names: Sequence[str]) -> list[str]:
 
 
 def history_plot(runs: Sequence[Run], names: Sequence[str]) -> Plot:
-    latest = {name: summary for run in runs for name, summary in run.results.items()}
+    latest = last_summaries(runs)
     # Each specification's first coefficient comes before any second one.
     ranked = [(rank, name, target) for name in names for rank, target in enumerate(latest[name]["coefficients"])]
     shown = [(name, target) for _, name, target in sorted(ranked, key=lambda item: item[0])[:_MOST_PANELS]]

@@ -1,19 +1,21 @@
 """What a run of a study writes: its results, its reports and its line in the history."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from hdiv.errors import InputError
+from hdiv.errors import Notice
 from hdiv.files import write_files
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.comparison import Comparison
 from hdiv.fitting.result import Result
 from hdiv.fitting.saved import SPLITS, SUMMARY
 from hdiv.report.document import to_json
 from hdiv.study.history import (
-    FOLDER,
+    HISTORY,
     Run,
     RunLog,
     Summary,
@@ -24,14 +26,13 @@ from hdiv.study.history import (
     summary_of,
 )
 from hdiv.study.output import REPORT, Output
-from hdiv.study.specifications import Specification, folders, lost_groups
-from hdiv.study.study_file import out_folder
+from hdiv.study.specifications import Specification, folders
 
-if TYPE_CHECKING:
-    from hdiv.fitting.analysis import Analysis
-    from hdiv.fitting.comparison import Comparison
-
-_TABLES = {"comparison.md": "to_markdown", "comparison.tex": "to_latex", "comparison.csv": "to_csv"}
+_TABLES = {
+    "comparison.md": Comparison.to_markdown,
+    "comparison.tex": Comparison.to_latex,
+    "comparison.csv": Comparison.to_csv,
+}
 
 
 class Recording:
@@ -43,61 +44,68 @@ class Recording:
         self._past = log.catch_up()
         self._last = last_summaries(self._past)
         self._previous = next((run for run in reversed(self._past) if run.results), None)
-        self._folders = folders(specifications, self._past)
-        self._lost = lost_groups(specifications, self._previous.results if self._previous else {})
+        self._folders = {name: Path(folder) for name, folder in folders(specifications, self._past).items()}
+        self._lost = _lost_groups(specifications, self._previous.results if self._previous else {})
         self._summaries: dict[str, Summary] = {}
         self._run = Run.now(results=self._summaries)
-        self._files: dict[str, str | bytes] = {}
-        self._links: dict[str, str] = {}
+        self._files: dict[Path, str | bytes] = {}
+        """Relative to the study's folder."""
 
-    def add(self, name: str, output: Output, analysis: "Analysis", data: Any) -> None:
-        folder = Path(self._folders[name])
-        dated = folder / FOLDER / self._run.id
+    def add(self, name: str, output: Output, analysis: Analysis, data: Any) -> None:
+        """A specification's result, with warnings if it is far from its last, and a dated copy if it differs at all."""
+        folder = self._folders[name]
+        dated = folder / HISTORY / self._run.id
         summary = _summary(output, dated)
-        last = self._last.get(name)
-        notices = change_notices(last, summary) if last else []
-        if lost := self._lost.get(name):
-            notices.append(lost_groups_notice(lost))
-        if notices:
-            warnings = [*output.result.warnings, *notices]
-            output = replace(output, result=Result(replace(output.result.record, warnings=warnings)))
+        if notices := self._changes(name, summary):
+            record = output.result.record
+            output = replace(output, result=Result(replace(record, warnings=[*record.warnings, *notices])))
             summary = _summary(output, dated)
-        is_new = last is None or last["fingerprint"] != summary["fingerprint"] or home_of(last) != folder
-        if last and not is_new:
-            summary["folder"] = last["folder"]
         self.outputs[name] = output
         self._summaries[name] = summary
-        self._links[name] = (folder / REPORT).as_posix()
-        own = output.files(analysis, data, self._log.out / folder, lambda: self._history([name]))
-        self._files |= {str(folder / file): content for file, content in own.items()}
-        if is_new:
-            self._files |= {str(dated / file): own[file] for file in (SPLITS, SUMMARY)}
 
-    def write(self, title: str, comparison: "Comparison | None") -> None:
+        files = output.files(analysis, data, self._log.out / folder, lambda: self._history([name]))
+        self._files |= {folder / file: content for file, content in files.items()}
+        last = self._last.get(name)
+        if last and last["fingerprint"] == summary["fingerprint"] and home_of(last) == folder:
+            summary["folder"] = last["folder"]
+        else:
+            self._files |= {dated / file: files[file] for file in (SPLITS, SUMMARY)}
+
+    def write(self, title: str, comparison: Comparison | None) -> None:
         if comparison is not None:
-            self._files |= {file: getattr(comparison, writer)() for file, writer in _TABLES.items()}
-        if comparison is not None and "" not in self.outputs:
-            from hdiv.report.page import comparison_page
-
-            self._files[REPORT] = comparison_page(
-                title, comparison.side_by_side(), self._links, self._history(list(comparison))
-            )
+            self._add_comparison(title, comparison)
         outdated = self._retire()
-        write_files(self._log.out, self._files, outdated)
+        write_files(self._log.out, {str(path): content for path, content in self._files.items()}, outdated)
         # The results are saved by now, and the next run logs a dated copy that has no line.
         with suppress(OSError):
             self._log.append(replace(self._run, repeats=self._repeated()))
 
+    def _changes(self, name: str, summary: Summary) -> list[Notice]:
+        notices = change_notices(self._last[name], summary) if name in self._last else []
+        if lost := self._lost.get(name):
+            notices.append(lost_groups_notice(lost))
+        return notices
+
+    def _add_comparison(self, title: str, comparison: Comparison) -> None:
+        self._files |= {Path(file): write(comparison) for file, write in _TABLES.items()}
+        if "" not in self.outputs:  # an only specification has its own report there
+            from hdiv.report.page import comparison_page
+
+            links = {name: (self._folders[name] / REPORT).as_posix() for name in self.outputs}
+            history = self._history(list(comparison))
+            self._files[Path(REPORT)] = comparison_page(title, comparison.side_by_side(), links, history)
+
     def _retire(self) -> list[str]:
         """The files of earlier runs that would pass for this one's. Their results stay in the history."""
+        out = self._log.out
         # One or two such files would be the user's own.
-        outdated = list(_TABLES) if all((self._log.out / file).exists() for file in _TABLES) else []
+        outdated = list(_TABLES) if all((out / file).exists() for file in _TABLES) else []
         for folder, summary in self._log.superseded(self._past, self._run).items():
             outdated += [str(folder / file) for file in (SPLITS, SUMMARY, REPORT)]
             for file in (SPLITS, SUMMARY):
-                current, dated = self._log.out / folder / file, Path(summary["folder"], file)
-                if current.exists() and not (self._log.out / dated).exists():
-                    self._files[str(dated)] = current.read_bytes()
+                dated = Path(summary["folder"], file)
+                if (out / folder / file).exists() and not (out / dated).exists():
+                    self._files[dated] = (out / folder / file).read_bytes()
         return outdated
 
     def _repeated(self) -> str:
@@ -108,21 +116,24 @@ class Recording:
         return previous.repeats or previous.id
 
     def _history(self, names: Sequence[str]) -> list[str]:
-        from hdiv.study.history_views import history_parts
+        from hdiv.study.history_views import history_parts  # matplotlib, which an unchanged report does not need
 
         return history_parts([*self._past, self._run], names)
 
 
-@contextmanager
-def failures_logged(study: str | Path, overrides: Mapping[str, Any] | None) -> Iterator[None]:
-    """For failures before a run begins. A study that has never run gets no folder for them."""
-    try:
-        yield
-    except Exception as error:
-        with suppress(InputError):
-            if (log := RunLog(out_folder(study, overrides))).exists():
-                log.record_failure(error)
-        raise
+def _lost_groups(
+    specifications: Mapping[str, Specification], before: Mapping[str, Summary]
+) -> dict[str, dict[str, Summary]]:
+    """The groups that were there `before` and are gone, under the name of the first that is left of their family."""
+    firsts: dict[str, str] = {}
+    for name, asked in specifications.items():
+        if asked.family:
+            firsts.setdefault(asked.family, name)
+    gone = {name: summary for name, summary in before.items() if name not in specifications}
+    return {
+        first: {name: summary for name, summary in gone.items() if name.startswith(family)}
+        for family, first in firsts.items()
+    }
 
 
 def _summary(output: Output, dated: Path) -> Summary:

@@ -15,7 +15,7 @@ from hdiv.pipeline.store import is_url
 from hdiv.pipeline.threads import thread_count
 from hdiv.report.style import TableStyle
 from hdiv.settings import DEFAULT_METHOD, Requests
-from hdiv.study.history import FOLDER as HISTORY
+from hdiv.study.history import HISTORY
 from hdiv.study.specifications import Specification, by_outcome, is_folder_name, unique
 from hdiv.validation import Level, Names, Rule, checked
 

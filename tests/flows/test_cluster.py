@@ -12,7 +12,6 @@ from distributed import Client, LocalCluster
 
 import hdiv
 from hdiv.flows import run_simulation, run_study
-from hdiv.flows.dispatch import worker_count
 from hdiv.simulate import monte_carlo
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
@@ -113,14 +112,14 @@ def test_a_cluster_with_no_worker_is_named(served, monkeypatch, caplog):
     assert "Waiting up to 0 s" in caplog.text
 
 
-def test_local_workers_are_as_many_as_fit_in_memory(user, monkeypatch):
-    from hdiv.fitting.analysis import Analysis
-    from hdiv.fitting.spec import Spec
+def test_local_workers_are_as_many_as_fit_in_memory(served, monkeypatch):
+    def refuse(n_workers, **others):
+        raise hdiv.InputError(f"{n_workers} workers")
 
-    analysis = Analysis.from_data(user.folder / "data.csv", Spec.of(formula="y ~ [d ~ z_0]", method="2sls"))
+    monkeypatch.setattr("hdiv.flows.cluster.LocalCluster", refuse)
     monkeypatch.setenv("HDIV_MEMORY_GB", "2")
-    assert 1 <= worker_count(analysis, "local", 64) <= 6
-    assert worker_count(analysis, None, 64) == 64
+    with pytest.raises(hdiv.InputError, match=r"^[1-6] workers"):
+        run_study(served.study('method = "2sls"'), {"dask": "local", "n_jobs": 64})
 
 
 @pytest.mark.drill

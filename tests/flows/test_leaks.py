@@ -69,7 +69,7 @@ def test_a_librarys_error_is_stored_by_its_kind_alone(served, monkeypatch):
     def users_own(study):
         run_study(study)
 
-    monkeypatch.setattr("hdiv.flows.study.open_source", fail)
+    monkeypatch.setattr("hdiv.study.specifications.open_source", fail)
     with pytest.raises(KeyError, match=SECRET):
         run_study(served.study())
     with pytest.raises(RuntimeError, match="KeyError"):

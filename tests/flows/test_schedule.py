@@ -16,8 +16,7 @@ from prefect.states import Cancelling, Scheduled
 
 import hdiv
 from hdiv.flows import run_study
-from hdiv.flows.schedule import serve_study, take_newest
-from hdiv.flows.timetable import timetable
+from hdiv.flows.schedule import serve_study, take_newest, timetable
 from hdiv.study.history import RunLog
 
 
@@ -153,7 +152,7 @@ def test_a_schedule_fires_and_leaves_nothing_behind_when_killed(served, stalled)
     process = schedule(served, stalled.study, "--interval", 5, "--name", "killed")
     stalled.wait()
     children = served.children(process)
-    (run,) = [child for child in children if "hdiv.flows.scheduled_run" in child.cmdline()]
+    (run,) = [child for child in children if "scheduled_run" in child.cmdline()]
     assert "PREFECT_CLIENT_MAX_RETRIES" not in run.environ(), "a run must try a busy server again"
     process.kill()
     served.wait_for_end(children)
@@ -218,7 +217,7 @@ def test_a_run_can_be_killed_or_cancelled_and_the_schedule_goes_on(served, stall
     process = schedule(served, stalled.study, "--cron", "0 0 29 2 *", "--name", "by-hand")
     trigger(served, "by-hand")
     stalled.wait()
-    next(child for child in served.children(process) if "hdiv.flows.scheduled_run" in child.cmdline()).kill()
+    next(child for child in served.children(process) if "scheduled_run" in child.cmdline()).kill()
     served.wait_until(lambda: "killed by SIGKILL" in said(served))
     second = trigger(served, "by-hand")
     served.wait_until(lambda: [run["state_type"] for run in served.flow_runs()] == ["CRASHED", "RUNNING"])

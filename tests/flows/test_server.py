@@ -24,9 +24,8 @@ from prefect.states import Crashed, Running
 import hdiv
 from hdiv.flows import run_study
 from hdiv.flows.server import own_server
-from hdiv.flows.server.connection import Connection, connected
+from hdiv.flows.server.connection import Connection, connected, flush_queues
 from hdiv.flows.server.killed import end_run
-from hdiv.flows.server.queues import flush_queues
 
 CHANGED = "Prefect has changed what flows/server relies on"
 
@@ -37,7 +36,7 @@ def test_prefect_still_has_what_we_lean_on(served, prefect_url):
     service = EventsWorker.instance()
     assert service in EventsWorker._instances.values(), CHANGED
     assert service._task.get_loop() is service._loop, CHANGED
-    assert flush_queues()
+    assert flush_queues(15)
     with Connection(prefect_url, None, is_lost=True).giving_up() as client, pytest.raises(httpx.TransportError):
         client.hello()
 
@@ -92,7 +91,7 @@ def test_a_child_watches_its_parent_without_reading_stdin(last_word, was_killed)
     """On Windows, a read that waits on stdin keeps NumPy from loading."""
     program = """if True:
         import os, queue
-        from hdiv.flows.lifeline import watch_parent
+        from hdiv.flows.children import watch_parent
         watch_parent((heard := queue.Queue()).put)
         print(heard.get(), os.path.samestat(os.fstat(0), os.stat(os.devnull)))
     """

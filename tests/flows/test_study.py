@@ -108,7 +108,7 @@ def test_a_run_sees_one_version_of_its_data(served, monkeypatch):
         put(*arguments)
 
     monkeypatch.setattr(FileStore, "put", put_and_rewrite)
-    monkeypatch.setattr("hdiv.flows.study._SHARE_FOR_WAITING_SAMPLES", 0)
+    monkeypatch.setattr("hdiv.study.running._SHARE_FOR_WAITING_SAMPLES", 0)
     found = run_study(served.study('[specifications.a]\nmethod = "2sls"\n[specifications.b]\nmethod = "ols"'))
     assert {result.method: result.params["d"] for result in found.values()} == expected
     assert ">401." not in (served.folder / "out" / "a" / "report.html").read_text("utf-8")
