@@ -1,24 +1,42 @@
-"""The values of checked expressions. Labels are compared once for each level, and never as floats."""
+"""The expressions in a formula or a `where`. `Vocabulary` checks one and lists what it reads, and `Evaluator` gives its
+values. Only the operations named here are carried out, and nothing is run as Python.
+"""
 
 import ast
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from functools import reduce
-from typing import Any, NamedTuple, TypeAlias
+from itertools import pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Bools
-from hdiv.errors import InputError, Notice
-from hdiv.formula.syntax import ELEMENTWISE, Vocabulary, argument_form, basis_width, comparisons, form_beside
+from hdiv.errors import InputError, Notice, suggest
+from hdiv.formula.comparisons import Side, compare, is_among
 from hdiv.memory import check_room
-from hdiv.read.labels import Levels, as_dates, as_numbers, first_days
+from hdiv.read.labels import EXACT_INTEGERS
+from hdiv.read.names import FOREIGN_DUMMIES, Names
 from hdiv.read.numbers import as_typed
 from hdiv.read.used import Form, UsedColumns
 
-_ELEMENTWISE = {name: getattr(np, name.replace("asinh", "arcsinh")) for name in ELEMENTWISE}
+ELEMENTWISE = {
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")},
+    "asinh": np.arcsinh,
+}
+IN_FORMULAS = (*ELEMENTWISE, "C", "I", "center", "scale", "poly", "bs")
+IN_WHERE = (*ELEMENTWISE, "I", "missing")
+STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+
+MAX_CHARACTERS = 250_000
+MAX_DEPTH = 300
+"""How deep one expression may nest. A sum of k columns is k deep."""
+MAX_BASIS = 1000
+MAX_ALL_BASES = 20_000
+MAX_DEGREE = 50
+
 _ARITHMETIC = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -28,41 +46,211 @@ _ARITHMETIC = {
     ast.Mod: operator.mod,
     ast.Pow: operator.pow,
 }
-_RELATIONS = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
+_OPTIONS = {
+    "C": ("contrasts", "levels", "spans_intercept"),
+    "scale": ("center", "scale", "ddof"),
+    "poly": ("degree", "raw"),
+    "bs": ("df", "knots", "degree", "include_intercept", "lower_bound", "upper_bound", "extrapolation"),
 }
-_PERIODS = [re.compile(rf"\d{{4}}{period}") for period in (r"-\d\d", r"W\d\d", "Q[1-4]", "H[12]")]
-"""Months, weeks, quarters and half-years. Those of one kind are in order as texts."""
+_YEAR = r"(?:1[89]|20)\d\d"
+_DATE = rf"{_YEAR}(?: ?[-/] ?\d\d?){{2}}|(?:\d\d? ?[-/] ?){{2}}{_YEAR}|{_YEAR}[-/](?:0[1-9]|1[0-2])"
+_BARE_DATE = rf"(?<![-+*/\w.])(?P<date>{_DATE})(?![-+*/\w.])"
+_SPELLING = re.compile(
+    rf"`(?P<name>[^`]*)`|{STRING}|(?P<numpy>(?<![\w.])np\.(?=\w+\())|(?P<caret>\^)|{_BARE_DATE}|{FOREIGN_DUMMIES}"
+)
+_ALIAS = re.compile(r"hdivname\d+x")
+_ASKS_IF_MISSING = re.compile(r"\bNone\b|missing\(|isna|notna|isnull|notnull|isnan|is\.na|\.nan\b")
 
-OnUnknown: TypeAlias = Callable[[InputError], None]
-"""Is told of a label that never occurs."""
+Use: TypeAlias = tuple[str, Form]
 
 
-class Side(NamedTuple):
-    values: Any
-    shown: str
-    precision: np.dtype
+class Vocabulary:
+    """Ties the variables of one formula or `where` to the data's columns."""
 
-    @property
-    def has_labels(self) -> bool:
-        return isinstance(self.values, pd.Categorical)
+    def __init__(self, names: Names, setting: str, functions: tuple[str, ...]) -> None:
+        self.setting = setting
+        self._functions = functions
+        self.basis_columns = 0
+        """About how many columns the bases among the checked expressions have."""
+        self._names = names
+        self._aliases: dict[str, str] = {}
+        self._quoted: dict[str, str] = {}
 
-    @property
-    def labels(self) -> list[str]:
-        return self.values.categories.tolist() if self.has_labels else [str(self.values)]
+    def plain(self, text: str) -> str:
+        """The text with an identifier for each name in backticks, `**` for `^`, and no `np.`."""
+        if len(text) > MAX_CHARACTERS:
+            raise self.error(
+                f"has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}. Name many columns with a glob, "
+                "as in controls='x_*'"
+            )
+        return _SPELLING.sub(self._respell, text)
 
-    @property
-    def days(self) -> list[str]:
-        """A column's month counts as its first day. A constant's does not, since <= would leave out the others."""
-        return first_days(self.labels) if self.has_labels else self.labels
+    def column(self, variable: str) -> str:
+        return self._names.one(self._quoted.get(variable, variable), self.setting)
 
-    def by_row(self, by_level: Any) -> Any:
-        return by_level[self.values.codes] if self.has_labels else by_level[0]
+    def restore(self, text: str) -> str:
+        """The text with the data's names in place of the identifiers that `plain` made."""
+        return _ALIAS.sub(lambda alias: self._unquoted(alias[0]), text)
+
+    def show(self, node: ast.AST) -> str:
+        return f"{self.restore(ast.unparse(node))!r:.80}"
+
+    def error(self, predicate: str, *cells: str) -> InputError:
+        stop = "" if predicate[-1] in ".?" else "."
+        return InputError(f"{self.setting.replace('the', 'The')} {predicate}{stop}", cells)
+
+    def uses(self, node: ast.AST, form: Form = Form.VALUES, depth: int = 0) -> list[Use]:
+        """Check an expression, and list what it reads. `form` applies if it is a bare column."""
+        if depth > MAX_DEPTH:
+            raise self.error(f"nests more than {MAX_DEPTH} operations. Make that column in the data")
+        if isinstance(node, ast.Name):
+            return [(self.column(node.id), form)]
+        found = []
+        for child, child_form in self._children(node):
+            found += self.uses(child, child_form, depth + 1)
+        return found
+
+    def options(self, call: ast.Call) -> dict[str, Any]:
+        """A function's arguments after the first, by name. They are constants."""
+        function = ast.unparse(call.func)
+        known = _OPTIONS.get(function, ())
+        if not call.args or len(call.args) > 1 + len(known):
+            raise self.error(f"cannot use {self.show(call)}. {function} takes one column, or one expression")
+        given = dict(zip(known, call.args[1:], strict=False))
+        for keyword in call.keywords:
+            if keyword.arg not in known:
+                offer = f"It takes {', '.join(known)}." if known else "It takes none."
+                raise self.error(f"cannot use {self.show(call)}. {function} has no option {keyword.arg}. {offer}")
+            given[keyword.arg] = keyword.value
+        options = {
+            name: self._contrasts(node) if name == "contrasts" else self.constant(node) for name, node in given.items()
+        }
+        self._check_size(call, options)
+        return options
+
+    def constant(self, node: ast.AST) -> Any:
+        """A number, a text or a list of them. Arithmetic on numbers is worked out."""
+        if isinstance(node, ast.List | ast.Tuple | ast.Set):
+            return [self.constant(element) for element in node.elts]
+        if isinstance(node, ast.Constant):
+            return node.value
+        words = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        if not words <= set(ELEMENTWISE) or self.uses(node):
+            raise self.error(f"needs a number, or a label in quotes, in place of {self.show(node)}")
+        return Evaluator(self, None).value(node)
+
+    def _children(self, node: ast.AST) -> Iterator[tuple[ast.AST, Form]]:
+        match node:
+            case ast.Constant(value=int() | float() | str()):
+                return
+            case ast.UnaryOp(operand=operand):
+                yield operand, Form.VALUES
+            case ast.BinOp(left=left, op=symbol, right=right) if type(symbol) in (*_ARITHMETIC, ast.BitAnd, ast.BitOr):
+                yield left, Form.VALUES
+                yield right, Form.VALUES
+            case ast.BoolOp(values=conditions):
+                yield from ((condition, Form.VALUES) for condition in conditions)
+            case ast.Compare(ops=operators) if not any(isinstance(op, ast.Is | ast.IsNot) for op in operators):
+                for left, relation, right in links_of(node):
+                    yield left, _form_beside(right)
+                    if isinstance(relation, ast.In | ast.NotIn):
+                        self._check_list(right)
+                    else:
+                        yield right, _form_beside(left)
+            case ast.Call(func=ast.Name(id=function)) if function in self._functions:
+                self.basis_columns += _basis_width(self.options(node))
+                if self.basis_columns > MAX_ALL_BASES:
+                    raise self.error(f"passes the limit of {MAX_ALL_BASES:,} columns from bs and poly. Use fewer")
+                yield node.args[0], _argument_form(function)
+            case _:
+                raise self._not_allowed(node)
+
+    def _check_list(self, node: ast.AST) -> None:
+        members = self.constant(node)
+        if not isinstance(members, list) or not all(isinstance(member, int | float | str) for member in members):
+            raise self.error(f"needs a list after `in`, such as ['north', 'south'], and not {self.show(node)}")
+
+    def _contrasts(self, node: ast.AST) -> Any:
+        """A matrix of contrasts, or for treatment coding its base level and whether that defaults to the last."""
+        if isinstance(node, ast.List | ast.Constant):
+            return self.constant(node)
+        call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])  # type: ignore[arg-type]
+        kind = ast.unparse(call.func)
+        arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
+        is_named_well = all(keyword.arg in ("base", "reference") for keyword in call.keywords)
+        if kind not in ("contr.treatment", "Treatment", "contr.SAS") or len(arguments) > 1 or not is_named_well:
+            raise self.error(
+                f"cannot use {self.show(node)} in C(). Choose the base level with contr.treatment(base='north') or "
+                "levels=[...], and interact two columns as C(a):C(b)"
+            )
+        return {"base": self.constant(arguments[0]) if arguments else None, "is_last": kind == "contr.SAS"}
+
+    def _check_size(self, call: ast.Call, options: dict[str, Any]) -> None:
+        knots = options.get("knots")
+        sizes = {
+            "df": (options.get("df"), MAX_BASIS),
+            "degree": (options.get("degree"), MAX_DEGREE),
+            "the number of knots": (len(knots) if isinstance(knots, list) else None, MAX_BASIS),
+        }
+        for name, (size, limit) in sizes.items():
+            if size is not None and not (isinstance(size, int) and 0 <= size <= limit):
+                raise self.error(f"cannot use {self.show(call)}: {name} must be a whole number, up to {limit:,}")
+
+    def _not_allowed(self, node: ast.AST) -> InputError:
+        if _ASKS_IF_MISSING.search(ast.unparse(node)):
+            return self.error(
+                f"cannot use {self.show(node)}. Rows that lack a value of the model are dropped, and where can ask "
+                "about one as missing(x) or not missing(x)"
+            )
+        nearest = suggest(ast.unparse(node.func), self._functions) if isinstance(node, ast.Call) else ""
+        return self.error(
+            f"cannot use {self.show(node)}. It takes columns, arithmetic, comparisons, `in` and "
+            f"{', '.join(self._functions)}. Put `backticks` round a name with spaces or symbols.{nearest}"
+        )
+
+    def _respell(self, match: re.Match[str]) -> str:
+        if match.lastgroup == "name":
+            alias = self._aliases.setdefault(match["name"], f"hdivname{len(self._aliases)}x")
+            self._quoted[alias] = match["name"]
+            return alias
+        if match.lastgroup == "date":
+            raise self.error(
+                f"has {match[0]} without quotes, which is arithmetic. Put a date in quotes, year first, as in "
+                "'2020-12-31'. For a number, write the result"
+            )
+        if match.lastgroup == "dummies" and "C" in self._functions and not self._names.exact(match[0]):
+            raise self.error(f"asks for dummies as Stata or R does. Write C({match['dummies']})")
+        return {"numpy": "", "caret": "**"}.get(match.lastgroup or "", match[0])
+
+    def _unquoted(self, alias: str) -> str:
+        typed = self._quoted.get(alias, alias)
+        return self._names.exact(typed) or typed
+
+
+def _basis_width(options: dict[str, Any]) -> int:
+    """About how many columns `bs` or `poly` gives, and 0 where the options ask for no size."""
+    knots = options.get("knots")
+    return options.get("df") or (len(knots) if isinstance(knots, list) else 0) + (options.get("degree") or 0)
+
+
+def links_of(node: ast.Compare) -> Iterator[tuple[ast.expr, ast.cmpop, ast.expr]]:
+    """The links of a chain such as 18 <= age < 65."""
+    for (left, right), relation in zip(pairwise([node.left, *node.comparators]), node.ops, strict=True):
+        yield left, relation, right
+
+
+def _form_beside(other: ast.AST) -> Form:
+    """How to read a column that is compared with `other`."""
+    if isinstance(other, ast.Name):
+        return Form.EITHER
+    constants = [node.value for node in ast.walk(other) if isinstance(node, ast.Constant)]
+    is_literal = not any(isinstance(node, ast.Name) for node in ast.walk(other))
+    is_label = any(isinstance(c, str) or (isinstance(c, int) and c >= EXACT_INTEGERS) for c in constants)
+    return Form.LABELS if is_literal and is_label else Form.VALUES
+
+
+def _argument_form(function: str) -> Form:
+    return {"C": Form.CATEGORIES, "missing": Form.EITHER}.get(function, Form.VALUES)
 
 
 class Evaluator:
@@ -103,7 +291,7 @@ class Evaluator:
         return values
 
     def side(self, node: ast.AST, other: ast.AST) -> Side:
-        values = self._exact_value(node, form_beside(other))
+        values = self._exact_value(node, _form_beside(other))
         precision = self._precision(node.id, values) if isinstance(node, ast.Name) else np.dtype(float)
         return Side(values, self.vocabulary.show(node), precision)
 
@@ -142,7 +330,7 @@ class Evaluator:
             case ast.BinOp():
                 return self._arithmetic(node, self._value(node.left), self._value(node.right))
             case ast.Compare():
-                return reduce(np.logical_and, (self._compare(*link) for link in comparisons(node)))
+                return reduce(np.logical_and, (self._compare(*link) for link in links_of(node)))
             case ast.Call(func=ast.Name(id=function)):
                 return self._call(function, node)
         raise AssertionError("the expression was not checked")
@@ -177,14 +365,14 @@ class Evaluator:
     def _call(self, function: str, call: ast.Call) -> Any:
         if function == "missing":
             return self.is_missing(call.args[0])
-        argument = self._value(call.args[0], argument_form(function))
+        argument = self._value(call.args[0], _argument_form(function))
         if function == "I":
             return argument
         if function == "C":
             raise self.vocabulary.error(f"cannot compute with {self.vocabulary.show(call)}. Remove the C()")
         numbers = self._numbers(argument, call.args[0])
-        if function in _ELEMENTWISE:
-            return _ELEMENTWISE[function](numbers)
+        if function in ELEMENTWISE:
+            return ELEMENTWISE[function](numbers)
         return self._transform(function, numbers, call)
 
     def _transform(self, function: str, numbers: Any, call: ast.Call) -> Any:
@@ -193,7 +381,7 @@ class Evaluator:
 
         options = self.vocabulary.options(call)
         # Each of these holds its columns twice while it works.
-        check_room(2 * 8 * np.size(numbers) * basis_width(options), self.vocabulary.show(call))
+        check_room(2 * 8 * np.size(numbers) * _basis_width(options), self.vocabulary.show(call))
         return TRANSFORMS[function](numbers, **options)  # type: ignore[operator]
 
     def _numbers(self, values: Any, node: ast.AST) -> Any:
@@ -211,97 +399,3 @@ def _is_truth(values: Any) -> bool:
 
 def _is_text(values: Any) -> bool:
     return isinstance(values, str | pd.Categorical)
-
-
-def is_among(side: Side, members: Sequence[Any], on_unknown: OnUnknown) -> Bools:
-    if not side.has_labels:
-        if texts := [member for member in members if isinstance(member, str)]:
-            raise _numbers_against_text(side, repr(texts[0]))
-        return np.isin(side.values, np.array(members, side.precision))
-    levels = Levels(side.labels)
-    # The extra place is for missing values, whose code is -1.
-    is_member = np.zeros(len(side.labels) + 1, bool)
-    for member in members:
-        found = levels.find(member)
-        if not found:
-            on_unknown(levels.never_occurs(member, side.shown))
-        is_member[found] = True
-    return side.by_row(is_member)
-
-
-def compare(left: Side, relation: ast.cmpop, right: Side, on_unknown: OnUnknown) -> Bools:
-    """The answer for a row with a missing value is arbitrary."""
-    holds = _RELATIONS[type(relation)]
-    is_equality = isinstance(relation, ast.Eq | ast.NotEq)
-    for side, other in ((left, right), (right, left)):
-        if is_equality and side.has_labels and np.isscalar(other.values):
-            return holds(is_among(side, [other.values], on_unknown), True)
-        if isinstance(other.values, str) and not side.has_labels:
-            raise _numbers_against_text(side, other.shown)
-    if not (left.has_labels or right.has_labels):
-        return np.asarray(holds(*_as_floats(left, right)))[()]
-    for side in (left, right):
-        if side.has_labels and not side.labels:
-            return np.zeros(len(side.values), bool)
-    if any(isinstance(side.values, np.ndarray) for side in (left, right)):
-        return holds(*_as_floats(left, right))
-    keys = _keys([*left.labels, *right.labels], left, right, is_equality)
-    ranks = pd.factorize(np.array(keys, object), sort=True)[0]
-    return holds(left.by_row(ranks[: len(left.labels)]), right.by_row(ranks[len(left.labels) :]))
-
-
-def _keys(labels: list[str], left: Side, right: Side, is_equality: bool) -> Sequence[Any]:
-    """What the labels of both sides are ordered by: a category's own order, their dates, or their numbers."""
-    if is_equality:
-        return as_dates(left.days + right.days) or labels
-    labelled = left if left.has_labels else right
-    place = {label: i for i, label in enumerate(labelled.labels)}
-    numbers = as_numbers(labels)
-    if None not in numbers:
-        return numbers
-    if dates := as_dates(left.days + right.days):
-        return dates
-    if labelled.values.ordered and all(label in place for label in labels):
-        return [place[label] for label in labels]
-    if any(all(map(period.fullmatch, labels)) for period in _PERIODS):
-        return labels
-    other = right if labelled is left else left
-    if as_dates(labelled.labels):
-        raise InputError(f"{labelled.shown} holds dates, and {other.shown} is not one. Write it like '2020-12-31'.")
-    if any(all(map(period.fullmatch, labelled.labels)) for period in _PERIODS):
-        like = repr(labelled.labels[0])
-        raise InputError(f"{labelled.shown} holds periods, and {other.shown} is not one. Write it like {like}.", [like])
-    if labelled.values.ordered:
-        stranger = next(label for label in labels if label not in place)
-        error = Levels(labelled.labels).never_occurs(stranger, labelled.shown)
-        raise InputError(str(error), cells=[*error.cells, repr(stranger)])
-    if None not in as_numbers(labelled.labels) and not other.has_labels:
-        raise InputError(f"{labelled.shown} holds numbers, and {other.shown} is not one. Compare it with a number.")
-    word = repr(labels[numbers.index(None)])
-    raise InputError(
-        f"Cannot order {left.shown} and {right.shown}, because {word} is neither a number nor a date like "
-        "2020-12-31. Use ==, != or `in` for labels, and rewrite a column of dates with the year first.",
-        cells=[word],
-    )
-
-
-def _as_floats(left: Side, right: Side) -> list[Any]:
-    """Both sides in the lesser precision: 0.3 in single is more than 0.3 in double."""
-    precision = min(left.precision, right.precision)
-    return [np.asarray(_numbers(side), precision) for side in (left, right)]
-
-
-def _numbers(side: Side) -> Any:
-    if not side.has_labels:
-        return side.values
-    numbers = as_numbers(side.labels)
-    if None in numbers:
-        word = repr(side.labels[numbers.index(None)])
-        raise InputError(
-            f"Cannot compare {side.shown} with numbers, because it holds {word}. Put a label in quotes.", cells=[word]
-        )
-    return side.by_row(np.array(numbers, float))
-
-
-def _numbers_against_text(side: Side, text: str) -> InputError:
-    return InputError(f"Cannot compare {side.shown} with the text {text}. Remove the quotes from a number or a column.")

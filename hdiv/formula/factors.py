@@ -19,8 +19,7 @@ from formulaic.utils.cast import as_columns
 
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError, listing
-from hdiv.formula.evaluation import Evaluator
-from hdiv.formula.syntax import Vocabulary
+from hdiv.formula.evaluation import Evaluator, Vocabulary
 from hdiv.read.labels import Levels, number_label
 from hdiv.read.used import Form, UsedColumns, can_hold
 

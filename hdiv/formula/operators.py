@@ -1,7 +1,8 @@
 """From a formula's text to the terms of each role. formulaic parses it, and the operators are applied here.
 
 They mean what they do in formulaic, and give terms in the same order. But they count their work, and refuse
-what formulaic would pass over in silence, such as x**2, which is x itself.
+what formulaic would pass over in silence, such as x**2, which is x itself. Both need the terms on each side of each
+operator, which formulaic's `get_terms` does not show.
 """
 
 import re
@@ -13,7 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
 
-from hdiv.formula.syntax import STRING
+from hdiv.formula.evaluation import STRING
 
 MAX_TERMS = 50_000
 _MAX_PRODUCTS = 1_000_000

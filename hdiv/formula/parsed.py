@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from hdiv.errors import InputError, Notice, listing
+from hdiv.formula.evaluation import IN_FORMULAS, Use, Vocabulary
 from hdiv.formula.factors import Factor, FactorMaker, Numbers, Piece, Span
 from hdiv.formula.operators import Factors, TermList, Unusable, divide
 from hdiv.formula.products import ProductMaker
-from hdiv.formula.syntax import IN_FORMULAS, Use, Vocabulary
 from hdiv.formula.terms import ROLES, Term, constant_term
 from hdiv.read.names import Names
 from hdiv.read.used import UsedColumns

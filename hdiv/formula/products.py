@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ class ProductMaker:
 
     def count(self, piece: Piece, source: str) -> None:
         """Refuse a formula with too many columns, before any is named."""
-        numbers = math.prod(_width(part) for part in _numeric(piece))
+        numbers = math.prod(len(part.factor.column_names(part.is_reduced)) for part in _numeric(piece))
         self._numbers += numbers
         self._count += numbers * len(self._wanted_cells(piece))
         if self._count > MAX_COLUMNS or self._numbers > MAX_TERMS:
@@ -64,9 +64,9 @@ class ProductMaker:
         where = [[*numeric, *categorical].index(part) for part in piece]
         placed = []
         for fields in product(*(names[part] for part in numeric)):
-            multiplier = partial(_multiply, list(zip(numeric, fields, strict=True)), scale)
-            coding = self._coding(cells, multiplier(), source) if categorical and (numeric or scale != 1) else None
-            coding = coding or Coding(cells.codes)
+            multiplier = partial(_multiply, [part.factor for part in numeric], fields, scale)
+            is_scaled = categorical and (numeric or scale != 1)
+            coding = self._coding(cells, multiplier(), source) if is_scaled else Coding(cells.codes)
             for cell, cell_levels in zip(wanted.tolist(), levels, strict=True):
                 chosen = [*fields, *cell_levels]
                 place = [chosen[j] for j in where]
@@ -76,7 +76,7 @@ class ProductMaker:
         return [term for _, term in sorted(placed, key=operator.itemgetter(0))]
 
     def _coding(self, cells: Cells, multiplier: Floats, source: str) -> Coding:
-        values = np.broadcast_to(multiplier, len(cells.codes)) if np.isscalar(multiplier) else multiplier
+        values = np.broadcast_to(multiplier, len(cells.codes))
         self._columns.check_finite(values, source)
         return Coding(cells.codes, values)
 
@@ -117,21 +117,7 @@ def _numeric(piece: Piece) -> list[Part]:
     return [part for part in piece if isinstance(part.factor, Numbers)]
 
 
-def _width(part: Part) -> int:
-    return len(part.factor.column_names(part.is_reduced))
-
-
-def _multiply(chosen: Sequence[tuple[Part, int]], scale: float) -> Floats:
-    """Bases are multiplied first and single columns last, as formulaic does, so that the rounding is the same."""
-
-    def column(part: Part, j: int) -> Floats:
-        assert isinstance(part.factor, Numbers)
-        return part.factor.column(j)
-
+def _multiply(factors: Sequence[Any], fields: Sequence[int], scale: float) -> Any:
+    """The product of one column of each factor. With no factors it is `scale` itself."""
     with np.errstate(all="ignore"):
-        factors = [column(part, j) for part, j in chosen if _width(part) > 1]
-        if single := [(part, j) for part, j in chosen if _width(part) == 1]:
-            factors.append(reduce(operator.mul, (column(part, j) for part, j in single)))
-        values: Any = reduce(operator.mul, factors) if factors else 1.0
-        # Adding 0 turns -0 into 0, whose bits differ and would change the cache's keys.
-        return (values if scale == 1 else scale * values) + 0.0
+        return math.prod((factor.column(j) for factor, j in zip(factors, fields, strict=True)), start=scale)

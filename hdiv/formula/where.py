@@ -16,11 +16,11 @@ import pandas as pd
 
 from hdiv.arrays import Bools
 from hdiv.errors import InputError, Notice
-from hdiv.formula.evaluation import Evaluator, Side
-from hdiv.formula.syntax import IN_WHERE, STRING, Vocabulary, comparisons
+from hdiv.formula.comparisons import Side
+from hdiv.formula.evaluation import IN_WHERE, STRING, Evaluator, Vocabulary, links_of
 from hdiv.read.labels import similar_labels
-from hdiv.read.names import Names
-from hdiv.read.table import DataTable
+from hdiv.read.names import Names, UnknownName
+from hdiv.read.table import ColumnError, DataTable
 from hdiv.read.used import Form, UsedColumns
 
 # As in Stata, R and pandas' query, these bind less tightly than comparisons.
@@ -75,18 +75,16 @@ class Where:
             self.uses = list(dict.fromkeys(self._vocabulary.uses(self._tree)))
         except RecursionError:
             raise self._unreadable() from None
-        except InputError as error:
-            is_bare_word = str(error).startswith("There is no column")
-            raise InputError(f"{error}{' If it is a label, put it in quotes.' * is_bare_word}", error.cells) from None
+        except UnknownName as error:
+            raise InputError(f"{error} If it is a label, put it in quotes.", error.cells) from None
         if not self.uses:
             raise InputError(f"where={text!r:.200} names no column. {_EXAMPLE}")
 
     def pick(self, table: DataTable) -> Picked:
         try:
             columns = UsedColumns(table, self.uses)
-        except InputError as error:
-            hint = " In where, put a label or a date in quotes." if str(error).startswith("Column") else ""
-            raise InputError(f"{error}{hint}", error.cells) from None
+        except ColumnError as error:
+            raise InputError(f"{error} In where, put a label or a date in quotes.", error.cells) from None
         truth = _Judge(self._vocabulary, columns).truth(self._tree)
         unknown = ~(truth.true | truth.false)
         if not truth.true.any():
@@ -121,13 +119,12 @@ class _Judge(Evaluator):
     def truth(self, node: ast.expr) -> Verdict:
         match node:
             case ast.BoolOp(op=word, values=conditions):
-                return reduce(
-                    Verdict.both if isinstance(word, ast.And) else Verdict.either, map(self.truth, conditions)
-                )
+                join = Verdict.both if isinstance(word, ast.And) else Verdict.either
+                return reduce(join, map(self.truth, conditions))
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return self.truth(operand).negated()
             case ast.Compare(ops=[_, _, *_]):
-                links = (ast.Compare(left, [relation], [right]) for left, relation, right in comparisons(node))
+                links = (ast.Compare(left, [relation], [right]) for left, relation, right in links_of(node))
                 return reduce(Verdict.both, map(self.truth, links))
         self._unknown = np.False_
         holds = np.asarray(self.condition(node))

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import datetime, time
 from decimal import Decimal
-from fnmatch import fnmatch
 from numbers import Real
 from typing import Any, NamedTuple, TypeAlias
 from unicodedata import normalize
@@ -17,12 +16,11 @@ from pandas.api import types
 from pandas.api.types import is_numeric_dtype
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.errors import InputError
 from hdiv.read import numbers
 from hdiv.read.file import decode_all
 from hdiv.read.numbers import MISSING, TRUTH, DecimalEvidence, is_number
 from hdiv.read.options import setting
-from hdiv.read.table import DataTable, folded
+from hdiv.read.table import ColumnError, DataTable
 
 Column: TypeAlias = Floats | pd.Categorical
 """NaN marks a missing value."""
@@ -53,9 +51,9 @@ class _Distinct(NamedTuple):
         row = int(np.argmax(self.codes == cell)) + 1
         return f"Column {self.name!r} has {self._shown(cell)} in data row {row}"
 
-    def error(self, cell: int, rest: str, *quoted: str) -> InputError:
+    def error(self, cell: int, rest: str, *quoted: str) -> ColumnError:
         """`quoted` are the parts of `rest` that give the cell away."""
-        return InputError(self.where(cell) + rest, cells=[*quoted, self._shown(cell)])
+        return ColumnError(self.where(cell) + rest, cells=[*quoted, self._shown(cell)])
 
     def _shown(self, cell: int) -> str:
         return f"{str(self.cells[cell])!r:.60}"
@@ -67,10 +65,7 @@ def as_labels(series: pd.Series, name: str, table: DataTable) -> pd.Categorical:
     _warn_if_rounded(column, series, table)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _labels(column, table, is_declared=True).set_ordered(series.cat.ordered)
-    # Programs may name the dummies of `read.categorical`, which have always spelt out the time.
-    if not any(fnmatch(folded(column.name), folded(pattern)) for pattern in table.options.categorical):
-        column = column._replace(cells=_without_midnight(column.cells))
-    return _labels(column, table, is_declared=False)
+    return _labels(column._replace(cells=_without_midnight(column.cells)), table, is_declared=False)
 
 
 def interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None = None) -> Column:
@@ -78,9 +73,9 @@ def interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None
     if isinstance(series.dtype, pd.CategoricalDtype):
         return as_labels(series, name, table)
     if types.is_complex_dtype(series):
-        raise InputError(f"Column {name!r} holds {series.dtype} values. Convert them to real numbers.")
+        raise ColumnError(f"Column {name!r} holds {series.dtype} values. Convert them to real numbers.")
     if series.dtype.kind in "mM":
-        raise InputError(
+        raise ColumnError(
             f"Column {name!r} holds {series.dtype} values. Convert them to real numbers, or for a dummy for each, "
             f"write C({name}) in a formula or pass {setting('categorical', name)}."
         )
@@ -120,7 +115,7 @@ def _distinct(series: pd.Series, name: str, table: DataTable) -> _Distinct:
         else:
             codes, values = pd.factorize(series)
     except (TypeError, NotImplementedError):
-        raise InputError(f"Column {name!r} holds lists or other containers. Give one value a cell.") from None
+        raise ColumnError(f"Column {name!r} holds lists or other containers. Give one value a cell.") from None
     if _is_single(values):
         values = pd.Index(numbers.as_typed(numbers_without_declared(_floats(values), table)))
     # pandas would convert Arrow's cells one by one.

@@ -15,7 +15,7 @@ from hdiv.errors import InputError, listing
 from hdiv.read.file import File
 from hdiv.read.numbers import as_typed
 from hdiv.read.options import ReadOptions
-from hdiv.read.table import DataTable, clean_name
+from hdiv.read.table import ColumnError, DataTable, clean_name
 
 _CELLS_AT_ONCE = 2**22
 
@@ -64,7 +64,7 @@ def from_polars(columns: Sequence[Any]) -> DataTable:
             return to_series(pa.chunked_array([columns[j].to_arrow()]), is_label)
         except pa.ArrowException:
             name, kind = columns[j].name, columns[j].dtype
-            raise InputError(f"Column {name!r} is of type {kind}. Cast it to Float64, Int64 or String.") from None
+            raise ColumnError(f"Column {name!r} is of type {kind}. Cast it to Float64, Int64 or String.") from None
 
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
         return (converted(j, j in labels) for j in batch)

@@ -22,6 +22,10 @@ _NOT_AN_EXPRESSION = (
 )
 
 
+class UnknownName(InputError):
+    """A name or a glob matches nothing."""
+
+
 class Names:
     """The names of a table's columns, or of a model's terms."""
 
@@ -85,19 +89,19 @@ class Names:
             raise InputError(f"{self.counts[name]} {self.kind}s are named {name!r}. Rename the duplicates.")
         return name
 
-    def _unknown(self, message: str, typed: str) -> InputError:
+    def _unknown(self, message: str, typed: str) -> UnknownName:
         if foreign := re.match(FOREIGN_DUMMIES, typed):
             column = foreign["dummies"]
-            return InputError(f"{message} For dummies, write C({column}) in a formula, or absorb={column!r}.")
+            return UnknownName(f"{message} For dummies, write C({column}) in a formula, or absorb={column!r}.")
         words = re.findall(r"[\w.]+", typed)
         if self.kind == "column" and _OPERATOR.search(typed) and any(word in self.counts for word in words):
             # The nearest name would be one of its parts, which is another model.
-            return InputError(f"{message} {_NOT_AN_EXPRESSION}")
+            return UnknownName(f"{message} {_NOT_AN_EXPRESSION}")
         if not self.counts:
-            return InputError(message)
+            return UnknownName(message)
         offer = suggest(typed, self.counts).strip() or f"The {self.kind}s are {listing(self.counts)}."
         # In a file that lacks its header, the names are a row of the data.
-        return InputError(f"{message} {offer}", cells=[offer])
+        return UnknownName(f"{message} {offer}", cells=[offer])
 
 
 def table_names(table: DataTable) -> Names:

@@ -13,7 +13,7 @@ from hdiv.read.dates import DAY, Calendar, Instants
 from hdiv.read.file import File, check_fits, decode
 from hdiv.read.options import ReadOptions, setting
 from hdiv.read.statistical import COPIES, library
-from hdiv.read.table import DataTable, clean_name
+from hdiv.read.table import ColumnError, DataTable, clean_name
 
 Path: TypeAlias = tuple[str, ...]
 """The names that lead to an object, through a workspace and its lists."""
@@ -112,7 +112,7 @@ def _calendar(column: _Object) -> Calendar | None:
 def _series(name: str, column: _Object, rows: int) -> pd.Series:
     """A time series, or a matrix of one column as from scale(), is its values."""
     if column.kind not in ("LGL", "INT", "REAL", "CPLX", "STR") or len(column.node.value) != rows:
-        raise InputError(
+        raise ColumnError(
             f"Column {name!r} holds a list, bytes or a matrix of several columns. In R, make plain columns of it, as "
             "do.call(data.frame, x) does for a matrix."
         )

@@ -21,6 +21,10 @@ Reader = Callable[["DataTable", Sequence[int], set[int]], Iterator[pd.Series]]
 Grid = Sequence[Sequence[str]]
 
 
+class ColumnError(InputError):
+    """A column holds something that cannot be read in the form that was asked for."""
+
+
 @dataclass(frozen=True)
 class DataTable:
     """One fit's view of a source. `open_table` makes it, and `iter_columns` reads it."""

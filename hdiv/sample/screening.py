@@ -14,7 +14,6 @@ from hdiv.sample.matrix import Matrix, Scaling
 from hdiv.sample.needs import Needs, can_keep
 from hdiv.sample.redundancy import ControlSpan, copies, first_spanned, separated, spanned_by_earlier
 
-_SPANNED = "spanned by earlier columns"
 _MOST_SEARCHED = 20
 """Among more controls than can be kept, each target needs a search of its own, so only a few get one."""
 
@@ -29,6 +28,8 @@ class Screening:
         self.needs = needs
         self.dropped: dict[int, str] = {}
         self.unidentified: dict[int, str] = {}
+        self.spanned: list[int] = []
+        """The controls and instruments that were dropped because earlier ones span them."""
 
     def live(self, *roles: str) -> list[int]:
         return [j for role in roles for j, own in enumerate(self.roles) if own == role and j not in self.dropped]
@@ -41,12 +42,13 @@ class Screening:
         for j, reason in flat.items():
             self._drop(j, reason)
         self._drop_copies({*named, *keep})
-        spanned = self._spanned() if self.needs.full_rank else []
+        self.spanned = self._find_spanned() if self.needs.full_rank else []
         control_targets = [j for j in self.live("controls") if self.names[j] in targets]
-        if any(self.roles[j] == "controls" for j in spanned) or (control_targets and not self.needs.full_rank):
+        has_spanned_control = any(self.roles[j] == "controls" for j in self.spanned)
+        if has_spanned_control or (control_targets and not self.needs.full_rank):
             self._mark_undetermined(control_targets)
-        for j in spanned:
-            self._drop(j, _SPANNED)
+        for j in self.spanned:
+            self._drop(j, "spanned by earlier columns")
         if self.needs.full_rank:
             self._check_rows(absorbed_rank)
         span = self._control_span()
@@ -57,25 +59,19 @@ class Screening:
             self._check_order_condition(span)
             self._check_first_stage_errors(rows_left)
         if not self.needs.full_rank:
-            self._separate(
-                [j for j in self._dense("controls") if self.names[j] in keep and self.names[j] not in targets]
-            )
+            only_kept = set(keep) - set(targets)
+            self._separate([j for j in self._dense("controls") if self.names[j] in only_kept])
 
-    def _drop(self, j: int, reason: str) -> None:
+    def _drop(self, j: int, reason: str, article: str = "") -> None:
         self.dropped[j] = reason
         if self.roles[j] == "endogenous":
-            self.unidentified[j] = f"it is {'a ' * reason.startswith('copy')}{reason}"
+            self.unidentified[j] = f"it is {article}{reason}"
 
     def _dense(self, *roles: str) -> list[int]:
         return [j for j in self.live(*roles) if self.matrix.columns.is_dense[j]]
 
     def _values(self, j: int) -> Floats:
         return self.matrix.columns.select(slice(j, j + 1)).times(np.ones(1))
-
-    def _with_all_dense(self, *roles: str) -> tuple[Columns, np.ndarray]:
-        """The live coded columns of some roles and the whole dense block, which is not copied, and their places."""
-        places = np.union1d(np.flatnonzero(self.matrix.columns.is_dense), self.live(*roles)).astype(int)
-        return self.matrix.columns.select(places), places
 
     def _drop_copies(self, preferred: Collection[str]) -> None:
         controls = sorted(self.live("controls"), key=lambda j: self.names[j] not in preferred)
@@ -86,27 +82,33 @@ class Screening:
                 raise InputError(f"{pair}, the outcome. Remove it from {self.roles[j]}.")
             if (self.roles[original], self.roles[j]) == ("endogenous", "instruments"):
                 raise InputError(f"The instrument {pair}, which is endogenous. Remove it, or make that a control.")
-            self._drop(j, f"copy of {self.names[original]!r}")
+            self._drop(j, f"copy of {self.names[original]!r}", article="a ")
             if (self.roles[original], self.roles[j]) == ("controls", "endogenous"):
                 self.unidentified[original] = f"the endogenous {self.names[j]!r} is a copy of it"
 
-    def _spanned(self) -> list[int]:
+    def _find_spanned(self) -> list[int]:
         """The controls and instruments that earlier ones span. Within a role, coded columns count as the earlier."""
+        with_instruments = self._spanned_among("controls", "instruments")
+        if not self.matrix.columns.sets:
+            return with_instruments
+        # Coded instruments would count as earlier than dense controls, so the controls are searched alone.
+        return self._spanned_among("controls") + [j for j in with_instruments if self.roles[j] == "instruments"]
+
+    def _spanned_among(self, *roles: str) -> list[int]:
         whole, scaling = self.matrix.columns, self.matrix.scaling
         tolerances = np.where(np.array(self.roles) == "controls", scaling.span_tolerances, scaling.tolerances)
-        dense_places = np.flatnonzero(whole.is_dense)
-        found: list[int] = []
-        for roles in (("controls",), ("controls", "instruments"))[not whole.sets :]:
-            columns, places = self._with_all_dense(*roles)
-            order = self.matrix.place(self._dense(*roles)).tolist()
-            net = Projection(columns, among=np.zeros(len(places), bool)) if columns.sets else None
-            spanned = dense_places[spanned_by_earlier(net.net if net else whole.dense, order, tolerances[dense_places])]
-            if net is not None:
-                coded = np.concatenate([places[columns.set_of == s] for s in range(len(columns.sets))])
-                redundant = net.dummies.redundant() - sum(effect.levels for effect in whole.effects.sets)
-                spanned = np.r_[spanned, coded[redundant[redundant >= 0]]]
-            found += [int(j) for j in spanned if not whole.sets or self.roles[j] == roles[-1]]
-        return found
+        dense = np.flatnonzero(whole.is_dense)
+        order = self.matrix.place(self._dense(*roles)).tolist()
+        # With the whole dense block, so that it is not copied.
+        places = np.union1d(dense, self.live(*roles)).astype(int)
+        columns = whole.select(places)
+        if not columns.sets:
+            return dense[spanned_by_earlier(whole.dense, order, tolerances[dense])].tolist()
+        on_coded = Projection(columns, among=np.zeros(len(places), bool))
+        spanned = dense[spanned_by_earlier(on_coded.net, order, tolerances[dense])]
+        coded = np.concatenate([places[columns.set_of == s] for s in range(len(columns.sets))])
+        redundant = on_coded.dummies.redundant() - whole.effects.levels
+        return [*spanned.tolist(), *coded[redundant[redundant >= 0]].tolist()]
 
     def _mark_undetermined(self, targets: list[int]) -> None:
         """A control that others span has no coefficient of its own, whichever of them a method happens to drop."""
@@ -216,6 +218,8 @@ def _own_instrument(name: str, spanning: list[str]) -> InputError:
 
 @dataclass(frozen=True, eq=False)
 class LateTargets:
+    """What it takes to screen controls that become targets after the sample was built, as in `lincom`."""
+
     matrix: Matrix
     """The live columns, and the coded controls that were dropped because others span them."""
     needs: Needs
@@ -224,8 +228,9 @@ class LateTargets:
     @classmethod
     def of(cls, screening: Screening, live: Sequence[int], compacted: Columns, standardize: bool) -> "LateTargets":
         whole = screening.matrix
-        spanned = [j for j, reason in sorted(screening.dropped.items()) if reason.startswith("spanned")]
-        spanned = [j for j in spanned if whole.roles[j] == "controls" and not whole.columns.is_dense[j]]
+        spanned = [
+            j for j in sorted(screening.spanned) if whole.roles[j] == "controls" and not whole.columns.is_dense[j]
+        ]
         extra, places = whole.columns.select(np.array(spanned, int)), [*live, *spanned]
         set_of = np.r_[compacted.set_of, extra.set_of + len(compacted.sets)]
         columns = Columns(compacted.dense, compacted.effects, [*compacted.sets, *extra.sets], set_of)

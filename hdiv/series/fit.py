@@ -100,17 +100,17 @@ def _with_given_size(model: SeriesModel, fit: Fitter, terms: int) -> SeriesResul
 def _with_chosen_size(model: SeriesModel, fit: Fitter) -> SeriesResult:
     """2SLS compares the sizes, and the user's method then fits the one chosen."""
     ladder = LADDERS[model.kind]
-    model.check_endogenous(model.candidate(ladder[0]))
+    smallest = model.candidate(ladder[0])
+    model.check_endogenous(smallest)
     compared = model
     if not _has_room(model, model.candidate(ladder[1])):
-        compared = _selected(model, fit(model.candidate(ladder[0])))
+        compared = _selected(model, smallest, fit(smallest))
     two_stage = TwoStage(compared)
     fits = supported_fits(two_stage, map(compared.candidate, ladder))
     if not fits:
-        expansion = model.candidate(ladder[0])
-        result = fit(expansion)
-        level = level_of(model, expansion.basis, result.params.to_numpy(), None)
-        return SeriesResult(result, model, expansion.basis, level, Adaptation(None, []))
+        result = fit(smallest)
+        level = level_of(model, smallest.basis, result.params.to_numpy(), None)
+        return SeriesResult(result, model, smallest.basis, level, Adaptation(None, []))
     choice = choose(fits, two_stage)
     while True:
         chosen = fits[choice.index]
@@ -136,11 +136,11 @@ def _has_room(model: SeriesModel, expansion: Expansion) -> bool:
     return 2 * (len(model.controls) + len(expansion.instruments)) <= len(model.x)
 
 
-def _selected(model: SeriesModel, pilot: Result) -> SeriesModel:
-    """The model with only the controls and instruments that a first fit used."""
+def _selected(model: SeriesModel, expansion: Expansion, pilot: Result) -> SeriesModel:
+    """The model with only the controls and instruments that a first fit, of this expansion, used."""
     controls = pilot.diagnostics.selected_controls
     instruments = pilot.diagnostics.selected_instruments
-    sources = {name.rpartition("[")[0] for name in instruments.index[instruments > 0]}
+    sources = {term.source for term in expansion.instruments if instruments.get(term.name, 0) > 0}
     return replace(
         model,
         controls=[term for term in model.controls if controls.get(term.name, 0) > 0],

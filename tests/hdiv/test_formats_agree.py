@@ -264,3 +264,10 @@ def test_a_workbook_of_one_series_is_found_under_or_beside_its_description(tmp_p
         series.to_excel(book, sheet_name=sheet, startrow=5 * (sheet == "About"), index=False)
     result = hdiv.fit(path, "RATE ~ I(date >= '2020-02-01')", method="ols")
     assert result.params.iloc[0] == pytest.approx(series.RATE[31:].mean() - series.RATE[:31].mean())
+
+
+def test_a_date_is_named_alike_however_it_is_declared_a_category(iv_frame):
+    frame = iv_frame().assign(day=lambda f: DAYS[f.index % 5])
+    declared = hdiv.fit(frame, "y ~ day", method="ols", read={"categorical": "day"})
+    assert "day[T.2019-12-30]" in declared.params
+    assert "C(day)[T.2019-12-30]" in hdiv.fit(frame, "y ~ C(day)", method="ols").params
