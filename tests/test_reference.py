@@ -44,7 +44,8 @@ METHODS_OF_RESULT = [
 
 def test_every_public_name_is_listed():
     assert {f"hdiv.{name}" for name in hdiv.__all__} <= set(NAMES)
-    assert public(hdiv.Result) | public(Diagnostics) <= quoted(section("Results"))
+    for_own_use = {"record"}
+    assert (public(hdiv.Result) | public(Diagnostics)) - quoted(section("Results")) <= for_own_use
 
 
 @pytest.mark.parametrize("name", NAMES + METHODS_OF_RESULT)
