@@ -12,12 +12,14 @@ from typing import Annotated, Any, Literal
 from annotated_types import Ge, Le
 
 from hdiv.errors import InputError
-from hdiv.read.options import plain_options
+from hdiv.read.options import plain_options, read_options
 from hdiv.validation import Declared, Level, Name, Names, Rule, Text, check_level, one_or_many, setting
 
 DEFAULT_METHOD = "refit"
 MOST_SPLITS = 10_000
 """Fifty times the paper's 200. The median has long stopped moving by then."""
+MOST_REPS = 100_000
+"""A coverage is then known to 0.0007."""
 
 
 def _all_or_names(value: Any) -> Any:
@@ -30,6 +32,10 @@ Targets = Annotated[
 ]
 Read = Annotated[Mapping[Any, Any], Rule("{name} must be a dict such as {{'decimal': ','}}, not {value!r}.")]
 Hypotheses = Annotated[tuple[str, ...], Rule('{name} takes text such as "d1 - d2 = 0", not {value!r}.', one_or_many)]
+Quoted = Annotated[str, Rule("{name} must be text in quotes, not {value!r}.")]
+Subtable = Annotated[Mapping[str, Any], Rule("{name} must be a table such as [table], not {value!r}.")]
+Reps = Annotated[int, Ge(1), Le(MOST_REPS)]
+Placebos = Annotated[int, Ge(0), Le(MOST_REPS)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +65,7 @@ class Settings(Declared):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("read", plain_options(self.read))
+        read_options(self.read)
         if self.formula is not None and (self.outcome or self.endogenous or self.controls or self.instruments):
             raise InputError("Give a formula, or outcome, endogenous, controls and instruments, but not both.")
         if self.formula is None and self.outcome is None:
@@ -85,3 +92,32 @@ class Requests(Declared):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_level(self.level)
+
+
+@dataclass(frozen=True)
+class SpecificationKeys(Declared):
+    """What a study's specification has beside its `Settings` and `Requests`."""
+
+    data: Quoted | None = setting(None, "The data file.")
+    by: Names = setting((), "Columns for each of whose levels the model is fitted.", "NAMES")
+
+
+@dataclass(frozen=True)
+class StudyKeys(Declared):
+    """What applies to a whole study."""
+
+    out: Quoted | None = setting(None, "Write the results and their plots here.", "FOLDER")
+    cache: Quoted | None = setting(None, "Where stages are kept. It can hold rows of the data.", "FOLDER|URL")
+    dask: Quoted | None = setting(None, "A Dask scheduler such as tcp://host:8786, or local.", "ADDRESS")
+    n_jobs: int = setting(-1, "Threads, or workers for --dask local; -1 for all cores.")
+    level: Level = setting(Requests.level, "Confidence level.")
+    table: Subtable | None = setting(None, "How the table of all specifications looks.")
+
+
+@dataclass(frozen=True)
+class AuditKeys(Declared):
+    """What only an audit reads of a study."""
+
+    methods: Names | None = setting(None, "By default the study's, with refit, ujive and 2sls.", "NAMES", "--method")
+    reps: Reps = setting(200, "Samples to rebuild. By default 200.")
+    placebos: Placebos | None = setting(None, "Shuffles of the instruments. By default a quarter of reps.")

@@ -6,7 +6,7 @@ this module words the refusal. pydantic loads on first use, so that `hdiv --help
 
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
 from numbers import Integral, Real
@@ -100,9 +100,9 @@ def check_keys(kind: str, given: Iterable[Any], known: Collection[str]) -> None:
             raise InputError(f"Unknown {kind} {key!r}.{suggest(str(key), known)}")
 
 
-def setting(default: Any, help: str, metavar: str | None = None) -> Any:
-    """A field of a `Declared` record, with what its flag shows in `--help`."""
-    metadata = {"help": help, "metavar": metavar}
+def setting(default: Any, help: str, metavar: str | None = None, alias: str | None = None) -> Any:
+    """A field of a `Declared` record, with what its flag shows in `--help`, and any second spelling of that flag."""
+    metadata = {"help": help, "metavar": metavar, "alias": alias}
     return (
         field(default_factory=dict, metadata=metadata) if default == {} else field(default=default, metadata=metadata)
     )
@@ -124,6 +124,11 @@ class Declared:
         """From settings as users give them: None for a default, and one name or a list for a list."""
         check_keys(f"{cls._PREFIX.replace('.', ' ')}setting", settings, cls.names())
         return cls(**{name: value for name, value in settings.items() if value is not None})
+
+    @classmethod
+    def among(cls, settings: Mapping[str, Any]) -> Self:
+        """From those of `settings` that are its own."""
+        return cls.of(**{name: settings[name] for name in cls.names() if name in settings})
 
     def __post_init__(self) -> None:
         for each in fields(self):

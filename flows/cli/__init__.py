@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import hdiv
-from hdiv.flows.cli import audit, fitting, options, pipeline, upkeep
+from hdiv.flows.cli import fitting, options, pipeline, upkeep
 from hdiv.flows.console import explanation, show_warnings
 
 app = typer.Typer(
@@ -25,7 +25,7 @@ _COMMANDS = (
     fitting.series,
     fitting.compare,
     pipeline.run,
-    audit.audit,
+    pipeline.audit,
     pipeline.demo,
     pipeline.simulate,
     pipeline.schedule,

@@ -14,51 +14,48 @@ from typing import Annotated, Any, get_args, get_origin
 from typer import Argument, Option
 
 from hdiv.errors import InputError
+from hdiv.methods.registry import METHODS
 from hdiv.read.options import LIST_OPTIONS
-from hdiv.settings import Requests, Settings
-from hdiv.validation import Declared, without_none
+from hdiv.settings import AuditKeys, Requests, Settings, StudyKeys
+from hdiv.validation import Declared, one_of, without_none
 
 DEFAULT_CACHE = "artifacts/cache"
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
 _BYTES = {"": 1, "b": 1} | {f"{p}{s}": 1000**k for k, p in enumerate("kmgt", 1) for s in ("", "b")}
+_CHOICES = {"method": METHODS}
+"""Settings whose values a registry lists. `Spec` checks them too, but only once the libraries have loaded."""
 
 Command = Callable[..., None]
 
 
-def _help(record: type[Declared], name: str) -> Any:
-    return Option(help=record.__dataclass_fields__[name].metadata["help"])
+def _option(record: type[Declared], name: str) -> Any:
+    """The flag of one declared setting, for a command that gives it a default of its own."""
+    declared = record.__dataclass_fields__[name].metadata
+    return Option(help=declared["help"], metavar=declared["metavar"])
 
 
 Data = Annotated[Path, Argument(metavar="DATA", help="A text, Parquet, Feather, Stata, Excel, SPSS, SAS or R file.")]
 StudyFile = Annotated[Path, Argument(metavar="STUDY.toml", help="A study file.")]
-Splits = Annotated[int, _help(Settings, "splits")]
-Seed = Annotated[int, _help(Settings, "seed")]
-Level = Annotated[float, _help(Requests, "level")]
-Jobs = Annotated[int, Option(help="Threads, or workers for --dask local; -1 for all cores.")]
-Cache = Annotated[str, Option(metavar="FOLDER|URL", help="Where stages are kept. It can hold rows of the data.")]
+Splits = Annotated[int, _option(Settings, "splits")]
+Seed = Annotated[int, _option(Settings, "seed")]
+Level = Annotated[float, _option(Requests, "level")]
+Jobs = Annotated[int, _option(StudyKeys, "n_jobs")]
+Cache = Annotated[str, _option(StudyKeys, "cache")]
+Dask = Annotated[str | None, _option(StudyKeys, "dask")]
+Out = Annotated[Path | None, _option(StudyKeys, "out")]
 NoCache = Annotated[bool, Option("--no-cache", help="Keep nothing.")]
-Dask = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler such as tcp://host:8786, or local.")]
-Out = Annotated[Path | None, Option(metavar="FOLDER", help="Write the results and their plots here.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON.")]
 
 
 def flags(parameter: str, record: type[Declared], without: Collection[str] = ()) -> Callable[[Command], Command]:
     """Give a command one flag for each field of `record`. Its `parameter` gets them as a dict for `record.of`."""
-    declared = [field for field in fields(record) if field.name not in without]
+    return _with_flags(parameter, [field for field in fields(record) if field.name not in without], has_defaults=True)
 
-    def decorate(command: Command) -> Command:
-        @wraps(command)
-        def with_flags(**given: Any) -> None:
-            settings = {field.name: _value(field, given.pop(field.name)) for field in declared}
-            command(**given, **{parameter: settings})
 
-        parameters: list[inspect.Parameter] = []
-        for own in inspect.signature(command).parameters.values():
-            parameters += map(_flag, declared) if own.name == parameter else [own.replace(kind=own.KEYWORD_ONLY)]
-        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        return with_flags
-
-    return decorate
+def overrides(*names: str) -> Callable[[Command], Command]:
+    """Give a command flags for these keys of a study file. Its `overrides` gets those that are given, as a dict."""
+    keys = {field.name: field for record in (Settings, StudyKeys, AuditKeys) for field in fields(record)}
+    return _with_flags("overrides", [keys[name] for name in names], has_defaults=False)
 
 
 def listed(values: list[str] | None) -> list[str]:
@@ -93,19 +90,41 @@ def show_warnings_plainly() -> None:
     warnings.showwarning = show
 
 
-def _flag(field: Field[Any]) -> inspect.Parameter:
+def _with_flags(parameter: str, declared: list[Field[Any]], has_defaults: bool) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def with_flags(**given: Any) -> None:
+            values = {field.name: _value(field, given.pop(field.name)) for field in declared}
+            command(**given, **{parameter: {name: value for name, value in values.items() if value is not None}})
+
+        parameters: list[inspect.Parameter] = []
+        for own in inspect.signature(command).parameters.values():
+            if own.name == parameter:
+                parameters += [_flag(field, has_defaults) for field in declared]
+            else:
+                parameters.append(own.replace(kind=own.KEYWORD_ONLY))
+        with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return with_flags
+
+    return decorate
+
+
+def _flag(field: Field[Any], has_default: bool) -> inspect.Parameter:
     """Typer only turns the text into a number or a list. The record checks it, so the messages are Python's."""
     kind = without_none(field.type)
     kind = get_args(kind)[0] if get_origin(kind) is Annotated else kind
-    default = field.default
+    default = field.default if has_default else None
     if _reader(field):
         kind = list[str]
         default = None
     elif kind not in (bool, int, float):
         kind = str
+    about = field.metadata
     # A switch that is off by default needs no --no- form.
-    spelling = [f"--{field.name.replace('_', '-')}"] if default is False else []
-    annotation = Annotated[kind | None, Option(*spelling, **field.metadata)]  # type: ignore[valid-type]
+    is_spelt_out = default is False or about["alias"]
+    spellings = filter(None, [f"--{field.name.replace('_', '-')}", about["alias"]]) if is_spelt_out else ()
+    help = f"One of {', '.join(_CHOICES[field.name])}." if field.name in _CHOICES else about["help"]
+    annotation = Annotated[kind | None, Option(*spellings, help=help, metavar=about["metavar"])]  # type: ignore[valid-type]
     return inspect.Parameter(field.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
 
 
@@ -114,6 +133,8 @@ def _reader(field: Field[Any]) -> Callable[[list[str]], Any] | None:
 
 
 def _value(field: Field[Any], given: Any) -> Any:
+    if given is not None and field.name in _CHOICES:
+        return one_of(field.name, given, _CHOICES[field.name])
     read = _reader(field)
     return (read(given) or None) if read and given is not None else given
 

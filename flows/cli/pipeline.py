@@ -12,28 +12,9 @@ from hdiv.flows.cli import options as o
 from hdiv.flows.console import cache_use, set_up_console
 
 
-def run(
-    study: o.StudyFile,
-    dask: o.Dask = None,
-    splits: Annotated[int | None, Option(help="In place of the file's.")] = None,
-    seed: Annotated[int | None, Option(help="In place of the file's.")] = None,
-    method: Annotated[str | None, Option(help="In place of the file's.")] = None,
-    n_jobs: Annotated[int | None, Option(help="In place of the file's.")] = None,
-    cache: Annotated[str | None, Option(help="In place of the file's.")] = None,
-    out: Annotated[str | None, Option(help="In place of the file's.")] = None,
-    json: o.Json = False,
-) -> None:
-    """Run a study file as a Prefect flow. The same command resumes it."""
-    given = {
-        "dask": dask,
-        "splits": splits,
-        "seed": seed,
-        "method": method,
-        "n_jobs": n_jobs,
-        "cache": cache,
-        "out": out,
-    }
-    overrides = {name: value for name, value in given.items() if value is not None}
+@o.overrides("dask", "splits", "seed", "method", "n_jobs", "cache", "out")
+def run(study: o.StudyFile, overrides: dict[str, Any], json: o.Json = False) -> None:
+    """Run a study file as a Prefect flow. Flags take the place of the file's keys. The same command resumes it."""
     from hdiv.fitting.result import Result
     from hdiv.study.output import Output
     from hdiv.study.running import failures_logged
@@ -58,6 +39,43 @@ def run(
         print("\n\n".join([str(found), *(block.text() for block in found.notes())]))
         for name, output in outputs.items():
             print("".join(f"\n{name}:\n{block.text()}\n" for block in output.blocks()), end="")
+
+
+@o.overrides("methods", "reps", "placebos", "dask", "level", "splits", "seed", "n_jobs", "cache", "out")
+def audit(
+    study: o.StudyFile,
+    overrides: dict[str, Any],
+    specification: Annotated[str | None, Option(metavar="NAME", help="Audit only this one. By default all.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Check each method's interval on samples rebuilt from a study's data.
+
+    Flags take the place of the file's keys. The same command resumes it.
+    """
+    from hdiv.auditing.audit import FORMAT
+    from hdiv.auditing.plan import AuditPlan
+    from hdiv.report.escape import for_terminal
+    from hdiv.study.study_file import read_study
+
+    # A mistake in the file should not wait for a server.
+    read = read_study(study, overrides)
+    for asked in read.specifications.values():
+        AuditPlan.of_study(asked.spec, read.level, read.audit)
+    set_up_console()
+    from hdiv.flows.audit import run_audit
+
+    found = run_audit(str(study.absolute()), overrides, specification)
+    is_single = not isinstance(found, dict)
+    where = read.out if is_single and specification is None else f"the specification's folder of {read.out}"
+    print(f"Saved audit.html, audit.json, audit.csv and audit.png in {where}", file=sys.stderr)
+    if json and is_single:
+        o.print_json(found.to_dict())
+    elif json:
+        o.print_json({"format": FORMAT, "specifications": {name: each.to_dict() for name, each in found.items()}})
+    elif is_single:
+        print(found)
+    else:
+        print("\n\n".join(f"== {for_terminal(name)} ==\n\n{each}" for name, each in found.items()))
 
 
 def demo(

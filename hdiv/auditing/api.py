@@ -7,17 +7,18 @@ from contextlib import nullcontext
 from typing import Any
 
 from hdiv.auditing.audit import Audit
-from hdiv.auditing.plan import DEFAULT_REPS, AuditPlan, Trial
+from hdiv.auditing.plan import AuditPlan, Trial
 from hdiv.auditing.subject import Subject
 from hdiv.auditing.trials import TrialRecord, Trials
 from hdiv.errors import InputError
 from hdiv.fitting.api import Names
-from hdiv.fitting.spec import Spec, Tuning
 from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import open_store
 from hdiv.pipeline.threads import thread_count, thread_map
 from hdiv.report.numbers import counted
+from hdiv.report.progress import progress_bar
 from hdiv.sample.needs import affordable_threads
+from hdiv.settings import AuditKeys
 
 CarryOut = Callable[[Sequence[Trial], float], Mapping[Trial, TrialRecord]]
 """Runs some trials, given the seconds that one takes on average."""
@@ -28,34 +29,18 @@ def audit(
     formula: str | None = None,
     *,
     methods: Names | Mapping[str, Mapping[str, Any]] = None,
-    reps: int = DEFAULT_REPS,
+    reps: int = AuditKeys.reps,
     placebos: int | None = None,
     level: float = 0.95,
-    outcome: str | None = None,
-    endogenous: Names = None,
-    controls: Names = None,
-    instruments: Names = None,
-    targets: Names = None,
-    method: str | None = None,
-    splits: int = 15,
-    seed: int = 0,
-    standardize: bool = True,
-    tuning: Tuning | Mapping[str, Any] | None = None,
-    cov: str = "robust",
-    cluster: Names = None,
-    absorb: Names = None,
-    weights: str | None = None,
-    keep: Names = None,
-    where: str | None = None,
-    read: Mapping[str, Any] | None = None,
     n_jobs: int | None = -1,
     cache: str | os.PathLike[str] | None = None,
     progress: bool | Progress = False,
+    **settings: Any,
 ) -> Audit:
     """Measure how often each method's interval holds a known coefficient, on samples rebuilt from these data.
 
     Rebuilt samples keep the real controls, instruments, effects, clusters and weights, and have new errors. The audit
-    takes the instruments to be valid, and cannot see whether they are. Arguments not listed are those of `hdiv.fit`.
+    takes the instruments to be valid, and cannot see whether they are.
 
     Args:
         methods: The methods to compare, by default "refit", "ujive" and "2sls". To compare tunings, give a dict from
@@ -63,10 +48,10 @@ def audit(
         reps: How many samples to rebuild.
         placebos: How many times to shuffle the instruments. By default a quarter of `reps`.
         level: The level of the intervals.
-        method: One more method to audit.
-        tuning: Each key goes to the methods that have it.
         cache: A folder or an fsspec URL that keeps a small record of each fit, so that an audit resumes.
         progress: True for the expected time and a bar on stderr, or a function of the fits done and their total.
+        **settings: Those of `hdiv.fit`. A `method` is one more to audit, and each key of `tuning` goes to the methods
+            that have it.
 
     Returns:
         An `Audit`. Print it for the verdict. Its `table` has a row for each method.
@@ -80,15 +65,12 @@ def audit(
         >>> found.table.verdict.to_dict()
         {'2sls': 'holds', 'ols': 'fails'}
     """
-    given = locals()
-    plan = AuditPlan.of({name: given[name] for name in Spec.names()}, methods, reps, placebos, level)
+    plan = AuditPlan.of({"formula": formula} | settings, methods, reps, placebos, level)
     thread_count(n_jobs)
     trials = Trials(Subject.read(data, plan.base), plan, open_store(cache), n_jobs)
     threads = min(thread_count(n_jobs), affordable_threads(trials.base.shape, plan.base))
 
     def carry_out(some: Sequence[Trial], seconds_each: float) -> dict[Trial, TrialRecord]:
-        from hdiv.report.progress import progress_bar
-
         records = {}
         with progress_bar("fits") if progress is True and some else nullcontext(progress) as report:
 

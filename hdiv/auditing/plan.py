@@ -1,5 +1,6 @@
 """An audit's settings, checked."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -7,13 +8,11 @@ from typing import Any, NamedTuple
 from hdiv.errors import InputError
 from hdiv.fitting.spec import Spec, Tuning
 from hdiv.methods.registry import METHODS, method_named
-from hdiv.settings import DEFAULT_METHOD
-from hdiv.simulate.cells import MOST_REPS
-from hdiv.validation import check_keys, check_level, one_of, one_or_many, whole_number
+from hdiv.settings import DEFAULT_METHOD, AuditKeys
+from hdiv.validation import check_keys, check_level, one_of, one_or_many
 
 DEFAULT_METHODS = (DEFAULT_METHOD, "ujive", "2sls")
-DEFAULT_REPS = 200
-REPS_PER_PLACEBO = 4
+_REPS_PER_PLACEBO = 4
 """A placebo is a whole new fit that shares no work, and a rough share of false claims is enough."""
 REBUILT = "rebuilt"
 PLACEBO = "placebo"
@@ -44,7 +43,7 @@ class AuditPlan:
         cls,
         settings: Mapping[str, Any],
         methods: Any = None,
-        reps: int = DEFAULT_REPS,
+        reps: int = AuditKeys.reps,
         placebos: int | None = None,
         level: float = 0.95,
     ) -> "AuditPlan":
@@ -62,19 +61,19 @@ class AuditPlan:
             specs[label] = Spec.of(**shared | own | {"tuning": inherited | _given_tuning(own.get("tuning"))})
         if unused:
             raise InputError(f"tuning.{min(unused)} has no effect on any of these methods. Remove it, or add a method.")
-        reps = whole_number("reps", reps, 1, MOST_REPS)
-        placebos = -(-reps // REPS_PER_PLACEBO) if placebos is None else placebos
-        return cls(base, specs, reps, whole_number("placebos", placebos, 0, MOST_REPS), check_level(level))
+        counts = AuditKeys(reps=reps, placebos=placebos)
+        placebos = math.ceil(counts.reps / _REPS_PER_PLACEBO) if counts.placebos is None else counts.placebos
+        return cls(base, specs, counts.reps, placebos, check_level(level))
 
     @classmethod
-    def of_study(cls, spec: Spec, level: float, keys: Mapping[str, Any]) -> "AuditPlan":
-        """`keys` holds the study's `methods`, `reps` and `placebos`. Without `methods`, its own method is added."""
+    def of_study(cls, spec: Spec, level: float, keys: AuditKeys) -> "AuditPlan":
+        """Unless the study lists `methods`, its own method is added to the usual ones."""
         settings = {name: getattr(spec, name) for name in Spec.names()}
-        if "methods" in keys:
+        if keys.methods is not None:
             settings["method"] = None
-            if spec.method not in keys["methods"]:
+            if spec.method not in keys.methods:
                 settings["tuning"] = None
-        return cls.of(settings, level=level, **keys)
+        return cls.of(settings, keys.methods, keys.reps, keys.placebos, level)
 
 
 def _entries(methods: Any, method: str | None) -> dict[str, dict[str, Any]]:

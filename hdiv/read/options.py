@@ -4,11 +4,14 @@ import codecs
 import math
 import re
 from collections.abc import Iterable, Mapping, Set
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from hdiv.errors import InputError, suggest
+from annotated_types import Ge, Predicate
+
+from hdiv.errors import InputError
+from hdiv.validation import Declared, Rule, check_keys, one_or_many
 
 LIST_OPTIONS = ("missing", "not_missing", "categorical")
 """The options that take several values."""
@@ -16,72 +19,73 @@ LIST_OPTIONS = ("missing", "not_missing", "categorical")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
+def _is_encoding(name: str) -> bool:
+    try:
+        "".encode(codecs.lookup(name or "utf-8").name)
+    except (LookupError, ValueError):
+        return False
+    return True
+
+
+# A flag gives every value as text, and a study file or a program may give a number where text is meant.
+_AsText = Annotated[str, Rule(prepare=str)]
+_AsTexts = Annotated[tuple[str, ...], Rule(prepare=lambda value: tuple(map(str, one_or_many(value))))]
+_RowNumber = Annotated[
+    int, Ge(1), Rule(prepare=lambda value: int(value) if re.fullmatch("[0-9]{1,9}", str(value)) else value)
+]
+_Delimiter = Annotated[
+    str,
+    Predicate(lambda text: len(text.encode()) == 1 and text not in '"\r\n'),
+    Rule("{name} must be one character, such as ';', not {value!r}.", lambda v: _DELIMITER_NAMES.get(v, str(v))),
+]
+_Decimal = Annotated[Literal[".", ","], Rule("{name} must be '.' or ',', not {value!r}.")]
+_Encoding = Annotated[str, Predicate(_is_encoding), Rule("{name} {value!r} is unknown. Try 'utf-8' or 'cp1252'.", str)]
+_Comment = Annotated[Literal["#", "none"], Rule("{name} must be '#' or 'none', not {value!r}.")]
+_YesOrNo = Annotated[
+    Literal["yes", "no"],
+    Rule("{name} must be 'yes' or 'no', not {value!r}.", lambda v: ("yes" if v else "no") if type(v) is bool else v),
+]
+
+
 @dataclass(frozen=True)
-class ReadOptions:
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: int | None = None
+class ReadOptions(Declared):
+    _PREFIX = "read."
+
+    delimiter: _Delimiter | None = None
+    decimal: _Decimal | None = None
+    encoding: _Encoding | None = None
+    header: _RowNumber | None = None
     """The row that holds the names, counted from 1."""
-    sheet: str | None = None
+    sheet: _AsText | None = None
     """The sheet of a workbook, or the data frame of an R workspace."""
-    missing: tuple[str, ...] = ()
+    missing: _AsTexts = ()
     """Further cell values that mean missing."""
-    not_missing: tuple[str, ...] = ()
+    not_missing: _AsTexts = ()
     """Usual codes for a missing value, such as NA, that are real labels here."""
-    categorical: tuple[str, ...] = ()
+    categorical: _AsTexts = ()
     """Columns to make dummies of, whatever they hold."""
-    comment: str | None = None
+    comment: _Comment | None = None
     """Whether lines that start with # are comments ("#") or data ("none")."""
-    row_names: str | None = None
+    row_names: _YesOrNo | None = None
     """Whether rows with one cell more than the header begin with a name ("yes") or end with a spare cell ("no")."""
 
-    @classmethod
-    def of(cls, given: Mapping[str, Any] | None) -> "ReadOptions":
-        known = [field.name for field in fields(cls)]
-        values: dict[str, Any] = {}
-        for key, value in (given or {}).items():
-            if key not in known:
-                raise InputError(f"Unknown read option {key!r}.{suggest(str(key), known)}")
-            value = _plain(key, value)
-            if value is None:
-                continue
-            if key in LIST_OPTIONS:
-                values[key] = tuple(map(str, value if isinstance(value, list) else [value]))
-            elif key == "header":
-                values[key] = _row_number(value)
-            elif key == "delimiter":
-                values[key] = _DELIMITER_NAMES.get(value, str(value))
-            elif key == "row_names" and isinstance(value, bool):
-                values[key] = "yes" if value else "no"
-            else:
-                values[key] = str(value)
-        return cls(**values)
-
     def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"read.decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
-            raise InputError(f"read.delimiter must be one character, such as ';', not {self.delimiter!r}.")
-        if self.comment not in (None, "#", "none"):
-            raise InputError(f"read.comment must be '#' or 'none', not {self.comment!r}.")
-        if self.row_names not in (None, "yes", "no"):
-            raise InputError(f"read.row_names must be 'yes' or 'no', not {self.row_names!r}.")
+        super().__post_init__()
         if both := sorted(set(self.missing) & set(self.not_missing)):
             raise InputError(f"{both[0]!r} is in both read.missing and read.not_missing. Remove it from one.")
-        try:
-            "".encode(codecs.lookup(self.encoding or "utf-8").name)
-        except (LookupError, ValueError):
-            raise InputError(f"read.encoding {self.encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
+
+
+def read_options(given: Mapping[str, Any] | None) -> ReadOptions:
+    return ReadOptions.of(**plain_options(given or {}))
 
 
 def plain_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options, checked, as values that JSON can hold. Values that are plain already stay as they are.
+    """The options as values that JSON can hold. Values that are plain already stay as they are.
 
     >>> plain_options({"missing": {-99, -98}, "decimal": ","})
     {'missing': [-98, -99], 'decimal': ','}
     """
-    ReadOptions.of(given)
+    check_keys("read option", given, ReadOptions.names())
     return {str(key): _plain(key, value) for key, value in given.items()}
 
 
@@ -115,9 +119,3 @@ def _plain_scalar(value: Any) -> Any:
     if isinstance(value, Real) and math.isfinite(value):
         return float(value)
     return str(value)
-
-
-def _row_number(value: Any) -> int:
-    if not re.fullmatch("0*[1-9][0-9]{0,8}", str(value)):
-        raise InputError(f"read.header must be a whole number of at least 1, not {value!r}.")
-    return int(value)

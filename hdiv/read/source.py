@@ -18,7 +18,7 @@ from hdiv.errors import InputError, suggest
 from hdiv.read import r, statistical
 from hdiv.read.file import ZIP, Cursor, File, Unpacked, check_fits
 from hdiv.read.frames import from_arrow, from_frame, from_polars, open_feather
-from hdiv.read.options import ReadOptions
+from hdiv.read.options import ReadOptions, read_options
 from hdiv.read.table import DataTable
 
 KEPT_BYTES = 2**28
@@ -65,7 +65,7 @@ def open_source(data: Any) -> Source:
 
 def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float = math.inf) -> DataTable:
     """The names in `data`, and a way to fetch its columns. What would take over `memory` bytes to read is refused."""
-    options = ReadOptions.of(read)
+    options = read_options(read)
     source = data if isinstance(data, Source) else Source(data, kept_bytes=0)
     return source.table(options, memory)
 

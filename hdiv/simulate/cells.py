@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from hdiv.errors import InputError, suggest
 from hdiv.fitting.spec import Spec
 from hdiv.methods.registry import method_named
+from hdiv.settings import MOST_REPS
 from hdiv.simulate import designs
 from hdiv.simulate.designs import Design
 from hdiv.simulate.panel import PANEL, RECORD_SEED
@@ -16,8 +17,6 @@ from hdiv.validation import whole_number
 
 PUBLISHED_REPS = 1000
 DEFAULT_METHODS = ("paper", "refit")
-MOST_REPS = 100_000
-"""A coverage is then known to 0.0007."""
 
 
 class Published(NamedTuple):

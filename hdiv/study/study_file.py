@@ -3,9 +3,9 @@
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 from hdiv.errors import InputError, suggest
 from hdiv.fitting.spec import Spec
@@ -14,27 +14,17 @@ from hdiv.pipeline.redaction import masked
 from hdiv.pipeline.store import is_url
 from hdiv.pipeline.threads import thread_count
 from hdiv.report.style import TableStyle
-from hdiv.settings import DEFAULT_METHOD, Requests
+from hdiv.settings import DEFAULT_METHOD, AuditKeys, Requests, SpecificationKeys, StudyKeys
 from hdiv.study.history import HISTORY
 from hdiv.study.specifications import Specification, by_outcome, is_folder_name, unique
-from hdiv.validation import Level, Names, Rule, checked
-
-_Quoted = Annotated[str, Rule("{name} must be text in quotes, not {value!r}.")]
-_Table = Annotated[Mapping[str, Any], Rule("{name} must be a table such as [table], not {value!r}.")]
+from hdiv.validation import checked, without_none
 
 _ROLES = {"outcome", "endogenous", "controls", "instruments"}
-_OWN_TYPES: dict[str, Any] = {"data": _Quoted, "by": Names}
-_AUDIT_TYPES: dict[str, Any] = {"methods": Names, "reps": int, "placebos": int}
-_WHOLE_STUDY_TYPES: dict[str, Any] = {
-    **_AUDIT_TYPES,
-    "out": _Quoted,
-    "cache": _Quoted,
-    "dask": _Quoted,
-    "n_jobs": int,
-    "level": Level,
-    "table": _Table,
+_WHOLE_STUDY = (*AuditKeys.names(), *StudyKeys.names())
+_KEYS = (*SpecificationKeys.names(), *_WHOLE_STUDY, *Spec.names(), *Requests.names())
+_OWN_TYPES = {
+    key.name: without_none(key.type) for own in (SpecificationKeys, StudyKeys, AuditKeys) for key in fields(own)
 }
-_KEYS = (*_OWN_TYPES, *_WHOLE_STUDY_TYPES, *Spec.names(), *Requests.names())
 
 Keys = dict[str, Any]
 
@@ -49,8 +39,7 @@ class Study:
     n_jobs: int
     level: float
     table: TableStyle | None
-    audit: Keys
-    """What only `hdiv audit` reads."""
+    audit: AuditKeys
 
 
 def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Study:
@@ -62,17 +51,17 @@ def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
         raise InputError(f"In {path.name}, write each specification as a table: [specifications.NAME].")
     top = _checked(top, path.name, path.parent)
     forced = _checked_overrides(overrides)
-    whole = top | forced
-    thread_count(whole.get("n_jobs", -1))
+    whole = StudyKeys.among(top | forced)
+    thread_count(whole.n_jobs)
     return Study(
         specifications=unique(_specifications(path, top, tables, forced)),
-        out=_out(path, whole),
-        cache=whole.get("cache", str(path.parent / "artifacts" / "cache")),
-        dask=whole.get("dask"),
-        n_jobs=whole.get("n_jobs", -1),
-        level=whole.get("level", Requests.level),
-        table=TableStyle.of(**whole["table"]) if "table" in whole else None,
-        audit={key: whole[key] for key in _AUDIT_TYPES if key in whole},
+        out=_out(path, whole.out),
+        cache=whole.cache or str(path.parent / "artifacts" / "cache"),
+        dask=whole.dask,
+        n_jobs=whole.n_jobs,
+        level=whole.level,
+        table=None if whole.table is None else TableStyle.of(**whole.table),
+        audit=AuditKeys.among(top | forced),
     )
 
 
@@ -80,11 +69,12 @@ def out_folder(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None
     """Where a study writes, whatever mistakes its other keys hold."""
     path = Path(path).expanduser().absolute()
     own = {key: value for key, value in _load(path).items() if key == "out"}
-    return _out(path, _checked(own, path.name, path.parent) | _checked_overrides(overrides))
+    keys = _checked(own, path.name, path.parent) | _checked_overrides(overrides)
+    return _out(path, keys.get("out"))
 
 
-def _out(path: Path, settings: Keys) -> Path:
-    return Path(settings.get("out", path.parent / "artifacts" / path.stem))
+def _out(path: Path, given: str | None) -> Path:
+    return Path(given) if given else path.parent / "artifacts" / path.stem
 
 
 def _load(path: Path) -> Keys:
@@ -106,7 +96,7 @@ def _specifications(path: Path, top: Keys, tables: Keys, forced: Keys) -> Iterab
         if (name or len(tables) > 1) and (not is_folder_name(name) or name.lower() in taken):
             raise InputError(f"{where} needs another name. It becomes a folder: use letters, digits, _, + and -.")
         taken.add(name.lower())
-        if key := next((key for key in table if key in _WHOLE_STUDY_TYPES), None):
+        if key := next((key for key in table if key in _WHOLE_STUDY), None):
             raise InputError(f"{key!r} applies to the whole study, so move it from {where} to the top of the file.")
         own = _checked(table, where, path.parent)
         settings = _merged(_merged(top, own), forced)
@@ -131,15 +121,14 @@ def _checked_overrides(overrides: Mapping[str, Any] | None) -> Keys:
 
 def _checked(table: Mapping[str, Any], where: str, base: Path) -> Keys:
     """Known keys, with the study's own ones checked and their paths resolved. `Spec` and `Requests` check the rest."""
-    types = _OWN_TYPES | _WHOLE_STUDY_TYPES
     found = {}
     for key, value in table.items():
         if key not in _KEYS:
             raise InputError(f"Unknown key {key!r} in {where}.{suggest(key, [*_KEYS, 'specifications'])}")
         value = os.fspath(value) if isinstance(value, os.PathLike) else value
-        if key in types:
+        if key in _OWN_TYPES:
             try:
-                value = checked(f"{key} in {where}", types[key], value)
+                value = checked(f"{key} in {where}", _OWN_TYPES[key], value)
             except InputError as error:
                 raise InputError(masked(str(error))) from None
         if key in ("data", "out") and is_url(value):
@@ -165,9 +154,8 @@ def _tuning_keys(settings: Keys) -> set[str]:
 
 
 def _specification(settings: Keys, transform: str) -> Specification:
-    if "data" not in settings:
+    own = SpecificationKeys.among(settings)
+    if own.data is None:
         raise InputError('Name the data file, as in data = "cars.csv".')
-    spec = Spec.of(**{key: value for key, value in settings.items() if key in Spec.names()})
-    requests = Requests.of(**{key: value for key, value in settings.items() if key in Requests.names()})
-    by = tuple(dict.fromkeys(settings.get("by", ())))
-    return Specification(Path(settings["data"]), spec, requests, by, transform)
+    by = tuple(dict.fromkeys(own.by))
+    return Specification(Path(own.data), Spec.among(settings), Requests.among(settings), by, transform)

@@ -44,6 +44,15 @@ BAD = [
     ("controls", ["x", 1], "controls takes column names as text, not ['x', 1]."),
     ("targets", 5, "targets takes column names as text, not 5."),
     ("read", "x", "read must be a dict such as {'decimal': ','}, not 'x'."),
+    ("read", {"decimals": ","}, "Unknown read option 'decimals'. Did you mean 'decimal'?"),
+    ("read", {"decimal": ";"}, "read.decimal must be '.' or ',', not ';'."),
+    ("read", {"delimiter": "ab"}, "read.delimiter must be one character, such as ';', not 'ab'."),
+    ("read", {"encoding": "rot13"}, "read.encoding 'rot13' is unknown."),
+    ("read", {"header": "0"}, "read.header must be a whole number of at least 1, not '0'."),
+    ("read", {"header": True}, "read.header must be a whole number of at least 1, not True."),
+    ("read", {"sheet": [1, 2]}, "read.sheet takes one value, not [1, 2]."),
+    ("read", {"row_names": 1}, "read.row_names must be 'yes' or 'no', not 1."),
+    ("read", {"missing": 9, "not_missing": "9"}, "'9' is in both read.missing and read.not_missing."),
     ("tuning", 3, "tuning must be a hdiv.Tuning or a dict, not 3."),
     ("tuning", {"fold": 3}, "Unknown tuning setting 'fold'. Did you mean 'folds'?"),
     ("tuning", {"folds": 1}, "tuning.folds must be a whole number of at least 2, not 1."),
@@ -125,3 +134,8 @@ def test_folds_have_a_limit(iv_frame, method):
 def test_a_simulation_has_a_limit_of_replications():
     with pytest.raises(hdiv.InputError, match="reps must be at most 100,000"):
         monte_carlo("small", reps=10**9)
+
+
+def test_an_audit_refuses_an_unknown_setting_by_name():
+    with pytest.raises(hdiv.InputError, match=r"Unknown setting 'clusters'\. Did you mean 'cluster'"):
+        hdiv.audit("absent.csv", outcome="y", clusters="g")
