@@ -10,7 +10,7 @@ import pandas as pd
 
 import hdiv
 from benchmarks.common import Figure, at_most, cpu_seconds, main
-from benchmarks.inference import ROLES, as_frame
+from benchmarks.inference import with_roles
 from hdiv.auditing.audit import FAILS
 from hdiv.auditing.plan import DEFAULT_METHODS
 from hdiv.cars import ROLES as CAR_ROLES
@@ -49,10 +49,7 @@ DESIGNS = {
 def data_set(design: str, number: int) -> tuple[pd.DataFrame, dict[str, Any], float]:
     """A table, the arguments that fit it, and the true coefficient."""
     draw = PANEL[design](replication_rng(SEED, number))
-    labels = {"absorb": draw.effects, "cluster": draw.clusters}
-    labels = {role: values for role, values in labels.items() if values is not None}
-    arguments = ROLES | {role: role for role in labels} | ({} if draw.controls.size else {"controls": None})
-    return as_frame(draw).assign(**labels), arguments, float(draw.beta[0])
+    return *with_roles(draw), float(draw.beta[0])
 
 
 def true_coverage(design: str, method: str) -> float:

@@ -8,15 +8,13 @@ import sys
 import numpy as np
 import pandas as pd
 from filelock import FileLock
+from scipy import stats
 
 from benchmarks.common import CACHE, PUBLISHED
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.spec import Spec
-from hdiv.inference.student import quantile
+from benchmarks.inference import fit_draw
 from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.designs import replication_rng
 from hdiv.simulate.panel import MANY_CONTROLS, PANEL, RECORD_SEED
-from hdiv.simulate.replication import sample_of
 
 TABLE = PUBLISHED / "calibration_refit.csv"
 _SLOW = ("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts")
@@ -33,8 +31,7 @@ REPS = (
 
 def replicate(design: str, number: int) -> dict[str, float]:
     draw = PANEL[design](replication_rng(RECORD_SEED, number))
-    spec = Spec.of(outcome="y", targets=["x0"], seed=number)
-    result, truth = Analysis(sample_of(draw, spec), spec).run(n_jobs=1), draw.beta[0]
+    result, truth = fit_draw(draw, targets="d0", seed=number), draw.beta[0]
     lower, upper = result.conf_int().iloc[0]
     codes = [warning.code for warning in result.warnings]
     found = {"coverage": lower <= truth <= upper, "length": upper - lower}
@@ -45,7 +42,7 @@ def replicate(design: str, number: int) -> dict[str, float]:
         found["set_length"] = sum(high - low for low, high in pieces)
     if result.diagnostics.selected is not None:
         selected = result.diagnostics.selected.iloc[0]
-        margin = float(quantile(0.95, selected.dof) * selected.std_error)
+        margin = float(stats.t.ppf(0.975, selected.dof) * selected.std_error)
         found |= {"selected_coverage": abs(selected.estimate - truth) <= margin, "selected_length": 2 * margin}
     return found
 

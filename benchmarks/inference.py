@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,19 @@ JOINT_REPS = 500
 def as_frame(draw: Draw) -> pd.DataFrame:
     blocks = {"d": draw.endogenous, "x": draw.controls, "z": draw.instruments}
     return pd.concat([pd.DataFrame({"y": draw.y}), *(pd.DataFrame(b).add_prefix(p) for p, b in blocks.items())], axis=1)
+
+
+def with_roles(draw: Draw) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A table with any fixed effects and clusters, and the arguments that fit it."""
+    labels = {"absorb": draw.effects, "cluster": draw.clusters}
+    labels = {role: values for role, values in labels.items() if values is not None}
+    arguments = ROLES | {role: role for role in labels} | ({} if draw.controls.size else {"controls": None})
+    return as_frame(draw).assign(**labels), arguments
+
+
+def fit_draw(draw: Draw, **settings: Any) -> hdiv.Result:
+    frame, arguments = with_roles(draw)
+    return hdiv.fit(frame, **arguments, **settings)
 
 
 def shares(trial: Callable[[Generator], object], reps: int) -> np.ndarray:

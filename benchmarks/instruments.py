@@ -8,22 +8,15 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.common import Figure, by_name, run_named
-from benchmarks.inference import figure, shares
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.result import Result
-from hdiv.fitting.spec import Spec
+from benchmarks.inference import figure, fit_draw, shares
 from hdiv.simulate.applied import APPLIED, faint_wide, sparse_fifth
 from hdiv.simulate.designs import Design, Draw, errors, linear_draw
-from hdiv.simulate.replication import sample_of
 
 REPS = 1000
 FEWER_REPS = 400
 _BIAS_WARNINGS = {"many_instruments", "instruments_within_clusters"}
 
-
-def fitted(draw: Draw, **settings: str) -> Result:
-    spec = Spec.of(outcome="y", splits=1, **settings)
-    return Analysis(sample_of(draw, spec), spec, diagnostics=False).run(n_jobs=1)
+fitted = partial(fit_draw, splits=1)
 
 
 def unequal_caseloads(rng: Generator) -> Draw:
@@ -79,7 +72,7 @@ def heteroskedastic(rng: Generator, strengths: list[float], count: int, groups: 
 def sets() -> Iterator[Figure]:
     def trial(test: str | None, design: tuple[list[float], int, int], rng: Generator) -> bool:
         result = fitted(heteroskedastic(rng, *design), method="2sls")
-        return any(lower <= 1 <= upper for lower, upper in result.weak_iv_set(target="x0", test=test))
+        return any(lower <= 1 <= upper for lower, upper in result.weak_iv_set(target="d0", test=test))
 
     cases: list[tuple[str, str | None, tuple[list[float], int, int]]] = [
         ("one weak regressor, 5 instruments", "clr", ([5], 5, 0)),
@@ -121,8 +114,7 @@ def weakly_balanced(rng: Generator, count: int, on_instruments: float, on_regres
 
 def balanced_sets() -> Iterator[Figure]:
     def trial(design: tuple[int, float, float, float], rng: Generator) -> bool:
-        draw, spec = weakly_balanced(rng, *design), Spec.of(outcome="y", splits=1)
-        pieces = Analysis(sample_of(draw, spec), spec).run(n_jobs=1).weak_iv_set()
+        pieces = fitted(weakly_balanced(rng, *design)).weak_iv_set()
         return any(lower <= 1 <= upper for lower, upper in pieces)
 
     for label, design in {
