@@ -12,3 +12,8 @@ Bools: TypeAlias = Any  # the stubs take any(axis=...) for a possible scalar
 
 NONE: Ints = np.empty(0, np.int64)
 """No columns."""
+
+
+def positive(values: Any) -> Any:
+    """Raised to a tiny floor, so that dividing by a size of 0 gives 0 or a huge number, and never NaN."""
+    return np.maximum(values, 1e-300)

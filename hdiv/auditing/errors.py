@@ -7,19 +7,15 @@ sign, which keeps the endogeneity and each row's own spread. With clusters, a wh
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Floats, Ints
-from hdiv.checks.notices import FEW_CLUSTERS
+from hdiv.arrays import Floats, positive
 from hdiv.controls.exogenous import Exogenous
+from hdiv.dependence.base import Dependence, signs
+from hdiv.dependence.clusters import FEW_CLUSTERS
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.jackknife import EXACT_BELOW, nullity, within
 
 PROBES = 40
 """How many draws measure what the errors do on average. That adds 1% to the sampling error of a sum of squares."""
-
-
-def signs(rng: Generator, count: int) -> Floats:
-    """A column of independent ±1."""
-    return 2.0 * rng.integers(2, size=(count, 1)) - 1
 
 
 class Errors:
@@ -34,14 +30,17 @@ class Errors:
         constant: The intercept's column.
     """
 
-    def __init__(self, variables: Floats, design: Exogenous, clusters: Ints, constant: Floats, rng: Generator) -> None:
+    def __init__(
+        self, variables: Floats, design: Exogenous, dependence: Dependence, constant: Floats, rng: Generator
+    ) -> None:
+        self._dependence = dependence
         self._projection = design.everything
         residuals = self._projection.residuals(variables)
         self._by_row = within(self._projection, None, residuals, -0.5)
         is_exact = 1 - self._projection.leverage <= EXACT_BELOW
         self._by_row[is_exact] = rng.choice(self._by_row[~is_exact], is_exact.sum())
 
-        ways = sorted(clusters, key=np.max, reverse=True)
+        ways = sorted(dependence.blocks, key=np.max, reverse=True)
         self._labels = ways[0] if ways else None
         self._second_way = None
         self._hidden_shocks = None
@@ -61,17 +60,18 @@ class Errors:
 
     def draw(self, rng: Generator) -> Floats:
         if self._labels is None:
-            return self._by_row * signs(rng, len(self._by_row))
+            return self._by_row * self._dependence.multipliers(rng)
         residuals = self._by_cluster if self._pooled is None else self._pooled.draw(rng)
-        errors = residuals * _signs_by(rng, self._labels)
+        errors = residuals * self._dependence.multipliers(rng)
         if self._second_way is not None:
             # The second way's means are drawn apart, so the first way's signs must not add to them.
-            second = self._second_shocks * _signs_by(rng, self._second_way.first.codes)
+            groups = self._second_way.first
+            second = self._second_shocks * signs(rng, groups.levels)[groups.codes]
             errors = self._second_way.residuals(errors) + second
         if self._has_hidden:
             errors += self._hidden(self._by_row * signs(rng, len(errors)))
         if self._hidden_shocks is not None:
-            errors[:, :1] += self._hidden_shocks * _signs_by(rng, self._labels)
+            errors[:, :1] += self._hidden_shocks * self._dependence.multipliers(rng)
         return errors
 
     def _hidden(self, values: Floats) -> Floats:
@@ -90,7 +90,7 @@ class Errors:
 
         real = seen(outcome)
         drawn = seen(np.column_stack([self.draw(rng)[:, 0] for _ in range(PROBES)]))
-        share_drawn = (drawn**2).sum() / PROBES / max((real**2).sum(), 1e-300)
+        share_drawn = (drawn**2).sum() / PROBES / positive((real**2).sum())
         return real * np.sqrt(max(1 - share_drawn, 0))
 
 
@@ -109,12 +109,8 @@ class PooledShocks:
         self._within = residuals - clusters.times(means)
         of_rows = (self._within**2).sum(axis=0) / max(len(residuals) - clusters.levels, 1) / sizes
         of_shocks = np.maximum((means**2 - of_rows).mean(axis=0), 0)
-        self._spreads = np.sqrt(np.maximum(of_shocks + of_rows, 1e-300))
+        self._spreads = np.sqrt(positive(of_shocks + of_rows))
         self._standardised = means / self._spreads
 
     def draw(self, rng: Generator) -> Floats:
         return self._within + self._clusters.times(rng.permutation(self._standardised) * self._spreads)
-
-
-def _signs_by(rng: Generator, labels: Ints) -> Floats:
-    return signs(rng, int(labels.max()) + 1)[labels]

@@ -55,7 +55,7 @@ def first_stage(sample: Sample, variables: Floats, rng: Generator) -> TrueFirstS
             f"The controls, instruments and effects leave only {sample.nobs - design.everything.rank} of the "
             f"{sample.nobs:,} rows to learn the errors from, so the data cannot be rebuilt. Use fewer, or keep fewer."
         )
-    errors = Errors(variables, design, sample.clusters, sample.constant, rng)
+    errors = Errors(variables, design, sample.dependence, sample.constant, rng)
     if not D.size:
         return TrueFirstStage(errors, D, D, D, np.empty(0))
 
@@ -87,7 +87,7 @@ def clear_columns(sample: Sample, design: Exogenous, kept: Bools, variables: Flo
     count = len(kept)
     dense, absorbed = design.Z.dense[:, :count], design.Z.effects.rank
     gram = design.gram[:count, :count] / sample.nobs
-    regressors = Regressors(dense[:, :0], dense, gram, kept, sample.clusters, absorbed)
+    regressors = Regressors(dense[:, :0], dense, gram, kept, sample.dependence.blocks, absorbed)
     spectrum = Spectrum.of(dense, absorbed, int(kept.sum()))
     clear = kept.copy()
     for variable in np.ascontiguousarray(variables.T[variables.any(axis=0)]):

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from hdiv.arrays import Floats, Ints
+from hdiv.dependence.kinds import as_arrays, from_arrays
 from hdiv.fitting.spec import Spec
 from hdiv.formula.terms import ROLES, Coding, Term, dummy_term
 from hdiv.pipeline.stage import digest
@@ -77,8 +78,8 @@ class Subject:
         arrays = {"numbers": self.rows.numbers}
         if self.rows.weights is not None:
             arrays["weights"] = self.rows.weights
-        for kind, labels in (("clusters", self.rows.clusters), ("effects", self.rows.effects)):
-            arrays |= {f"{kind}.{j}": codes for j, codes in enumerate(labels.values())}
+        arrays |= as_arrays(self.rows.dependence)
+        arrays |= {f"effects.{j}": codes for j, codes in enumerate(self.rows.effects.values())}
         every = [(role, term) for role, members in self.terms.items() for term in members]
         places = {coding: place for place, coding in enumerate(_codings([term for _, term in every]))}
         for coding, place in places.items():
@@ -91,7 +92,7 @@ class Subject:
                 arrays[f"values.{j}"] = term.values()
             dummy = term.dummy and [places[term.dummy.coding], int(term.dummy.level)]
             layout.append([role, term.name, term.source, dummy])
-        names = {"terms": layout, "clusters": list(self.rows.clusters), "effects": list(self.rows.effects)}
+        names = {"terms": layout, "effects": list(self.rows.effects)}
         return arrays | {"names": np.frombuffer(json.dumps(names).encode(), np.uint8)}
 
     @classmethod
@@ -106,11 +107,8 @@ class Subject:
             place, level = dummy
             coding = codings.setdefault(place, Coding(arrays[f"codes.{place}"], arrays.get(f"multipliers.{place}")))
             terms[role].append(dummy_term(name, source, coding, level))
-
-        def labels(kind: str) -> dict[str, Ints]:
-            return {name: arrays[f"{kind}.{j}"] for j, name in enumerate(names[kind])}
-
-        return cls(terms, UsedRows(arrays["numbers"], arrays.get("weights"), labels("clusters"), labels("effects")))
+        effects = {name: arrays[f"effects.{j}"] for j, name in enumerate(names["effects"])}
+        return cls(terms, UsedRows(arrays["numbers"], from_arrays(arrays), arrays.get("weights"), effects))
 
 
 def _held(term: Term) -> Term:
@@ -168,7 +166,7 @@ def choose_shuffle(subject: Subject) -> Shuffle:
         patterns = _crossed(patterns, Grouping("", pd.factorize(values)[0]))
     effects = [Grouping(name, codes) for name, codes in subject.rows.effects.items()]
     every_cell = [*sorted(_with_crossings(effects), key=lambda cells: -cells.count), whole]
-    clusters = [Grouping(name, codes) for name, codes in subject.rows.clusters.items()]
+    clusters = [Grouping(name, codes) for name, codes in subject.rows.dependence.named_blocks.items()]
     larger_units = [*_with_crossings(clusters), *(_crossed(a, b) for a in clusters for b in effects)]
     least_spare = _UNITS_PER_INSTRUMENT * len(subject.terms["instruments"])
     for units in sorted(larger_units, key=lambda units: units.count):

@@ -16,7 +16,6 @@ from numpy.random import Generator
 from scipy.special import chdtri
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.auditing.errors import signs
 from hdiv.auditing.faint import Faint
 from hdiv.auditing.first_stage import (
     TrueFirstStage,
@@ -27,10 +26,12 @@ from hdiv.auditing.first_stage import (
     kept_controls,
 )
 from hdiv.controls.regressors import few
-from hdiv.dependence.sandwich import groupings, meat
+from hdiv.dependence.base import signs
 from hdiv.fitting.result import Result
 from hdiv.linalg.columns import Columns
+from hdiv.linalg.jackknife import groupings
 from hdiv.linalg.rank import whitener
+from hdiv.linalg.tall import meat
 from hdiv.sample.sample import Sample
 
 _CHANCE = 0.05
@@ -158,7 +159,7 @@ def systematic(sample: Sample, variables: Floats, first: TrueFirstStage) -> Syst
     model = Faint(on_clear.residuals(W[:, ~clear]), max(sample.nobs - on_clear.rank, 1))
     fixed, faint = np.zeros((2, p, variables.shape[1]))
     fixed[~clear], faint[~clear] = _faint_layers(
-        model, on_clear.residuals(left), on_clear.residuals(first.fitted_index), sample.clusters
+        model, on_clear.residuals(left), on_clear.residuals(first.fitted_index), sample.dependence.blocks
     )
     fixed[clear] = dense_coefficients(on_clear, left - W @ fixed)[:p][clear]
     # A target's coefficient must be the same in every sample.

@@ -1,29 +1,37 @@
-"""The instruments' products with Y = [outcome, endogenous regressors], and their robust covariance.
+"""The instruments' products with Y = [outcome, endogenous regressors], net of the controls, and their covariance.
 
-The residuals are net of the instruments too. Otherwise those of y − bd would hold the signal (β − b)·Zπ, and the
-variance would grow with it so fast that a few dozen clusters could reject no b. They are the jackknife's (HC3 or CR3),
-less the overshoot that `hdiv.dependence.variance` describes. CR2
-would cover only 0.9 with ten unequal, uneven clusters.
+Weak-instrument sets, the overidentification test and first-stage tables all come from here. The controls are all of
+them, or those selected for the outcome and the first stage, or for a method that `balances`, those of
+`hdiv.controls.balance`.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
-from hdiv.dependence.sandwich import groupings, intersection
-from hdiv.dependence.variance import degrees_of_freedom
+from hdiv.arrays import NONE, Bools, Floats, Ints
+from hdiv.controls.balance import Balance, Smoothing, fit_balance
+from hdiv.controls.exogenous import Controls, Exogenous
+from hdiv.controls.faint import Effects, Spectrum, effects_on, jointly
+from hdiv.controls.regressors import Regressors, few, keeps_endogenous
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.influence import HC3, Influence, JointInfluence, SecondPart
+from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, LinearFit
 from hdiv.linalg.columns import Combination
-from hdiv.linalg.jackknife import blocks
-from hdiv.linalg.projection import Projection
-from hdiv.linalg.rank import whitener
-from hdiv.linalg.tall import row_blocks
+from hdiv.linalg.projection import NEGLIGIBLE, Projection
+from hdiv.linalg.rank import independent, whitener
+from hdiv.linalg.tall import meat
+from hdiv.pipeline.stage import Stage
 
-_NO_VARIANCE_BELOW = 1e-12
+_QUICK_LEVERAGES = 2**24
+"""Rows times the levels beyond the largest set of dummies. A fit by 2SLS needs no other leverages of them."""
+_COLUMNS_AT_ONCE = 256
 
 
-class Products(NamedTuple):
-    """For an orthonormal basis H of the instruments."""
+@dataclass(frozen=True)
+class Moments:
+    """For an orthonormal basis H of some instruments."""
 
     sums: Floats
     """HᵀY."""
@@ -33,112 +41,354 @@ class Products(NamedTuple):
     """Those of the Wishart distribution that `cov` is close to."""
 
 
-class SecondPart(NamedTuple):
-    """Where the instruments are GD, row i's score has the second part [GᵀY]ᵢ·vᵢ."""
+@dataclass(frozen=True)
+class AlikeMoments:
+    """All that classical tests need of them, however many the instruments."""
 
-    transposed: Floats
+    explained: Floats
+    """YᵀPY."""
     errors: Floats
+    instruments: int
 
 
-def robust_products(
+@dataclass(frozen=True)
+class InstrumentCoefficients:
+    estimates: Floats
+    """Instruments by the columns of Y. NaN for an instrument that earlier columns span."""
+    variances: Floats
+    rank: int
+    """Of all that the regressions hold fixed or estimate."""
+
+
+@dataclass(frozen=True)
+class Overidentification:
+    statistic: float = np.nan
+    """Hansen's J, or with classical errors Sargan's statistic. NaN where neither is valid."""
+    spare_instruments: int = 0
+
+
+@dataclass(frozen=True)
+class Confounders:
+    columns: Bools
+    """Among the controls and then the base levels."""
+    chosen: Bools
+    """The controls that span those."""
+
+
+def all_controls(kept: Bools) -> Confounders:
+    """Every control is held fixed."""
+    return Confounders(kept, kept)
+
+
+def chosen_controls(y: Floats, controls: Controls, leave_out: LeaveOut) -> Confounders:
+    """Those that predict the outcome, a regressor or one of a few instruments (Belloni, Chernozhukov, Hansen 2014)."""
+    alone, instruments, m = controls.alone(), controls.instruments, leave_out.instrument.shape[1]
+    are_few = instruments.shape[1] <= m + SPARE_FOR_LEAST_SQUARES
+    given = np.flatnonzero(leave_out.controls | (controls.partial_out.coefficients.any(axis=1) & are_few))
+    # Beside the two parts of the regressors, only the structural error is noise, and no control stands in for them.
+    parts = np.hstack([leave_out.instrument, leave_out.errors]) if keeps_endogenous(m, len(y)) else instruments[:, :0]
+    model = Regressors(parts, alone.W, alone.gram, alone.kept, alone.blocks, alone.absorbed)
+    model.kept[: model.m] = True
+    cross = model.cross(y)
+    support = model.plug_in(y, cross, given=np.union1d(model.m + given, model.pruned_path(y)))
+    y = y - parts @ model.least_squares(cross, support)[: model.m]
+    cross = alone.cross(y)
+    support = support[support >= model.m] - model.m
+    for instrument in instruments.T if are_few else ():
+        totals = np.array([y @ y, instrument @ instrument]) / len(y)
+        support = alone.with_confounders(support, np.array([cross, alone.cross(instrument)]), totals)
+    columns = np.isin(np.arange(len(alone.gram)), support)
+    return Confounders(columns, controls.partial_out.spanning(columns))
+
+
+@dataclass(frozen=True)
+class NetMoments:
+    """With the `held` controls fitted in full, and no others."""
+
+    Y: Floats
+    held: Bools
+    fit: LinearFit
+    dependence: Dependence
+    constant: Floats
+    absorbed_dof: int
+
+    @property
+    def rank(self) -> int:
+        """How many moments `joint` has."""
+        return self._design.orthonormal_instruments.shape[1]
+
+    @cached_property
+    def joint(self) -> Moments:
+        """Z̃ᵀY for all the instruments (Anderson and Rubin 1949)."""
+        design, projection = self._design, self._design.everything
+        residuals = projection.residuals(self.Y, is_net=True)
+        are_slow = len(self.Y) * (projection.dummies.levels - projection.dummies.first.levels) > _QUICK_LEVERAGES
+        if are_slow and design.Z.is_dense[design.n_controls :].all():
+            # The effects are then counted by their rank.
+            projection = projection.without_dummies(self.constant)
+            residuals *= np.sqrt(projection.rows_left / self._dof(self.rank))
+        found = _moments(design.orthonormal_instruments, self._net, residuals, projection, self.dependence)
+        return replace(found, dof=np.inf) if self.dependence.is_classical else found
+
+    def alike(self) -> AlikeMoments:
+        unexplained = self._design.everything.residuals(self.Y, is_net=True)
+        explained, rank = self._net - unexplained, self._design.instrument_rank
+        return AlikeMoments(explained.T @ explained, unexplained.T @ unexplained / self._dof(rank), rank)
+
+    def left_out(self) -> Moments:
+        """(GD)ᵀY for the leave-out instruments, whose power does not fade as instruments are added.
+
+        Each row's score has both its parts, which allows for effects that differ (Matsushita and Otsu 2024; Yap 2024).
+        """
+        fit, controls = self.fit.left_out_on(self.held), self._design.controls
+        instrument, errors = fit.found.instrument, fit.found.errors
+        if self.dependence.is_classical and instrument.shape[1] == 1:
+            size, dof = float(np.linalg.norm(instrument)) or np.inf, controls.rows_left
+            with_first_stage = self._net.T @ errors / dof / size
+            cov = self._net.T @ self._net / dof + fit.found.degrees * with_first_stage @ with_first_stage.T
+            return Moments(instrument.T @ self._net / size, cov, dof)
+        projection = controls.with_extra(instrument)
+        residuals = projection.residuals(self.Y, is_net=True)
+        second_part = SecondPart(fit.smoother.transposed(self._net), errors)
+        return _moments(_as_columns(instrument), self._net, residuals, projection, self.dependence, second_part)
+
+    def overidentification(self) -> Overidentification:
+        """J = min over β of (Zᵀu)ᵀV⁻¹(Zᵀu), with V from the residuals of 2SLS (Hansen 1982)."""
+        design, (n, width) = self._design, self.Y.shape
+        if self.rank < width:
+            return Overidentification()
+        instruments = design.orthonormal_instruments
+        sums = instruments.cross(self._net)
+        residuals = self._net @ _at_estimate(sums)
+        if np.linalg.norm(residuals) <= NEGLIGIBLE * np.linalg.norm(self.Y[:, 0]):
+            return Overidentification()
+        V = self.dependence.meat(Influence(instruments, residuals, classical=np.eye(self.rank)))
+        # Residuals are too small by the share of rows that the effects and many controls use up.
+        rows_left = n - self.absorbed_dof + 1 - (0 if few(design.control_rank, n) else design.control_rank)
+        return Overidentification(_least_distance(sums, V) * rows_left / n, self.rank - width + 1)
+
+    def coefficients(self) -> InstrumentCoefficients:
+        """Π̂ = HᵀY with H = Z̃(Z̃ᵀZ̃)⁻¹, and the variances that OLS would have."""
+        design, width = self._design, self.Y.shape[1]
+        is_free = design.varies & ~_redundant_dummies(design)
+        white = whitener(design.net_gram * np.outer(is_free, is_free))
+        is_used = white.any(axis=1)
+        count = int(is_used.sum())
+        weights = design.net_instruments @ (white @ white[is_used].T)
+        estimates, variances = np.full((2, len(white), width), np.nan)
+        estimates[is_used] = weights.cross(self._net)
+        if len(self.Y) > design.everything.rank:
+            residuals = design.everything.residuals(self.Y, is_net=True)
+            parts = (_some_columns(weights, first) for first in range(0, count, _COLUMNS_AT_ONCE))
+            found = [
+                self.dependence.table_variances(part, residuals, design.everything, self._dof(count)) for part in parts
+            ]
+            variances[is_used] = np.vstack([np.empty((0, width)), *found])
+        return InstrumentCoefficients(estimates, variances, design.controls.rank + count)
+
+    @cached_property
+    def _design(self) -> Exogenous:
+        return self.fit.controls.design(self.held)
+
+    @cached_property
+    def _net(self) -> Floats:
+        return self._design.controls.residuals(self.Y, is_net=True)
+
+    def _dof(self, instruments: int) -> int:
+        return max(len(self.Y) - self.absorbed_dof - self._design.control_rank - instruments, 1)
+
+
+class BalancedMoments(NetMoments):
+    """With the large controls fitted in full and the rest balanced. The search for them starts from those `held`."""
+
+    @property
+    def rank(self) -> int:
+        return len(self.joint.sums)
+
+    @cached_property
+    def joint(self) -> Moments:
+        instruments = self.fit.controls.instruments
+        return self._balanced(self._for_any_coefficient(instruments, self._on_instruments), instruments)
+
+    def alike(self) -> AlikeMoments:
+        """With the errors' covariance averaged over the instruments."""
+        sums, (count, width) = self.joint.sums, self.joint.sums.shape
+        errors = np.einsum("ikjk->ij", self.joint.cov.reshape(width, count, width, count)) / max(count, 1)
+        return AlikeMoments(sums.T @ sums, errors if count else self.Y.T @ self.Y, count)
+
+    def left_out(self) -> Moments:
+        """The leave-out instruments are already net of their first stage's controls."""
+        fit = self.fit.left_out_on(self.fit.found.controls)
+        instrument, given = fit.found.instrument, np.flatnonzero(fit.found.controls)
+        effects = [effects_on(column, self._spectrum, NONE, given) for column in instrument.T]
+        balance = self._for_any_coefficient(instrument, jointly(instrument, self._spectrum, effects))
+        return self._balanced(
+            balance, instrument, SecondPart(fit.smoother.transposed(balance(self.Y)), fit.found.errors)
+        )
+
+    def overidentification(self) -> Overidentification:
+        joint, spare = self.joint, self.rank - self.Y.shape[1] + 1
+        if spare < 1:
+            return Overidentification()
+        at_estimate = np.kron(_at_estimate(joint.sums), np.eye(self.rank))
+        statistic = _least_distance(joint.sums, at_estimate @ joint.cov @ at_estimate.T)
+        # An estimated covariance inflates the statistic, as it does Hotelling's.
+        return Overidentification(statistic * max(1 - spare / joint.dof, 0), spare)
+
+    def coefficients(self) -> InstrumentCoefficients:
+        E = self.fit.controls.instruments
+        estimates, variances = np.full((2, E.shape[1], self.Y.shape[1]), np.nan)
+        rank = 0
+        for j, variable in enumerate(self.Y.T):
+            balance = fit_balance(self._spectrum, variable, E, E, self._on_instruments, self._start, self._kept)
+            net = balance(E)
+            white = whitener(net.T @ E)
+            is_used = white.any(axis=1)
+            weights = net @ (white @ white[is_used].T)
+            estimates[is_used, j] = variable @ weights
+            smoothing = self._smoothing(balance, E)
+            residuals = smoothing.residuals(variable, is_net=True)
+            noise = self.dependence.variance(Influence(weights, residuals, smoothing, HC3()))
+            faint = (balance.exposures(weights) ** 2).sum(axis=0) * (residuals @ residuals) / smoothing.residual_trace
+            doubt = balance.doubt(weights, (variable - E @ np.nan_to_num(estimates[:, j]))[:, None])
+            variances[is_used, j] = (noise.cov + doubt).diagonal() + faint
+            rank = max(rank, smoothing.rank)
+        return InstrumentCoefficients(estimates, variances, rank)
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return self.fit.controls.spectrum()
+
+    @property
+    def _start(self) -> Ints:
+        return np.flatnonzero(self.held)
+
+    @property
+    def _kept(self) -> Ints:
+        return np.flatnonzero(self.fit.controls.kept)
+
+    @cached_property
+    def _on_instruments(self) -> list[Effects]:
+        instruments, selected = self.fit.controls.instruments, self.fit.controls.partial_out.coefficients
+        each = [
+            effects_on(column, self._spectrum, np.flatnonzero(own), self._kept)
+            for column, own in zip(instruments.T, selected.T, strict=True)
+        ]
+        return jointly(instruments, self._spectrum, each)
+
+    def _smoothing(self, balance: Balance, instruments: Floats) -> Smoothing:
+        return Smoothing(balance.hat(instruments), self.fit.controls.Z.effects)
+
+    def _for_any_coefficient(self, instruments: Floats, effects: list[Effects]) -> Balance:
+        """The regressors' large controls are held too, so that y − Db has none left at any b."""
+        y, D = self.Y[:, 0], self.Y[:, 1:]
+        large = [effects_on(regressor, self._spectrum, self._start, self._kept).large for regressor in D.T]
+        return fit_balance(self._spectrum, y, D, instruments, effects, self._start, np.concatenate(large))
+
+    def _balanced(self, balance: Balance, instruments: Floats, second_part: SecondPart | None = None) -> Moments:
+        """The covariance has a part from the errors, one from the faint effects, and `Balance.doubt`.
+
+        The first two rest on the ratio at the estimate, which weak instruments put far from that at the truth. So they
+        are rescaled to a variance that needs no ratio. There are no moments if the balancing leaves no rows.
+        """
+        Y, net = self.Y, balance(instruments)
+        basis = net @ whitener(net.T @ net)
+        smoothing = self._smoothing(balance, instruments)
+        if smoothing.rank >= len(Y) or not basis.size:
+            return Moments(Y[:0], np.empty((0, 0)), np.inf)
+        residuals = smoothing.residuals(Y, is_net=True)
+        errors = residuals.T @ residuals / smoothing.residual_trace
+        exposures, identity = balance.exposures(basis), np.eye(basis.shape[1])
+        found = _moments(_as_columns(net), Y, residuals, smoothing, self.dependence, second_part)
+        cov = found.cov + np.kron(errors, exposures.T @ exposures)
+
+        matched = self._smoothing(balance.as_exposed_as(basis), instruments)
+        left = matched.residuals(Y, is_net=True)
+        assumed = errors * (1 + (exposures**2).sum() / len(identity))
+        rescaling = np.kron(_rescaling(assumed, left.T @ left / matched.squared_trace), identity)
+        return replace(found, cov=rescaling @ cov @ rescaling.T + balance.doubt(basis, Y))
+
+
+def moments(
+    y: Floats,
+    balances: bool,
+    constant: Floats,
+    absorbed_dof: int,
+    dependence: Dependence,
+    linear_fit: LinearFit,
+    held_controls: Confounders,
+) -> NetMoments:
+    """The one source of every test of the instruments."""
+    kind = BalancedMoments if balances else NetMoments
+    Y = np.column_stack([y, linear_fit.D])
+    return kind(Y, held_controls.columns, linear_fit, dependence, constant, absorbed_dof)
+
+
+MOMENT_STAGES = (
+    Stage("held_controls", all_controls, 2, applies=lambda inputs: bool(inputs["kept"].all())),
+    Stage("held_controls", chosen_controls, 2, applies=lambda inputs: not inputs["kept"].all()),
+    Stage("moments", moments, 1, stored=False),
+)
+
+
+def _moments(
     instruments: Combination,
     net: Floats,
     residuals: Floats,
     projection: Projection,
-    clusters: Ints,
-    first_stage: SecondPart | None = None,
-) -> Products:
+    dependence: Dependence,
+    second_part: SecondPart | None = None,
+) -> Moments:
     """`net` is Y net of the controls, and `residuals` is what `projection`, which holds the instruments, leaves."""
-    white = whitener(gram_of(instruments))
+    white = whitener(meat(instruments.__getitem__, len(net), len(instruments.on_dense), None))
     basis = instruments @ white
     sums = basis.cross(net)
     if not len(sums):
-        return Products(sums, np.empty((0, 0)), np.inf)
-    if first_stage is not None:
-        first_stage = first_stage._replace(errors=first_stage.errors @ white)
-    at_estimate = np.r_[1, -np.linalg.lstsq(sums[:, 1:], sums[:, 0])[0]]
-
-    def one_way(labels: Ints | None) -> tuple[Floats, float]:
-        return _one_way(basis, residuals, at_estimate, projection, labels, first_stage)
-
-    covs, dofs = zip(*map(one_way, groupings(clusters)), strict=True)
-    cov = covs[0] if len(covs) == 1 else two_ways(covs[0], covs[1], one_way(intersection(clusters))[0])
-    return Products(sums, cov, min(dofs))
+        return Moments(sums, np.empty((0, 0)), np.inf)
+    if second_part is not None:
+        second_part = second_part._replace(errors=second_part.errors @ white)
+    influence = JointInfluence(basis, residuals, projection, _at_estimate(sums), second_part)
+    return Moments(sums, *dependence.joint_variance(influence))
 
 
-def gram_of(instruments: Combination) -> Floats:
-    parts = map(instruments.__getitem__, row_blocks(instruments.shape[0], len(instruments.on_dense)))
-    return np.asarray(sum(part.T @ part for part in parts))
+def _as_columns(instruments: Floats) -> Combination:
+    return Combination(instruments, np.eye(instruments.shape[1]))
 
 
-def two_ways(first: Floats, second: Floats, shared: Floats) -> Floats:
-    """V₁₂ + (V₁ − V₁₂)₊ + (V₂ − V₁₂)₊: the usual V₁ + V₂ − V₁₂, but in no direction under a one-way variance.
-
-    The positive parts are taken where V₁ + V₂ + V₁₂ is the identity, so they do not depend on units or on the basis.
-    """
-    total = first + second + shared
-    white = whitener(total, _NO_VARIANCE_BELOW)
-    cov = shared.copy()
-    for one_way in (first, second):
-        values, vectors = np.linalg.eigh(white.T @ (one_way - shared) @ white)
-        root = total @ white @ (vectors * np.sqrt(values.clip(0)))
-        cov += root @ root.T
-    return cov
+def _at_estimate(sums: Floats) -> Floats:
+    """[1, −β̂], for the β̂ of 2SLS."""
+    return np.r_[1, -np.linalg.lstsq(sums[:, 1:], sums[:, 0])[0]]
 
 
-def _one_way(
-    basis: Combination,
-    residuals: Floats,
-    at_estimate: Floats,
-    projection: Projection,
-    labels: Ints | None,
-    first_stage: SecondPart | None,
-) -> tuple[Floats, float]:
-    """The covariance and its degrees of freedom. The overshoot is measured at the estimate, as a share of the whole."""
-    count, width = basis.shape[1], residuals.shape[1]
-    meat = np.zeros((width * count, width * count))
-    unseen = np.zeros((count, count))
-    expected = spread = 0.0
-    for block in blocks(projection, labels, max(len(meat), len(basis.on_dense))):
-        h = basis[block.rows]
-        adjusted = block.power(h, -1)
-        scores = np.hstack([block.totals(adjusted * column[:, None]) for column in residuals[block.rows].T])
-        if first_stage is not None:
-            transposed, errors = (part[block.rows] for part in first_stage)
-            scores += np.hstack([block.totals(errors * column[:, None]) for column in transposed.T])
-        meat += scores.T @ scores
-        expected += (adjusted * block.power(adjusted, 1)).sum()
-        spread += (block.totals(h**2).sum(axis=1) ** 2).sum() + block.squared_grams(h)
-        if block.nullity:
-            # What the model fits exactly leaves no residual, but its error is no smaller for that.
-            fitted_exactly = h - block.power(h, 0)
-            unseen += fitted_exactly.T @ fitted_exactly
-
-    rows_left = max(projection.rows - projection.rank, 1)
-    errors_cov = residuals.T @ residuals / projection.residual_trace
-    cov = meat + np.kron(errors_cov, unseen)
-    found = np.einsum("i,ikjk,j", at_estimate, cov.reshape(width, count, width, count), at_estimate)
-    cov *= _without_overshoot(found, at_estimate @ errors_cov @ at_estimate, expected + np.trace(unseen), count)
-    if labels is not None and not projection.dummies.is_exact:
-        # The blocks then leave out the leverage of all sets of dummies but the first.
-        cov *= (rows_left + projection.dummies.rank - projection.dummies.first_rank) / rows_left
-    most = rows_left if labels is None else min(rows_left, int(labels.max()))
-    return cov, _wishart_dof(spread, count, most)
+def _least_distance(sums: Floats, V: Floats) -> float:
+    """The least of sᵀV⁻¹s over β, for s = sums·[1, −β]."""
+    if len(independent(V)) < len(V):
+        return np.nan
+    white = whitener(V).T @ sums
+    left = white @ _at_estimate(white)
+    return float(left @ left)
 
 
-def _without_overshoot(found: float, error_variance: float, expected: float, count: int) -> float:
-    """The share of the trace to keep. With errors alike, it averages σ²·`expected` where the truth is σ²·`count`."""
-    overshoot = 1 - count / expected
-    if found <= error_variance * expected or found <= 0:
-        return 1 - overshoot
-    return 1 - overshoot * max(error_variance, 0) * expected / found
+def _rescaling(old: Floats, new: Floats) -> Floats:
+    """The A nearest to the identity, in units of `old`, with A·old·Aᵀ = new."""
+    white = whitener(old)
+    values, vectors = np.linalg.eigh(white.T @ new @ white)
+    directions = white @ vectors
+    return np.eye(len(old)) + old @ directions * (np.sqrt(values.clip(0)) - 1) @ directions.T
 
 
-def _wishart_dof(spread: float, count: int, most: int) -> float:
-    """Those of a Wishart matrix whose entries vary as much in all (Pustejovsky and Tipton 2018).
+def _redundant_dummies(design: Exogenous) -> Bools:
+    """The coded instruments that earlier dummies span. Their codes show it far sooner than a Gram matrix does."""
+    Z = design.Z
+    is_redundant = np.zeros(Z.shape[1], bool)
+    if Z.sets:
+        coded = np.concatenate([np.flatnonzero(Z.set_of == s) for s in range(len(Z.sets))])
+        places = design.everything.dummies.redundant() - sum(effect.levels for effect in Z.effects.sets)
+        is_redundant[coded[places[places >= 0]]] = True
+    return is_redundant[design.n_controls :]
 
-    With Γ_g = H_gᵀH_g, that is `spread` = Σ tr(Γ_g²) + (tr Γ_g)². For one instrument this is the interval's own rule.
-    """
-    units = count * (count + 1) / spread
-    spare = count - 1
-    return float(degrees_of_freedom(np.array(units - spare), most - spare)) + spare
+
+def _some_columns(whole: Combination, first: int) -> Combination:
+    part = slice(first, first + _COLUMNS_AT_ONCE)
+    on_sparse = None if whole.sparse is None else np.ascontiguousarray(whole.on_sparse[:, part])
+    return Combination(whole.dense, whole.on_dense[:, part], whole.sparse, on_sparse)

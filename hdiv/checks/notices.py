@@ -6,16 +6,12 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.dependence.variance import FEW_UNITS
+from hdiv.dependence.units import FEW_UNITS
 from hdiv.errors import Notice, listing
-from hdiv.first_stage.smoother import FOLDS
 from hdiv.inference.diagnostics import Diagnostics
 from hdiv.inference.weak_iv import ScoreMoments, confidence_set
-from hdiv.linalg.dummies import PROBES
-from hdiv.methods.method import Fitted
 from hdiv.sample.sample import Sample
 
-FEW_CLUSTERS = 30
 SPLIT_NOISE = 0.15
 """The most that another seed should typically move an estimate, in standard errors."""
 
@@ -69,9 +65,7 @@ def cautions(sample: Sample, diagnostics: Diagnostics, splits: int, moments: Sco
             f"The overidentification test rejects (p = {test.p_value:.2g}). The instruments disagree, so the "
             "estimate depends on how they are weighted.",
         )
-    for name, count in sample.n_clusters.items():
-        if count < FEW_CLUSTERS:
-            yield Notice("few_clusters", f"{name!r} has only {count} clusters, so intervals may be too short.")
+    yield from sample.dependence.warnings()
     # The median of S normal draws has a standard error of 1.25σ/√S.
     spread = diagnostics.split_spread.dropna()
     if splits < (needed := (1.25 * spread.max() / SPLIT_NOISE) ** 2):
@@ -98,41 +92,4 @@ def concentrated(names: list[str], units: Floats, kind: str) -> Iterator[Notice]
             "concentrated",
             f"The estimate of {listing(np.array(names)[are_few].tolist())} rests on very few {kind}: in effect "
             f"{units.min():.1f}. Its standard error cannot be trusted.",
-        )
-
-
-def leave_out_notes(fitted: Fitted) -> dict[str, str]:
-    """What a first stage of `hdiv.first_stage.leave_out` did."""
-    facts, notes = fitted.splits[0].facts, {}
-    if fitted.inputs["cross_fit"]:
-        clusters = [list(fitted.sample.n_clusters)[way] for way in facts["ways"]]
-        unit = f"its cluster of {' or '.join(clusters)}" if clusters else "that row"
-        if clusters and not facts["is_exact"]:
-            unit += f", with the rest of its fold of clusters (there are {FOLDS})"
-        regression = "a ridge regression" if facts["is_shrunk"] else "least squares"
-        share = np.mean([split.facts.get("by_lasso", False) for split in fitted.splits])
-        if share == 1:
-            regression = "a cross-fitted Lasso"
-        elif share > 0:
-            regression += f", or in {share:.0%} of the fits a cross-fitted Lasso,"
-        notes["First stage"] = f"Each row is predicted by {regression} that leaves out {unit}."
-    elif fitted.sample.endogenous:
-        notes["First stage"] = "Least squares on all rows."
-    if not facts["is_exact"]:
-        notes["Leverages"] = (
-            f"Too many levels are linked for exact ones, so they come from {PROBES} random projections."
-        )
-    return notes
-
-
-def leave_out_warnings(fitted: Fitted) -> Iterator[Notice]:
-    facts = fitted.splits[0].facts
-    inside = [name for way, name in enumerate(fitted.sample.n_clusters) if way not in facts["ways"]]
-    if fitted.inputs["cross_fit"] and inside:
-        yield Notice(
-            "instruments_within_clusters",
-            f"Most instruments each live within one cluster of {listing(inside)}, so the others cannot predict it. The "
-            "first stage does not leave out those clusters, and the errors are still clustered. That assumes that "
-            "first-stage errors are independent within a cluster. A shock that a whole cluster shares would pass for "
-            "an instrument.",
         )

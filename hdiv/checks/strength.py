@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
-from hdiv.controls.exogenous import Gram, PartialOut, exogenous, with_controls
-from hdiv.controls.kept import conditional_f
+from hdiv.arrays import Floats, Ints
+from hdiv.controls.exogenous import Gram, exogenous
+from hdiv.dependence.base import Dependence
 from hdiv.first_stage.instrument import first_stage
-from hdiv.first_stage.leave_out import LeaveOut
-from hdiv.first_stage.strength import instrument_strength
+from hdiv.first_stage.leave_out import LinearFit
+from hdiv.first_stage.strength import conditional_f
 from hdiv.linalg.columns import Columns
 
 _FOLDS = 5
@@ -44,19 +44,6 @@ def first_stage_fit(D: Floats, Z: Columns, n_controls: int, absorbed_rank: int, 
     return FirstStageFit(conditional_f(D, design, dof) if is_defined else unknown, design.instrument_rank)
 
 
-def strength(
-    D: Floats,
-    Z: Columns,
-    penalised: Bools,
-    groups: Ints | None,
-    clusters: Ints,
-    gram: Gram,
-    partial_out: PartialOut,
-    leave_out: LeaveOut,
-) -> Strength:
-    """The robust F of D on the instrument that `refit` would use, for a method whose own stages give none."""
-    rng = np.random.default_rng(0)
-    fitted = first_stage(D, Z, penalised, groups, clusters, _FOLDS, gram, partial_out, leave_out, rng)
-    design = with_controls(Z, leave_out.controls, gram, partial_out)
-    degrees = None if leave_out.is_left_out else leave_out.degrees
-    return Strength(instrument_strength(D, fitted.instrument * np.sign(fitted.slopes), design, clusters, degrees))
+def strength(groups: Ints | None, dependence: Dependence, linear_fit: LinearFit) -> Strength:
+    """The robust F of D on the best instrument, for a method whose own stages give none."""
+    return Strength(first_stage(groups, _FOLDS, linear_fit, np.random.default_rng(0)).strength(linear_fit, dependence))

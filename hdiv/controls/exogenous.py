@@ -30,12 +30,12 @@ class Gram:
 @dataclass(frozen=True)
 class PartialOut:
     coefficients: Floats
-    """Of the instruments on the columns of `controls_alone`. Empty where every control is kept."""
+    """Of the instruments on the columns of `Controls.alone`. Empty where every control is kept."""
     base_levels: Floats
     """The dummies that the coding of categories left out, as coefficients on the controls. Each has mean square 1."""
 
     def spanning(self, columns: Bools) -> Bools:
-        """The controls that span some columns of `controls_alone`. A base level takes every level of its category."""
+        """The controls that span some columns of `Controls.alone`. A base level takes every level of its category."""
         own, bases = np.split(columns, [len(self.base_levels)])
         return own | self.base_levels[:, bases].any(axis=1)
 
@@ -61,7 +61,7 @@ def gram(pieces: list[Gram]) -> Gram:
     return pieces[0] if len(pieces) == 1 else Gram(np.asarray(sum(piece.matrix for piece in pieces)))
 
 
-def partial_out(Z: Columns, kept: Bools, base_levels: Floats, clusters: Ints, gram: Gram) -> PartialOut:
+def partial_out(Z: Columns, kept: Bools, base_levels: Floats, blocks: Ints, gram: Gram) -> PartialOut:
     """Each instrument's least-squares coefficients on the controls that a Lasso selects for it.
 
     This is the post-Lasso of Belloni, Chen, Chernozhukov and Hansen (2012), at their plug-in penalty.
@@ -71,29 +71,22 @@ def partial_out(Z: Columns, kept: Bools, base_levels: Floats, clusters: Ints, gr
         return PartialOut(np.empty((0, 0)), np.empty((p, 0)))
     sizes = np.sqrt((gram.matrix[:p, :p] @ base_levels * base_levels).sum(axis=0) / len(Z))
     base_levels = base_levels / sizes
-    controls = controls_alone(Z, gram, kept, clusters, base_levels)
-    coefficients = np.zeros((len(controls.gram), Z.shape[1] - p))
+    candidates = _to_select_among(Z, gram, kept, blocks, base_levels)
+    coefficients = np.zeros((len(candidates.gram), Z.shape[1] - p))
     for k, instrument in enumerate(Z.dense[:, p:].T):
         cross = gram.matrix[p + k, :p] / len(Z)
         cross = np.r_[cross, cross @ base_levels]
-        coefficients[:, k] = controls.least_squares(cross, controls.plug_in(instrument, cross, strictness=1.0))
+        coefficients[:, k] = candidates.least_squares(cross, candidates.plug_in(instrument, cross, strictness=1.0))
     return PartialOut(coefficients, base_levels)
 
 
-def controls_alone(Z: Columns, gram: Gram, kept: Bools, clusters: Ints, base_levels: Floats) -> Regressors:
-    """The controls and then the base levels, to select among. Where that is done, all columns are dense."""
+def _to_select_among(Z: Columns, gram: Gram, kept: Bools, blocks: Ints, base_levels: Floats) -> Regressors:
     p, count = base_levels.shape
     own = gram.matrix[:p, :p] / len(Z)
     cross = own @ base_levels
     both = np.block([[own, cross], [cross.T, base_levels.T @ cross]]) if count else own
     kept = np.r_[kept, np.zeros(count, bool)]
-    return Regressors(Z.dense[:, :0], _every_level(Z, base_levels), both, kept, clusters, Z.effects.rank)
-
-
-def spectrum(Z: Columns, kept: Bools, base_levels: Floats) -> Spectrum:
-    """That of the columns of `controls_alone`. The stages of one process share it."""
-    count = int(kept.sum())
-    return Z.memo("spectrum", lambda: Spectrum.of(_every_level(Z, base_levels), Z.effects.rank, count), version=count)
+    return Regressors(Z.dense[:, :0], _every_level(Z, base_levels), both, kept, blocks, Z.effects.rank)
 
 
 def _every_level(Z: Columns, base_levels: Floats) -> Floats:
@@ -103,10 +96,6 @@ def _every_level(Z: Columns, base_levels: Floats) -> Floats:
 
 def _count_pieces(inputs: Inputs) -> int:
     return _piece_count(inputs["Z"])
-
-
-GRAM = Stage("gram", gram, 2, pieces=Pieces(_count_pieces, gram_of_rows, Gram))
-PARTIAL_OUT = Stage("partial_out", partial_out, 3)
 
 
 class Exogenous:
@@ -195,17 +184,54 @@ def exogenous(Z: Columns, n_controls: int, gram: Gram | None = None) -> Exogenou
     return Z.memo(("exogenous", is_pieced), lambda: Exogenous(Z, n_controls, gram.matrix if gram else None))
 
 
-def with_controls(Z: Columns, chosen: Bools, gram: Gram, partial_out: PartialOut) -> Exogenous:
-    """With the chosen controls, and each instrument net of those that were selected for it."""
-    p = len(partial_out.base_levels)
-    if not partial_out.coefficients.shape[0]:
-        return exogenous(Z, p, gram)
+@dataclass(frozen=True)
+class Controls:
+    """What stages need of the controls and instruments, whether all the controls are kept or some are chosen."""
 
-    def build() -> Exogenous:
-        W, E = _every_level(Z, partial_out.base_levels), Z.dense[:, p:]
-        used = partial_out.coefficients.any(axis=1)
-        net = E - W[:, used] @ partial_out.coefficients[used]
-        net *= (net**2).sum(axis=0) > SPANNED_BELOW * gram.matrix.diagonal()[p:]
-        return Exogenous(Columns(np.asfortranarray(np.hstack([W[:, chosen], net])), Z.effects), int(chosen.sum()))
+    Z: Columns
+    kept: Bools
+    blocks: Ints
+    gram: Gram
+    partial_out: PartialOut
 
-    return Z.memo("selected", build, version=chosen.tobytes())
+    @property
+    def instruments(self) -> Floats:
+        """As they were given. Where controls are chosen, all columns are dense."""
+        return self.Z.dense[:, len(self.kept) :]
+
+    def alone(self) -> Regressors:
+        """The controls and then the base levels, to select among."""
+        return _to_select_among(self.Z, self.gram, self.kept, self.blocks, self.partial_out.base_levels)
+
+    def spectrum(self) -> Spectrum:
+        """That of the columns of `alone`. The stages of one process share it."""
+        Z, count = self.Z, int(self.kept.sum())
+        return Z.memo("spectrum", lambda: Spectrum.of(self._levels(), Z.effects.rank, count), version=count)
+
+    def design(self, chosen: Bools) -> Exogenous:
+        """With the chosen columns of `alone`, and each instrument net of those that were selected for it."""
+        if self.kept.all():
+            return exogenous(self.Z, len(self.kept), self.gram)
+        return self.Z.memo("selected", lambda: self._selected(chosen), version=chosen.tobytes())
+
+    def _selected(self, chosen: Bools) -> Exogenous:
+        W, coefficients = self._levels(), self.partial_out.coefficients
+        used = coefficients.any(axis=1)
+        net = self.instruments - W[:, used] @ coefficients[used]
+        net *= (net**2).sum(axis=0) > SPANNED_BELOW * self.gram.matrix.diagonal()[len(self.kept) :]
+        return Exogenous(Columns(np.asfortranarray(np.hstack([W[:, chosen], net])), self.Z.effects), int(chosen.sum()))
+
+    def _levels(self) -> Floats:
+        return _every_level(self.Z, self.partial_out.base_levels)
+
+
+def controls(Z: Columns, kept: Bools, blocks: Ints, gram: Gram, partial_out: PartialOut) -> Controls:
+    """One argument in place of five."""
+    return Controls(Z, kept, blocks, gram, partial_out)
+
+
+CONTROL_STAGES = (
+    Stage("gram", gram, 2, pieces=Pieces(_count_pieces, gram_of_rows, Gram)),
+    Stage("partial_out", partial_out, 3),
+    Stage("controls", controls, 1, stored=False),
+)

@@ -1,10 +1,11 @@
 """How more controls than can be kept act on a variable: a few are large, and the rest are faint effects drawn alike.
 
-Factors that the controls share lie along the leading eigenvectors, and their effects are not like the rest. So the
-leading tenth is removed outright, and K is scaled to a mean eigenvalue of 1 on what is left.
+The variable is x = W_S·γ + W·δ + ε, with the entries of δ independent and of mean 0. Along the eigenvectors of the
+kernel K = WWᵀ, whose eigenvalues k are scaled to a mean of 1, its variance is then σ²(1 + λk), so that Ω = I + λK is
+diagonal there. λ is called the ratio.
 
-The variable is x = W_S·γ + W·δ + ε, with the entries of δ independent and of mean 0. Along the eigenvectors of
-K = WWᵀ, whose eigenvalues k are scaled to a mean of 1, its variance is then σ²(1 + λk). λ is called the ratio.
+Factors that the controls share lie along the leading eigenvectors, and their effects are not like the rest. So the
+leading tenth is removed outright, and K is scaled on what is left.
 """
 
 from collections.abc import Sequence

@@ -4,15 +4,13 @@
 net of them, β̂ = (Z̃ᵀD)⁻¹Z̃ᵀy, and the controls' coefficients are those of y − Dβ̂ on W.
 """
 
-from typing import Any
-
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
 from hdiv.controls.exogenous import Exogenous
-from hdiv.linalg.projection import NEGLIGIBLE
+from hdiv.dependence.influence import HC0, HC1, HC3, Feedback, Influence, Lazy
+from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import generalised_inverse, ill_posedness
-from hdiv.methods.method import SplitEstimate
 
 
 class KeptFit:
@@ -30,7 +28,6 @@ class KeptFit:
         """`variables` is the [y, D] that the instrument meets, if that is not the one net of the absorbed effects."""
         m, controls = D.shape[1], design.controls
         self.instrument = instrument
-        self._is_control = design.is_control
         self.inverse, determined = iv_inverse(instrument, D if variables is None else variables[:, 1:])
         slopes = self.inverse @ (instrument.T @ (y if variables is None else variables[:, 0]))
         self.residuals = controls.residuals(y - D @ slopes, is_net=True)
@@ -61,16 +58,10 @@ class KeptFit:
         self.identified[is_endogenous] = determined[targets[is_endogenous]]
         self.identified[~is_endogenous] = controls.determined()[places] & ~entangled
 
-    def record(self, **fields: Any) -> SplitEstimate:
-        """The method's last record, given the fields that are its own. By default it used every instrument."""
-        fields.setdefault("used_instruments", np.ones((~self._is_control).sum(), bool))
-        return SplitEstimate(
-            estimate=self.estimate,
-            identified=self.identified,
-            lasso=self.coefficients,
-            used_controls=np.ones(self._is_control.sum(), bool),
-            **fields,
-        )
+    def influence(
+        self, projection: Projection, correction: HC0 | HC1 | HC3, feedback: Feedback | None = None
+    ) -> Influence:
+        return Influence(Lazy(self.weights), self.residuals, projection, correction, feedback, self.estimate)
 
     def weights(self, rows: Ints | slice) -> Floats:
         weights = self.instrument[rows] @ self.loadings
@@ -91,20 +82,6 @@ def projected(D: Floats, design: Exogenous) -> tuple[Floats, Floats]:
     unexplained = design.everything.residuals(D, is_net=True)
     fitted = design.controls.residuals(D, is_net=True) - unexplained
     return fitted * (np.linalg.norm(fitted, axis=0) > NEGLIGIBLE * np.linalg.norm(D, axis=0)), unexplained
-
-
-def conditional_noise(fitted: Floats, unexplained: Floats) -> tuple[Floats, Floats]:
-    """For each regressor, net of the others: the sum of squares that the instruments explain, and the errors left."""
-    inverse, determined = generalised_inverse(fitted.T @ fitted)
-    explained = 1 / np.where(determined, inverse.diagonal(), np.inf)
-    return explained, unexplained @ (inverse * explained)
-
-
-def conditional_f(D: Floats, design: Exogenous, dof: int) -> Floats:
-    """The classical first-stage F of each regressor, given the others (Sanderson and Windmeijer 2016)."""
-    explained, noise = conditional_noise(*projected(D, design))
-    restrictions = max(design.instrument_rank - D.shape[1] + 1, 1)
-    return explained / restrictions / np.maximum((noise**2).sum(axis=0) / dof, 1e-300)
 
 
 def omega(fitted: Floats, design: Exogenous) -> float:

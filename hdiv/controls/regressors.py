@@ -41,12 +41,12 @@ class Regressors:
     """[fitted endogenous regressors, controls], without a copy of the controls. Products are divided by n."""
 
     def __init__(
-        self, fitted: Floats, W: Floats, control_gram: Floats, keep: Bools, clusters: Ints, absorbed: int
+        self, fitted: Floats, W: Floats, control_gram: Floats, keep: Bools, blocks: Ints, absorbed: int
     ) -> None:
         """`absorbed` is the rank of the intercept and the effects, of which every column is net."""
         self.fitted = fitted
         self.W = W
-        self.clusters = clusters
+        self.blocks = blocks
         self.n, self.m = fitted.shape
         self.absorbed = absorbed
         self.rows = self.n - absorbed + 1
@@ -116,7 +116,7 @@ class Regressors:
     def _candidates(self) -> "Candidates":
         from hdiv.lasso.selection import Candidates
 
-        return Candidates(*map(np.ascontiguousarray, (self.fitted.T, self.W.T, self.gram, self.clusters)))
+        return Candidates(*map(np.ascontiguousarray, (self.fitted.T, self.W.T, self.gram, self.blocks)))
 
 
 @lru_cache(maxsize=8)

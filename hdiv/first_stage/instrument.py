@@ -1,4 +1,4 @@
-"""The instrument of `refit`: the leave-out one, unless a Lasso predicts clearly better."""
+"""The best instrument: the leave-out one, unless a cross-fitted Lasso predicts clearly better."""
 
 from dataclasses import dataclass, replace
 
@@ -6,12 +6,13 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.controls.exogenous import Exogenous, Gram, PartialOut, with_controls
-from hdiv.dependence.variance import Feedback
+from hdiv.controls.exogenous import Exogenous
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.influence import Feedback, Lazy
 from hdiv.first_stage.lasso_folds import draw_labels, fold_rows, lasso_fits
-from hdiv.first_stage.leave_out import LeaveOut, is_tall, leave_out_facts, smoother
-from hdiv.first_stage.strength import WEAK_BELOW_LEFT_OUT, feedback
-from hdiv.linalg.columns import Columns
+from hdiv.first_stage.leave_out import LinearFit, is_tall
+from hdiv.first_stage.strength import WEAK_BELOW_LEFT_OUT, instrument_strength
+from hdiv.linalg.projection import Projection
 from hdiv.linalg.rank import submatrix, whitener
 
 _NO_MARGIN_FROM = 6.0
@@ -41,32 +42,29 @@ class FirstStage:
     def used_instruments(self) -> Bools:
         return self.supports.any(axis=(0, 1)) | (not self.by_lasso.all())
 
+    @property
+    def curves(self) -> dict[str, Floats]:
+        return {"First-stage penalty": self.curve} if self.curve.size else {}
 
-def first_stage(
-    D: Floats,
-    Z: Columns,
-    penalised: Bools,
-    groups: Ints | None,
-    clusters: Ints,
-    folds: int,
-    gram: Gram,
-    partial_out: PartialOut,
-    leave_out: LeaveOut,
-    rng: Generator,
-) -> FirstStage:
+    def strength(self, fit: LinearFit, dependence: Dependence, projection: Projection | None = None) -> Floats:
+        instrument = self.instrument * np.sign(self.slopes)
+        return instrument_strength(fit.D, instrument, fit.design, fit.in_sample_degrees, dependence, projection)
+
+
+def first_stage(groups: Ints | None, folds: int, linear_fit: LinearFit, rng: Generator) -> FirstStage:
     """Each regressor's instrument: M_W times its predictions out of sample, which stand in for the paper's ZΘ̂M̂.
 
     The Lasso suits a few strong instruments among many (Belloni, Chen, Chernozhukov and Hansen 2012), and is
     cross-fitted as in Chernozhukov et al. (2018). The leave-out regression suits many modest ones.
     """
-    n, m = D.shape
-    design = with_controls(Z, leave_out.controls, gram, partial_out)
+    D, design, leave_out, penalised = linear_fit.D, linear_fit.design, linear_fit.found, linear_fit.penalised
+    (n, m), blocks = D.shape, linear_fit.controls.blocks
     instrument, errors, degrees = leave_out.instrument, leave_out.errors, np.full(m, float(leave_out.degrees))
     by_lasso, labels = np.zeros(m, bool), np.empty((0, 0), np.int64)
     supports, curve = np.zeros((m, 0, len(penalised)), bool), np.empty((2, 0))
     if leave_out.tries_lasso:
         net_D = design.controls.residuals(D, is_net=True)
-        groupings = list(clusters[leave_out.ways]) or [None if len(clusters) else groups]
+        groupings = list(blocks[leave_out.ways]) or [None if len(blocks) else groups]
         labels = draw_labels(rng, net_D, design, penalised, _fold_count(design, folds, len(groupings)), groupings)
         lasso = lasso_fits(net_D, design, penalised, labels)
         predictions = design.controls.residuals(lasso.predictions)
@@ -81,27 +79,37 @@ def first_stage(
     return FirstStage(instrument * slopes, slopes, errors, degrees, by_lasso, labels, supports, curve)
 
 
-def first_stage_facts(design: Exogenous, leave_out: LeaveOut, fitted: FirstStage) -> dict[str, Floats]:
-    return leave_out_facts(design, leave_out) | {"by_lasso": fitted.by_lasso}
+def feedback(
+    design: Exogenous, residuals: Floats, transposed: Floats, errors: Floats, degrees: Floats, loadings: Floats
+) -> Feedback:
+    """Row i's score gains [Gᵀe]ᵢ·vᵢ, from its first-stage error's part in the other rows' instruments.
+
+    That matters with many instruments (Chao, Swanson, Hausman, Newey and Woutersen 2012) and with effects that differ
+    (Evdokimov and Kolesár 2018). The squared scores then count twice the variance that the instrument's own noise
+    causes. That errs wide, the more so the weaker the instruments.
+
+    Args:
+        transposed: Gᵀe for each regressor, or one column for all.
+        errors: The first-stage errors v.
+        degrees: tr G² for each regressor if units were left out, and else 0.
+        loadings: Each estimate's weights on GD.
+    """
+    products = transposed * errors
+    covariances = residuals @ errors / design.controls.rows_left
+    return Feedback(Lazy(lambda rows: products[rows] @ loadings), (covariances * np.sqrt(degrees) @ loadings) ** 2)
 
 
 def first_stage_feedback(
-    design: Exogenous,
-    penalised: Bools,
-    clusters: Ints,
-    leave_out: LeaveOut,
-    fitted: FirstStage,
-    residuals: Floats,
-    loadings: Floats,
+    linear_fit: LinearFit, fitted: FirstStage, residuals: Floats, loadings: Floats
 ) -> Feedback | None:
     """The second part of the scores of estimates whose weights have these `loadings` on the instrument."""
-    m = len(fitted.slopes)
+    design, leave_out, m = linear_fit.design, linear_fit.found, len(fitted.slopes)
     if m == 0 or (not leave_out.is_left_out and leave_out.degrees <= m):
         return None
     net = design.controls.residuals(residuals[:, None], is_net=True)
     transposed = np.zeros((len(net), m))
     if not fitted.by_lasso.all():
-        transposed[:] = smoother(design, penalised, clusters, leave_out).transposed(net)
+        transposed[:] = linear_fit.smoother.transposed(net)
     if (chosen := np.flatnonzero(fitted.by_lasso & loadings.any(axis=1))).size:
         transposed[:, chosen] = _lasso_transposed(design, fitted.labels, fitted.supports[chosen], net[:, 0])
     degrees = fitted.degrees * leave_out.is_left_out

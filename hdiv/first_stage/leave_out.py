@@ -1,14 +1,18 @@
-"""The first stage that has nothing random in it: least squares for a few instruments, and leave-out for many."""
+"""The first stage that has nothing random in it: least squares for a few instruments, and leave-out for many.
 
-from dataclasses import dataclass
+Instruments that are neither dummies nor strong are shrunk by a ridge, whose penalty marginal likelihood chooses.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.controls.exogenous import Exogenous, Gram, PartialOut, controls_alone, with_controls
-from hdiv.controls.kept import conditional_f
+from hdiv.controls.exogenous import Controls, Exogenous
 from hdiv.controls.regressors import few, plug_in_penalty
 from hdiv.first_stage.smoother import Smoother, separable_ways
+from hdiv.first_stage.strength import conditional_f
 from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
@@ -55,33 +59,64 @@ def is_tall(Z: Columns) -> bool:
     return Z.shape[0] * Z.shape[1] >= _TALL_FROM and Z.shape[0] >= 100 * Z.shape[1]
 
 
-def leave_out(
-    D: Floats,
-    Z: Columns,
-    kept: Bools,
-    penalised: Bools,
-    clusters: Ints,
-    cross_fit: bool,
-    gram: Gram,
-    partial_out: PartialOut,
-) -> LeaveOut:
+def leave_out(D: Floats, penalised: Bools, cross_fit: bool, controls: Controls) -> LeaveOut:
     """The instrument M_W·G·D, with G as in `hdiv.first_stage.smoother` (Kolesár 2013).
 
-    Instruments that are not dummies are shrunk by a ridge unless they are strong. W is every control, or else those
-    that a Lasso selects for some regressor.
+    W is every control, or else those that a Lasso selects for some regressor.
     """
-    chosen = kept
-    if not kept.all():
-        controls = controls_alone(Z, gram, kept, clusters, partial_out.base_levels)
-        chosen = controls.kept.copy()
+    chosen = controls.kept
+    if not chosen.all():
+        candidates = controls.alone()
+        chosen = candidates.kept.copy()
         for regressor in D.T:
-            chosen[controls.plug_in(regressor, controls.cross(regressor), strictness=1.0)] = True
-    return fit_leave_out(D, with_controls(Z, chosen, gram, partial_out), chosen, penalised, clusters, cross_fit)
+            chosen[candidates.plug_in(regressor, candidates.cross(regressor), strictness=1.0)] = True
+    return _fit(D, controls, chosen, penalised, cross_fit)
 
 
-def fit_leave_out(
-    D: Floats, design: Exogenous, chosen: Bools, penalised: Bools, clusters: Ints, cross_fit: bool
-) -> LeaveOut:
+@dataclass(frozen=True)
+class LinearFit:
+    """A `LeaveOut`, with the design and the map G behind it. They are formed on first use."""
+
+    D: Floats
+    penalised: Bools
+    controls: Controls
+    found: LeaveOut
+
+    @cached_property
+    def design(self) -> Exogenous:
+        return self.controls.design(self.found.controls)
+
+    @cached_property
+    def smoother(self) -> Smoother:
+        left_out = self.controls.blocks[self.found.ways] if self.found.is_left_out else None
+        return _smoother(self.design, self.penalised, self.found.penalty, left_out)
+
+    @property
+    def in_sample_degrees(self) -> float | None:
+        return None if self.found.is_left_out else self.found.degrees
+
+    @property
+    def facts(self) -> dict[str, Floats]:
+        """What `hdiv.methods.notes` says of it."""
+        found = self.found
+        everything = self.design.everything if found.is_left_out and not found.penalty else self.design.controls
+        facts = {"ways": found.ways, "is_shrunk": found.penalty > 0, "is_exact": everything.dummies.is_exact}
+        return {name: np.asarray(value) for name, value in facts.items()}
+
+    def left_out_on(self, chosen: Bools) -> "LinearFit":
+        """The leave-out first stage on the chosen controls, which may be this one."""
+        if self.found.is_left_out and np.array_equal(chosen, self.found.controls):
+            return self
+        return replace(self, found=_fit(self.D, self.controls, chosen, self.penalised, cross_fit=True))
+
+
+def linear_fit(D: Floats, penalised: Bools, controls: Controls, leave_out: LeaveOut) -> LinearFit:
+    """One argument for the stages that go on from `leave_out`."""
+    return LinearFit(D, penalised, controls, leave_out)
+
+
+def _fit(D: Floats, controls: Controls, chosen: Bools, penalised: Bools, cross_fit: bool) -> LeaveOut:
+    design, blocks = controls.design(chosen), controls.blocks
     shrinks = cross_fit and bool(penalised.any()) and not _are_strong(D, design)
     penalty, ways = 0.0, np.empty(0, np.int64)
     if shrinks:
@@ -91,29 +126,17 @@ def fit_leave_out(
         degrees = free + float((regression.shares(penalty) ** 2).sum())
         # Columns that outnumber the rows of the other clusters can each be learnt from them, once they are shrunk.
         unshrunk = design.everything if can_keep(design.Z.shape[1], len(D)) else regression.unpenalised
-        ways = separable_ways(design, clusters, unshrunk, free + len(regression.values))
+        ways = separable_ways(design, blocks, unshrunk, free + len(regression.values))
     else:
         degrees = design.instrument_rank
-        ways = separable_ways(design, clusters, design.everything, design.instrument_rank) if cross_fit else ways
-    first_stage = _smoother(design, penalised, penalty, clusters[ways] if cross_fit else None)
+        ways = separable_ways(design, blocks, design.everything, design.instrument_rank) if cross_fit else ways
+    first_stage = _smoother(design, penalised, penalty, blocks[ways] if cross_fit else None)
     instrument = first_stage.instrument(D)
     instrument = design.controls.residuals(instrument) if cross_fit else instrument
     instrument *= np.linalg.norm(instrument, axis=0) > NEGLIGIBLE * np.linalg.norm(D, axis=0)
     tries_lasso = shrinks and _can_fold(design) and _one_stands_out(D, design, penalised)
     is_final = not tries_lasso or is_tall(design.Z)
     return LeaveOut(instrument, first_stage.errors(D), chosen, cross_fit, ways, penalty, degrees, tries_lasso, is_final)
-
-
-def smoother(design: Exogenous, penalised: Bools, clusters: Ints, fitted: LeaveOut) -> Smoother:
-    """The G that gave a record."""
-    return _smoother(design, penalised, fitted.penalty, clusters[fitted.ways] if fitted.is_left_out else None)
-
-
-def leave_out_facts(design: Exogenous, fitted: LeaveOut) -> dict[str, Floats]:
-    """What `hdiv.checks.notices` says of a first stage."""
-    everything = design.everything if fitted.is_left_out and not fitted.penalty else design.controls
-    facts = {"ways": fitted.ways, "is_shrunk": fitted.penalty > 0, "is_exact": everything.dummies.is_exact}
-    return {name: np.asarray(value) for name, value in facts.items()}
 
 
 def _smoother(design: Exogenous, penalised: Bools, penalty: float, left_out: Ints | None) -> Smoother:
@@ -137,9 +160,6 @@ def _can_fold(design: Exogenous) -> bool:
     dummies = design.controls.dummies
     coded = int((~design.Z.is_dense & ~design.is_control).sum())
     return dummies.is_exact and coded + dummies.rank - dummies.first_rank <= _WIDEST_FOR_LASSO
-
-
-LEAVE_OUT = Stage("leave_out", leave_out, 2)
 
 
 class Ridge:
@@ -198,3 +218,6 @@ class Ridge:
 
 def ridge(design: Exogenous, penalised: Bools) -> Ridge:
     return design.Z.memo("ridge", lambda: Ridge(design, penalised), version=(id(design), penalised.tobytes()))
+
+
+LINEAR_STAGES = (Stage("leave_out", leave_out, 2), Stage("linear_fit", linear_fit, 1, stored=False))

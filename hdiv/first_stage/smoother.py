@@ -1,21 +1,12 @@
 """The first stage as a linear map G, so that the instrument for d is Gd.
 
-The clusters are dealt into folds, and B(A) is the part of A within folds. With P = M − R as in `smoother`,
-
-    G = c·(P − B(P)·B(M)⁻¹·M).
-
-Its diagonal blocks are 0, so no row's instrument holds an error of its own cluster, and it maps the controls to 0.
-B(A) times a vector takes one projection for each fold, so nothing is formed. The constant c makes up for the share of
-the signal that the own fold held.
-
 M removes the controls, and R the controls and the instruments. In the sample, G = M − R. Left out by rows or clusters,
 
     G = M − blockdiag(M)·blockdiag(R)⁻¹·R,
 
 whose diagonal blocks are 0. Row i of Gd is then the instruments' part of the prediction from a regression that never
 saw row i or its cluster, and that removed the controls on its own rows (Kolesár 2013). It is the same for any basis of
-the instruments, and R may also be the residual maker of a ridge regression. Where the blocks of clusters cannot be
-formed, the G of `hdiv.first_stage.smoother` takes this one's place.
+the instruments, and R may also be the residual maker of a ridge regression.
 """
 
 from dataclasses import dataclass
@@ -24,9 +15,8 @@ import numpy as np
 
 from hdiv.arrays import Floats, Ints
 from hdiv.controls.exogenous import Exogenous
-from hdiv.dependence.sandwich import intersection
 from hdiv.errors import ConvergenceError
-from hdiv.linalg.jackknife import nullity, within
+from hdiv.linalg.jackknife import intersection, nullity, within
 from hdiv.linalg.linkage import row_colours
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
 
@@ -39,6 +29,17 @@ LEAST_LEARNT = 0.5
 
 
 class FoldedSmoother:
+    """Leaves out whole clusters where the dummies link too many levels for their blocks to be formed.
+
+    The clusters are dealt into folds, and B(A) is the part of A within folds. With P = M − R,
+
+        G = c·(P − B(P)·B(M)⁻¹·M).
+
+    Its diagonal blocks are 0, so no row's instrument holds an error of its own cluster, and it maps the controls to 0.
+    B(A) times a vector takes one projection for each fold, so nothing is formed. The constant c makes up for the share
+    of the signal that the own fold held.
+    """
+
     def __init__(self, controls: Projection, everything: Projection, labels: Ints) -> None:
         self._controls, self._everything = controls, everything
         self.folds = everything.memo(("folds", hash(labels.tobytes())), lambda: cluster_folds(everything, labels))
@@ -156,7 +157,7 @@ class Smoother:
         return nullity(self.everything, labels) == nullity(self.controls, labels)
 
 
-def separable_ways(design: Exogenous, clusters: Ints, unpenalised: Projection, rank: int) -> Ints:
+def separable_ways(design: Exogenous, blocks: Ints, unpenalised: Projection, rank: int) -> Ints:
     """Which ways of clustering can be left out: those whose other clusters say something about the instruments."""
     controls = design.controls
 
@@ -167,7 +168,7 @@ def separable_ways(design: Exogenous, clusters: Ints, unpenalised: Projection, r
         # Leverages of rows can be slow, so they are found only if they can change the answer.
         return learnt > LEAST_LEARNT * rank or learnt > LEAST_LEARNT * (rank - _lost(controls, unpenalised, None))
 
-    return np.flatnonzero([is_separable(labels) for labels in clusters])
+    return np.flatnonzero([is_separable(labels) for labels in blocks])
 
 
 def _have_blocks(controls: Projection, everything: Projection) -> bool:

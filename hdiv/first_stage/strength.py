@@ -1,78 +1,83 @@
-"""The variance and the strength of an estimate whose instrument was itself fitted to the data."""
+"""How strong the instruments are: the classical F, the effective F, and the robust F of a fitted instrument."""
+
+from functools import partial
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, positive
 from hdiv.controls.exogenous import Exogenous
-from hdiv.controls.kept import conditional_noise, iv_inverse
-from hdiv.controls.regressors import keeps_endogenous
-from hdiv.dependence.variance import ByRows, Feedback, Variance, robust_variance
+from hdiv.controls.kept import iv_inverse, projected
+from hdiv.controls.regressors import few, keeps_endogenous
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.influence import HC3, Influence
+from hdiv.dependence.units import LEAST_SEEN, Independent
+from hdiv.linalg.jackknife import nullity, within
 from hdiv.linalg.projection import Projection
-from hdiv.linalg.tall import row_blocks
+from hdiv.linalg.rank import generalised_inverse
 
 WEAK_BELOW = 10.0
 WEAK_BELOW_LEFT_OUT = 20.0
 """Each pair of rows enters a leave-out F twice, which doubles it when the instruments are irrelevant."""
+MOST_FOR_ANDERSON_RUBIN = 10
+"""Its power falls with each instrument, since each is a degree of freedom."""
+_MOST_FORMED = 1000
+"""Coded instruments are formed as columns only up to this many."""
 
 
-def feedback(
-    design: Exogenous, residuals: Floats, transposed: Floats, errors: Floats, degrees: Floats, loadings: Floats
-) -> Feedback:
-    """Row i's score gains [Gᵀe]ᵢ·vᵢ, from its first-stage error's part in the other rows' instruments.
+def can_estimate(moments: int, dependence: Dependence) -> bool:
+    """Whether the covariance matrix of so many moments is well estimated, as joint tests of the instruments need."""
+    are_few = few(moments, dependence.rows) or moments <= 3
+    return moments == 1 or (are_few and 2 * moments <= dependence.count)
 
-    That matters with many instruments (Chao, Swanson, Hausman, Newey and Woutersen 2012) and with effects that differ
-    (Evdokimov and Kolesár 2018). The squared scores then count twice the variance that the instrument's own noise
-    causes. That errs wide, the more so the weaker the instruments.
 
-    Args:
-        transposed: Gᵀe for each regressor, or one column for all.
-        errors: The first-stage errors v.
-        degrees: tr G² for each regressor if units were left out, and else 0.
-        loadings: Each estimate's weights on GD.
+def suits_anderson_rubin(instruments: int, dependence: Dependence) -> bool:
+    return instruments <= MOST_FOR_ANDERSON_RUBIN and can_estimate(instruments, dependence)
+
+
+def conditional_noise(fitted: Floats, unexplained: Floats) -> tuple[Floats, Floats]:
+    """For each regressor, net of the others: the sum of squares that the instruments explain, and the errors left."""
+    inverse, determined = generalised_inverse(fitted.T @ fitted)
+    explained = 1 / np.where(determined, inverse.diagonal(), np.inf)
+    return explained, unexplained @ (inverse * explained)
+
+
+def conditional_f(D: Floats, design: Exogenous, dof: int) -> Floats:
+    """The classical first-stage F of each regressor, given the others (Sanderson and Windmeijer 2016)."""
+    explained, noise = conditional_noise(*projected(D, design))
+    return explained / _restrictions(D, design) / positive((noise**2).sum(axis=0) / dof)
+
+
+def effective_f(design: Exogenous, fitted: Floats, unexplained: Floats, dof: int, dependence: Dependence) -> Floats:
+    """aᵀa/tr V, where a holds the first stage's coefficients on orthonormal instruments, and V their covariance.
+
+    This is the F of Montiel Olea and Pflueger (2013). With one instrument it is the square of the first stage's t, and
+    with classical errors it is the classical F. Each regressor is given the others.
     """
-    products = transposed * errors
-    covariances = residuals @ errors / max(len(residuals) - design.controls.rank, 1)
-    return Feedback(lambda rows: products[rows] @ loadings, (covariances * np.sqrt(degrees) @ loadings) ** 2)
+    explained, noise = conditional_noise(fitted, unexplained)
+    count = max(design.instrument_rank, 1)
+    # The first two never form the instruments, of which there may be thousands.
+    if dependence.is_classical:
+        traces = count * (noise**2).sum(axis=0) / dof
+    elif isinstance(dependence, Independent):
+        traces = dependence.joined_variances(partial(_score_traces, design, noise)) * dependence.hc1_factor(dof)
+    else:
+        traces = dependence.table_variances(design.orthonormal_instruments, noise, design.everything, dof).sum(axis=0)
+    return explained / _restrictions(fitted, design) / positive(traces / count)
 
 
-def estimate_variance(
-    projection: Projection,
-    weights: ByRows,
-    residuals: Floats,
-    cov: str,
-    clusters: Ints,
-    fed_back: Feedback | None,
-    trim: float = 1.0,
-) -> Variance:
-    """Robust, or classically σ²HᵀH plus the many-instrument term of Bekker (1994).
-
-    `residuals` is a vector, or has a column for each estimate.
-    """
-    residuals = residuals.reshape(len(residuals), -1)
-    if cov != "classical":
-        return robust_variance(projection, weights, residuals, clusters, fed_back, trim)
-    dof = max(projection.rows - projection.rank, 1)
-    parts = map(weights, row_blocks(projection.rows, len(projection.transform)))
-    spreads = np.sqrt((residuals**2).sum(axis=0) / projection.residual_trace)
-    matrix = np.outer(spreads, spreads) * np.asarray(sum(part.T @ part for part in parts))
-    if fed_back is not None:
-        matrix[np.diag_indices_from(matrix)] += fed_back.classical
-    return Variance(matrix, np.full(len(matrix), float(dof)), np.full(len(matrix), np.inf))
-
-
-def slope_strength(projection: Projection, weights: Floats, noise: Floats, clusters: Ints) -> Floats:
+def slope_strength(projection: Projection, weights: Floats, noise: Floats, dependence: Dependence) -> Floats:
     """The squared t statistic of a first stage whose slope is 1, by its robust or its classical variance if larger."""
-    robust = robust_variance(projection, weights.__getitem__, noise, clusters).cov.diagonal()
-    classical = (weights**2).sum(axis=0) * (noise**2).sum(axis=0) / max(projection.rows - projection.rank, 1)
-    return np.where(weights.any(axis=0), 1 / np.maximum(np.maximum(robust, classical), 1e-300), 0)
+    robust = dependence.robust.variance(Influence(weights, noise, projection, HC3())).cov.diagonal()
+    classical = (weights**2).sum(axis=0) * (noise**2).sum(axis=0) / projection.rows_left
+    return np.where(weights.any(axis=0), 1 / positive(np.maximum(robust, classical)), 0)
 
 
 def instrument_strength(
     D: Floats,
     instrument: Floats,
     design: Exogenous,
-    clusters: Ints,
     in_sample_degrees: float | None,
+    dependence: Dependence,
     projection: Projection | None = None,
 ) -> Floats:
     """The robust F of each regressor on its instrument, given the others (Sanderson and Windmeijer 2016).
@@ -94,8 +99,8 @@ def instrument_strength(
     else:
         weights = instrument / np.where(agreement != 0, agreement, np.inf)
         projection = design.controls
-        noise = net_D - weights * (agreement**2 / np.maximum((instrument**2).sum(axis=0), 1e-300))
-    return as_f(slope_strength(projection, weights, noise, clusters), agreement, in_sample_degrees)
+        noise = net_D - weights * (agreement**2 / positive((instrument**2).sum(axis=0)))
+    return as_f(slope_strength(projection, weights, noise, dependence), agreement, in_sample_degrees)
 
 
 def as_f(squared_t: Floats, slopes: Floats, in_sample_degrees: float | None) -> Floats:
@@ -103,3 +108,37 @@ def as_f(squared_t: Floats, slopes: Floats, in_sample_degrees: float | None) -> 
     if in_sample_degrees is None:
         return squared_t * (slopes > 0)
     return squared_t / max(in_sample_degrees - len(slopes) + 1, 1)
+
+
+def _restrictions(D: Floats, design: Exogenous) -> int:
+    return max(design.instrument_rank - D.shape[1] + 1, 1)
+
+
+def _score_traces(design: Exogenous, noise: Floats, labels: Ints | None) -> Floats:
+    """Each regressor's `_score_trace`, or NaN where the residuals cannot show it.
+
+    An instrument that lives within one unit, as a judge's dummy does under clusters by judge, has no score at all.
+    """
+    count = design.instrument_rank
+    traces = np.array([_score_trace(design, column, labels) for column in noise.T])
+    # Counting such instruments is slow, and needless unless a trace is small.
+    are_small = traces < LEAST_SEEN * count * (noise**2).mean(axis=0)
+    if are_small.any():
+        unseen = nullity(design.everything, labels) - nullity(design.controls, labels)
+        traces[are_small & (count - unseen < LEAST_SEEN * count)] = np.nan
+    return traces
+
+
+def _score_trace(design: Exogenous, noise: Floats, labels: Ints | None) -> float:
+    """Σ vᵍ·P_gg·vᵍ over units, which is the trace of the covariance of orthonormal instruments' scores."""
+    if design.Z.shape[1] - design.n_controls <= _MOST_FORMED:
+        instruments = design.orthonormal_instruments
+        if design.Z.sets or instruments.shape[1] == design.instrument_rank:
+            return float(np.trace(instruments.meat(noise, labels)))
+    if not design.Z.sets:
+        with_instruments, without = design.everything.basis, design.controls.basis
+        return float(np.trace(with_instruments.meat(noise, labels)) - np.trace(without.meat(noise, labels)))
+    values = noise[:, None]
+    return float(
+        noise @ (within(design.controls, labels, values, 1) - within(design.everything, labels, values, 1))[:, 0]
+    )

@@ -38,7 +38,7 @@ class Analysis:
 
     @cached_property
     def job(self) -> Job:
-        inputs = stage_inputs(self.sample, self.spec.estimator, self.spec.own_tuning, self.spec.cov)
+        inputs = stage_inputs(self.sample, self.spec.estimator, self.spec.own_tuning)
         spec = self.spec
         return build_job(spec.method, inputs, spec.seed, spec.splits, self.store, diagnostics=self.diagnostics)
 

@@ -15,11 +15,11 @@ from scipy.special import chdtrc
 import hdiv
 from hdiv.arrays import Floats, Ints
 from hdiv.checks import notices
-from hdiv.checks.influence import approximate_weights
-from hdiv.dependence.sandwich import positive_semidefinite
+from hdiv.checks.moments import Overidentification
+from hdiv.checks.units import approximate_weights
 from hdiv.errors import InputError, Notice
 from hdiv.first_stage.strength import WEAK_BELOW, WEAK_BELOW_LEFT_OUT
-from hdiv.fitting.migrations import heading
+from hdiv.fitting.jobs import own_stages
 from hdiv.fitting.spec import Spec
 from hdiv.inference.diagnostics import ChiSquareTest, Diagnostics, Finding
 from hdiv.inference.estimates import QUICK_CELLS, Estimates
@@ -27,7 +27,9 @@ from hdiv.inference.hotelling import Concentration, Weights
 from hdiv.inference.pooling import pool
 from hdiv.inference.weak_iv import ScoreMoments
 from hdiv.linalg.projection import NEGLIGIBLE
-from hdiv.methods.method import Fitted, Method, SplitEstimate
+from hdiv.linalg.rank import positive_semidefinite
+from hdiv.methods.method import Fitted, Method
+from hdiv.methods.solution import SplitEstimate
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.stage import digest
 from hdiv.sample.sample import Sample
@@ -43,7 +45,7 @@ def assemble(
 ) -> Estimates:
     splits: list[SplitEstimate] = records[job.outputs[0]]
     scaled = _Units(sample, job.inputs["targets"])
-    estimates, covs, exact = _in_units(scaled, job, splits)
+    estimates, covs, exact = _in_units(scaled, splits)
     _, std_errors = pool(estimates, np.einsum("sii->si", covs))
     split_estimates = pd.DataFrame(estimates, pd.RangeIndex(len(splits), name="split"), list(sample.targets))
     lost = notices.unidentified(sample, spec.estimator.why_unidentified, split_estimates, std_errors)
@@ -51,20 +53,20 @@ def assemble(
         raise InputError(" ".join(notice.message for notice in lost))
     method = spec.estimator
     diagnostics = _diagnostics(scaled, method, job, records, split_estimates.std(ddof=0) / std_errors)
-    fitted = Fitted(sample, spec.own_tuning, job.inputs, splits, diagnostics)
-    normal = np.full(len(sample.targets), np.inf)
-    own_dofs = [scaled.placed(split.dof) if split.dof.size else normal for split in splits]
-    units = _effective_units(sample, records, splits)
-    is_classical = job.inputs["cov"] == "classical"
+    fitted = Fitted(sample, spec.own_tuning, job.inputs, splits)
+    own_dofs = [scaled.placed(split.dof) for split in splits]
+    units = _effective_units(sample, method, records, splits)
+    is_classical = sample.dependence.is_classical
     residual_dof = sample.nobs - sample.absorbed_dof - int(job.inputs["kept"].sum())
+    residual_dof = int(min(residual_dof, sample.dependence.most_dof))
     score_moments = _score_moments(sample, records)
     counts = job.counts(plan)
-    own = {stage.name for stage in method.stages}
-    shown = {"weak_below": diagnostics.weak_below, "selected_instruments": diagnostics.selected_instruments.to_dict()}
-    ran = {"method": spec.method, "stages": counts, "endogenous": sample.endogenous, "diagnostics": shown}
+    own = {stage.name for stage in own_stages(method, job.inputs)}
+    heading = method.heading(fitted)
     return Estimates(
         method=spec.method,
-        **heading(ran),
+        title=heading.title,
+        label=f"{spec.method}: {heading.detail}" if heading.detail else spec.method,
         shows_omega=method.shows_omega,
         outcome=sample.outcome,
         endogenous=sample.endogenous,
@@ -89,7 +91,7 @@ def assemble(
         diagnostics=replace(diagnostics, notes=method.notes(fitted)),
         split_estimates=split_estimates,
         provenance={
-            "data_hash": digest([job.input_digest(name) for name in ("y", "columns", "clusters")] + sample.units),
+            "data_hash": digest([job.input_digest(name) for name in ("y", "columns", "blocks")] + sample.units),
             "settings": spec.to_dict(),
             "versions": dict(_versions()),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -127,14 +129,12 @@ class _Units:
         return full
 
 
-def _in_units(units: _Units, job: Job, splits: list[SplitEstimate]) -> tuple[Floats, Floats, list[str]]:
+def _in_units(units: _Units, splits: list[SplitEstimate]) -> tuple[Floats, Floats, list[str]]:
     """Estimates and covariances by split, with NaN where a split does not identify a target, and the exact targets."""
     count = len(units.sample.targets)
     estimates = np.full((len(splits), count), np.nan)
     covs = np.full((len(splits), count, count), np.nan)
     is_exact = np.zeros(len(units.names), bool)
-    # Sandwiches are positive semidefinite as they stand.
-    may_be_indefinite = len(units.sample.clusters) == 2 or job.inputs["cov"] == "classical"
     for estimate, cov, split in zip(estimates, covs, splits, strict=True):
         variances = np.diag(split.cov)
         good = split.identified & np.isfinite(split.estimate) & np.isfinite(variances) & (variances >= 0)
@@ -142,7 +142,7 @@ def _in_units(units: _Units, job: Job, splits: list[SplitEstimate]) -> tuple[Flo
         is_exact |= good & (variances < units.least_variances)
         block = split.cov[np.ix_(good, good)]
         np.fill_diagonal(block, np.maximum(variances, units.least_variances)[good])
-        block = positive_semidefinite(block) if may_be_indefinite else block
+        block = positive_semidefinite(block) if units.sample.dependence.may_be_indefinite else block
         places, factors = units.places[good], units.factors[good]
         estimate[places] = split.estimate[good] * factors
         cov[np.ix_(places, places)] = block * np.outer(factors, factors)
@@ -166,13 +166,15 @@ def _held_once(by_split: Floats) -> Floats:
     return by_split
 
 
-def _effective_units(sample: Sample, records: dict[str, list[Any]], splits: list[SplitEstimate]) -> Floats:
+def _effective_units(
+    sample: Sample, method: Method, records: dict[str, list[Any]], splits: list[SplitEstimate]
+) -> Floats:
     """The rows or clusters behind each computed target: by a check, or by the method, or else all of them."""
-    if "influence" in records:
-        return records["influence"][0].units
-    if "units" in splits[0].facts:
-        return np.median([split.facts["units"] for split in splits], axis=0)
-    return np.full(len(splits[0].estimate), float(min([sample.nobs, *sample.n_clusters.values()])))
+    if "effective_units" in records:
+        return records["effective_units"][0].units
+    if method.counts_units:
+        return np.median([split.units for split in splits], axis=0)
+    return np.full(len(splits[0].estimate), float(sample.dependence.count))
 
 
 def _weights(units: _Units, method: Method, job: Job) -> Weights:
@@ -193,7 +195,7 @@ def _weights(units: _Units, method: Method, job: Job) -> Weights:
         weights[:, is_computed] = scaled * units.factors[computed]
         return weights
 
-    return Weights(of, sample.clusters, sample.nobs * sample.shape.width <= QUICK_CELLS)
+    return Weights(of, sample.dependence.blocks, sample.nobs * sample.shape.width <= QUICK_CELLS)
 
 
 def _diagnostics(
@@ -202,7 +204,7 @@ def _diagnostics(
     sample, splits = units.sample, records[job.outputs[0]]
 
     def shares(used: list[Any], names: Sequence[str]) -> pd.Series:
-        return pd.Series(np.mean(used, axis=0), list(names), float)
+        return pd.Series(np.mean(used, axis=0) if len(used[0]) else 1.0, list(names), float)
 
     is_left_out = job.inputs["cross_fit"] and method.strength_name is None
     general = Diagnostics(
@@ -219,19 +221,19 @@ def _diagnostics(
         selected=_side_estimates(units, splits, [split.selected for split in splits]),
         findings={name: found for name, (found, *_) in records.items() if isinstance(found, Finding)},
     )
-    if "instrument_tests" not in records:
+    if "first_stage_fit" not in records:
         return general
 
     def by_regressor(values: Floats) -> pd.Series:
         return pd.Series(values, list(sample.endogenous)).dropna()
 
-    tests, fit = records["instrument_tests"][0], records["first_stage_fit"][0]
+    tests, fit = records.get("overidentification", [Overidentification()])[0], records["first_stage_fit"][0]
     strengths = [records["strength"][0].f] if "strength" in records else [split.strength for split in splits]
     overidentification = None
-    if np.isfinite(tests.overidentification):
-        name = "Sargan" if job.inputs["cov"] == "classical" else "Hansen's J"
-        p_value = float(chdtrc(tests.spare_instruments, tests.overidentification))
-        overidentification = ChiSquareTest(name, tests.overidentification, tests.spare_instruments, p_value)
+    if np.isfinite(tests.statistic):
+        name = "Sargan" if sample.dependence.is_classical else "Hansen's J"
+        p_value = float(chdtrc(tests.spare_instruments, tests.statistic))
+        overidentification = ChiSquareTest(name, tests.statistic, tests.spare_instruments, p_value)
     return replace(
         general,
         first_stage_f=by_regressor(np.median(strengths, axis=0)),
@@ -254,17 +256,13 @@ def _side_estimates(units: _Units, splits: list[SplitEstimate], sides: list[dict
 
 
 def _score_moments(sample: Sample, records: dict[str, list[Any]]) -> ScoreMoments | None:
-    if "instrument_tests" not in records or not (scores := records["instrument_tests"][0].scores):
+    if "set_moments" not in records:
         return None
-    scaled, unit = ScoreMoments(**scores), sample.x_scale[0] / sample.y_scale
-    return ScoreMoments(
-        scaled.outcome,
-        scaled.endogenous * unit,
-        scaled.cov_outcome,
-        scaled.cov_cross * unit,
-        scaled.cov_endogenous * unit**2,
-        float(scaled.dof),
-    )
+    found, unit = records["set_moments"][0], sample.x_scale[0] / sample.y_scale
+    k, sums, V = len(found.sums), found.sums, found.cov
+    cross = V[:k, k:] + V[k:, :k]
+    parts = (sums[:, 0], sums[:, 1] * unit, V[:k, :k], cross * unit, V[k:, k:] * unit**2)
+    return ScoreMoments(*(part[None] for part in parts), dof=float(found.dof))  # type: ignore[misc]
 
 
 @cache

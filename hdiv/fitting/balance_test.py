@@ -74,7 +74,8 @@ def _is_same(sample: Sample, fitted: Sample) -> bool:
     """The same rows and names, and each column with the same product with the outcome."""
     if (sample.regressors, sample.instruments) != (fitted.regressors, fitted.instruments):
         return False
-    pairs = [(getattr(sample, name), getattr(fitted, name)) for name in ("rows", "y", "clusters", "x_scale")]
+    pairs = [(getattr(sample, name), getattr(fitted, name)) for name in ("rows", "y", "x_scale")]
+    pairs.append((sample.dependence.blocks, fitted.dependence.blocks))
     is_alike = all(new.shape == old.shape and np.allclose(new, old, rtol=1e-9, atol=0) for new, old in pairs)
     return is_alike and np.allclose(sample.columns.cross(sample.y), fitted.columns.cross(fitted.y), atol=1e-6)
 

@@ -1,17 +1,20 @@
 """From a method and a sample to a job: the inputs that every stage may read, and the stages that apply."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from hdiv.arrays import Bools
-from hdiv.checks import PREREQUISITES
+from hdiv.checks.moments import MOMENT_STAGES
+from hdiv.checks.stages import CHECKS, ON_DEMAND
+from hdiv.dependence.kinds import as_arrays, from_arrays
 from hdiv.first_stage.leave_out import is_left_out
 from hdiv.linalg.columns import Columns
-from hdiv.methods.method import Method
+from hdiv.methods.method import SHARED_STAGES, Method
 from hdiv.methods.registry import METHODS, method_named
-from hdiv.pipeline.job import Job
-from hdiv.pipeline.stage import Inputs
+from hdiv.pipeline.job import Job, needed_for
+from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.pipeline.store import Store
 from hdiv.sample.needs import can_keep
 from hdiv.sample.sample import Sample, exogenous_columns
@@ -21,8 +24,14 @@ VIEWS = ("D", "X", "Z")
 
 
 def stage_versions() -> dict[str, list[tuple[str, int]]]:
-    methods = map(method_named, METHODS)
-    return {method.name: [(s.name, s.version) for s in method.stages + method.checks] for method in methods}
+    lists = {name: method_named(name).stages for name in METHODS} | {"": (*SHARED_STAGES, *MOMENT_STAGES, *CHECKS)}
+    return {name: [(stage.name, stage.version) for stage in stages] for name, stages in lists.items()}
+
+
+def own_stages(method: Method, inputs: Inputs) -> list[Stage]:
+    """Those that lead to the estimate, which is the last."""
+    stages = _applying([*SHARED_STAGES, *method.stages], inputs)
+    return needed_for([stages[-1].name], stages)
 
 
 def build_job(
@@ -37,14 +46,20 @@ def build_job(
     """The job of the method so named. Its first output is the estimate, and any others are diagnostics."""
     method = method_named(name)
     inputs = {**inputs, **_views(inputs["columns"], inputs["n_endogenous"], inputs["n_controls"])}
-    stages = [stage for stage in method.stages if stage.applies(inputs)]
-    checks = [stage for stage in method.checks if diagnostics and stage.applies(inputs)]
-    outputs = [stages[-1].name, *(stage.name for stage in checks if stage not in PREREQUISITES)]
-    needed = set(outputs)
-    for stage in reversed(checks):
-        needed |= set(stage.reads if stage.name in needed else ())
-    checks = [stage for stage in checks if stage.name in needed]
-    return Job(stages + checks, outputs, inputs, seed, splits, store, digests)
+    checks = _applying(CHECKS if diagnostics else [], inputs)
+    outputs = [stage.name for stage in (method.stages[-1], *checks)]
+    stages = _applying([*SHARED_STAGES, *method.stages, *MOMENT_STAGES, *checks], inputs)
+    return Job(needed_for(outputs, stages), outputs, inputs, seed, splits, store, digests)
+
+
+def on_demand_job(fit: Job) -> Job:
+    """The stages that a result can run later. They share the fit's cache."""
+    stages = _applying([*SHARED_STAGES, *MOMENT_STAGES, *ON_DEMAND], fit.inputs)
+    return Job(stages, [], fit.inputs, fit.seed, 1, fit.store, fit.digests)
+
+
+def _applying(stages: Iterable[Stage], inputs: Inputs) -> list[Stage]:
+    return [stage for stage in stages if stage.applies(inputs)]
 
 
 def _views(columns: Columns, m: int, p: int) -> dict[str, Any]:
@@ -54,16 +69,18 @@ def _views(columns: Columns, m: int, p: int) -> dict[str, Any]:
 
 def portable(inputs: Inputs) -> dict[str, Any]:
     """A job's inputs as plain arrays and settings, which can travel to a worker."""
-    plain = {name: value for name, value in inputs.items() if name not in (*VIEWS, "columns")}
-    return plain | {f"columns.{name}": array for name, array in inputs["columns"].arrays().items()}
+    plain = {name: value for name, value in inputs.items() if name not in (*VIEWS, "columns", "dependence")}
+    columns = {f"columns.{name}": array for name, array in inputs["columns"].arrays().items()}
+    return plain | columns | as_arrays(inputs["dependence"])
 
 
 def from_portable(plain: Inputs) -> dict[str, Any]:
-    arrays = {name.partition(".")[2]: value for name, value in plain.items() if "." in name}
-    return {name: value for name, value in plain.items() if "." not in name} | {"columns": Columns.from_arrays(arrays)}
+    columns = {name.removeprefix("columns."): value for name, value in plain.items() if name.startswith("columns.")}
+    others = {name: value for name, value in plain.items() if "." not in name}
+    return others | {"columns": Columns.from_arrays(columns), "dependence": from_arrays(plain)}
 
 
-def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[str, Any]:
+def stage_inputs(sample: Sample, method: Method, tuning: Any) -> dict[str, Any]:
     """What stages may read. D is the endogenous regressors, X = [D, controls] and Z = [controls, instruments]."""
     positions = {name: j for j, name in enumerate(sample.regressors)}
     shared = {
@@ -80,9 +97,11 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, cov: str) -> dict[
         "absorbed_rank": sample.nobs - sample.rows_left,
         "constant": sample.constant,
         "groups": sample.fold_groups,
-        "clusters": sample.clusters,
+        "blocks": sample.dependence.blocks,
         "absorbed_dof": sample.absorbed_dof,
-        "cov": cov,
+        "dependence": sample.dependence,
+        "measures_strength": method.measures_strength,
+        "counts_units": method.counts_units,
     }
     inputs = shared | method.inputs(sample, tuning)
     if inputs["kept"].all():

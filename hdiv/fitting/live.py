@@ -9,18 +9,16 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Bools, Floats
-from hdiv.checks import PREREQUISITES
-from hdiv.checks.instruments import are_estimable, suits_anderson_rubin
-from hdiv.checks.on_demand import ON_DEMAND
 from hdiv.controls.exogenous import exogenous
 from hdiv.controls.kept import projected
 from hdiv.controls.regressors import keeps_endogenous
 from hdiv.errors import InputError
+from hdiv.first_stage.strength import can_estimate, suits_anderson_rubin
+from hdiv.fitting.jobs import on_demand_job
 from hdiv.inference.estimates import QUICK_CELLS
 from hdiv.inference.evidence import Bins, ClassicalMoments, Coefficients, Evidence, RobustMoments
 from hdiv.linalg.projection import Projection
 from hdiv.memory import available_bytes
-from hdiv.methods.classical import usual_dof
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.threads import single_threaded_blas
 
@@ -70,7 +68,7 @@ class LiveFit:
                 "tuning={'controls': 'select'} if only a few controls matter."
             )
         units = self._scales / self._sample.z_scale[:, None]
-        dof = usual_dof(self._sample.nobs - found.rank, self._sample.clusters)
+        dof = self._sample.dependence.usual_dof(self._sample.nobs - found.rank)
         return Coefficients(found.estimates * units, np.sqrt(found.variances) * units, dof)
 
     @cached_property
@@ -80,13 +78,12 @@ class LiveFit:
         count = self._instruments
         self._check_few_regressors()
         self._check_rows_are_left("they cannot be tested jointly", "the default test")
-        if self._analysis.spec.cov == "classical":
-            found = self._record("joint_moments").arrays
+        if sample.dependence.is_classical:
+            found = self._record("alike_moments")
             products = np.outer(self._scales, self._scales)
-            rank = int(found["instruments"])
-            are_many = not are_estimable(rank, sample.nobs, sample.clusters)
-            return ClassicalMoments(found["explained"] * products, found["errors"] * products, rank, are_many)
-        if not are_estimable(count, sample.nobs, sample.clusters) or count * len(self._scales) > MOST_MOMENTS:
+            are_many = not can_estimate(found.instruments, sample.dependence)
+            return ClassicalMoments(found.explained * products, found.errors * products, found.instruments, are_many)
+        if not can_estimate(count, sample.dependence) or count * len(self._scales) > MOST_MOMENTS:
             raise InputError(
                 f"With robust errors this test needs the covariance of all {count:,} instruments' moments. They may "
                 "number at most a tenth of the rows, half of the clusters, and "
@@ -98,7 +95,7 @@ class LiveFit:
     def leave_out(self) -> RobustMoments | None:
         """The moments of the leave-out instruments, unless the default test is another or was prepared by the fit."""
         sample = self._sample
-        is_joint = suits_anderson_rubin(self._instruments, sample.nobs, sample.clusters)
+        is_joint = suits_anderson_rubin(self._instruments, sample.dependence)
         if self._endogenous == 1 or is_joint:
             return None
         self._check_few_regressors()
@@ -163,7 +160,7 @@ class LiveFit:
         """
         job = self._analysis.job
         method = self._analysis.spec.estimator
-        own = [s.name for s in method.stages if "instrument" in s.record.__annotations__ and s.name in job.stages]
+        own = method.instrument_stage
         if not own and not method.selects:
             with single_threaded_blas():
                 return projected(job.inputs["D"], exogenous(job.inputs["Z"], job.inputs["n_controls"]))[0], False
@@ -172,24 +169,23 @@ class LiveFit:
         total = np.zeros(job.inputs["D"].shape)
         held = dict[str, Any]()
         with single_threaded_blas():
-            for split in job.splits_of(own[-1]):
+            for split in job.splits_of(own):
                 held = {name: record for name, record in held.items() if not job.varies(name)}
-                record = job.record(own[-1], split, held)
+                record = job.record(own, split, held)
                 # A prediction that was rescaled to have slope 1 would make any first stage look strong.
                 slopes = getattr(record, "slopes", 1.0)
                 total += record.instrument / np.where(slopes != 0, slopes, 1)
-        return total / len(job.splits_of(own[-1])), job.inputs["cross_fit"]
+        return total / len(job.splits_of(own)), job.inputs["cross_fit"]
 
     @cached_property
     def job(self) -> Job:
-        """The stages that run on demand. They share the fit's cache."""
-        fit = self._analysis.job
-        stages = [stage for stage in (*PREREQUISITES, *ON_DEMAND) if stage.applies(fit.inputs)]
-        return Job(stages, [], fit.inputs, fit.seed, 1, fit.store, fit.digests)
+        return on_demand_job(self._analysis.job)
 
     def _record(self, stage: str) -> Any:
         with single_threaded_blas():
-            return self.job.record(stage, 0, self._held)
+            found = self.job.record(stage, 0, self._held)
+        self._held = {name: record for name, record in self._held.items() if name in self.job.stages}
+        return found
 
     def _controls(self, selected: Bools) -> Projection:
         """On the absorbed effects and every control, or where the fit selected among them, on these."""
@@ -199,12 +195,10 @@ class LiveFit:
         return Projection(inputs["Z"].select(np.flatnonzero(selected)))
 
     def _robust(self, stage: str) -> RobustMoments:
-        found = self._record(stage).arrays
-        sample = self._sample
-        stacked = np.repeat(self._scales, len(found["sums"]))
-        units = min([sample.nobs, *sample.n_clusters.values()])
-        cov = found["cov"] * np.outer(stacked, stacked)
-        return RobustMoments(found["sums"] * self._scales, cov, units, float(found["dof"]))
+        found = self._record(stage)
+        stacked = np.repeat(self._scales, len(found.sums))
+        cov = found.cov * np.outer(stacked, stacked)
+        return RobustMoments(found.sums * self._scales, cov, self._sample.dependence.count, float(found.dof))
 
     def _check_rows_are_left(self, consequence: str, cure: str) -> None:
         """Controls that are not all kept are counted once they are selected, and coded dummies by their rank."""

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import Field, asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError
 from hdiv.methods.method import Method
 from hdiv.methods.registry import METHODS, method_named
-from hdiv.sample.needs import Needs
-from hdiv.settings import Settings
+from hdiv.sample.needs import Needs, Request
 from hdiv.validation import Declared, checked, one_of
 
 _Record = TypeVar("_Record", bound=type)
@@ -56,17 +56,13 @@ class Tuning(Declared):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Spec(Settings):
+class Spec(Request):
     """Checked settings, with `tuning` as a `Tuning` that suits the method. Build one with `Spec.of`."""
 
     def __post_init__(self) -> None:
         self._set("method", one_of("method", self.method, METHODS))
-        one_of("cov", self.cov, ("robust", "classical"))
         super().__post_init__()
-        if len(self.cluster) > 2:
-            raise InputError(f"cluster takes one or two columns, not {len(self.cluster)}.")
-        if self.cluster and self.cov == "classical":
-            raise InputError("cov='classical' ignores clusters. Use cov='robust', or leave out cluster.")
+        kind_for(self)
         if isinstance(self.tuning, Mapping):
             self._set("tuning", Tuning.of(**{str(key): value for key, value in self.tuning.items()}))
         if not isinstance(self.tuning, Tuning):

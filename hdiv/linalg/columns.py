@@ -14,9 +14,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.dependence.sandwich import meat
 from hdiv.linalg.dummies import Dummies, DummyProjection, Stack, products
-from hdiv.linalg.tall import row_blocks, take_rows
+from hdiv.linalg.tall import meat, row_blocks, take_rows
 
 DENSE = -1
 Value = TypeVar("Value")

@@ -103,25 +103,25 @@ class ClusterBlock:
         return values + self._directions * np.repeat(along, self._lengths, axis=0)
 
 
-def blocks(projection: Projection, labels: Ints | None, width: int = 1) -> Iterable[Block]:
+def unit_blocks(projection: Projection, labels: Ints | None, width: int = 1) -> Iterable[Block]:
     """All units, a few at a time, for work on so many columns. `labels` are cluster codes, or None for rows."""
     if labels is None:
         return (RowBlock(projection, rows) for rows in row_blocks(projection.rows, width))
-    held = projection.memo(("blocks", hash(labels.tobytes())), lambda: _held_blocks(projection, labels))
+    held = projection.memo(("unit_blocks", hash(labels.tobytes())), lambda: _held_blocks(projection, labels))
     return _cluster_blocks(projection, labels) if held is None else held
 
 
 def within(projection: Projection, labels: Ints | None, values: Floats, exponent: float) -> Floats:
     """blockdiag(M) to a power, times the values."""
     adjusted = np.empty_like(values)
-    for block in blocks(projection, labels):
+    for block in unit_blocks(projection, labels):
         adjusted[block.rows] = block.power(values[block.rows], exponent)
     return adjusted
 
 
 def nullity(projection: Projection, labels: Ints | None) -> int:
     """How many directions, each within one unit, the projection fits exactly."""
-    return sum(block.nullity for block in blocks(projection, labels))
+    return sum(block.nullity for block in unit_blocks(projection, labels))
 
 
 def _held_blocks(projection: Projection, labels: Ints) -> list[ClusterBlock] | None:
@@ -147,3 +147,13 @@ def _cluster_blocks(projection: Projection, labels: Ints) -> Iterator[ClusterBlo
 
 def _power(values: Floats, exponent: float) -> Floats:
     return np.where(values > EXACT_BELOW, np.maximum(values, EXACT_BELOW) ** exponent, 0)
+
+
+def groupings(clusters: Ints) -> list[Ints | None]:
+    """Each way of clustering, or None alone for independent rows."""
+    return list(clusters) or [None]
+
+
+def intersection(clusters: Ints) -> Ints:
+    """Codes for the rows that share both of two clusters."""
+    return np.unique(clusters[0] * (clusters[1].max() + 1) + clusters[1], return_inverse=True)[1]

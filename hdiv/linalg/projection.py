@@ -65,9 +65,13 @@ class Projection:
         return self.dummies.rank + self.transform.shape[1] + self.extra.shape[1]
 
     @property
+    def rows_left(self) -> int:
+        return max(self.rows - self.rank, 1)
+
+    @property
     def residual_trace(self) -> float:
         """tr M, by which the residuals' sum of squares is divided to give the errors' variance."""
-        return max(self.rows - self.rank, 1)
+        return self.rows_left
 
     @property
     def column_rank(self) -> int:

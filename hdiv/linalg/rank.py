@@ -83,3 +83,14 @@ def ill_posedness(gram: Floats) -> float:
     """The paper's ω: the reciprocal of the smallest eigenvalue."""
     values = np.linalg.eigvalsh(gram)
     return float(1 / values[0]) if values[0] > 1e-15 * values[-1] else np.inf
+
+
+def positive_semidefinite(cov: Floats) -> Floats:
+    """The same variances, and the same correlations unless they are impossible."""
+    scale = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    if len(values) == 0 or values[0] > -1e-10:
+        return cov
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    root *= (scale / np.linalg.norm(root, axis=1))[:, None]
+    return root @ root.T

@@ -1,52 +1,24 @@
-"""How a method describes itself, and the record with which it ends. Other code never compares its name."""
+"""How a method describes itself. Other code asks it, and never compares its name."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Annotated, Any
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, NamedTuple
 
-import numpy as np
 from annotated_types import Ge, Le
 
-from hdiv.arrays import Bools, Floats
+from hdiv.controls.exogenous import CONTROL_STAGES
 from hdiv.errors import Notice
-from hdiv.inference.diagnostics import Diagnostics
+from hdiv.first_stage.leave_out import LINEAR_STAGES
+from hdiv.methods.solution import SplitEstimate
 from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.sample.needs import Memory, Needs, Shape
 from hdiv.sample.sample import Sample
 from hdiv.settings import DEFAULT_METHOD
 
+SHARED_STAGES = (*CONTROL_STAGES, *LINEAR_STAGES)
+"""Any method or check may read these. They run only if one does."""
 Folds = Annotated[int, Ge(2), Le(1000)]
 """Time and memory grow with the folds, and with this many each already trains on 99.9% of the rows."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class SplitEstimate:
-    """One split's answer, with all that a result shows of earlier stages, so that a rerun reads only this."""
-
-    estimate: Floats
-    cov: Floats
-    identified: Bools
-    """By target. `estimate` may hold a number where this is false; only a replication of the paper uses it."""
-    lasso: Floats
-    """β̃, for every regressor."""
-    used_controls: Bools
-    used_instruments: Bools
-    omega: float
-    """NaN where nothing is endogenous."""
-    strength: Floats
-    """The first-stage F of each endogenous regressor, or NaN where this method's stages do not give it."""
-    curves: dict[str, Floats] = field(default_factory=dict)
-    """Cross-validation curves by what they chose: the grid in row 0, the loss in row 1."""
-    dof: Floats = field(default_factory=lambda: np.empty(0))
-    """Each target's degrees of freedom. Empty means the normal distribution."""
-    two_way: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
-    """With two ways of clustering, the parts of `cov` that `hdiv.dependence.sandwich.clustered_with_parts` gives."""
-    balanced: dict[str, Floats] = field(default_factory=dict)
-    """Where controls were selected: each target's `estimate`, `variance` and `dof` with the rest balanced."""
-    selected: dict[str, Floats] = field(default_factory=dict)
-    """Where the estimate is the balanced one: the same, if only the selected ones matter."""
-    facts: dict[str, Floats] = field(default_factory=dict)
-    """Whatever the method's own notes and warnings need."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +34,13 @@ class Fitted:
     tuning: Any
     inputs: Inputs
     splits: list[SplitEstimate]
-    diagnostics: Diagnostics
+
+
+class Heading(NamedTuple):
+    title: str
+    """Over a summary."""
+    detail: str = ""
+    """For a table's cell, after the method's name."""
 
 
 def least_squares_memory(shape: Shape, tuning: Any, splits: int) -> Memory:
@@ -77,9 +55,7 @@ class Method:
     name: str
     title: str
     stages: tuple[Stage, ...]
-    """In order. The last one that applies returns a `SplitEstimate`."""
-    checks: tuple[Stage, ...] = ()
-    """Stages that test or describe the model. One that returns a `Finding` needs no other code."""
+    """In order, ending in a `solution_stage` and a `variance_stage`. They may also read the `SHARED_STAGES`."""
     tuning: type = NoTuning
     """A frozen dataclass of its tuning keys and their defaults."""
     inputs: Callable[[Sample, Any], dict[str, Any]] = lambda sample, tuning: {}
@@ -91,8 +67,16 @@ class Method:
     """From the shape, its tuning and the number of splits."""
     drops_exact_rows: bool = False
     """It cannot use a row that the controls and instruments fit exactly."""
+    measures_strength: bool = False
+    """Its solution gives a first-stage F. Otherwise a check gives that of the best instrument."""
     strength_name: str | None = None
-    """What its last stage measures the instruments by, if not by the robust or leave-out F of `refit`."""
+    """What that F is called, if it is not the robust or leave-out one."""
+    counts_units: bool = False
+    """Its variance counts the effective rows or clusters. Otherwise a check does, from the weights of 2SLS."""
+    instrument_stage: str | None = None
+    """The stage whose record holds its fitted `instrument`, if that is not the least-squares one."""
+    amounts_to: Callable[[Fitted], Heading | None] = lambda fitted: None
+    """The plainer estimator that a fit came down to, if any."""
     notes: Callable[[Fitted], dict[str, str]] = lambda fitted: {}
     """What it did, in a sentence for each topic."""
     warnings: Callable[[Fitted], Iterable[Notice]] = lambda fitted: ()
@@ -108,6 +92,10 @@ class Method:
     @property
     def tuning_keys(self) -> tuple[str, ...]:
         return tuple(field.name for field in fields(self.tuning))
+
+    def heading(self, fitted: Fitted) -> Heading:
+        title = self.title if fitted.sample.endogenous else self.title.replace(" IV ", " ")
+        return self.amounts_to(fitted) or Heading(title)
 
     def tuned(self, given: Mapping[str, Any]) -> Any:
         """Its own tuning, with a default wherever `given` has None."""

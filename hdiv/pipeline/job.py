@@ -3,6 +3,7 @@
 import threading
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -38,16 +39,22 @@ class Job:
         digests: dict[str, str] | None = None,
     ) -> None:
         _check_names(stages, inputs)
-        self.stages = {stage.name: stage for stage in stages}
+        self.graph = {stage.name: stage for stage in stages}
+        self.stages = {stage.name: stage for stage in stages if stage.stored}
+        """The stored ones of the `graph`. Only they are planned, counted and run as tasks."""
         self.outputs, self.inputs, self.seed, self.splits, self.store = outputs, inputs, seed, splits, store
         self.digests = {} if digests is None else digests
-        self.upstream = {s.name: [name for name in s.reads if name in self.stages] for s in stages}
+        self.upstream: dict[str, list[str]] = {}
+        """The stored stages that each reads, also by way of those that are not stored."""
+        for stage in stages:
+            read = ([name] if name in self.stages else self.upstream.get(name, []) for name in stage.reads)
+            self.upstream[stage.name] = sorted(set(chain.from_iterable(read)))
         self._keys: dict[tuple[str, int], str] = {}
         self._random = {stage.name for stage in stages if stage.is_random(inputs)}
         self._first_split: Held = {}
         self._first_split_lock = threading.RLock()
         self._varies: dict[str, bool] = {}
-        for name in self.stages:
+        for name in self.graph:
             self._varies[name] = name in self._random or any(self._varies[up] for up in self.upstream[name])
 
     def splits_of(self, stage: str) -> range:
@@ -64,9 +71,9 @@ class Job:
     def key(self, stage: str, split: int) -> str:
         entry = (stage, split if self._varies[stage] else 0)
         if entry not in self._keys:
-            definition = self.stages[stage]
+            definition = self.graph[stage]
             reads = {
-                name: self.key(name, split) if name in self.stages else self.input_digest(name)
+                name: self.key(name, split) if name in self.graph else self.input_digest(name)
                 for name in definition.reads
             }
             draw = [self.seed, split] if stage in self._random else None
@@ -96,7 +103,9 @@ class Job:
         Whatever it needs is found the same way, so an entry that vanishes mid-run is simply recomputed.
         """
         held = {} if held is None else held
-        if stage not in held:
+        if stage not in held and stage not in self.stages:
+            held[stage] = self._run(stage, split, held, spread)
+        elif stage not in held:
             definition = self.stages[stage]
             record = self._load(stage, split, definition.record)
             if record is None and self._varies[stage] and self._is_settled(stage, held, spread):
@@ -141,9 +150,12 @@ class Job:
             records |= zip(missing, spread(compute, missing), strict=True)
         return list(records.values())
 
+    def _run(self, stage: str, split: int, held: Held, spread: Spread) -> Any:
+        run = self.graph[stage].run
+        return run(**self._arguments(run, stage, split, held, spread))
+
     def _compute(self, stage: str, split: int, held: Held, spread: Spread) -> Any:
-        run = self.stages[stage].run
-        record = run(**self._arguments(run, stage, split, held, spread))
+        record = self._run(stage, split, held, spread)
         self._save(stage, split, record)
         return record
 
@@ -176,7 +188,7 @@ class Job:
                 arguments[name] = np.random.default_rng(entropy) if stage in self._random else None
             elif name == PIECES:
                 arguments[name] = self.pieces(stage, split, range(self.piece_count(stage)), held, spread)
-            elif name in self.stages:
+            elif name in self.graph:
                 arguments[name] = self.record(name, split, held, spread)
             else:
                 arguments[name] = self.inputs[name]
@@ -196,6 +208,15 @@ class Job:
     def _save(self, stage: str, split: int, record: Any, piece: int | None = None) -> None:
         if self.store is not None:
             self.store.put(stage, self._entry_key(stage, split, piece), codec.flatten(record))
+
+
+def needed_for(outputs: Iterable[str], stages: Sequence[Stage]) -> list[Stage]:
+    """The stages that some outputs depend on, with those, in their order."""
+    needed = set(outputs)
+    for stage in reversed(stages):
+        if stage.name in needed:
+            needed.update(stage.reads)
+    return [stage for stage in stages if stage.name in needed]
 
 
 def _check_names(stages: Sequence[Stage], inputs: Inputs) -> None:

@@ -31,7 +31,7 @@ class Pieces:
 
 @dataclass(frozen=True)
 class Stage:
-    """One cached step of a method.
+    """One step of a method.
 
     A parameter of `run` is an input, an earlier stage's record, `rng` or `pieces`. The key is built from
     the same names, so a stage cannot read what its key omits.
@@ -39,7 +39,7 @@ class Stage:
 
     name: str
     run: Callable[..., Any]
-    """Returns a frozen dataclass of arrays, numbers, and dicts of arrays."""
+    """Returns a frozen dataclass of arrays, numbers, and dicts of arrays, or anything if it is not `stored`."""
     version: int
     """Raise it whenever the stage's numbers or record change, also through a function that it calls."""
     is_random: Callable[[Inputs], bool] = lambda inputs: False
@@ -48,6 +48,8 @@ class Stage:
     """A method can list alternatives under one name, of which one applies to any inputs."""
     settled_by: str | None = None
     """An earlier stage whose record can say, by `is_final`, that this random stage's first split serves for all."""
+    stored: bool = True
+    """False for shared work that is not worth storing. It is done where it is needed, and is no task of its own."""
 
     def __post_init__(self) -> None:
         if not NAME.fullmatch(self.name) or self.name in (RNG, PIECES):

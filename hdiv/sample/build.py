@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.dependence.clusters import Clusters
+from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError, Notice, listing
 from hdiv.formula.terms import ROLES, Coding, Term, dummy_term
 from hdiv.linalg.jackknife import EXACT_BELOW
@@ -52,7 +54,8 @@ def sample_from_arrays(
     def coded(name: str, labels: Ints | None) -> dict[str, Ints]:
         return {} if labels is None else {name: pd.factorize(labels)[0]}
 
-    rows = UsedRows(np.arange(len(y)), clusters=coded("cluster", clusters), effects=coded("effect", effects))
+    dependence = (kind_for(spec) if clusters is None else Clusters)(len(y), coded("cluster", clusters))
+    rows = UsedRows(np.arange(len(y)), dependence, effects=coded("effect", effects))
     check_enough(rows, spec.needs.least_rows, spec.needs.label)
     return sample_from_terms(terms, rows, spec)
 
@@ -83,7 +86,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         term.name for term in (regressors if spec.targets == "all" else terms["endogenous"] or regressors)
     ]
     keep = set(_select(terms["controls"], spec.keep, "keep", "control"))
-    n, effects, clusters = len(rows.numbers), list(rows.effects.values()), list(rows.clusters.values())
+    n, effects, blocks = len(rows.numbers), list(rows.effects.values()), rows.dependence.blocks
     absorbed_rank = degrees_of_freedom(effects)
 
     matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
@@ -112,13 +115,12 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     codings = list(dict.fromkeys((dummy.coding, matrix.roles[j]) for j, dummy in matrix.dummies.items() if dummy))
     categories = Categories(live_columns.detached(), live_roles, codings, scaling.constant, spec.standardize)
     is_kept = np.array([names[j] in keep for j in controls], bool)
-    cluster_codes = np.array(clusters, np.int64).reshape(-1, n)
     return Sample(
         y=columns.dense[:, 0],
         columns=live_columns,
         uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
         in_category=np.array([j in matrix.dummies for j in instruments], bool),
-        content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), cluster_codes),
+        content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), blocks),
         late_targets=LateTargets.of(screening, [0, *endogenous, *controls, *instruments], columns, spec.standardize),
         outcome=names[0],
         endogenous=tuple(names[j] for j in endogenous),
@@ -131,11 +133,10 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         x_mean=scaling.means[endogenous + controls],
         x_scale=scales[endogenous + controls],
         z_scale=scales[instruments],
-        clusters=cluster_codes,
+        dependence=rows.dependence,
         effects=np.array(effects, np.int64).reshape(-1, n),
-        absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,
+        absorbed_dof=degrees_of_freedom(effects, list(blocks)) if len(blocks) else absorbed_rank,
         rows_left=n - absorbed_rank,
-        n_clusters={name: int(codes.max()) + 1 for name, codes in rows.clusters.items()},
         n_levels={name: int(codes.max()) + 1 for name, codes in rows.effects.items()},
         constant=scaling.constant,
         rows=rows.numbers,
@@ -183,21 +184,11 @@ def without_exact_rows(
             return term._replace(values=lambda: term.values()[usable])
         return dummy_term(term.name, term.source, narrowed(term.dummy.coding), term.dummy.level)
 
-    def recoded(labels: dict[str, Ints]) -> dict[str, Ints]:
-        return {name: pd.factorize(codes[usable])[0] for name, codes in labels.items()}
-
     notice = Notice(
         "singletons",
         f"{(~usable).sum():,} rows that the controls and instruments fit exactly, such as a judge's only case, "
         "were dropped.",
     )
-    fewer = replace(
-        rows,
-        numbers=rows.numbers[usable],
-        weights=None if rows.weights is None else rows.weights[usable],
-        clusters=recoded(rows.clusters),
-        effects=recoded(rows.effects),
-        notices=(*rows.notices, notice),
-    )
+    fewer = replace(rows.on(usable), notices=(*rows.notices, notice))
     check_enough(fewer, needs.least_rows, needs.label)
     return {role: [on_usable(term) for term in found] for role, found in terms.items()}, fewer

@@ -23,7 +23,7 @@ from hdiv.read.source import open_table
 from hdiv.read.table import DataTable
 from hdiv.read.used import Form, UsedColumns
 from hdiv.sample.needs import Request, Shape, affordable_threads, check_readable
-from hdiv.sample.rows import UsedRows, check_enough, check_no_totals, choose_rows
+from hdiv.sample.rows import RowColumns, UsedRows, check_enough, check_no_totals, choose_rows
 
 if TYPE_CHECKING:
     from hdiv.formula.parsed import ParsedFormula
@@ -45,18 +45,12 @@ class NamedModel:
     def __init__(self, table: DataTable, spec: Request) -> None:
         names = table_names(table)
         names.select(table.options.categorical, "read.categorical")
-        self.cluster = names.crossings(spec.cluster, "cluster")
-        if len(self.cluster) > 2:
-            raise InputError(f"cluster takes one or two columns, not {len(self.cluster)}.")
-        self.absorb = names.crossings(spec.absorb, "absorb")
-        self.weights = names.one(spec.weights, "weights") if spec.weights else None
+        self.row_columns = RowColumns.of(names, spec)
         self.where = Where(spec.where, names) if spec.where else None
-        labels = [name for parts in (*self.cluster.values(), *self.absorb.values()) for name in parts]
-        weights = [self.weights] if self.weights else []
         self.formula: ParsedFormula | None = None
         self.roles: dict[str, list[str]] = {}
         if spec.formula is None:
-            self.roles = _roles(names, spec, [*labels, *weights])
+            self.roles = _roles(names, spec, [name for name, _ in self.row_columns.uses])
             self.uses = [(name, Form.VALUES) for role in self.roles.values() for name in role]
         else:
             from hdiv.formula import parsed  # formulaic is slow to import
@@ -65,8 +59,7 @@ class NamedModel:
             self.uses = self.formula.uses
         if not self.uses:
             raise InputError(f"The formula {spec.formula!r} names no column.")
-        self.uses += [(name, Form.VALUES) for name in weights]
-        self.uses += [(name, Form.LABELS) for name in labels]
+        self.uses += self.row_columns.uses
 
     @property
     def columns(self) -> list[str]:
@@ -88,7 +81,7 @@ def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRow
         affordable_threads(model.least_shape(table.rows), spec)  # what is sure to be refused is refused unread
     picked = None if model.where is None else model.where.pick(table)
     columns = UsedColumns(table, model.uses, None if picked is None else picked.rows)
-    rows = choose_rows(columns, model.cluster, model.absorb, model.weights, picked, table.has_blank_rows)
+    rows = choose_rows(columns, model.row_columns, picked, table.has_blank_rows)
     check_enough(rows, spec.needs.least_rows, spec.needs.label)
     columns.keep(rows.numbers)
     if table.has_blank_rows:

@@ -1,12 +1,14 @@
 """What a method needs of a sample, and the memory that its job will take. docs/data.md explains the figures."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import NamedTuple
 
+from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError
 from hdiv.memory import LIMIT_VARIABLE, available_bytes, chosen_bytes, gigabytes, held_bytes, machine_bytes
 from hdiv.read.table import DataTable
+from hdiv.settings import Settings
 
 _READER_BUFFERS = 0.15e9
 _BUFFER_A_COLUMN = 40_000
@@ -64,37 +66,12 @@ class Needs:
     """How messages name a method that takes more columns in less memory, or "" if there is none."""
 
 
-class Request(Protocol):
-    """The settings that decide a sample. `hdiv.fitting.spec.Spec` is one."""
+class Request(Settings):
+    """Settings, with what their method needs. `Spec` is one."""
 
     @property
-    def formula(self) -> str | None: ...
-    @property
-    def outcome(self) -> str | None: ...
-    @property
-    def endogenous(self) -> tuple[str, ...]: ...
-    @property
-    def controls(self) -> tuple[str, ...]: ...
-    @property
-    def instruments(self) -> tuple[str, ...]: ...
-    @property
-    def targets(self) -> tuple[str, ...] | Literal["all"] | None: ...
-    @property
-    def standardize(self) -> bool: ...
-    @property
-    def cluster(self) -> tuple[str, ...]: ...
-    @property
-    def absorb(self) -> tuple[str, ...]: ...
-    @property
-    def weights(self) -> str | None: ...
-    @property
-    def keep(self) -> tuple[str, ...]: ...
-    @property
-    def read(self) -> Mapping[str, Any]: ...
-    @property
-    def where(self) -> str | None: ...
-    @property
-    def needs(self) -> Needs: ...
+    def needs(self) -> Needs:
+        raise NotImplementedError
 
 
 def on_disk(shape: Shape, spec: Request) -> bool:
@@ -158,5 +135,5 @@ def _matrix_bytes(shape: Shape) -> int:
 
 def _working_bytes(shape: Shape, spec: Request) -> tuple[int, int]:
     method = spec.needs.memory(shape)
-    by_target = shape.rows * shape.targets * bool(spec.cluster) + 3 * shape.targets * shape.width
+    by_target = shape.rows * shape.targets * bool(kind_for(spec).label_columns(spec)) + 3 * shape.targets * shape.width
     return 8 * method.shared, 8 * (by_target + method.each_thread)

@@ -1,17 +1,22 @@
 """Which rows are used, and the labels and weights that go with them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.kinds import check_ways, kind_for
 from hdiv.errors import InputError, Notice, listing
 from hdiv.formula.where import Picked
 from hdiv.read.labels import crossed
+from hdiv.read.names import Names
 from hdiv.read.used import Form, UsedColumns
 from hdiv.sample.effects import without_singletons
+from hdiv.settings import Settings
 
 _MANY_MISSING = 1 / 5
 """Losing more than this share of the rows to missing values is a warning."""
@@ -23,8 +28,8 @@ _ROUNDING = 1e-3
 class UsedRows:
     numbers: Ints
     """Their places in the data, from 0."""
+    dependence: Dependence
     weights: Floats | None = None
-    clusters: dict[str, Ints] = field(default_factory=dict)
     effects: dict[str, Ints] = field(default_factory=dict)
     n_missing: int = 0
     missing: dict[str, int] = field(default_factory=dict)
@@ -32,16 +37,47 @@ class UsedRows:
     lost_terms: dict[str, str] = field(default_factory=dict)
     """What a formula names but gives no column for on these rows, with the reason."""
 
+    def on(self, kept: Bools) -> "UsedRows":
+        return replace(
+            self,
+            numbers=self.numbers[kept],
+            dependence=self.dependence.on(kept),
+            weights=None if self.weights is None else self.weights[kept],
+            effects={name: pd.factorize(codes[kept])[0].astype(np.int64) for name, codes in self.effects.items()},
+        )
 
-def choose_rows(
-    columns: UsedColumns,
-    cluster: Mapping[str, Sequence[str]],
-    absorb: Mapping[str, Sequence[str]],
-    weights: str | None,
-    picked: Picked | None,
-    has_blank_rows: bool,
-) -> UsedRows:
-    """`cluster` and `absorb` give, for each of their names, the columns that it crosses."""
+
+class RowColumns(NamedTuple):
+    """The columns that describe the rows, and are no terms of the model. A label may cross several columns."""
+
+    kind: type[Dependence]
+    labels: Mapping[str, Sequence[str]]
+    numbers: Sequence[str]
+    """These and `labels` are what the dependence reads."""
+    absorb: Mapping[str, Sequence[str]]
+    weights: str | None
+
+    @classmethod
+    def of(cls, names: Names, settings: Settings) -> "RowColumns":
+        kind = kind_for(settings)
+        labels = names.crossings(kind.label_columns(settings), "cluster")
+        check_ways(len(labels))
+        return cls(
+            kind=kind,
+            labels=labels,
+            numbers=names.select(kind.number_columns(settings), f"the {kind.name} errors"),
+            absorb=names.crossings(settings.absorb, "absorb"),
+            weights=names.one(settings.weights, "weights") if settings.weights else None,
+        )
+
+    @property
+    def uses(self) -> list[tuple[str, Form]]:
+        numbers = [*([self.weights] if self.weights else []), *self.numbers]
+        labels = [name for parts in (*self.labels.values(), *self.absorb.values()) for name in parts]
+        return [(name, Form.VALUES) for name in numbers] + [(name, Form.LABELS) for name in labels]
+
+
+def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, has_blank_rows: bool) -> UsedRows:
     chosen = np.ones(columns.total, bool) if picked is None else picked.rows
     is_blank = ~(columns.gaps.has_any | (picked is not None and picked.has_any)) & has_blank_rows
     blank = int((chosen & is_blank).sum())
@@ -50,27 +86,24 @@ def choose_rows(
     n_missing = int(chosen.sum() - used.sum()) - blank
     notices = [] if picked is None else [*picked.notices, *_undecided(picked, is_blank)]
     notices += _many_missing(n_missing, int(chosen.sum()) - blank, missing)
-    all_weights = None if weights is None else _checked_weights(columns, weights, chosen)
+    all_weights = None if named.weights is None else _checked_weights(columns, named.weights, chosen)
     if all_weights is not None and (idle := used & (all_weights == 0)).any():
         notices.append(Notice("zero_weights", f"{idle.sum():,} rows with a weight of 0 were dropped."))
         used &= ~idle
-    labels = {
-        name: crossed([columns.get(c, Form.LABELS) for c in parts]) for name, parts in {**cluster, **absorb}.items()
-    }
-    if absorb:
-        kept = without_singletons([labels[name] for name in absorb], used)
+
+    def codes(crossings: Mapping[str, Sequence[str]]) -> dict[str, Ints]:
+        return {name: crossed([columns.get(c, Form.LABELS) for c in parts]) for name, parts in crossings.items()}
+
+    effects = codes(named.absorb)
+    if effects:
+        kept = without_singletons(list(effects.values()), used)
         if alone := int(used.sum() - kept.sum()):
             notices.append(Notice("singletons", f"{alone:,} rows alone in a level of an absorbed effect were dropped."))
         used = kept
-    codes = {name: pd.factorize(column[used])[0].astype(np.int64) for name, column in labels.items()}
-    return UsedRows(
-        numbers=np.flatnonzero(used),
-        weights=None if all_weights is None else all_weights[used],
-        clusters={name: codes[name] for name in cluster},
-        effects={name: codes[name] for name in absorb},
-        n_missing=n_missing,
-        missing=missing,
-        notices=tuple(notices),
+    numbers = {name: _numbers(columns, name) for name in named.numbers}
+    dependence = named.kind(columns.total, codes(named.labels), numbers)
+    return UsedRows(np.arange(columns.total), dependence, all_weights, effects, n_missing, missing, tuple(notices)).on(
+        used
     )
 
 
@@ -81,9 +114,7 @@ def check_enough(rows: UsedRows, least: int, method: str) -> None:
         raise InputError(
             " ".join([f"{method} needs at least {least} complete rows, and has {len(rows.numbers)}.", *causes])
         )
-    for name, codes in rows.clusters.items():
-        if codes.max() == 0:
-            raise InputError(f"{name!r} has only one cluster. Cluster on a column with at least two, and better 30.")
+    rows.dependence.check()
 
 
 def _undecided(picked: Picked, is_blank: Bools) -> list[Notice]:
@@ -111,6 +142,12 @@ def _worst(missing: Mapping[str, int]) -> str:
     worst = sorted(missing, key=missing.__getitem__, reverse=True)[:3]
     counts = ", ".join(f"{name!r} in {missing[name]:,}" for name in worst)
     return f"Values are missing for {counts}."
+
+
+def _numbers(columns: UsedColumns, name: str) -> Floats:
+    if columns.is_categorical(name):
+        raise InputError(f"Column {name!r} holds text, and the standard errors need numbers there.")
+    return columns.whole(name)
 
 
 def _checked_weights(columns: UsedColumns, name: str, chosen: Bools) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
+from hdiv.dependence.base import Dependence
 from hdiv.errors import InputError, Notice
 from hdiv.linalg.columns import Columns
 from hdiv.sample.categories import Categories, Content
@@ -51,15 +52,13 @@ class Sample:
     z_scale: Floats
     """Of each instrument."""
 
-    clusters: Ints
-    """Shape (0, 1 or 2, n): int64 codes from 0, without gaps, numbered in order of first appearance."""
+    dependence: Dependence
     effects: Ints
-    """Shape (sets of absorbed effects, n), coded like `clusters`."""
+    """Shape (sets of absorbed effects, n): codes from 0, in order of first appearance."""
     absorbed_dof: int
     """Parameters removed from the columns: the intercept, or the effects that are not nested in clusters."""
     rows_left: int
     """The rows less the rank of the intercept and all absorbed effects."""
-    n_clusters: dict[str, int]
     n_levels: dict[str, int]
     constant: Floats
     """The intercept's column: √weight, with mean square 1."""
@@ -78,6 +77,10 @@ class Sample:
     @property
     def nobs(self) -> int:
         return len(self.y)
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        return self.dependence.describe().clusters
 
     @property
     def regressors(self) -> tuple[str, ...]:
@@ -101,9 +104,9 @@ class Sample:
 
     @property
     def fold_groups(self) -> Ints | None:
-        """What folds keep whole: the coarser clusters, or else small absorbed groups, whose rows share a mean."""
-        if len(self.clusters):
-            ways, count = self.clusters, min(self.n_clusters.values())
+        """What folds keep whole: the coarser blocks, or else small absorbed groups, whose rows share a mean."""
+        if len(ways := self.dependence.blocks):
+            count = int(ways.max(axis=1).min()) + 1
         else:
             ways, count = self.effects, max(self.n_levels.values(), default=0)
             if count <= max(self.nobs // _SMALL_GROUP, _SMALL_GROUP):

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiv.arrays import Floats
-from hdiv.dependence.sandwich import cluster_factor, clustered, meat, positive_semidefinite
+from hdiv.dependence.influence import Influence
 from hdiv.formula.terms import Term
 from hdiv.linalg import SPANNED_BELOW
-from hdiv.linalg.rank import whitener
+from hdiv.linalg.rank import positive_semidefinite, whitener
 from hdiv.sample.effects import degrees_of_freedom
 from hdiv.sample.matrix import effects_of, standardise
 from hdiv.sample.rows import UsedRows
@@ -96,13 +96,10 @@ class TwoStage:
 
 
 def covariance(scores: Floats, rows: UsedRows) -> Floats:
-    """Of the sums of the scores' columns, clustered as the model is."""
-    n, width = scores.shape
-    clusters = np.array(list(rows.clusters.values()), np.int64).reshape(-1, n)
-    cov = clustered(lambda labels: meat(scores.__getitem__, n, width, labels), clusters, at_least_one_way=True)
-    if len(clusters) > 1 and np.diag(cov).all():
-        cov = positive_semidefinite(cov)
-    return cov * cluster_factor(clusters) if len(clusters) else cov
+    """Of the sums of the scores' columns, which depend on each other as the model's errors do."""
+    dependence = rows.dependence.robust
+    cov = dependence.variance(Influence(scores, np.ones(len(scores)))).cov
+    return positive_semidefinite(cov) if dependence.may_be_indefinite and np.diag(cov).all() else cov
 
 
 def _matrix(terms: Sequence[Term]) -> Floats:

@@ -112,7 +112,7 @@ def _fit_and_score(
         sample = replace(sample, targets=tuple(name for name in sample.targets if name in wanted))
         job = build_job(
             method,
-            stage_inputs(sample, spec.estimator, spec.own_tuning, spec.cov),
+            stage_inputs(sample, spec.estimator, spec.own_tuning),
             seed,
             spec.splits,
             shared,
@@ -130,7 +130,6 @@ def _fit_and_score(
     estimate, std_error = (
         (fit.unchecked_estimate, fit.unchecked_std_error) if trusted else (fit.estimate, fit.std_error)
     )
-    dof = fit.dof if fit.dof.size else np.inf
     score = _score(
         cell,
         averaged,
@@ -138,7 +137,7 @@ def _fit_and_score(
         _in_units(sample, names, targets, estimate),
         _in_units(sample, names, targets, std_error),
         _in_units(sample, names, list(sample.regressors), fit.lasso),
-        _in_units(sample, names, targets, quantile(_LEVEL, dof) * std_error),
+        _in_units(sample, names, targets, quantile(_LEVEL, fit.dof) * std_error),
     )
     identified = np.isfinite(_in_units(sample, names, targets, fit.estimate)[cell.judged])
     return score | {"identified": bool(identified), "cached": cached, "error": ""}

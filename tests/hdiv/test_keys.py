@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 import hdiv
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.kinds import as_arrays, from_arrays
 from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.jobs import on_demand_job
 from hdiv.fitting.spec import Spec
 from hdiv.linalg.columns import Columns
 from hdiv.methods.registry import METHODS
@@ -41,6 +44,8 @@ def test_fits_that_differ_only_in_their_effects_or_clusters_do_not_share_results
 def from_what_is_hashed(value):
     if isinstance(value, Columns):
         return Columns.from_arrays(value.content())
+    if isinstance(value, Dependence):
+        return from_arrays(as_arrays(value))
     # Any other object could hold more than its digest sees.
     assert isinstance(value, np.ndarray | bool | int | float | str | None), type(value)
     assert not isinstance(value, np.ndarray) or value.dtype != object
@@ -61,13 +66,13 @@ def test_every_stage_gives_its_record_from_what_its_key_hashes(iv_frame, monkeyp
             pytest.skip("It has no choice of what to do with controls.")
         spec = replace(spec, tuning=replace(spec.tuning, controls="select"))
     analysis = Analysis.from_data(frame, spec)
-    jobs = [analysis.job, analysis.run(1).record.live.job] if spec.estimator.uses_instruments else [analysis.job]
+    jobs = [analysis.job, on_demand_job(analysis.job)] if spec.estimator.uses_instruments else [analysis.job]
     for job in jobs:
-        read = {name for stage in job.stages.values() for name in stage.reads} & job.inputs.keys()
+        read = {name for stage in job.graph.values() for name in stage.reads} & job.inputs.keys()
         inputs = job.inputs | {name: from_what_is_hashed(job.inputs[name]) for name in read}
-        rebuilt, held, again = Job(list(job.stages.values()), [], inputs, job.seed, 1, None), {}, {}
+        rebuilt, held, again = Job(list(job.graph.values()), [], inputs, job.seed, 1, None), {}, {}
         for name, stage in job.stages.items():
-            assert stage.settled_by in (None, *stage.reads)
+            assert stage.settled_by in (None, *job.upstream[name])
             assert rebuilt.key(name, 0) == job.key(name, 0)
             found, expected = codec.flatten(rebuilt.record(name, 0, again)), codec.flatten(job.record(name, 0, held))
             for field, values in expected.items():

@@ -12,9 +12,6 @@ import pytest
 import hdiv
 from hdiv.flows.cli import app
 from hdiv.inference.diagnostics import Finding
-from hdiv.methods.method import SplitEstimate
-from hdiv.pipeline import codec
-from hdiv.pipeline.store import store_at
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 V2 = STORED.with_name("v2")
@@ -113,11 +110,9 @@ def test_a_version_1_result_opens_whole():
     assert "clustered by firm" in result.summary()
 
 
-def test_a_version_1_cache_entry_opens():
-    (entry,) = (STORED / "cache" / "v1" / "least_squares").iterdir()
-    record = codec.restore(SplitEstimate, store_at(STORED / "cache").get("least_squares", entry.stem))
-    assert record.identified.tolist() == [True]
-    assert record.estimate[0] == record.lasso[0] < 0
+def test_a_version_1_cache_is_still_listed(capsys):
+    app(["cache", "info", "--cache", str(STORED / "cache"), "--json"], standalone_mode=False)
+    assert json.loads(capsys.readouterr().out)["stages"]["least_squares"]["entries"] == 1
 
 
 @pytest.fixture

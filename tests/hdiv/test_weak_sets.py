@@ -14,7 +14,7 @@ from ivmodels.tests import (
 from scipy import optimize, stats
 
 import hdiv
-from hdiv.checks.moments import two_ways
+from hdiv.dependence.clusters import two_ways
 from hdiv.inference.cue import robust_set
 from hdiv.inference.evidence import RobustMoments
 from hdiv.inference.weak_iv import small_sample_level

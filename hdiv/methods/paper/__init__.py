@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 from annotated_types import Ge
 
-from hdiv.checks import FIRST_STAGE_FIT, INFLUENCE, INSTRUMENT_TESTS, PREREQUISITES, STRENGTH
 from hdiv.errors import Notice
 from hdiv.linalg.content_order import ranked_groups
 from hdiv.methods.method import Fitted, Folds, Method
 from hdiv.methods.paper.basis import basis_inputs, width_of
 from hdiv.methods.paper.matrices import NODES_IN_A_PIECE, InverseRows, cross_moment, piece_count, theta, theta_rows
-from hdiv.methods.paper.stages import covariance, desparsify, iv_lasso, theta_m, too_few_moments
+from hdiv.methods.paper.stages import desparsify, iv_lasso, solution, theta_m, too_few_moments
+from hdiv.methods.solution import solution_stage, variance_stage
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
 from hdiv.sample.needs import Memory, Shape
 from hdiv.sample.sample import Sample
@@ -84,9 +84,9 @@ PAPER = Method(
         Stage("theta_m", theta_m, 2, _unless_fixed("theta_m_penalty")),
         Stage("iv_lasso", iv_lasso, 2, _unless_fixed("lasso_penalty")),
         Stage("desparsify", desparsify, 2),
-        Stage("covariance", covariance, 3),
+        solution_stage(solution, 1),
+        variance_stage("covariance"),
     ),
-    checks=(*PREREQUISITES, FIRST_STAGE_FIT, STRENGTH, INSTRUMENT_TESTS, INFLUENCE),
     tuning=PaperTuning,
     inputs=_inputs,
     selects=True,

@@ -1,20 +1,19 @@
 """The stages that follow Θ̂ and M̂. The first two regress on the q rows of A = Θ̂^½M̂."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.dependence.sandwich import cluster_factor, clustered_with_parts, meat
+from hdiv.dependence.influence import HC0, Influence
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.content_order import colours_of, ranks
 from hdiv.linalg.rank import generalised_inverse, ill_posedness
-from hdiv.methods.method import SplitEstimate
 from hdiv.methods.paper.basis import Recoded, sparse_matrix
 from hdiv.methods.paper.matrices import NO_CURVE, CrossMoment, Nodewise, Theta
+from hdiv.methods.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ def desparsify(
     return Desparsified(lasso[targets] + moments @ weights, weights)
 
 
-def covariance(
+def solution(
     y: Floats,
     X: Columns,
     Z: Columns,
@@ -142,50 +141,43 @@ def covariance(
     targets: Ints,
     n_controls: int,
     free: Bools,
-    cov: str,
-    clusters: Ints,
     absorbed_dof: int,
     theta: Theta,
     cross_moment: CrossMoment,
     theta_m: ThetaM,
     iv_lasso: IVLasso,
     desparsify: Desparsified,
-) -> SplitEstimate:
-    """Σ hᵢhᵢᵀũᵢ²/n², with H = ZΘ̂M̂Θ̂ᴹᵀ and ũ = y − Xβ̃, or classically σ̃²Θ̂ᴹ/n (Breunig, Mammen and Simoni, 3 and 4.1)."""
+) -> Solution:
+    """The weights ZΘ̂M̂Θ̂ᴹᵀ/n and the residuals y − Xβ̃, with σ̃²Θ̂ᴹ/n as the classical covariance.
+
+    Breunig, Mammen and Simoni, sections 3 and 4.1.
+    """
     n = len(y)
     m = X.shape[1] - n_controls
     regressors, instruments = Recoded.of(X, x_basis), Recoded.of(Z, z_basis)
-    H = instruments @ desparsify.weights
     lasso = regressors.transform @ iv_lasso.coefficients
-    residuals = y - X.times(lasso)
     is_used = cross_moment.matrix[:, : regressors.shape[1] - len(free)].any(axis=1)
-
-    def scores(block: slice) -> Floats:
-        return H[block] * residuals[block, None] / n
-
-    if cov == "classical":
-        block = theta_m.rows @ regressors.transform[targets].T
-        matrix = residuals @ residuals / n * (block + block.T) / 2 / n
-        two_way = np.empty((0, 0, 0))
-    else:
-        matrix, two_way = clustered_with_parts(partial(meat, scores, n, len(targets)), clusters, at_least_one_way=True)
-        matrix *= cluster_factor(clusters) if len(clusters) else 1
+    block = theta_m.rows @ regressors.transform[targets].T
+    influence = Influence(
+        weights=instruments @ (desparsify.weights / n),
+        residuals=y - X.times(lasso),
+        correction=HC0((n - 1) / (n - absorbed_dof)),
+        estimate=desparsify.estimate,
+        classical=(block + block.T) / 2 / n,
+    )
     curves = {
         "Θ̂ penalty": theta.curve,
         "M̂ threshold": cross_moment.curve,
         "Θ̂ᴹ penalty": theta_m.curve,
         "IV Lasso penalty": iv_lasso.curve,
     }
-    return SplitEstimate(
-        estimate=desparsify.estimate,
-        cov=matrix * (n - 1) / (n - absorbed_dof),
-        two_way=two_way,
+    return Solution(
+        influence=influence,
         identified=theta_m.identified & desparsify.weights.any(axis=0),
         lasso=lasso,
         used_controls=lasso[m:] != 0,
         used_instruments=(abs(instruments.transform) @ is_used)[n_controls:] > 0,
         omega=theta_m.omega if m else np.nan,
-        strength=np.full(m, np.nan),
         curves={name: curve for name, curve in curves.items() if curve.size and curve[0, 0] + curve[0, -1] > 0},
     )
 

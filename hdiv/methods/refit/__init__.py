@@ -6,17 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hdiv.checks import FIRST_STAGE_FIT, INSTRUMENT_TESTS
-from hdiv.checks.notices import leave_out_notes, leave_out_warnings
-from hdiv.controls.exogenous import GRAM, PARTIAL_OUT
 from hdiv.controls.regressors import keeps_endogenous
 from hdiv.errors import InputError, Notice, listing
 from hdiv.first_stage.instrument import first_stage
-from hdiv.first_stage.leave_out import LEAVE_OUT, SPARE_FOR_LEAST_SQUARES, is_left_out
-from hdiv.methods.method import Fitted, Folds, Method, least_squares_memory
+from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES, is_left_out
+from hdiv.methods.method import Fitted, Folds, Heading, Method, least_squares_memory
+from hdiv.methods.notes import leave_out_notes, leave_out_warnings
 from hdiv.methods.refit.balancing import balance
-from hdiv.methods.refit.selecting import desparsify, iv_lasso, theta_m
-from hdiv.methods.refit.solutions import covariance, kept_estimate
+from hdiv.methods.refit.selecting import desparsify, fitted_regressors, iv_lasso, theta_m
+from hdiv.methods.refit.solutions import with_all_kept, with_some_selected
+from hdiv.methods.solution import solution_stage, variance_stage
 from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.sample.needs import Memory, Shape, can_keep
 from hdiv.sample.sample import Sample
@@ -70,6 +69,19 @@ def _memory(shape: Shape, tuning: RefitTuning, splits: int) -> Memory:
     return Memory(shared, each_thread)
 
 
+def _amounts_to(fitted: Fitted) -> Heading | None:
+    """Where every regressor is kept, there is no Lasso to desparsify."""
+    if fitted.inputs["selects"]:
+        return None
+    if not fitted.sample.endogenous:
+        return Heading("Ordinary least squares", "OLS")
+    if not fitted.inputs["cross_fit"]:
+        return Heading("Two-stage least squares", "2SLS")
+    if not all(split.used_instruments.all() for split in fitted.splits):
+        return Heading("IV with a cross-fitted Lasso first stage", "Lasso first stage")
+    return Heading("IV with a leave-out first stage", "leave-out IV")
+
+
 def _notes(fitted: Fitted) -> dict[str, str]:
     notes = leave_out_notes(fitted)
     if not fitted.sample.controls:
@@ -114,22 +126,24 @@ REFIT = Method(
     name="refit",
     title="Desparsified IV Lasso with refitting",
     stages=(
-        GRAM,
-        PARTIAL_OUT,
-        LEAVE_OUT,
         Stage("first_stage", first_stage, 3, _may_draw_folds, settled_by="leave_out"),
-        Stage("covariance", kept_estimate, 3, applies=lambda inputs: not _selects(inputs)),
+        solution_stage(with_all_kept, 1, applies=lambda inputs: not _selects(inputs)),
+        Stage("model", fitted_regressors, 1, applies=_selects, stored=False),
         Stage("iv_lasso", iv_lasso, 3, applies=_selects),
         Stage("theta_m", theta_m, 3, applies=_selects),
         Stage("desparsify", desparsify, 3, applies=_selects),
         Stage("balance", balance, 1, applies=_selects),
-        Stage("covariance", covariance, 3, applies=_selects),
+        solution_stage(with_some_selected, 1, applies=_selects),
+        variance_stage("covariance"),
     ),
-    checks=(FIRST_STAGE_FIT, INSTRUMENT_TESTS),
     tuning=RefitTuning,
     inputs=_inputs,
     selects=True,
     memory=_memory,
+    measures_strength=True,
+    counts_units=True,
+    instrument_stage="first_stage",
+    amounts_to=_amounts_to,
     notes=_notes,
     warnings=_warnings,
 )

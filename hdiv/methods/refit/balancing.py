@@ -7,12 +7,8 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.controls.balance import Balance, fit_balance
-from hdiv.controls.exogenous import Gram, PartialOut, spectrum
 from hdiv.controls.faint import Effects, effects_on, jointly
 from hdiv.controls.kept import iv_inverse
-from hdiv.first_stage.instrument import FirstStage
-from hdiv.first_stage.leave_out import LeaveOut
-from hdiv.linalg.columns import Columns
 from hdiv.linalg.rank import whitener
 from hdiv.methods.refit.selecting import FittedRegressors, NodeRows, Refitted
 
@@ -39,30 +35,18 @@ class Balanced:
     """The columns of the model that count as large."""
 
 
-def balance(
-    y: Floats,
-    D: Floats,
-    Z: Columns,
-    kept: Bools,
-    clusters: Ints,
-    gram: Gram,
-    partial_out: PartialOut,
-    leave_out: LeaveOut,
-    first_stage: FirstStage,
-    iv_lasso: Refitted,
-    theta_m: NodeRows,
-) -> Balanced:
+def balance(y: Floats, model: FittedRegressors, iv_lasso: Refitted, theta_m: NodeRows) -> Balanced:
     """h = MR(XᵀMR)⁻¹eⱼ, for the M of `hdiv.controls.balance`.
 
     X is node j and the endogenous regressors of its selected model, and R is their instruments. A control is its own
     instrument. The search for large controls starts from those that were selected.
     """
-    if kept.all():
+    D, exogenous = model.linear_fit.D, model.linear_fit.controls
+    if exogenous.kept.all():
         return Balanced(*(np.empty(0) for _ in fields(Balanced)))
-    model = FittedRegressors(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
-    m, controls = model.m, spectrum(Z, kept, partial_out.base_levels)
+    m, controls = model.m, exogenous.spectrum()
     always = np.flatnonzero(model.kept[m:])
-    R, given = _instruments(model, Z, leave_out, first_stage, always)
+    R, given = _instruments(model, always)
     selected = theta_m.rows != 0
 
     @cache
@@ -106,20 +90,19 @@ def balance(
     return Balanced(weights, loadings, exposures.T @ exposures, doubts, evidence, residuals, hat, used)
 
 
-def _instruments(
-    model: FittedRegressors, Z: Columns, leave_out: LeaveOut, first_stage: FirstStage, always: Ints
-) -> tuple[Floats, Ints]:
+def _instruments(model: FittedRegressors, always: Ints) -> tuple[Floats, Ints]:
     """An instrument for each endogenous regressor, and the controls that must be held fixed for it.
 
     A least-squares first stage is traced back to the instruments as they were given, so that the controls which its
     Lasso removed can be judged afresh. A leave-out one cannot be, and those controls stay.
     """
-    if leave_out.is_left_out:
-        return first_stage.instrument, np.flatnonzero(leave_out.controls)
-    design = model.design
+    fit, instrument = model.linear_fit, model.first_stage.instrument
+    if fit.found.is_left_out:
+        return instrument, np.flatnonzero(fit.found.controls)
+    design = fit.design
     root = whitener(design.net_gram * np.outer(design.varies, design.varies))
-    coefficients = root @ (root.T @ design.net_instruments.cross(first_stage.instrument))
-    return Z.dense[:, Z.shape[1] - len(coefficients) :] @ coefficients, always
+    coefficients = root @ (root.T @ design.net_instruments.cross(instrument))
+    return fit.controls.instruments @ coefficients, always
 
 
 def _controls(columns: Ints, m: int) -> Ints:

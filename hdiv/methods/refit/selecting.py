@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdiv.arrays import NONE, Bools, Floats, Ints
-from hdiv.controls.exogenous import Gram, PartialOut, controls_alone, with_controls
 from hdiv.controls.regressors import Regressors
 from hdiv.first_stage.instrument import FirstStage
-from hdiv.first_stage.leave_out import LeaveOut
-from hdiv.linalg.columns import Columns
+from hdiv.first_stage.leave_out import LinearFit
 from hdiv.linalg.rank import generalised_inverse, submatrix
 
 _CHANCE_ODDS = 4
@@ -19,22 +17,13 @@ _CHANCE_ODDS = 4
 class FittedRegressors(Regressors):
     """R = [fitted endogenous regressors, controls, base levels] as instruments for the actual regressors X."""
 
-    def __init__(
-        self,
-        D: Floats,
-        Z: Columns,
-        kept: Bools,
-        clusters: Ints,
-        gram: Gram,
-        partial_out: PartialOut,
-        leave_out: LeaveOut,
-        first_stage: FirstStage,
-    ) -> None:
-        controls = controls_alone(Z, gram, kept, clusters, partial_out.base_levels)
+    def __init__(self, linear_fit: LinearFit, first_stage: FirstStage) -> None:
+        self.linear_fit, self.first_stage = linear_fit, first_stage
+        D, leave_out, partial_out = linear_fit.D, linear_fit.found, linear_fit.controls.partial_out
+        alone = linear_fit.controls.alone()
         self._base_levels = partial_out.base_levels
-        self.design = with_controls(Z, leave_out.controls, gram, partial_out)
-        self.unexplained = self.design.controls.residuals(D, is_net=True) - first_stage.instrument
-        super().__init__(D - self.unexplained, controls.W, controls.gram, controls.kept, clusters, controls.absorbed)
+        self.unexplained = linear_fit.design.controls.residuals(D, is_net=True) - first_stage.instrument
+        super().__init__(D - self.unexplained, alone.W, alone.gram, alone.kept, alone.blocks, alone.absorbed)
         self._gap = self.cross(self.unexplained)
         self._first_stage_controls = leave_out.controls
         if not leave_out.is_left_out and partial_out.coefficients.size:
@@ -103,23 +92,17 @@ class Corrected:
     estimate: Floats
 
 
-def iv_lasso(
-    y: Floats,
-    D: Floats,
-    Z: Columns,
-    kept: Bools,
-    clusters: Ints,
-    gram: Gram,
-    partial_out: PartialOut,
-    leave_out: LeaveOut,
-    first_stage: FirstStage,
-) -> Refitted:
+def fitted_regressors(linear_fit: LinearFit, first_stage: FirstStage) -> FittedRegressors:
+    """The model that the stages below share."""
+    return FittedRegressors(linear_fit, first_stage)
+
+
+def iv_lasso(y: Floats, model: FittedRegressors) -> Refitted:
     """β̃ = (R_SᵀX_S)⁻¹R_Sᵀy, on the columns S that predict the outcome.
 
     S is the best of the Lasso path's pruned supports by extended BIC (Chen and Chen 2008), with those that a Lasso at
     the plug-in penalty then adds (Belloni, Chen, Chernozhukov and Hansen 2012).
     """
-    model = FittedRegressors(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     cross, outcome = model.cross(y), y
     for _ in range(2):
         support = model.pruned_path(outcome)
@@ -129,25 +112,12 @@ def iv_lasso(
     return Refitted(model.refit(cross, support), support)
 
 
-def theta_m(
-    y: Floats,
-    D: Floats,
-    Z: Columns,
-    targets: Ints,
-    kept: Bools,
-    clusters: Ints,
-    gram: Gram,
-    partial_out: PartialOut,
-    leave_out: LeaveOut,
-    first_stage: FirstStage,
-    iv_lasso: Refitted,
-) -> NodeRows:
+def theta_m(y: Floats, targets: Ints, model: FittedRegressors, iv_lasso: Refitted) -> NodeRows:
     """Each target's row of Θ̂ᴹ = (R_TᵀX_T/n)⁻¹.
 
     T holds the target, the columns that predict the outcome or the target's instrument (Belloni, Chernozhukov and
     Hansen 2014), and those that matter jointly for the two.
     """
-    model = FittedRegressors(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     nodes = np.array([*targets, *(j for j in range(model.m) if model.kept[j] and j not in targets)], np.int64)
     residuals = model.residuals(y, iv_lasso.coefficients)
     rows, noise = np.zeros((len(nodes), len(model.gram))), np.zeros(len(nodes))
@@ -189,21 +159,7 @@ def _selection_noise(
     return float((odds_of_chance / (1 + odds_of_chance)) @ (outcome_t2 * node_t2)) / dof
 
 
-def desparsify(
-    y: Floats,
-    D: Floats,
-    Z: Columns,
-    targets: Ints,
-    kept: Bools,
-    clusters: Ints,
-    gram: Gram,
-    partial_out: PartialOut,
-    leave_out: LeaveOut,
-    first_stage: FirstStage,
-    iv_lasso: Refitted,
-    theta_m: NodeRows,
-) -> Corrected:
+def desparsify(y: Floats, targets: Ints, model: FittedRegressors, iv_lasso: Refitted, theta_m: NodeRows) -> Corrected:
     """Correct the IV Lasso as Breunig, Mammen and Simoni do: β̂ = β̃ + Θ̂ᴹRᵀ(y − Xβ̃)/n."""
-    model = FittedRegressors(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
     crosses = model.cross(model.residuals(y, iv_lasso.coefficients))
     return Corrected(model.as_coded(iv_lasso.coefficients)[targets] + theta_m.rows[: len(targets)] @ crosses)

@@ -1,123 +1,135 @@
-"""The last stage of `refit` where it cannot keep every regressor."""
+"""Where `refit` ends: with every regressor kept, or with some selected and the other controls balanced."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.controls.balance import Smoothing
-from hdiv.controls.exogenous import Gram, PartialOut, exogenous
 from hdiv.controls.kept import KeptFit, omega
-from hdiv.dependence.variance import Variance
-from hdiv.first_stage.instrument import FirstStage, first_stage_facts, first_stage_feedback
-from hdiv.first_stage.leave_out import LeaveOut
-from hdiv.first_stage.strength import as_f, estimate_variance, instrument_strength, slope_strength
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.influence import HC3, Influence, Variance
+from hdiv.first_stage.instrument import FirstStage, first_stage_feedback
+from hdiv.first_stage.leave_out import LinearFit
+from hdiv.first_stage.strength import as_f, slope_strength
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.projection import Projection
 from hdiv.linalg.rank import ill_posedness, submatrix
-from hdiv.methods.method import SplitEstimate
 from hdiv.methods.refit.balancing import Balanced
 from hdiv.methods.refit.selecting import Corrected, FittedRegressors, NodeRows, Refitted
+from hdiv.methods.solution import Solution
 
 _TRIM = 0.5
 """Of the jackknife's overshoot. The rest makes up for selected columns, which fit more noise than given ones would."""
 
 
-@dataclass(frozen=True)
-class _Answer:
+def with_all_kept(y: Floats, targets: Ints, linear_fit: LinearFit, first_stage: FirstStage) -> Solution:
+    """β̂ = (Z̃ᵀD)⁻¹Z̃ᵀy for the instrument Z̃ net of all controls, which leaves the paper's remainder exactly 0."""
+    D, design, instrument = linear_fit.D, linear_fit.design, first_stage.instrument
+    fit = KeptFit(y, D, instrument, design, targets)
+    fed_back = first_stage_feedback(linear_fit, first_stage, fit.residuals, fit.loadings)
+    projection = design.controls.with_extra(instrument)
+    return Solution.of(
+        fit,
+        fit.influence(projection, HC3(), fed_back),
+        used_instruments=first_stage.used_instruments,
+        omega=omega(D - design.controls.residuals(D, is_net=True) + instrument, design) if D.size else np.nan,
+        strength=partial(first_stage.strength, linear_fit, projection=projection),
+        curves=first_stage.curves,
+        facts=linear_fit.facts | {"by_lasso": first_stage.by_lasso},
+    )
+
+
+class _Answer(NamedTuple):
     """The targets' estimates under one assumption about the controls that were not selected."""
 
-    estimate: Floats
-    variance: Variance
+    influence: Influence
     weights: Floats
-    """With a column for each node."""
+    """With a column for each node, as have the loadings."""
     loadings: Floats
     used: Bools
 
     @property
     def identified(self) -> Bools:
-        return self.weights[:, : len(self.estimate)].any(axis=0)
+        return self.weights[:, : len(self.influence.estimate)].any(axis=0)
 
-    def table(self) -> dict[str, Floats]:
-        estimate = np.where(self.identified, self.estimate, np.nan)
-        return {"estimate": estimate, "variance": self.variance.cov.diagonal(), "dof": self.variance.dof}
+    def shown(self) -> Influence:
+        return replace(self.influence, estimate=np.where(self.identified, self.influence.estimate, np.nan))
 
 
-def covariance(
+def with_some_selected(
     y: Floats,
-    D: Floats,
-    Z: Columns,
-    kept: Bools,
-    penalised: Bools,
     balances: bool,
-    cov: str,
-    clusters: Ints,
-    gram: Gram,
-    partial_out: PartialOut,
-    leave_out: LeaveOut,
-    first_stage: FirstStage,
+    model: FittedRegressors,
     iv_lasso: Refitted,
     theta_m: NodeRows,
     desparsify: Corrected,
     balance: Balanced,
-) -> SplitEstimate:
-    """The variance of hᵀu, as in `hdiv.dependence.variance`, for the balanced weights h and for the selected RΘ̂ᴹᵀ/n.
-
-    The balanced variance gains σ²λ·hᵀKh from the faint effects, and the selected one the noise of selection.
-    """
-    model = FittedRegressors(D, Z, kept, clusters, gram, partial_out, leave_out, first_stage)
-    count = len(desparsify.estimate)
-    projection = Projection(Columns(model.some(iv_lasso.support), Z.effects))
-    feedback = partial(first_stage_feedback, model.design, penalised, clusters, leave_out, first_stage)
-
-    def variance(projection: Projection, weights: Floats, loadings: Floats, residuals: Floats, trim: float) -> Variance:
-        fed_back = feedback(residuals, loadings[:, :count])
-        return estimate_variance(projection, weights[:, :count].__getitem__, residuals, cov, clusters, fed_back, trim)
-
-    rows = theta_m.rows.T / model.n
-    weights, loadings = model.times(rows), rows[: model.m]
-    found = variance(projection, weights, loadings, model.residuals(y, iv_lasso.coefficients), _TRIM)
-    widening = np.sqrt(np.outer(*[1 + theta_m.noise[:count]] * 2))
-    found = replace(found, cov=found.cov * widening)
-    answer = selected = _Answer(desparsify.estimate, found, weights, loadings, theta_m.used)
-    tables, facts = {}, first_stage_facts(model.design, leave_out, first_stage)
-    if not kept.all():
-        smoothing = Smoothing(balance.hat, Z.effects)
-        found = variance(smoothing, balance.weights, balance.loadings, balance.residuals, 1.0)
-        faint = balance.faint[:count, :count] * (balance.residuals**2).sum() / smoothing.residual_trace
-        found = replace(found, cov=found.cov + faint + np.diag(balance.doubts[:count]))
-        balanced = _Answer(y @ balance.weights[:, :count], found, balance.weights, balance.loadings, balance.used)
+) -> Solution:
+    """The balanced weights h, and the selected ones RΘ̂ᴹᵀ/n."""
+    controls, first_stage = model.linear_fit.controls, model.first_stage
+    projection = Projection(Columns(model.some(iv_lasso.support), controls.Z.effects))
+    answer = selected = _selected(model, projection, model.residuals(y, iv_lasso.coefficients), theta_m, desparsify)
+    others: dict[str, Any] = {}
+    facts = model.linear_fit.facts | {"by_lasso": first_stage.by_lasso}
+    if not controls.kept.all():
+        count = len(desparsify.estimate)
+        balanced = _balanced(model, y, balance, count)
         answer = balanced if balances else selected
-        tables = {"balanced": balanced.table(), "selected": selected.table() if balances else {}}
+        others = {"balanced": balanced.shown(), "selected": selected.shown() if balances else None}
         facts["evidence"] = balance.evidence[:count]
 
     used = model.independent(np.flatnonzero(answer.used))
-    return SplitEstimate(
-        estimate=answer.estimate,
-        cov=answer.variance.cov,
-        dof=answer.variance.dof,
-        two_way=answer.variance.two_way,
+    return Solution(
+        influence=answer.influence,
         identified=answer.identified,
         lasso=model.as_coded(iv_lasso.coefficients),
-        used_controls=partial_out.spanning(answer.used[model.m :]),
+        used_controls=controls.partial_out.spanning(answer.used[model.m :]),
         used_instruments=first_stage.used_instruments,
         omega=ill_posedness(submatrix(model.gram, used)) if model.m and len(used) else np.nan,
-        strength=_strength(model, theta_m.nodes, answer, projection, leave_out, first_stage),
-        curves={"First-stage penalty": first_stage.curve} if first_stage.curve.size else {},
-        balanced=tables.get("balanced", {}),
-        selected=tables.get("selected", {}),
-        facts=facts | {"units": answer.variance.units},
+        strength=partial(_strength, model, theta_m.nodes, answer, projection),
+        curves=first_stage.curves,
+        facts=facts,
+        **others,
     )
 
 
+def _selected(
+    model: FittedRegressors, projection: Projection, residuals: Floats, theta_m: NodeRows, corrected: Corrected
+) -> _Answer:
+    """Its variance gains the noise of selection."""
+    count = len(corrected.estimate)
+    rows = theta_m.rows.T / model.n
+    weights, loadings = model.times(rows), rows[: model.m]
+    fed_back = first_stage_feedback(model.linear_fit, model.first_stage, residuals, loadings[:, :count])
+
+    def widen(variance: Variance) -> Variance:
+        return variance.scaled(np.sqrt(1 + theta_m.noise[:count]))
+
+    influence = Influence(
+        weights[:, :count], residuals, projection, HC3(_TRIM), fed_back, corrected.estimate, widen=widen
+    )
+    return _Answer(influence, weights, loadings, theta_m.used)
+
+
+def _balanced(model: FittedRegressors, y: Floats, balance: Balanced, count: int) -> _Answer:
+    """Its variance gains σ²λ·hᵀKh from the faint effects, and the doubt about their ratio."""
+    weights, residuals = balance.weights[:, :count], balance.residuals
+    smoothing = Smoothing(balance.hat, model.linear_fit.controls.Z.effects)
+    fed_back = first_stage_feedback(model.linear_fit, model.first_stage, residuals, balance.loadings[:, :count])
+
+    def widen(variance: Variance) -> Variance:
+        faint = balance.faint[:count, :count] * (residuals**2).sum() / smoothing.residual_trace
+        return replace(variance, cov=variance.cov + faint + np.diag(balance.doubts[:count]))
+
+    influence = Influence(weights, residuals, smoothing, HC3(), fed_back, y @ weights, widen=widen)
+    return _Answer(influence, balance.weights, balance.loadings, balance.used)
+
+
 def _strength(
-    model: FittedRegressors,
-    nodes: Ints,
-    answer: _Answer,
-    projection: Projection,
-    leave_out: LeaveOut,
-    first_stage: FirstStage,
+    model: FittedRegressors, nodes: Ints, answer: _Answer, projection: Projection, dependence: Dependence
 ) -> Floats:
     """Each endogenous node's robust F, given the other columns of its model (Sanderson and Windmeijer 2016)."""
     strength = np.full(model.m, np.nan)
@@ -126,42 +138,5 @@ def _strength(
         nodes, loadings = nodes[is_endogenous], answer.loadings[:, is_endogenous]
         own = loadings[nodes, np.arange(len(nodes))]
         noise = projection.residuals(model.unexplained @ (loadings / np.where(own != 0, own, 1)), is_net=True)
-        strength[nodes] = slope_strength(projection, answer.weights[:, is_endogenous], noise, model.clusters)
-    return as_f(strength, first_stage.slopes, None if leave_out.is_left_out else leave_out.degrees)
-
-
-def kept_estimate(
-    y: Floats,
-    D: Floats,
-    Z: Columns,
-    targets: Ints,
-    n_controls: int,
-    penalised: Bools,
-    cov: str,
-    clusters: Ints,
-    gram: Gram,
-    leave_out: LeaveOut,
-    first_stage: FirstStage,
-) -> SplitEstimate:
-    """β̂ = (Z̃ᵀD)⁻¹Z̃ᵀy for the instrument Z̃ net of all controls, which leaves the paper's remainder exactly 0.
-
-    Its variance is that of `hdiv.dependence.variance`, with the first stage's feedback.
-    """
-    design, instrument = exogenous(Z, n_controls, gram), first_stage.instrument
-    fit = KeptFit(y, D, instrument, design, targets)
-    fed_back = first_stage_feedback(design, penalised, clusters, leave_out, first_stage, fit.residuals, fit.loadings)
-    projection = design.controls.with_extra(instrument)
-    variance = estimate_variance(projection, fit.weights, fit.residuals, cov, clusters, fed_back)
-    in_sample_degrees = None if leave_out.is_left_out else leave_out.degrees
-    return fit.record(
-        cov=variance.cov,
-        dof=variance.dof,
-        two_way=variance.two_way,
-        used_instruments=first_stage.used_instruments,
-        omega=omega(D - design.controls.residuals(D, is_net=True) + instrument, design) if D.size else np.nan,
-        strength=instrument_strength(
-            D, instrument * np.sign(first_stage.slopes), design, clusters, in_sample_degrees, projection
-        ),
-        curves={"First-stage penalty": first_stage.curve} if first_stage.curve.size else {},
-        facts=first_stage_facts(design, leave_out, first_stage) | {"units": variance.units},
-    )
+        strength[nodes] = slope_strength(projection, answer.weights[:, is_endogenous], noise, dependence)
+    return as_f(strength, model.first_stage.slopes, model.linear_fit.in_sample_degrees)

@@ -8,28 +8,22 @@ from hdiv.arrays import Floats, Ints
 from hdiv.controls.exogenous import exogenous
 from hdiv.controls.kept import KeptFit, projected
 from hdiv.controls.regressors import keeps_endogenous
-from hdiv.dependence.sandwich import groupings, unit_scores
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.influence import Lazy
 from hdiv.linalg.columns import Columns
 from hdiv.pipeline.stage import Inputs
 
 
 @dataclass(frozen=True)
-class Influence:
+class EffectiveUnits:
     units: Floats
     """For each target, the effective number of rows or clusters."""
 
 
-def influence(D: Floats, Z: Columns, targets: Ints, n_controls: int, clusters: Ints) -> Influence:
-    """(Σγ_g)²/Σγ_g², with γ_g the sum of unit g's squared 2SLS weights (after Carter, Schnepel and Steigerwald)."""
+def effective_units(D: Floats, Z: Columns, targets: Ints, n_controls: int, dependence: Dependence) -> EffectiveUnits:
+    """Those of `Dependence.effective_units`, for the weights of 2SLS."""
     fit = _least_squares(D, Z, targets, n_controls)
-    effective = []
-    for labels in groupings(clusters):
-        total, squares = np.zeros((2, len(targets)))
-        for shares in unit_scores(lambda rows: fit.weights(rows) ** 2, len(D), Z.dense.shape[1], labels):
-            total += shares.sum(axis=0)
-            squares += (shares**2).sum(axis=0)
-        effective.append(np.where(squares > 0, total**2 / np.maximum(squares, 1e-300), np.inf))
-    return Influence(np.min(effective, axis=0))
+    return EffectiveUnits(dependence.effective_units(Lazy(fit.weights), Z.dense.shape[1]))
 
 
 def approximate_weights(inputs: Inputs, targets: Ints, instrument: Floats | None) -> Floats:
