@@ -11,7 +11,7 @@ import pandas as pd
 import hdiv
 from benchmarks.common import Figure, at_most, cpu_seconds, main
 from benchmarks.inference import with_roles
-from hdiv.auditing.audit import FAILS
+from hdiv.auditing.findings import FAILS
 from hdiv.auditing.plan import DEFAULT_METHODS
 from hdiv.cars import ROLES as CAR_ROLES
 from hdiv.cars import car_data

@@ -12,9 +12,8 @@ from scipy import stats
 
 from benchmarks.common import CACHE, PUBLISHED
 from benchmarks.inference import fit_draw
-from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.designs import replication_rng
-from hdiv.simulate.panel import MANY_CONTROLS, PANEL, RECORD_SEED
+from hdiv.simulate.panel import APPLIED, MANY_CONTROLS, PANEL, RECORD_SEED
 
 TABLE = PUBLISHED / "calibration_refit.csv"
 _SLOW = ("many_weak", "many_moderate", "siblings", "birth_quarters", "courts", "courts_by_court", "small_courts")

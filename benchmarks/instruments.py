@@ -9,8 +9,8 @@ from numpy.random import Generator
 
 from benchmarks.common import Figure, by_name, run_named
 from benchmarks.inference import figure, fit_draw, shares
-from hdiv.simulate.applied import APPLIED, faint_wide, sparse_fifth
 from hdiv.simulate.designs import Design, Draw, errors, linear_draw
+from hdiv.simulate.panel import APPLIED, faint_wide, sparse_fifth
 
 REPS = 1000
 FEWER_REPS = 400

@@ -11,8 +11,7 @@ from hdiv.fitting.analysis import Analysis
 from hdiv.pipeline.store import store_at
 from hdiv.report.blocks import Table
 from hdiv.simulate import monte_carlo
-from hdiv.simulate.applied import APPLIED
-from hdiv.simulate.panel import MANY_CONTROLS, PANEL
+from hdiv.simulate.panel import APPLIED, MANY_CONTROLS, PANEL
 
 FEWER_REPS = 200
 CONTROL_DESIGNS = ["sparse", "wide", "county_dummies", "diffuse_tall", "diffuse_wide"]

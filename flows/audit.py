@@ -8,9 +8,8 @@ from typing import Any
 from prefect import get_run_logger
 
 from hdiv.auditing.api import conduct
-from hdiv.auditing.audit import Audit
+from hdiv.auditing.audit import Audit, markdown
 from hdiv.auditing.plan import AuditPlan, Trial
-from hdiv.auditing.report import markdown
 from hdiv.auditing.subject import Subject
 from hdiv.auditing.trials import TrialRecord, Trials
 from hdiv.errors import InputError

@@ -1,51 +1,51 @@
-"""What an audit found."""
+"""What `hdiv.audit` returns: its findings in words and tables, for the terminal, a notebook and the report."""
 
 import math
 import os
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-from scipy.special import bdtr
+from scipy.special import bdtrc
 
 import hdiv
-from hdiv.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
-from hdiv.auditing.trials import TrialRecord, Trials
+from hdiv.auditing.findings import BORDERLINE, CHANCE, FAILS, HOLDS, REFUSED, Findings
 from hdiv.files import write_files
-from hdiv.fitting.result import Result
-from hdiv.inference.expressions import respelt
+from hdiv.report import numbers
+from hdiv.report.blocks import Facts, Table, notebook_html, wrap
 from hdiv.report.document import to_json
-from hdiv.report.escape import spreadsheet_csv
-from hdiv.sample.needs import can_keep
-from hdiv.validation import one_of
+from hdiv.report.escape import for_html, for_markdown, spreadsheet_csv
 
 if TYPE_CHECKING:
     from hdiv.report.plots import Plot
 
 FORMAT = 1
 """The version of the JSON. New keys do not raise it."""
-HOLDS = "holds"
-BORDERLINE = "borderline"
-FAILS = "fails"
-REFUSED = "refused"
-COLUMNS = (
-    *("coverage", "coverage_error", "length", "bias", "warned", "missed_unwarned", "no_interval"),
-    *("placebo_strong", "placebo_significant", "placebo_both", "estimate", "lower", "upper"),
-)
-CHANCE = 0.05
-"""The level of the one-sided binomial tests behind a verdict."""
-_SLACK = 0.01
-"""A coverage this far under the level is as good as the level, however many samples there are."""
-_WEAK = "weak_instruments"
+CANNOT_SEE = {
+    "Invalid instruments": (
+        "Every rebuilt sample has valid instruments. If the real ones affect the outcome directly, or go with "
+        "something that was left out, every method can be wrong and the audit will not show it."
+    ),
+    "A wrong model": (
+        "The rebuilt effect is linear and the same for every row, and errors are independent except within the "
+        "clusters that you named."
+    ),
+    "What the data hide": (
+        "The instruments' strength, the endogeneity and the controls' effects are estimates. They are rough where "
+        "instruments are weak, clusters are few, or controls outnumber the rows."
+    ),
+}
+_FEW_REPS = 50
+_MOST_OTHER_TARGETS = 20
+_FEW_CLUSTERS = 10
+"""Signs for fewer give under a thousand different samples."""
+_OF_REAL_FITS = {
+    "weak_instruments": "The real instruments are weak for {methods}, so the audit is rough. Report weak_iv_set() too.",
+    "overidentification": "On the real data the test rejects for {methods}, so some instrument may be invalid.",
+}
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Audit:
+class Audit(Findings):
     """Each method's record on samples rebuilt from one data set. It prints as the verdict and its tables.
 
     Examples:
@@ -60,107 +60,14 @@ class Audit:
         (1, 2)
     """
 
-    plan: AuditPlan
-    outcome: str
-    target: str
-    """The coefficient that `table`, `verdict` and `plot` judge. `for_target` picks another."""
-    truth: dict[str, float]
-    """Each target's coefficient in the rebuilt samples."""
-    replications: pd.DataFrame
-    """A row for each method, sample and target. Its `kind` is "real", "rebuilt" or "placebo"."""
-    refusals: dict[str, str]
-    """Why a method cannot fit the real data."""
-    design: dict[str, Any]
-    """How the samples were rebuilt and shuffled."""
-    fits: dict[str, int]
-    """How many fits were `computed` and how many `cached`."""
-    _places: dict[Any, Any]
-    """The rows of `replications`, by method, kind and target."""
-
-    @classmethod
-    def of(
-        cls,
-        trials: Trials,
-        real: Mapping[str, Result | str],
-        records: Mapping[Trial, TrialRecord],
-        fits: dict[str, int],
-    ) -> "Audit":
-        fitted = [
-            (Trial(label, "real", 0), trials.bounds(fit), sorted({notice.code for notice in fit.warnings}), "")
-            for label, fit in real.items()
-            if isinstance(fit, Result)
-        ]
-        fitted += [(trial, record.bounds, record.warnings, record.error) for trial, record in records.items()]
-        rows = [
-            (*trial, target, *ends, " ".join(warnings), error)
-            for trial, bounds, warnings, error in fitted
-            for target, ends in zip(trials.targets, bounds.tolist(), strict=True)
-        ]
-        columns = ["method", "kind", "sample", "target", "estimate", "lower", "upper", "warnings", "error"]
-        replications = pd.DataFrame(rows, columns=columns)
-        base = trials.base
-        truth = trials.truth
-        design = {
-            "nobs": base.nobs,
-            "clusters": base.n_clusters,
-            "is_crowded": not can_keep(len(base.controls), base.rows_left),
-            "controls": "layers" if truth.systematic.is_layered else "least squares" if base.controls else None,
-            "real_strength": dict(zip(base.endogenous, truth.first_stage.real_share.tolist(), strict=True)),
-            "shuffle": str(trials.shuffle) if any(trial.kind == PLACEBO for trial in records) else None,
-        }
-        return cls(
-            plan=trials.plan,
-            outcome=base.outcome,
-            target=trials.targets[0],
-            truth={name: truth.coefficients[name] for name in trials.targets},
-            replications=replications,
-            refusals={label: why for label, why in real.items() if isinstance(why, str)},
-            design=design,
-            fits=fits,
-            _places=replications.groupby(["method", "kind", "target"]).indices,
-        )
-
-    @property
-    def bar(self) -> float:
-        """The least tolerable coverage, which misses twice as often as promised: 0.90 for 95% intervals."""
-        return round(max(2 * self.plan.level - 1, self.plan.level - 0.1, self.plan.level / 2), 12)
-
-    @cached_property
-    def table(self) -> pd.DataFrame:
-        """A row for each method, with `coverage`, `length`, `bias`, `warned` and more. docs/audit.md lists them."""
-        rows = {label: self._row(label) for label in self.plan.specs}
-        table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=[*COLUMNS, "verdict", "note"])
-        return table.rename_axis("method")
-
-    @property
-    def best(self) -> str | None:
-        """The method with the shortest interval among those that hold their level, or None."""
-        lengths = self.table.length[self.table.verdict == HOLDS]
-        return str(lengths.idxmin()) if len(lengths) else None
-
     @property
     def verdict(self) -> str:
         """One sentence."""
-        from hdiv.auditing.report import verdict
-
-        return verdict(self)
-
-    def for_target(self, target: str) -> "Audit":
-        """The same audit, judged on another of the targets."""
-        return replace(self, target=one_of("target", respelt(str(target), self.truth), self.truth))
-
-    def fitted(self, method: str, kind: str) -> pd.DataFrame:
-        """One method's rows of `replications`, for one kind of sample and for `target`."""
-        return self.replications.iloc[self._places.get((method, kind, self.target), [])]
-
-    def warning_shares(self, method: str) -> dict[str, float]:
-        """The share of the rebuilt samples in which a method gave each warning."""
-        counts = Counter(code for codes in self.fitted(method, REBUILT).warnings for code in codes.split())
-        return {code: count / self.plan.reps for code, count in counts.most_common()}
+        return _verdict(self)
 
     def plot(self) -> "Plot":
         """Each method's coverage, beside its intervals around the truth."""
-        from hdiv.auditing.report import plot
+        from hdiv.auditing.plot import plot
 
         return plot(self)
 
@@ -174,7 +81,7 @@ class Audit:
             **self._judged(),
             "other_targets": {name: self.for_target(name)._judged() for name in self.truth if name != self.target},
             "warnings": {label: self.warning_shares(label) for label in self.plan.specs},
-            "cannot_see": self._report().CANNOT_SEE,
+            "cannot_see": CANNOT_SEE,
             "level": self.plan.level,
             "reps": self.plan.reps,
             "placebos": self.plan.placebos,
@@ -190,68 +97,168 @@ class Audit:
             "audit.json": to_json(self.to_dict()),
             "audit.csv": spreadsheet_csv(self.table.reset_index()),
             "audit.png": figure._repr_png_(),
-            "audit.html": self._report().html_page(self, figure),
+            "audit.html": self._page(figure),
         }
         write_files(Path(folder), files)
 
     def __repr__(self) -> str:
-        return self._report().text(self)
+        return "\n\n".join(["\n".join(wrap(self.verdict)), *(block.text() for block in _blocks(self))])
 
     def _repr_html_(self) -> str:
-        return self._report().notebook(self)
+        return notebook_html("".join([_verdict_html(self), *(block.html() for block in _blocks(self))]))
 
-    def _report(self) -> Any:
-        from hdiv.auditing import report
+    def _page(self, figure: "Plot") -> str:
+        from hdiv.report.page import image, page
 
-        return report
+        picture = image(figure, "Each method's coverage, and its intervals around the truth")
+        parts = [_verdict_html(self), picture, *(block.html() for block in _blocks(self))]
+        return page(f"Audit of the effect of {self.target} on {self.outcome}", parts)
 
     def _judged(self) -> dict[str, Any]:
         table = self.table.astype(object).where(self.table.notna(), None)
         truth = self.truth[self.target]
         return {"truth": truth, "verdict": self.verdict, "best": self.best, "table": table.to_dict("index")}
 
-    def _row(self, method: str) -> dict[str, Any]:
-        if method in self.refusals:
-            return {"verdict": REFUSED, "note": self.refusals[method]}
-        truth = self.truth[self.target]
-        rebuilt = self.fitted(method, REBUILT)
-        # No interval, or one of length 0, covers nothing.
-        covered = (rebuilt.lower < truth) & (truth < rebuilt.upper)
-        has_interval = rebuilt.upper.notna()
-        warned = rebuilt.warnings != ""
-        coverage = covered.mean()
-        row = {
-            "coverage": coverage,
-            "coverage_error": _monte_carlo_error(int(covered.sum()), len(covered)),
-            "length": _median(rebuilt.upper - rebuilt.lower),
-            "bias": _median(rebuilt.estimate) - truth,
-            "warned": warned.mean(),
-            "missed_unwarned": (has_interval & ~covered & ~warned).mean(),
-            "no_interval": 1 - has_interval.mean(),
-            **self.fitted(method, "real")[["estimate", "lower", "upper"]].iloc[0],
-            "verdict": self._judgement(int(covered.sum()), len(covered)),
-            "note": next((error for error in rebuilt.error if error), ""),
-        }
-        if len(placebo := self.fitted(method, PLACEBO)):
-            strong = placebo.upper.notna() & ~placebo.warnings.str.contains(_WEAK)
-            significant = (placebo.lower > 0) | (placebo.upper < 0)
-            row["placebo_strong"] = strong.mean()
-            row["placebo_significant"] = significant.mean()
-            row["placebo_both"] = (strong & significant).mean()
-        return row
 
-    def _judgement(self, hits: int, count: int) -> str:
-        if bdtr(hits, count, self.bar) < CHANCE:
-            return FAILS
-        is_near_level = bdtr(hits, count, max(self.plan.level - _SLACK, self.bar)) >= CHANCE
-        return HOLDS if is_near_level and hits / count >= self.bar else BORDERLINE
+def markdown(audit: Audit) -> str:
+    return f"{for_markdown(audit.verdict)}\n\n{_coverage_table(audit).markdown()}"
 
 
-def _monte_carlo_error(hits: int, count: int) -> float:
-    """The binomial standard error. A share of 0 or 1 is not certain, so it counts as half a sample away from there."""
-    share = min(max(hits, 0.5), count - 0.5) / count
-    return math.sqrt(share * (1 - share) / count)
+def _verdict(audit: Findings) -> str:
+    table = audit.table
+    level = numbers.percent(audit.plan.level)
+
+    def listed(state: str) -> list[str]:
+        return [f"{label} ({_share(value)})" for label, value in table.coverage[table.verdict == state].items()]
+
+    if (best := audit.best) is None:
+        sentence = f"For {audit.target}, no method's {level} interval holds its level"
+    else:
+        sentence = (
+            f"For {audit.target}, the shortest {level} interval that holds its level is that of {best}, which covered "
+            f"the truth in {_share(table.coverage[best])} of {numbers.counted(audit.plan.reps, 'rebuilt sample')}"
+        )
+    if failing := listed(FAILS):
+        sentence += f"; {_joined(failing)} {'covers' if len(failing) == 1 else 'cover'} too rarely"
+    if borderline := listed(BORDERLINE):
+        sentence += f"; {_joined(borderline)} {'is' if len(borderline) == 1 else 'are'} borderline"
+    return f"{sentence}."
 
 
-def _median(values: pd.Series) -> float:
-    return float(values.median()) if values.notna().any() else np.nan
+def _verdict_html(audit: Audit) -> str:
+    return f"<p><strong>{for_html(audit.verdict)}</strong></p>"
+
+
+def _blocks(audit: Findings) -> Iterator[Table | Facts]:
+    yield _coverage_table(audit)
+    if audit.design["shuffle"]:
+        yield _placebo_table(audit)
+    if len(audit.truth) > 1:
+        yield _other_targets(audit)
+    if cautions := list(_cautions(audit)):
+        yield Facts("Cautions", cautions, alert=True)
+    warnings = [(label, shares) for label in audit.plan.specs if (shares := audit.warning_shares(label))]
+    if warnings:
+        items = [(label, ", ".join(f"{code} {_share(s)}" for code, s in shares.items())) for label, shares in warnings]
+        yield Facts("Warnings in the rebuilt samples", items)
+    yield Facts("How the samples were rebuilt", list(_how(audit)))
+    yield Facts("What the audit cannot see", list(CANNOT_SEE.items()), alert=True)
+
+
+def _coverage_table(audit: Findings) -> Table:
+    rows = []
+    for label, row in audit.table.iterrows():
+        if row.verdict == REFUSED:
+            rows.append([str(label), REFUSED, "", "", "", "", ""])
+            continue
+        write = _writer(row.length)
+        real = numbers.interval(row.lower, row.upper, write) if math.isfinite(row.upper) else "none"
+        coverage = f"{row.coverage:.3f} ({row.coverage_error:.3f})"
+        rows.append([str(label), row.verdict, coverage, write(row.length), write(row.bias), _share(row.warned), real])
+    note = (
+        "Monte Carlo errors are in brackets, and length and bias are medians. A method holds its level if its coverage "
+        f"is within chance of it and at least {audit.bar:g}, and fails if it is significantly under {audit.bar:g}."
+    )
+    return Table(["Method", "Verdict", "Coverage", "Length", "Bias", "Warned", "On the real data"], rows, note=note)
+
+
+def _placebo_table(audit: Findings) -> Table:
+    shares = audit.table[["placebo_strong", "placebo_significant", "placebo_both"]].dropna()
+    rows = [[str(label), *map(_share, row)] for label, row in shares.iterrows()]
+    note = (
+        f"The instruments were shuffled {numbers.counted(audit.plan.placebos, 'time')} {audit.design['shuffle']}, so "
+        "they explain nothing. A method should then warn that they are weak."
+    )
+    return Table(["With placebo instruments", "Called strong", "Effect significant", "Both"], rows, note=note)
+
+
+def _other_targets(audit: Findings) -> Table:
+    others = [name for name in audit.truth if name != audit.target]
+    labels = [label for label in audit.plan.specs if label not in audit.refusals]
+    rows = []
+    for name in others[:_MOST_OTHER_TARGETS]:
+        other = audit.for_target(name)
+        rows.append([name, *(f"{other.table.coverage[label]:.3f}" for label in labels), other.best or "none"])
+    note = f"The JSON has all {len(others):,} other targets." if len(others) > len(rows) else ""
+    return Table(["Coverage of", *labels, "Shortest that holds"], rows, note=note)
+
+
+def _cautions(audit: Findings) -> Iterator[tuple[str, str]]:
+    if audit.plan.reps < _FEW_REPS:
+        yield "Few samples", f"With reps={audit.plan.reps}, only a gross failure can show. Use 200 or more."
+    if (fewest := min(audit.design["clusters"].values(), default=math.inf)) < _FEW_CLUSTERS:
+        yield "Few clusters", f"With {fewest} clusters the rebuilt samples differ little, so every coverage is rough."
+    if audit.design["is_crowded"]:
+        yield "Many controls", "With so many for the rows, the audit finds faint confounding only where it is strong."
+    real = {label: " ".join(audit.fitted(label, "real").warnings).split() for label in audit.plan.specs}
+    for code, caution in _OF_REAL_FITS.items():
+        if warned := [label for label, codes in real.items() if code in codes]:
+            yield code.replace("_", " ").capitalize(), caution.format(methods=_joined(warned))
+    for label in audit.plan.specs:
+        yield from ((label, caution) for caution in _method_cautions(audit, label))
+
+
+def _method_cautions(audit: Findings, label: str) -> Iterator[str]:
+    plan = audit.plan
+    row = audit.table.loc[label]
+    if row.verdict == REFUSED:
+        yield f"It refuses these data. {row.note}"
+        return
+    if row.no_interval:
+        yield f"It gave no interval in {_share(row.no_interval)} of the samples, which count as misses. {row.note}"
+    false_claims = round(row.placebo_both * plan.placebos) if row.placebo_both > 0 else 0
+    if false_claims and bdtrc(false_claims - 1, plan.placebos, 1 - plan.level) < CHANCE:
+        yield f"It claimed strong instruments and a significant effect with {_share(row.placebo_both)} of the placebos."
+    if row.verdict == HOLDS and audit.design["real_strength"] and not plan.specs[label].estimator.uses_instruments:
+        yield "It holds only because the estimated endogeneity is small, and that estimate is uncertain."
+
+
+def _how(audit: Findings) -> Iterator[tuple[str, str]]:
+    design = audit.design
+    truth = audit.truth[audit.target]
+    yield "Truth", f"The coefficient of {audit.target} is {truth:.4g}, which was estimated from the real data."
+    unit = f"cluster of {' and of '.join(design['clusters'])}" if design["clusters"] else "row"
+    yield "Errors", f"They are the real residuals, scaled up for what was fitted, with a random sign for each {unit}."
+    if (share := design["real_strength"].get(audit.target)) is not None:
+        yield "Instruments", f"They keep {_share(share)} of their least-squares strength. The rest was fitted noise."
+    if design["controls"] == "layers":
+        yield (
+            "Controls",
+            "Clear effects are kept, and so is the total size of the faint ones and any confounding in them.",
+        )
+    elif design["controls"]:
+        yield "Controls", "Each has its least-squares effect."
+
+
+def _writer(length: float) -> Callable[[float], str]:
+    """An interval is about four standard errors long."""
+    write = numbers.formatter(length / 4)
+    return lambda value: write(value) if math.isfinite(value) else ""
+
+
+def _share(value: float) -> str:
+    return numbers.percent(round(value, 3))
+
+
+def _joined(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

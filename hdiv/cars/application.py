@@ -27,6 +27,16 @@ PUBLISHED = {
 PAPER = "Desparsified IV, paper"
 REFIT = "Leave-out IV, refit"
 _TWO_STAGE = ("Baseline 2SLS", "Augmented 2SLS")
+_LONG = (PAPER, REFIT)
+_FITS = {
+    "Baseline OLS": (baseline_data, "ols"),
+    "Baseline 2SLS": (baseline_data, "2sls"),
+    "Augmented OLS": (car_data, "ols"),
+    "Augmented 2SLS": (car_data, "2sls"),
+    PAPER: (car_data, "paper"),
+    REFIT: (car_data, "refit"),
+}
+"""Each row's data and method."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,22 +112,12 @@ def car_study(
     run: Callable[[Analysis], Result], store: Store, splits: int, seed: int, published_error: bool
 ) -> CarStudy:
     """`run` carries out the two long fits."""
-    cars = car_data(published_error=published_error)
-    baseline = baseline_data(published_error=published_error)
+    frames = {load: load(published_error=published_error) for load in (baseline_data, car_data)}
 
-    def analysis(data: pd.DataFrame, method: str, **settings: object) -> Analysis:
-        return Analysis.from_data(data, Spec.of(**ROLES, method=method, seed=seed, **settings), store)
+    def analysis(name: str, **settings: object) -> Analysis:
+        load, method = _FITS[name]
+        return Analysis.from_data(frames[load], Spec.of(**ROLES, method=method, seed=seed, **settings), store)
 
-    results = {
-        f"{label} {method.upper()}": analysis(data, method).run()
-        for label, data in (("Baseline", baseline), ("Augmented", cars))
-        for method in ("ols", "2sls")
-    }
-    results[PAPER] = run(analysis(cars, "paper", splits=splits))
-    results[REFIT] = run(analysis(cars, "refit", splits=splits))
-    compared = {"Baseline 2SLS": baseline, "Augmented 2SLS": cars, PAPER: cars, REFIT: cars}
-    clustered = {
-        name: analysis(data, results[name].method, cluster="firm", splits=min(splits, 15)).run()
-        for name, data in compared.items()
-    }
-    return CarStudy(cars, results, clustered, published_error)
+    results = {name: run(analysis(name, splits=splits)) if name in _LONG else analysis(name).run() for name in _FITS}
+    clustered = {name: analysis(name, cluster="firm", splits=min(splits, 15)).run() for name in (*_TWO_STAGE, *_LONG)}
+    return CarStudy(frames[car_data], results, clustered, published_error)

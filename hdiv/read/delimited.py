@@ -11,9 +11,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from hdiv.errors import InputError
-from hdiv.read.dialect import Dialect, find_dialect, one_name_short, single_spaced
+from hdiv.read.dialect import Dialect, RowFilter, find_dialect, one_name_short, single_spaced
 from hdiv.read.file import WIDE, File, Unpacked, check_fits, encodings_of
-from hdiv.read.lines import Sieve
 from hdiv.read.numbers import MISSING
 from hdiv.read.options import ReadOptions, setting
 from hdiv.read.table import DataTable
@@ -143,10 +142,10 @@ class _TextFile:
             null_values=[*MISSING, *table.options.missing],
             decimal_point=decimal or ".",
         )
-        sieve = Sieve(self._dialect, table.options.comment, self._file.name)
+        row_filter = RowFilter(self._dialect, table.options.comment, self._file.name)
         rows = 0
         text_bytes = 0
-        for block, share_read in self._parsed_blocks(sieve, conversion):
+        for block, share_read in self._parsed_blocks(row_filter, conversion):
             if spare and any(cell.strip() for cell in block.columns[-1].unique().dictionary.to_pylist()):
                 raise one_name_short(self._file.name, width)
             for j, piece in zip(wanted, block.columns, strict=False):
@@ -160,33 +159,35 @@ class _TextFile:
             rows += len(block)
             # The start of a file may be unlike the rest, so the estimate is renewed as the rows come in.
             check_fits(self._file.name, (_BYTES_PER_CELL * rows * len(wanted) + text_bytes) / share_read, table.memory)
-        sieve.report(table, rows)
+        row_filter.report(table, rows)
         columns = {j: column.finish(rows) for j, column in numbers.items()}
         for j, chunks in texts.items():
             columns[j] = pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(chunks, _TEXT)))
         return columns
 
-    def _parsed_blocks(self, sieve: Sieve, conversion: pyarrow.csv.ConvertOptions) -> Iterator[tuple[pa.Table, float]]:
+    def _parsed_blocks(
+        self, row_filter: RowFilter, conversion: pyarrow.csv.ConvertOptions
+    ) -> Iterator[tuple[pa.Table, float]]:
         """Yields rows, and the share of the file that has been read."""
         parse = partial(self._parse, conversion)
         open_row = b""
         with self._file.reading() as handle:
             stream = Unpacked(self._file, handle)
             for lines, is_last in self._whole_lines(stream):
-                text = open_row + (sieve.without_foot(lines) if is_last else lines)
-                if sieve.is_plain(text):
+                text = open_row + (row_filter.without_foot(lines) if is_last else lines)
+                if row_filter.is_plain(text):
                     try:
                         block = parse(text, has_line_breaks=False)
-                        sieve.rows += len(block)
+                        row_filter.rows += len(block)
                         yield block, stream.share_read
                         continue
                     except pa.ArrowInvalid:
-                        pass  # the sieve skips or names the line at fault, and a long line gets a larger block
+                        pass  # the filter skips or names the line at fault, and a long line gets a larger block
                 if max(map(len, text.splitlines()), default=0) > self._longest:
                     raise _too_long(self._file.name, self._longest)
-                rows, open_row = sieve.sift(text, is_last)
+                rows, open_row = row_filter.sift(text, is_last)
                 if len(open_row) > self._longest:
-                    raise sieve.unclosed(open_row)
+                    raise row_filter.unclosed(open_row)
                 if rows:
                     yield parse(rows, has_line_breaks=True), stream.share_read
 

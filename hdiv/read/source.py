@@ -15,9 +15,9 @@ import pandas as pd
 import pyarrow as pa
 
 from hdiv.errors import InputError, suggest
-from hdiv.read import r, statistical
+from hdiv.read import statistical
 from hdiv.read.file import ZIP, Cursor, File, Unpacked, check_fits
-from hdiv.read.frames import from_arrow, from_frame, from_polars, open_feather
+from hdiv.read.frames import folder_files, from_arrow, from_frame, from_polars, open_feather, open_folder, open_parquet
 from hdiv.read.options import ReadOptions, read_options
 from hdiv.read.table import DataTable
 
@@ -88,8 +88,6 @@ def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], DataTab
         return partial(_open_file, File(path, "content" if path.stat().st_size <= kept_bytes else "handle"))
     if not path.is_dir():
         raise InputError(f"{str(path)!r} is a pipe or a device. Save the data as a file, and name that.")
-    from hdiv.read.frames import folder_files, open_folder
-
     paths, others = folder_files(path)
     is_small = sum(member.stat().st_size for member in paths) <= kept_bytes
     files = [File(member, "content" if is_small else "name") for member in paths]
@@ -112,8 +110,6 @@ def _open_file(file: File, options: ReadOptions, memory: float) -> DataTable:
 
 def _binary_format(start: bytes, path: Path) -> Opener | None:
     if start.startswith(b"PAR1\x15"):
-        from hdiv.read.frames import open_parquet
-
         return open_parquet
     if start.startswith((b"ARROW1", b"FEA1")):
         return open_feather
@@ -130,7 +126,7 @@ def _binary_format(start: bytes, path: Path) -> Opener | None:
     if start.startswith(b"HEADER RECORD*******LIB"):
         return partial(statistical.open_readstat, "read_xport")
     if re.match(rb"RD[XAB][23]\r?\n|[XB]\n[\0\2\3]\0\0|A\r?\n[23]\r?\n\d{6}\r?\n", start):
-        return r.open_r
+        return statistical.open_r
     return None
 
 

@@ -1,4 +1,7 @@
-"""A source of data, whatever its format: names first, and then only the columns that are used."""
+"""A source of data, whatever its format: names first, and then only the columns that are used.
+
+Dates that a file stores as counts from an origin come with a `Calendar`, and are worked out only when they are used.
+"""
 
 import math
 import unicodedata
@@ -6,19 +9,66 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
+from hdiv.arrays import Floats
 from hdiv.errors import InputError, Notice
-from hdiv.read.dates import Calendar
 from hdiv.read.numbers import MISSING, DecimalEvidence, is_number
 from hdiv.read.options import ReadOptions, setting
 
+DAY = 86_400
+_FIRST, _LAST = np.array(["0001-01-02", "9999-12-31T23:59:59"], "datetime64[s]").astype(float)
 HEAD_ROWS = 100
 """How many rows are looked at to find the names and the way that numbers are written."""
 
 Reader = Callable[["DataTable", Sequence[int], set[int]], Iterator[pd.Series]]
 """Yields the columns at some positions. Those in the set are labels, whose text must survive as written."""
 Grid = Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Instants:
+    origin: str
+    seconds: float
+    """In one count."""
+    zone: str | None = None
+    is_time_of_day: bool = False
+    is_number: bool = False
+    """Whether the count itself is the column's value, and the date only its label."""
+
+    def of(self, counts: Floats, name: str) -> pd.Series:
+        seconds = counts * self.seconds + np.datetime64(self.origin, "s").astype(float)
+        if (is_no_date := (seconds < _FIRST) | (seconds > _LAST)).any():
+            count = f"{counts[is_no_date][0]:.17g}"
+            raise InputError(
+                f"The dates {name!r} have {count} in data row {is_no_date.argmax() + 1}, which is outside the years 1 "
+                f"to 9999. Correct it, or if it marks a missing value, pass {setting('missing', count)}.",
+                cells=[count],
+            )
+        moments = pd.Series(np.round(seconds * 1e6).astype("datetime64[us]"))
+        if self.zone:
+            return moments.dt.tz_localize("UTC").dt.tz_convert(self.zone)
+        return moments.dt.time if self.is_time_of_day else moments
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Stata's weeks, months, quarters and half-years since 1960."""
+
+    per_year: int
+    style: str
+    is_number: bool = True
+
+    def of(self, counts: Floats, name: str) -> pd.Series:
+        def label(count: float) -> str:
+            years, period = divmod(int(count // 1), self.per_year)
+            return self.style.format(1960 + years, period + 1)
+
+        return pd.Series(counts).map(label, na_action="ignore")
+
+
+Calendar = Instants | Periods
 
 
 class ColumnError(InputError):

@@ -17,6 +17,8 @@ from hdiv.validation import whole_number
 
 PUBLISHED_REPS = 1000
 DEFAULT_METHODS = ("paper", "refit")
+ALL_TABLES = "paper"
+"""The group of all the paper's cells, and those added to them."""
 
 
 class Published(NamedTuple):
@@ -170,14 +172,14 @@ def select_cells(wanted: Any) -> tuple[Cell, ...]:
 def _cells_of(item: Any) -> list[Cell]:
     if not isinstance(item, str):
         return [Cell(getattr(item, "__name__", "design"), _checked(item))]
-    if item == "paper":
-        return list(PAPER_CELLS)
     known = PAPER_CELLS + PANEL_CELLS
-    if found := [cell for cell in known if item == cell.group or fnmatchcase(cell.name, item)]:
+    groups = {ALL_TABLES: list(PAPER_CELLS)}
+    for cell in known:
+        groups.setdefault(cell.group, []).append(cell)
+    if found := groups.get(item) or [cell for cell in known if fnmatchcase(cell.name, item)]:
         return found
-    groups = ["paper", *dict.fromkeys(cell.group for cell in known)]
     raise InputError(
-        f"No design is named {item!r}.{suggest(item, groups + [cell.name for cell in known])} "
+        f"No design is named {item!r}.{suggest(item, [*groups, *(cell.name for cell in known)])} "
         f"The groups are {', '.join(groups)}."
     )
 
@@ -198,7 +200,7 @@ class Plan:
     @classmethod
     def of(
         cls,
-        designs: Any = "paper",
+        designs: Any = ALL_TABLES,
         reps: int = PUBLISHED_REPS,
         methods: str | Sequence[str] = DEFAULT_METHODS,
         splits: int | None = None,

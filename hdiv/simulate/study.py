@@ -18,7 +18,7 @@ from hdiv.report.escape import spreadsheet_csv
 from hdiv.simulate.cells import DEFAULT_METHODS, PUBLISHED_REPS, Plan
 from hdiv.simulate.panel import RECORD_SEED
 from hdiv.simulate.replication import Row, replicate
-from hdiv.simulate.summary import summarise
+from hdiv.simulate.tables import markdown, summarise
 
 if TYPE_CHECKING:
     from hdiv.report.plots import Plot
@@ -56,9 +56,7 @@ class Simulation:
         return histograms(self.replications, self.plan.cells)
 
     def to_markdown(self) -> str:
-        from hdiv.simulate.tables import markdown
-
-        return markdown(self)
+        return markdown(self.plan, self.table, self.replications)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON can hold. What is missing or infinite is None."""

@@ -10,7 +10,7 @@ import pytest
 import hdiv
 from hdiv.auditing.api import expected_time
 from hdiv.methods.paper import matrices as theta
-from hdiv.simulate.applied import county_dummies, many_moderate
+from hdiv.simulate.panel import county_dummies, many_moderate
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "n_jobs": 1, "splits": 1}
 

@@ -171,7 +171,13 @@ def test_the_size_is_chosen_with_more_controls_than_rows():
     frame = bent(400)
     frame = frame.join(pd.DataFrame(np.random.default_rng(1).standard_normal((400, 500))).add_prefix("x_more"))
     found = hdiv.fit_series(frame, **ROLES, splits=1)
-    assert found.terms > 3
+    truth = 2 * (np.abs(found.curve().index) - frame.d.abs().mean())
+    curve, cubic = found.curve(), hdiv.fit_series(frame, **ROLES, splits=1, terms=3).curve()
+    # The 95% band at the chosen size holds the bend, and the errors are of the size of the standard errors.
+    # The smallest size, which is taken where none can be chosen, misses it.
+    assert ((curve.uniform_lower < truth) & (truth < curve.uniform_upper)).all()
+    assert not ((cubic.uniform_lower < truth) & (truth < cubic.uniform_upper)).all()
+    assert np.sqrt((((curve.estimate - truth) / curve.std_error) ** 2).mean()) < 2
 
 
 def test_progress_is_reported(capsys):

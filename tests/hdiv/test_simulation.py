@@ -1,15 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binom
 
 import hdiv
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.spec import Spec
 from hdiv.methods.paper import matrices as theta
 from hdiv.simulate import monte_carlo
-from hdiv.simulate.applied import APPLIED
 from hdiv.simulate.cells import PANEL_CELLS, PAPER_CELLS
 from hdiv.simulate.designs import replication_rng
+from hdiv.simulate.panel import APPLIED
 from hdiv.simulate.replication import draw_sample, sample_of
 
 
@@ -36,16 +37,19 @@ def test_a_designs_instruments_are_valid(cell):
     assert np.abs(scores.sum(0) / np.linalg.norm(scores, axis=0)).max() < 4.5
 
 
-@pytest.mark.parametrize(
-    ("design", "reps"),
-    [
-        *[("county_dummies", 60), ("faint", 60), ("varied_effects", 100), ("courts_by_judge", 50), ("siblings", 60)],
-        ("base_level", 50),
-    ],
-)
-def test_each_cause_of_undercoverage_stays_cured(design, reps):
-    """Without their cures these cover 0.32, 0.22, 0.74, 0.32, 0.80 and 0.22. At 0.95, under 1% of seeds would fail."""
-    assert monte_carlo(design, reps=reps, methods="refit", splits=1, n_jobs=1).table.coverage[0] > 0.86
+def test_each_cause_of_undercoverage_stays_cured():
+    """Without their cures these cover 0.32, 0.22, 0.74, 0.32, 0.80 and 0.22.
+
+    If they cover 0.95 the hits are binomial, and each bound is their 1% quantile. That of the total is 0.92, so it
+    sees a loss that is too small to show in one design.
+    """
+    reps = {"county_dummies": 60, "faint": 60, "varied_effects": 100, "courts_by_judge": 50, "siblings": 60}
+    reps["base_level"] = 50
+    hits = {}
+    for design, count in reps.items():
+        hits[design] = monte_carlo(design, reps=count, methods="refit", splits=1, n_jobs=1).replications.covered.sum()
+        assert hits[design] >= binom.ppf(0.01, count, 0.95), design
+    assert sum(hits.values()) >= binom.ppf(0.01, sum(reps.values()), 0.95)
 
 
 def test_judges_who_do_not_differ_are_called_weak():
