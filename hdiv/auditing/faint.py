@@ -1,8 +1,12 @@
-"""Many faint effects, none of which a test would find: how much they add up to, and what they leave."""
+"""Many faint effects, none of which a test would find: how much they add up to, and what they leave.
+
+The ridge regressions of the methods give each column length 1, and `hdiv.controls.faint` also removes the leading
+directions. A rebuilt sample needs the effects in every direction, and instruments weighted apart from controls.
+"""
 
 import numpy as np
 
-from hdiv.arrays import Floats
+from hdiv.arrays import Floats, positive
 from hdiv.linalg import SPANNED_BELOW
 
 _RATIOS = np.r_[0, np.geomspace(0.01, 1000, 41)]
@@ -31,13 +35,14 @@ class Faint:
         self._squares = values[is_live]
         vectors = vectors[:, is_live]
         self._directions = columns @ (vectors / np.sqrt(self._squares)) if is_tall else vectors
-        self._values = self._squares * dof / max(self._squares.sum(), 1e-300)
+        self._values = self._squares * dof / positive(self._squares.sum())
 
     def deviances(self, x: Floats) -> Floats:
         """−2 log likelihood at each candidate ratio, but for a constant."""
         variances = 1 + _RATIOS[:, None] * self._values
         left = x @ x - (1 - 1 / variances) @ (self._directions.T @ x) ** 2
-        return np.log(variances).sum(axis=1) + self._dof * np.log(np.maximum(left, SPANNED_BELOW * (x @ x) + 1e-300))
+        left = np.maximum(left, positive(SPANNED_BELOW * (x @ x)))
+        return np.log(variances).sum(axis=1) + self._dof * np.log(left)
 
     def ratio(self, x: Floats) -> float:
         """The likeliest ratio. Where columns outnumber rows the likelihood can be flat, and errors get the doubt."""

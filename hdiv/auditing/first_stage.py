@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Bools, Floats
+from hdiv.arrays import Bools, Floats, positive
 from hdiv.auditing.errors import PROBES, Errors
 from hdiv.auditing.faint import Faint
 from hdiv.controls.exogenous import Exogenous, exogenous
@@ -69,7 +69,7 @@ def first_stage(sample: Sample, variables: Floats, rng: Generator) -> TrueFirstS
     signal = fitted @ shrinkage
     is_instrument = ~design.is_control[design.Z.is_dense]
     index = design.Z.dense @ (dense_coefficients(design.everything, D) * is_instrument[:, None])
-    real_share = (signal**2).sum(axis=0) / np.maximum((fitted**2).sum(axis=0), 1e-300)
+    real_share = (signal**2).sum(axis=0) / positive((fitted**2).sum(axis=0))
     return TrueFirstStage(
         errors, signal + faint_signal, index @ shrinkage + faint_index, index + faint_index, real_share
     )
@@ -143,8 +143,8 @@ def _thinned(sample: Sample, design: Exogenous, variables: Floats) -> tuple[Exog
         ratio = model.ratio(left)
         whitened[:, j] += model.whitened(left, ratio) - left
         effects = model.coefficients(left, ratio) * weights[best] * is_instrument
-        real = model.total(left, ratio) * (model.sizes @ is_instrument) / max(model.sizes.sum(), 1e-300)
-        effects *= np.sqrt(real / max(((rest @ effects) ** 2).sum(), 1e-300))
+        real = model.total(left, ratio) * (model.sizes @ is_instrument) / positive(model.sizes.sum())
+        effects *= np.sqrt(real / positive(((rest @ effects) ** 2).sum()))
         signal[:, j] = rest @ effects
         index[:, j] = dense[:, ~clear] @ effects
     return thin, whitened, signal[:, 1:], index[:, 1:]

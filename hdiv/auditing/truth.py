@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import chdtri
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.auditing.faint import Faint
 from hdiv.auditing.first_stage import (
     TrueFirstStage,
@@ -26,7 +26,7 @@ from hdiv.auditing.first_stage import (
     kept_controls,
 )
 from hdiv.controls.regressors import few
-from hdiv.dependence.base import signs
+from hdiv.dependence.base import Dependence, signs
 from hdiv.fitting.result import Result
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.jackknife import groupings
@@ -36,6 +36,7 @@ from hdiv.sample.sample import Sample
 
 _CHANCE = 0.05
 """The second layer counts by how far it exceeds what chance gives in this share of samples."""
+_LEFT_OF_SPANNED = 1e-8
 
 
 class Truth:
@@ -159,7 +160,7 @@ def systematic(sample: Sample, variables: Floats, first: TrueFirstStage) -> Syst
     model = Faint(on_clear.residuals(W[:, ~clear]), max(sample.nobs - on_clear.rank, 1))
     fixed, faint = np.zeros((2, p, variables.shape[1]))
     fixed[~clear], faint[~clear] = _faint_layers(
-        model, on_clear.residuals(left), on_clear.residuals(first.fitted_index), sample.dependence.blocks
+        model, on_clear.residuals(left), on_clear.residuals(first.fitted_index), sample.dependence
     )
     fixed[clear] = dense_coefficients(on_clear, left - W @ fixed)[:p][clear]
     # A target's coefficient must be the same in every sample.
@@ -169,7 +170,7 @@ def systematic(sample: Sample, variables: Floats, first: TrueFirstStage) -> Syst
     return Systematic(of_instruments + W @ fixed, fixed[:, 0], W, faint, is_layered=True)
 
 
-def _faint_layers(model: Faint, variables: Floats, index: Floats, clusters: Ints) -> tuple[Floats, Floats]:
+def _faint_layers(model: Faint, variables: Floats, index: Floats, dependence: Dependence) -> tuple[Floats, Floats]:
     """The coefficients of the second layer and of the third. All arguments are net of the clear controls."""
     on_index = np.zeros((len(model.sizes), index.shape[1]))
     for j, column in enumerate(index.T):
@@ -179,16 +180,18 @@ def _faint_layers(model: Faint, variables: Floats, index: Floats, clusters: Ints
     shared, apart = np.zeros((2, len(model.sizes), variables.shape[1]))
     for j, variable in enumerate(variables.T):
         whitened = (model.whitened(values, model.ratio(variable)) for values in (variable, confounders, index))
-        slopes = _clear_slopes(*whitened, clusters=clusters, in_both=min(in_instruments, model.evidence(variable)))
+        slopes = _clear_slopes(*whitened, dependence=dependence, in_both=min(in_instruments, model.evidence(variable)))
         shared[:, j] = on_index @ slopes
         left = variable - confounders @ slopes
         ratio = model.ratio(left)
         effects = model.coefficients(left, ratio)
-        apart[:, j] = effects * np.sqrt(model.total(left, ratio) / max(model.sizes @ effects**2, 1e-300))
+        apart[:, j] = effects * np.sqrt(model.total(left, ratio) / positive(model.sizes @ effects**2))
     return shared, apart
 
 
-def _clear_slopes(variable: Floats, confounders: Floats, index: Floats, *, clusters: Ints, in_both: float) -> Floats:
+def _clear_slopes(
+    variable: Floats, confounders: Floats, index: Floats, *, dependence: Dependence, in_both: float
+) -> Floats:
     """Slopes on the confounders, times 1 − (c/S)², so that mere chance seldom makes a confounder.
 
     S is their Wald statistic plus twice `in_both`, the evidence that faint effects move both the variable and the
@@ -196,15 +199,16 @@ def _clear_slopes(variable: Floats, confounders: Floats, index: Floats, *, clust
     """
     basis = index @ whitener(index.T @ index)
     variable, net = (values - basis @ (basis.T @ values) for values in (variable, confounders))
-    white = whitener(net.T @ net * np.outer(*[(net**2).sum(axis=0) > 1e-8 * (confounders**2).sum(axis=0)] * 2))
+    varies = (net**2).sum(axis=0) > _LEFT_OF_SPANNED * (confounders**2).sum(axis=0)
+    white = whitener(net.T @ net * np.outer(varies, varies))
     count = white.shape[1]
     if not count or not few(count, len(variable)):
         return np.zeros(confounders.shape[1])
     directions = net @ white
     slopes = directions.T @ variable
     scores = directions * (variable - directions @ slopes)[:, None]
-    meats = (meat(scores.__getitem__, len(scores), count, labels) for labels in groupings(clusters))
+    meats = (meat(scores.__getitem__, len(scores), count, labels) for labels in groupings(dependence.blocks))
     variance = max(map(np.trace, meats)) / count
-    statistic = slopes @ slopes / max(variance, 1e-300) + 2 * in_both
+    statistic = slopes @ slopes / positive(variance) + 2 * in_both
     critical = chdtri(count, _CHANCE)
     return white @ slopes * (1 - (critical / max(statistic, critical)) ** 2)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, positive
 from hdiv.linalg.columns import Columns, Combination
 from hdiv.linalg.dummies import Dummies, DummyProjection
 
@@ -47,7 +47,7 @@ def refined(classes: Ints, links: Sequence[Link]) -> Ints:
 
 def refined_by(classes: Ints, links: Sequence[Link], variables: Floats) -> tuple[Ints, list[Link]]:
     """The classes once a few more columns are read, and the links with theirs."""
-    inverse_squares = 1 / np.maximum((variables**2).sum(axis=0), 1e-300)
+    inverse_squares = 1 / positive((variables**2).sum(axis=0))
     links = [*links, by_columns(Columns(variables), inverse_squares)]
     classes = split(classes, squares(variables, inverse_squares))
     if variables.size and not are_distinct(classes):

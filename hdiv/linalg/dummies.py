@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, positive
 from hdiv.linalg.linkage import dummy_rank, row_colours
 
 if TYPE_CHECKING:
@@ -291,7 +291,7 @@ class DummyProjection(Stack):
             fit = others.times(effects) - self.first.times(self._means @ effects)
             fitted += fit[:, 0] ** 2
             left += (within - fit)[:, 0] ** 2
-        shares = np.bincount(kinds, fitted) / np.maximum(np.bincount(kinds, fitted + left), 1e-300)
+        shares = np.bincount(kinds, fitted) / positive(np.bincount(kinds, fitted + left))
         return shares[kinds]
 
     def _kinds_of_row(self) -> Ints:

@@ -1,10 +1,10 @@
-"""How categories link rows: the rank of their dummies, and an order of rows that ignores their numbers and names."""
+"""How categories link rows: the rank of their dummies, singletons, and colours that ignore the rows' order."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from hdiv.arrays import Ints
+from hdiv.arrays import Bools, Ints
 
 _MOST_ROUNDS = 8
 _SPARE_BITS = np.uint64(40)
@@ -19,7 +19,7 @@ def dummy_rank(categories: Sequence[Ints]) -> int:
     """
     rank, kept = 0, list[Ints]()
     for codes in sorted(categories, key=np.max, reverse=True):
-        added = int(codes.max()) + 1 - max((connected_groups(codes, other) for other in kept), default=0)
+        added = int(codes.max()) + 1 - max((_connected_groups(codes, other) for other in kept), default=0)
         if added:
             rank += added
             kept.append(codes)
@@ -30,7 +30,25 @@ def dummy_rank(categories: Sequence[Ints]) -> int:
     return eliminated_rank(kept, bound=rank)
 
 
-def connected_groups(first: Ints, second: Ints) -> int:
+def without_singletons(effects: Sequence[Ints], used: Bools) -> Bools:
+    """A row that is alone in a level is fitted exactly, and dropping it can leave another alone."""
+    rows = np.flatnonzero(used)
+    while True:
+        shared = np.all([np.bincount(codes[rows])[codes[rows]] > 1 for codes in effects], axis=0)
+        if shared.all():
+            return np.isin(np.arange(len(used)), rows)
+        rows = rows[shared]
+
+
+def degrees_of_freedom(effects: Sequence[Ints], blocks: Sequence[Ints] = ()) -> int:
+    """The rank of the effects and the intercept. Effects nested in blocks, such as clusters, cost nothing."""
+    nested = [
+        codes for codes in effects if any(_connected_groups(codes, labels) == labels.max() + 1 for labels in blocks)
+    ]
+    return dummy_rank(effects) - dummy_rank(nested) + 1
+
+
+def _connected_groups(first: Ints, second: Ints) -> int:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

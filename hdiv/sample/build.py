@@ -15,11 +15,11 @@ from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError, Notice, listing
 from hdiv.formula.terms import ROLES, Coding, Term, dummy_term
 from hdiv.linalg.jackknife import EXACT_BELOW
+from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.projection import Projection
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.read.names import Names
 from hdiv.sample.categories import Categories, Content
-from hdiv.sample.effects import degrees_of_freedom
 from hdiv.sample.matrix import Matrix, coded_sets, form_matrix
 from hdiv.sample.model import read_model
 from hdiv.sample.needs import Needs, Request, Shape, affordable_threads, can_keep, on_disk

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.formula.terms import Coding
 from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg import content_order as order
@@ -139,7 +139,7 @@ def _controls_then_coarser(entry: tuple[Coding, str]) -> tuple[bool, int]:
 
 def _copied(marks: Floats, others: Floats) -> Ints:
     """For each row of `marks`, the row of `others` that is parallel to it, or `NOWHERE`."""
-    units = others / np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1e-300)
+    units = others / positive(np.linalg.norm(others, axis=1, keepdims=True))
     places = np.array([np.abs(units @ mark).argmax() for mark in marks])
     are_parallel = np.abs((units[places] * marks).sum(axis=1)) > _PARALLEL_FROM * np.linalg.norm(marks, axis=1)
     return np.where(are_parallel, places, NOWHERE)
@@ -168,7 +168,8 @@ class Content:
     categories: Categories
     kept: Ints
     """The places of the controls that are never penalised."""
-    clusters: Ints
+    blocks: Ints
+    """Those of the errors' `Dependence`."""
 
     @cached_property
     def row_ranks(self) -> Ints:
@@ -179,7 +180,7 @@ class Content:
         """
         columns, is_endogenous = self.categories.columns, np.array(self.categories.roles) == "endogenous"
         is_plain, sets = self._plain_and_coded(~is_endogenous)
-        sets += [*columns.effects.sets, *(Dummies(c, np.ones(len(c)), int(c.max()) + 1) for c in self.clusters)]
+        sets += [*columns.effects.sets, *(Dummies(c, np.ones(len(c)), int(c.max()) + 1) for c in self.blocks)]
         weights = is_plain / np.einsum("ij,ij->j", columns.dense, columns.dense)
         leverages = sum(DummyProjection([dummies]).leverage for dummies in sets)
         links = [order.by_columns(Columns(columns.dense), weights), *map(order.by_levels, sets)]

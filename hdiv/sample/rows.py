@@ -12,10 +12,10 @@ from hdiv.dependence.base import Dependence
 from hdiv.dependence.kinds import check_ways, kind_for
 from hdiv.errors import InputError, Notice, listing
 from hdiv.formula.where import Picked
+from hdiv.linalg.linkage import without_singletons
 from hdiv.read.labels import crossed
 from hdiv.read.names import Names
 from hdiv.read.used import Form, UsedColumns
-from hdiv.sample.effects import without_singletons
 from hdiv.settings import Settings
 
 _MANY_MISSING = 1 / 5

@@ -11,8 +11,8 @@ from hdiv.arrays import Floats
 from hdiv.dependence.influence import Influence
 from hdiv.formula.terms import Term
 from hdiv.linalg import SPANNED_BELOW
+from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.rank import positive_semidefinite, whitener
-from hdiv.sample.effects import degrees_of_freedom
 from hdiv.sample.matrix import effects_of, standardise
 from hdiv.sample.rows import UsedRows
 from hdiv.series.bases import Basis

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import hdiv
 from hdiv.linalg import schur
 from hdiv.linalg.dummies import Dummies, DummyProjection
-from hdiv.sample.effects import degrees_of_freedom
+from hdiv.linalg.linkage import degrees_of_freedom
 
 
 def coded(*labels):

@@ -4,14 +4,12 @@ import pytest
 from scipy.stats import binom
 
 import hdiv
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.spec import Spec
 from hdiv.methods.paper import matrices as theta
 from hdiv.simulate import monte_carlo
 from hdiv.simulate.cells import PANEL_CELLS, PAPER_CELLS
 from hdiv.simulate.designs import replication_rng
 from hdiv.simulate.panel import APPLIED
-from hdiv.simulate.replication import draw_sample, sample_of
+from hdiv.simulate.replication import draw_sample
 
 
 def own_design(rng):
@@ -53,9 +51,10 @@ def test_each_cause_of_undercoverage_stays_cured():
 
 
 def test_judges_who_do_not_differ_are_called_weak():
-    spec = Spec.of(outcome="y")
     for number in range(10):
-        result = Analysis(sample_of(APPLIED["idle_judges"](replication_rng(1, number)), spec), spec).run()
+        draw = APPLIED["idle_judges"](replication_rng(1, number))
+        cases = pd.DataFrame({"y": draw.y, "d": draw.endogenous[:, 0], "court": draw.effects, "judge": draw.clusters})
+        result = hdiv.fit(cases, "y ~ [d ~ C(judge)]", absorb="court", cluster="judge")
         assert "weak_instruments" in [warning.code for warning in result.warnings]
 
 
