@@ -15,7 +15,7 @@ import hdiv
 from hdiv.flows.cli import app
 from hdiv.inference.diagnostics import Diagnostics
 from hdiv.methods.registry import METHODS
-from hdiv.report.rows import ROWS
+from hdiv.report.rows import every_row
 from hdiv.report.style import TableStyle
 from hdiv.settings import Requests, Settings
 
@@ -72,7 +72,7 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
 def test_every_setting_and_method_is_listed():
     assert {*Settings.names(), *hdiv.Tuning.names(), *METHODS} <= quoted(section("Settings"))
     assert {*Requests.names(), *TableStyle.names()} <= quoted(section("Study files"))
-    assert {*ROWS, *TableStyle.names()} <= quoted((ROOT / "docs" / "tables.md").read_text(encoding="utf-8"))
+    assert {*every_row(), *TableStyle.names()} <= quoted((ROOT / "docs" / "tables.md").read_text(encoding="utf-8"))
 
 
 def test_every_command_and_flag_is_listed():

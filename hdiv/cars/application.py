@@ -14,7 +14,7 @@ from hdiv.fitting.spec import Spec
 from hdiv.inference import student
 from hdiv.pipeline.store import Store
 from hdiv.report.blocks import Facts, Table
-from hdiv.report.robust import warning_items
+from hdiv.report.facts import warning_items
 
 # Breunig, Mammen and Simoni, section 5: estimate, 95% bounds, and products with inelastic demand.
 PUBLISHED = {

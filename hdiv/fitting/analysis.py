@@ -1,15 +1,14 @@
 """An analysis: a sample and a specification, turned into a job and then into a result."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from hdiv.checks.registry import CHECKS
 from hdiv.fitting.assemble import assemble
 from hdiv.fitting.jobs import build_job, stage_inputs
-from hdiv.fitting.live import LiveFit
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec
 from hdiv.inference.estimates import Estimates
@@ -49,12 +48,13 @@ class Analysis:
         remaining = self.job.plan() if plan is None else {name: [] for name in plan}
         records = run_job(self.job, remaining, self.threads(n_jobs), progress)
 
-        def retarget(targets: Sequence[str]) -> Estimates:
-            return replace(self, sample=self.sample.with_targets(targets)).run(n_jobs).record
+        def refit(sample: Sample, spec: Any, diagnostics: bool) -> Estimates:
+            return Analysis(sample, spec, self.store, self.data, diagnostics and self.diagnostics).run(n_jobs).record
 
+        checks = CHECKS if self.diagnostics else {}
         with single_threaded_blas():
-            result = assemble(self.sample, self.spec, self.job, records, plan or remaining, retarget)
-        return Result(replace(result, live=LiveFit(self, n_jobs)))
+            found = assemble(self.data, self.sample, self.spec, self.job, records, plan or remaining, checks)
+        return Result(replace(found, refit=refit))
 
     def threads(self, n_jobs: int | None) -> int:
         return min(thread_count(n_jobs), affordable_threads(self.sample.shape, self.spec))

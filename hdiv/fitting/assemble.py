@@ -1,6 +1,6 @@
 """From the stages' records to `Estimates` in the user's units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
@@ -10,25 +10,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 import hdiv
 from hdiv.arrays import Floats, Ints
 from hdiv.checks import notices
-from hdiv.checks.moments import Overidentification
-from hdiv.checks.units import approximate_weights
-from hdiv.errors import InputError, Notice
-from hdiv.first_stage.strength import WEAK_BELOW, WEAK_BELOW_LEFT_OUT
-from hdiv.fitting.jobs import own_stages
+from hdiv.checks.check import Check, Checked
+from hdiv.checks.conventional_f import instrument_rank
+from hdiv.checks.units import approximate_weights, behind_targets, concentrated
+from hdiv.checks.weak_sets import score_moments
+from hdiv.errors import InputError
+from hdiv.fitting.jobs import on_demand_job, own_stages
 from hdiv.fitting.spec import Spec
-from hdiv.inference.diagnostics import ChiSquareTest, Diagnostics, Finding
-from hdiv.inference.estimates import QUICK_CELLS, Estimates
+from hdiv.inference.diagnostics import Diagnostics
+from hdiv.inference.estimates import Estimates
 from hdiv.inference.hotelling import Concentration, Weights
+from hdiv.inference.live import Live, is_quick
 from hdiv.inference.pooling import pool
-from hdiv.inference.weak_iv import ScoreMoments
 from hdiv.linalg.projection import NEGLIGIBLE
 from hdiv.linalg.rank import positive_semidefinite
-from hdiv.methods.method import Fitted, Method
+from hdiv.methods.method import Method
 from hdiv.methods.solution import SplitEstimate
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.stage import digest
@@ -36,77 +36,75 @@ from hdiv.sample.sample import Sample
 
 
 def assemble(
+    data: Any,
     sample: Sample,
     spec: Spec,
     job: Job,
     records: dict[str, list[Any]],
     plan: dict[str, list[int]],
-    retarget: Callable[[Sequence[str]], Estimates],
+    checks: Mapping[str, Check],
 ) -> Estimates:
+    """`records` are those of the job's outputs, and `plan` says which of them had to be computed."""
+    method = spec.estimator
     splits: list[SplitEstimate] = records[job.outputs[0]]
+    fit = Checked(sample, spec.own_tuning, job.inputs, splits, method, records)
     scaled = _Units(sample, job.inputs["targets"])
     estimates, covs, exact = _in_units(scaled, splits)
     _, std_errors = pool(estimates, np.einsum("sii->si", covs))
     split_estimates = pd.DataFrame(estimates, pd.RangeIndex(len(splits), name="split"), list(sample.targets))
-    lost = notices.unidentified(sample, spec.estimator.why_unidentified, split_estimates, std_errors)
+    lost = notices.unidentified(sample, method.why_unidentified, split_estimates, std_errors)
     if np.isnan(std_errors).all():
         raise InputError(" ".join(notice.message for notice in lost))
-    method = spec.estimator
-    diagnostics = _diagnostics(scaled, method, job, records, split_estimates.std(ddof=0) / std_errors)
-    fitted = Fitted(sample, spec.own_tuning, job.inputs, splits)
-    own_dofs = [scaled.placed(split.dof) for split in splits]
-    units = _effective_units(sample, method, records, splits)
+
+    spread = split_estimates.std(ddof=0) / std_errors
+    effective = behind_targets(fit)
     is_classical = sample.dependence.is_classical
     residual_dof = sample.nobs - sample.absorbed_dof - int(job.inputs["kept"].sum())
     residual_dof = int(min(residual_dof, sample.dependence.most_dof))
-    score_moments = _score_moments(sample, records)
+    heading = method.heading(fit)
     counts = job.counts(plan)
     own = {stage.name for stage in own_stages(method, job.inputs)}
-    heading = method.heading(fitted)
-    return Estimates(
+    weights = None if is_classical else _weights(scaled, method, job)
+    result = Estimates(
         method=spec.method,
         title=heading.title,
         label=f"{spec.method}: {heading.detail}" if heading.detail else spec.method,
-        shows_omega=method.shows_omega,
+        selects=method.selects,
         outcome=sample.outcome,
+        outcome_mean=float(sample.y_mean),
         endogenous=sample.endogenous,
         controls=sample.controls,
         instruments=sample.instruments,
         nobs=sample.nobs,
-        outcome_mean=float(sample.y_mean),
         n_missing=sample.n_missing,
         missing=sample.missing,
         dropped=sample.dropped,
-        n_clusters=sample.n_clusters,
+        errors=sample.dependence.describe(),
         absorbed=sample.n_levels,
-        warnings=[
-            *sample.notices,
-            *lost,
-            *notices.cautions(sample, diagnostics, len(splits), score_moments),
-            *notices.exact_fit(exact),
-            *notices.concentrated(scaled.names, units, "clusters" if sample.n_clusters else "rows"),
-            *method.warnings(fitted),
-            *(Notice(name, found.warning) for name, found in diagnostics.findings.items() if found.warning),
-        ],
-        diagnostics=replace(diagnostics, notes=method.notes(fitted)),
         split_estimates=split_estimates,
-        provenance={
-            "data_hash": digest([job.input_digest(name) for name in ("y", "columns", "blocks")] + sample.units),
-            "settings": spec.to_dict(),
-            "versions": dict(_versions()),
-            "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        },
+        split_covs=_held_once(covs),
+        split_dofs=np.nan_to_num([scaled.placed(split.dof) for split in splits], nan=np.inf, posinf=np.inf),
+        split_two_way=_two_way(scaled, splits, covs),
+        concentration=None if is_classical else Concentration(scaled.placed(effective), residual_dof),
+        score_moments=score_moments(fit),
+        warnings=[],
+        diagnostics=_diagnostics(fit, scaled, checks, spread),
+        provenance=_provenance(sample, spec, job),
         stages={name: count for name, count in counts.items() if name in own},
         diagnostic_stages={name: count for name, count in counts.items() if name not in own},
-        split_covs=_held_once(covs),
-        split_dofs=np.nan_to_num(own_dofs, nan=np.inf, posinf=np.inf),
-        split_two_way=_two_way(scaled, splits, covs),
-        concentration=None if is_classical else Concentration(scaled.placed(units), residual_dof),
-        weights=None if is_classical else _weights(scaled, method, job),
-        selects=method.selects,
-        score_moments=score_moments,
-        retarget=retarget,
+        live=Live(data=data, sample=sample, spec=spec, method=method, fit=job, job=on_demand_job(job), weights=weights),
     )
+    warnings = [
+        *sample.notices,
+        *lost,
+        *(notice for check in checks.values() for notice in check.warnings(result)),
+        *sample.dependence.warnings(),
+        *notices.more_splits(spread, len(splits)),
+        *notices.exact_fit(exact),
+        *concentrated(scaled.names, effective, "clusters" if result.n_clusters else "rows"),
+        *method.warnings(fit),
+    ]
+    return replace(result, warnings=warnings)
 
 
 class _Units:
@@ -166,17 +164,6 @@ def _held_once(by_split: Floats) -> Floats:
     return by_split
 
 
-def _effective_units(
-    sample: Sample, method: Method, records: dict[str, list[Any]], splits: list[SplitEstimate]
-) -> Floats:
-    """The rows or clusters behind each computed target: by a check, or by the method, or else all of them."""
-    if "effective_units" in records:
-        return records["effective_units"][0].units
-    if method.counts_units:
-        return np.median([split.units for split in splits], axis=0)
-    return np.full(len(splits[0].estimate), float(sample.dependence.count))
-
-
 def _weights(units: _Units, method: Method, job: Job) -> Weights:
     """Formed only when a joint test or saving asks for them."""
     sample = units.sample
@@ -195,52 +182,25 @@ def _weights(units: _Units, method: Method, job: Job) -> Weights:
         weights[:, is_computed] = scaled * units.factors[computed]
         return weights
 
-    return Weights(of, sample.dependence.blocks, sample.nobs * sample.shape.width <= QUICK_CELLS)
+    return Weights(of, sample.dependence.blocks, is_quick(sample))
 
 
-def _diagnostics(
-    units: _Units, method: Method, job: Job, records: dict[str, list[Any]], spread: pd.Series
-) -> Diagnostics:
-    sample, splits = units.sample, records[job.outputs[0]]
+def _diagnostics(fit: Checked, units: _Units, checks: Mapping[str, Check], spread: pd.Series) -> Diagnostics:
+    splits = fit.splits
 
     def shares(used: list[Any], names: Sequence[str]) -> pd.Series:
         return pd.Series(np.mean(used, axis=0) if len(used[0]) else 1.0, list(names), float)
 
-    is_left_out = job.inputs["cross_fit"] and method.strength_name is None
-    general = Diagnostics(
-        selected_controls=shares([split.used_controls for split in splits], sample.controls),
-        selected_instruments=shares([split.used_instruments for split in splits], sample.instruments),
-        first_stage_f=None,
-        weak_below=WEAK_BELOW_LEFT_OUT if is_left_out else WEAK_BELOW,
-        strength_name=method.strength_name or ("Leave-out F" if is_left_out else "Capped robust F"),
-        omega=None,
-        overidentification=None,
+    return Diagnostics(
+        statistics={key: check.statistic(fit) for key, check in checks.items()},
+        selected_controls=shares([split.used_controls for split in splits], fit.sample.controls),
+        selected_instruments=shares([split.used_instruments for split in splits], fit.sample.instruments),
+        instrument_rank=instrument_rank(fit),
         split_spread=spread,
         cv_curves={name: pd.DataFrame(c.T, columns=["value", "loss"]) for name, c in splits[0].curves.items()},
         balanced=_side_estimates(units, splits, [split.balanced for split in splits]),
         selected=_side_estimates(units, splits, [split.selected for split in splits]),
-        findings={name: found for name, (found, *_) in records.items() if isinstance(found, Finding)},
-    )
-    if "first_stage_fit" not in records:
-        return general
-
-    def by_regressor(values: Floats) -> pd.Series:
-        return pd.Series(values, list(sample.endogenous)).dropna()
-
-    tests, fit = records.get("overidentification", [Overidentification()])[0], records["first_stage_fit"][0]
-    strengths = [records["strength"][0].f] if "strength" in records else [split.strength for split in splits]
-    overidentification = None
-    if np.isfinite(tests.statistic):
-        name = "Sargan" if sample.dependence.is_classical else "Hansen's J"
-        p_value = float(chdtrc(tests.spare_instruments, tests.statistic))
-        overidentification = ChiSquareTest(name, tests.statistic, tests.spare_instruments, p_value)
-    return replace(
-        general,
-        first_stage_f=by_regressor(np.median(strengths, axis=0)),
-        conventional_f=by_regressor(fit.f) if np.isfinite(fit.f).any() else None,
-        instrument_rank=fit.rank if fit.rank >= 0 else None,
-        omega=float(np.median([split.omega for split in splits])),
-        overidentification=overidentification,
+        notes=fit.method.notes(fit),
     )
 
 
@@ -255,14 +215,13 @@ def _side_estimates(units: _Units, splits: list[SplitEstimate], sides: list[dict
     return pd.DataFrame(columns | {"dof": np.median(by_split["dof"], axis=0)}, units.names)
 
 
-def _score_moments(sample: Sample, records: dict[str, list[Any]]) -> ScoreMoments | None:
-    if "set_moments" not in records:
-        return None
-    found, unit = records["set_moments"][0], sample.x_scale[0] / sample.y_scale
-    k, sums, V = len(found.sums), found.sums, found.cov
-    cross = V[:k, k:] + V[k:, :k]
-    parts = (sums[:, 0], sums[:, 1] * unit, V[:k, :k], cross * unit, V[k:, k:] * unit**2)
-    return ScoreMoments(*(part[None] for part in parts), dof=float(found.dof))  # type: ignore[misc]
+def _provenance(sample: Sample, spec: Spec, job: Job) -> dict[str, Any]:
+    return {
+        "data_hash": digest([job.input_digest(name) for name in ("y", "columns", "blocks")] + sample.units),
+        "settings": spec.to_dict(),
+        "versions": dict(_versions()),
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+    }
 
 
 @cache

@@ -7,7 +7,7 @@ import numpy as np
 
 from hdiv.arrays import Bools
 from hdiv.checks.moments import MOMENT_STAGES
-from hdiv.checks.stages import CHECKS, ON_DEMAND
+from hdiv.checks.registry import fit_stages, question_stages
 from hdiv.dependence.kinds import as_arrays, from_arrays
 from hdiv.first_stage.leave_out import is_left_out
 from hdiv.linalg.columns import Columns
@@ -24,7 +24,9 @@ VIEWS = ("D", "X", "Z")
 
 
 def stage_versions() -> dict[str, list[tuple[str, int]]]:
-    lists = {name: method_named(name).stages for name in METHODS} | {"": (*SHARED_STAGES, *MOMENT_STAGES, *CHECKS)}
+    lists = {name: method_named(name).stages for name in METHODS} | {
+        "": (*SHARED_STAGES, *MOMENT_STAGES, *fit_stages())
+    }
     return {name: [(stage.name, stage.version) for stage in stages] for name, stages in lists.items()}
 
 
@@ -46,7 +48,7 @@ def build_job(
     """The job of the method so named. Its first output is the estimate, and any others are diagnostics."""
     method = method_named(name)
     inputs = {**inputs, **_views(inputs["columns"], inputs["n_endogenous"], inputs["n_controls"])}
-    checks = _applying(CHECKS if diagnostics else [], inputs)
+    checks = _applying(fit_stages() if diagnostics else [], inputs)
     outputs = [stage.name for stage in (method.stages[-1], *checks)]
     stages = _applying([*SHARED_STAGES, *method.stages, *MOMENT_STAGES, *checks], inputs)
     return Job(needed_for(outputs, stages), outputs, inputs, seed, splits, store, digests)
@@ -54,7 +56,7 @@ def build_job(
 
 def on_demand_job(fit: Job) -> Job:
     """The stages that a result can run later. They share the fit's cache."""
-    stages = _applying([*SHARED_STAGES, *MOMENT_STAGES, *ON_DEMAND], fit.inputs)
+    stages = _applying([*SHARED_STAGES, *MOMENT_STAGES, *question_stages()], fit.inputs)
     return Job(stages, [], fit.inputs, fit.seed, 1, fit.store, fit.digests)
 
 

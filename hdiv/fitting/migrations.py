@@ -4,6 +4,7 @@ A step names everything that it takes. The loader refuses a key that today's rec
 without a step here makes the stored results fail to open, and cannot be lost in silence.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,12 @@ Metadata = dict[str, Any]
 
 _UNCHANGED_SINCE_2 = (
     *("method", "selects", "outcome", "outcome_mean", "endogenous", "controls", "instruments"),
-    *("nobs", "n_missing", "missing", "dropped", "n_clusters", "absorbed"),
-    *("score_moments", "evidence", "provenance", "stages", "diagnostic_stages"),
+    *("nobs", "n_missing", "missing", "dropped", "absorbed"),
+    *("score_moments", "provenance", "stages", "diagnostic_stages"),
+)
+_DIAGNOSTICS_UNCHANGED_SINCE_2 = (
+    *("selected_controls", "selected_instruments", "instrument_rank"),
+    *("split_spread", "cv_curves", "balanced", "notes"),
 )
 _TITLES_IN_2 = {
     "refit": "Desparsified IV Lasso with refitting",
@@ -48,15 +53,17 @@ def _from_1(saved: Metadata) -> Metadata:
 
 def _from_2(saved: Metadata) -> Metadata:
     """Release 0.2.0 mixed the fields with those of result.json, and left to the reader what to call the estimator."""
-    fields = {name: saved[name] for name in _UNCHANGED_SINCE_2} | heading(saved)
-    fields["shows_omega"] = saved["method"] == "paper"
+    fields = {name: saved[name] for name in _UNCHANGED_SINCE_2} | _heading(saved)
+    fields["errors"] = _errors(saved)
+    fields["evidence"] = saved["evidence"] or {}
     fields["concentration"] = None
     fields["warnings"] = list(map(_with_cure, saved["warnings"]))
-    fields["diagnostics"] = saved["diagnostics"]
+    fields["diagnostics"] = {name: saved["diagnostics"][name] for name in _DIAGNOSTICS_UNCHANGED_SINCE_2}
+    fields["diagnostics"] |= {"selected": None, "statistics": _statistics(saved)}
     return {"format": 3, "targets": list(saved["coefficients"]), "fields": fields}
 
 
-def heading(saved: Metadata) -> Metadata:
+def _heading(saved: Metadata) -> Metadata:
     """`refit` went by what it came down to where it kept every regressor, and so ran no Lasso."""
     method: str = saved["method"]
     diagnostics = saved["diagnostics"]
@@ -70,6 +77,48 @@ def heading(saved: Metadata) -> Metadata:
     if any(share < 1 for share in diagnostics["selected_instruments"].values()):
         return {"title": "IV with a cross-fitted Lasso first stage", "label": "refit: Lasso first stage"}
     return {"title": "IV with a leave-out first stage", "label": "refit: leave-out IV"}
+
+
+def _errors(saved: Metadata) -> Metadata:
+    clusters = saved["n_clusters"]
+    name = "clustered" if clusters else saved["provenance"]["settings"]["cov"]
+    return {"name": name, "columns": list(clusters), "clusters": clusters}
+
+
+def _statistics(saved: Metadata) -> Metadata:
+    """Each had a field of its own, and got its words when it was printed."""
+    found = saved["diagnostics"]
+    regressors = len(saved["endogenous"])
+    how = "each conditional on the others, weakest first; " if regressors > 1 else ""
+    conventional = _least("First-stage F", found["conventional_f"], "classical, of all the instruments")
+    strength = _least(found["strength_name"], found["first_stage_f"], f"{how}weak below {found['weak_below']:g}")
+    strength["weak_below"] = found["weak_below"]
+    omega = {"label": "Omega", "value": found["omega"], "is_shown": saved["method"] == "paper"}
+    omega["remark"] = "ill-posedness: larger is more weakly identified"
+
+    test: Metadata = {"label": "Overidentification"}
+    if old := found["overidentification"]:
+        test |= {"value": old["statistic"], "test": old["name"], "df": [old["df"]], "p_value": old["p_value"]}
+    elif regressors == (len(saved["instruments"]) if found["instrument_rank"] is None else found["instrument_rank"]):
+        test["absent"] = "not applicable: exactly identified"
+    else:
+        test["absent"] = "no valid test for this fit"
+    if not (regressors and saved["instruments"]):
+        reason = "no instrument is used" if regressors else "nothing is endogenous"
+        conventional["absent"] = test["absent"] = f"not applicable: {reason}"
+    elif conventional["value"] is None and strength["value"] is None:
+        conventional["absent"] = "not available"
+
+    further = {
+        key: {"label": old["title"], "value": old["statistic"], "p_value": old["p_value"]}
+        for key, old in found["findings"].items()
+    }
+    return {"conventional_f": conventional, "strength": strength, "overidentification": test, "omega": omega} | further
+
+
+def _least(label: str, by_name: dict[str, float] | None, remark: str) -> Metadata:
+    known = [value for value in (by_name or {}).values() if not math.isnan(value)]
+    return {"label": label, "value": min(known, default=None), "by_name": by_name, "remark": remark}
 
 
 def _with_cure(warning: Metadata) -> Metadata:

@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
+from hdiv.checks import by_row
+from hdiv.checks.balance_test import balance_test
+from hdiv.checks.first_stage import first_stage, reduced_form
+from hdiv.checks.weak_sets import weak_iv_set
 from hdiv.errors import Notice
 from hdiv.files import write_files
 from hdiv.fitting import saved
 from hdiv.inference import hypotheses
-from hdiv.inference import instruments as asked
 from hdiv.inference import simultaneous as jointly
 from hdiv.inference.diagnostics import Diagnostics
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.hypotheses import LinearCombination, WaldTest
-from hdiv.report import hooks, tables
+from hdiv.report import rows, tables
 from hdiv.report.document import document
 from hdiv.report.summary import Summary, summarise
 from hdiv.validation import check_level
@@ -198,7 +201,7 @@ class Result:
             >>> bool(abs(ratio["z_own_one"] - result.params["price"]) < 1e-10)
             True
         """
-        return asked.first_stage(self.record, target, check_level(level))
+        return first_stage(self.record, target, check_level(level))
 
     def reduced_form(self, level: float = 0.95) -> pd.DataFrame:
         """The least-squares regression of the outcome on all the instruments and the controls.
@@ -212,7 +215,7 @@ class Result:
             >>> result.reduced_form().shape
             (10, 6)
         """
-        return asked.reduced_form(self.record, check_level(level))
+        return reduced_form(self.record, check_level(level))
 
     def residuals(self) -> pd.Series:
         """The outcome less the endogenous regressors' estimated effects, net of the controls and absorbed effects.
@@ -227,7 +230,7 @@ class Result:
             >>> bool(abs(cars.quality.corr(cars.x_air)) < 1e-10)
             True
         """
-        return asked.residuals(self.record)
+        return by_row.residuals(self.record)
 
     def fitted_instrument(self) -> pd.DataFrame:
         """What the instruments predict of each endogenous regressor, net of the controls and absorbed effects.
@@ -242,7 +245,7 @@ class Result:
             >>> hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="ujive").fitted_instrument().shape
             (2217, 1)
         """
-        return asked.fitted_instrument(self.record)
+        return by_row.fitted_instrument(self.record)
 
     def balance_test(self, covariates: str | Sequence[str] | None = None, level: float = 0.95) -> pd.DataFrame:
         """Fit the same model with each covariate as the outcome, and with that covariate left out of the controls.
@@ -260,7 +263,7 @@ class Result:
             >>> list(result.balance_test(["x_air", "x_space"]).index)
             ['x_air', 'x_space']
         """
-        return asked.balance_test(self.record, covariates, check_level(level))
+        return balance_test(self.record, covariates, check_level(level))
 
     def weak_iv_set(
         self, level: float = 0.95, target: str | None = None, test: str | None = None
@@ -283,7 +286,7 @@ class Result:
             >>> bool(lower < result.params["price"] < upper)
             True
         """
-        return asked.weak_iv_set(self.record, check_level(level), target, test)
+        return weak_iv_set(self.record, check_level(level), target, test)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, with pyfixest's column names.
@@ -345,7 +348,7 @@ class Result:
         write_files(Path(folder).expanduser(), saved.result_files(self.record, document(self.record)))
 
     def __reduce__(self) -> tuple[type, tuple[Estimates]]:
-        return Result, (self.record.without_rows(),)
+        return Result, (saved.without_rows(self.record),)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -369,18 +372,18 @@ class Result:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return hooks.errors(self.record)
+        return {"vcov_type": self.record.errors.name, "clustervar": "+".join(self.n_clusters) or None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return hooks.labels(self.record)
+        return dict(rows.MAKETABLES_LABELS)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return hooks.default_keys(self.record)
+        return rows.maketables_keys(self.record)
 
     def __maketables_stat__(self, key: str) -> Any:
-        return hooks.values(self.record).get(key)
+        return rows.maketables_values(self.record).get(key)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

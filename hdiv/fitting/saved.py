@@ -4,7 +4,8 @@ splits.parquet alone holds the whole result, so that loading never mixes the fil
 """
 
 import json
-from dataclasses import fields
+from contextlib import suppress
+from dataclasses import fields, replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from hdiv.arrays import Floats, Ints
+from hdiv.checks.question import Evidence
+from hdiv.checks.registry import QUESTIONS
 from hdiv.errors import InputError
 from hdiv.fitting.migrations import migrated
 from hdiv.inference.estimates import LIVE, Estimates
 from hdiv.report.document import FORMAT, to_json
-from hdiv.report.plain import plain, restored_fields
+from hdiv.report.plain import plain, restored, restored_fields
 
 SUMMARY = "result.json"
 SPLITS = "splits.parquet"
@@ -29,9 +32,25 @@ _IN_COLUMNS = ("split_estimates", "split_covs", "split_dofs", "split_two_way")
 _IN_METADATA = [field.name for field in fields(Estimates) if field.metadata != LIVE and field.name not in _IN_COLUMNS]
 
 
+def without_rows(result: Estimates) -> Estimates:
+    """For saving and pickling, with what can stand in for the data."""
+    if result.live is None:
+        return result
+    for evidence in _every_evidence():
+        if evidence.is_saved_unasked(result):
+            with suppress(InputError):
+                evidence.of(result)
+    concentration = result.concentration and result.concentration.for_saving(result.live.weights)
+    return replace(result, concentration=concentration, live=None, refit=None)
+
+
+def _every_evidence() -> list[Evidence[Any]]:
+    return [evidence for question in QUESTIONS.values() for evidence in question.saved]
+
+
 def result_files(result: Estimates, summary: dict[str, Any]) -> dict[str, str | bytes]:
     """`summary` is the content of result.json."""
-    result = result.without_rows()
+    result = without_rows(result)
     splits, targets = result.split_estimates.shape
     whole = {name: plain(getattr(result, name)) for name in _IN_METADATA}
     matrices = {"cov": result.split_covs}
@@ -105,8 +124,12 @@ def _restore(metadata: dict[str, Any], table: pa.Table) -> Estimates:
     two_way = None
     if "two_way" in table.column_names:
         two_way = _matrices(table["two_way"], holders, (len(targets), 3, len(targets))).transpose(0, 2, 1, 3)
+    found = restored_fields(Estimates, metadata["fields"])
+    # The evidence for a question that this version lacks stays as it was written.
+    kinds = {evidence.name: evidence.record for evidence in _every_evidence()}
+    found["evidence"] = {name: restored(kinds.get(name), value) for name, value in found["evidence"].items()}
     return Estimates(
-        **restored_fields(Estimates, metadata["fields"]),
+        **found,
         split_estimates=pd.DataFrame(estimates, pd.RangeIndex(len(estimates), name="split"), targets),
         split_covs=_matrices(table["cov"], holders, (len(targets), len(targets))),
         split_dofs=dofs.reshape(shape),

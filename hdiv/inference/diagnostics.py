@@ -1,6 +1,8 @@
 """What a fit says about itself, beside its coefficients."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -18,51 +20,112 @@ class ChiSquareTest:
         return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p_value:.3g}"
 
 
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """A labelled number, or the reason why there is none. It holds all that a report needs to show it."""
+
+    label: str
+    value: float | None = None
+    _: KW_ONLY
+    by_name: pd.Series | None = None
+    """By target or regressor, in the user's units. A table shows `value` if there is one, and else each of these."""
+    test: str = ""
+    """The name of the test, if the label does not give it."""
+    df: tuple[float, ...] = ()
+    """One number for χ², or two for F."""
+    p_value: float | None = None
+    weak_below: float | None = None
+    """Tables mark a `value` under this as weak."""
+    remark: str = ""
+    """For the summary, in brackets after the number."""
+    absent: str = ""
+    """Why there is no number. With neither, the summary has no line for it."""
+    is_shown: bool = True
+    """Otherwise it is only in `diagnostics` and the JSON."""
+
+    @classmethod
+    def least(cls, label: str, by_name: pd.Series, **more: Any) -> "Statistic":
+        """One that is as good as its weakest regressor."""
+        return cls(label, float(by_name.min()) if len(by_name) else None, by_name=by_name, **more)
+
+    @property
+    def has_value(self) -> bool:
+        return self.value is not None and not math.isnan(self.value)
+
+
 @dataclass(frozen=True)
-class Finding:
-    """What a check returns to appear in the summary, the JSON and saved results, with no other code."""
+class FurtherCheck:
+    """A statistic as `Diagnostics.findings` gives it."""
 
     title: str
-    statistic: float
-    p_value: float = float("nan")
-    warning: str = ""
-    """If not empty, the result gets this warning, with the stage's name as its code."""
+    statistic: float | None
+    p_value: float | None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Diagnostics:
     """None marks what does not apply to the model, or would not be valid for it."""
 
+    statistics: dict[str, Statistic]
+    """Those of the checks, by their keys. The properties below are read from them."""
     selected_controls: pd.Series
     """For each control, the share of splits that used it."""
     selected_instruments: pd.Series
-    first_stage_f: pd.Series | None
-    """The strength of the instruments as this method uses them, by which it warns. `strength_name` says which it is.
-
-    For each endogenous target, conditional on the other endogenous regressors. The median over splits.
-    """
-    weak_below: float
-    """The F under which instruments count as weak."""
-    omega: float | None
-    """The paper's ω, on the columns as the method saw them. The median over splits."""
-    overidentification: ChiSquareTest | None
+    instrument_rank: int | None
+    """How many instruments are left when those that other columns span are not counted."""
     split_spread: pd.Series
     """For each target, the standard deviation of the splits' estimates over the pooled standard error."""
     cv_curves: dict[str, pd.DataFrame]
     """The first split's cross-validation curves by what they chose, with columns `value` and `loss`."""
-
-    # Results saved by earlier releases lack these, so each has a default.
-    strength_name: str = "Strength"
-    """How tables label `first_stage_f`."""
-    conventional_f: pd.Series | None = None
-    """The classical F of all the instruments in the least-squares first stage, the same for every method."""
-    instrument_rank: int | None = None
-    """How many instruments are left when those that other columns span are not counted."""
-    balanced: pd.DataFrame | None = None
+    balanced: pd.DataFrame | None
     """Where controls were selected: each target's `estimate`, `std_error` and `dof` with the others balanced."""
-    selected: pd.DataFrame | None = None
+    selected: pd.DataFrame | None
     """Where the main estimates are the balanced ones: the same, if only the selected controls matter."""
-    notes: dict[str, str] = field(default_factory=dict)
+    notes: dict[str, str]
     """What the method did, in a sentence for each topic, such as "Controls"."""
-    findings: dict[str, Finding] = field(default_factory=dict)
-    """Any further checks, by the names of their stages."""
+
+    @property
+    def conventional_f(self) -> pd.Series | None:
+        """The classical F of all the instruments in the least-squares first stage, the same for every method."""
+        return self._statistic("conventional_f").by_name
+
+    @property
+    def strength(self) -> pd.Series | None:
+        """The F of the instruments as this method uses them, by which it warns. `strength_name` says which it is.
+
+        For each endogenous target, conditional on the other endogenous regressors. The median over splits.
+        """
+        return self._statistic("strength").by_name
+
+    first_stage_f = strength
+
+    @property
+    def strength_name(self) -> str:
+        return self._statistic("strength").label
+
+    @property
+    def weak_below(self) -> float | None:
+        """The F under which instruments count as weak."""
+        return self._statistic("strength").weak_below
+
+    @property
+    def overidentification(self) -> ChiSquareTest | None:
+        found = self._statistic("overidentification")
+        if found.value is None or found.p_value is None:
+            return None
+        return ChiSquareTest(found.test, found.value, int(found.df[0]), found.p_value)
+
+    @property
+    def omega(self) -> float | None:
+        """The paper's ω, on the columns as the method saw them. The median over splits."""
+        return self._statistic("omega").value
+
+    @property
+    def findings(self) -> dict[str, FurtherCheck]:
+        """The statistics that have no attribute of their own."""
+        further = {key: found for key, found in self.statistics.items() if not hasattr(Diagnostics, key)}
+        return {key: FurtherCheck(found.label, found.value, found.p_value) for key, found in further.items()}
+
+    def _statistic(self, key: str) -> Statistic:
+        """A result can lack one, if it is older than the check or was fitted without the checks."""
+        return self.statistics.get(key) or Statistic(key)

@@ -1,7 +1,7 @@
 """All that a fit found, as a plain record. Tests, checks and reports read this, and users see it through `Result`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.errors import InputError, Notice, listing
+from hdiv.dependence.base import Description
+from hdiv.errors import InputError, Notice, listing, suggest
 from hdiv.inference import student
 from hdiv.inference.diagnostics import Diagnostics
-from hdiv.inference.evidence import Evidence, Live
-from hdiv.inference.hotelling import Concentration, Weights
+from hdiv.inference.expressions import respelt
+from hdiv.inference.hotelling import Concentration
+from hdiv.inference.live import Live
 from hdiv.inference.pooling import pool_with_cov
 from hdiv.inference.weak_iv import ScoreMoments
+from hdiv.sample.needs import Request
+from hdiv.sample.sample import Sample
 
 LIVE = {"live": True}
 """The metadata of a field that holds rows of the data, and is never saved."""
-QUICK_CELLS = 2**24
-"""Saving works out what was not asked for only on data up to this size, where that takes well under a second."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -34,7 +36,6 @@ class Estimates:
     """The same for a table's cell, such as "refit: 2SLS"."""
     selects: bool
     """Whether the method can leave columns out."""
-    shows_omega: bool
 
     outcome: str
     outcome_mean: float | None
@@ -46,7 +47,7 @@ class Estimates:
     n_missing: int
     missing: dict[str, int]
     dropped: dict[str, str]
-    n_clusters: dict[str, int]
+    errors: Description
     absorbed: dict[str, int]
 
     split_estimates: pd.DataFrame
@@ -67,15 +68,19 @@ class Estimates:
     stages: dict[str, dict[str, int]]
     diagnostic_stages: dict[str, dict[str, int]]
 
-    evidence: Evidence | None = None
-    """What a saved result keeps of the work that `live` does."""
+    evidence: dict[str, Any] = field(default_factory=dict)
+    """By name, what questions have worked out from the data so far. A saved result keeps it."""
     live: Live | None = field(default=None, metadata=LIVE)
-    weights: Weights | None = field(default=None, metadata=LIVE)
-    retarget: Callable[[Sequence[str]], "Estimates"] | None = field(default=None, metadata=LIVE)
+    refit: Callable[[Sample, Request, bool], "Estimates"] | None = field(default=None, metadata=LIVE)
+    """Fits another sample with the same cache and threads, and with or without the checks."""
 
     @property
     def settings(self) -> dict[str, Any]:
         return self.provenance["settings"]
+
+    @property
+    def n_clusters(self) -> dict[str, int]:
+        return self.errors.clusters
 
     @property
     def is_iv(self) -> bool:
@@ -121,6 +126,22 @@ class Estimates:
     def by_target(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, index=self.targets, name=name, copy=True)
 
+    def has_warning(self, code: str) -> bool:
+        return any(notice.code == code for notice in self.warnings)
+
+    def place_of(self, target: Any) -> int:
+        """Among the endogenous regressors. With no `target`, the only one, or the only one that the result reports."""
+        names = self.endogenous
+        if target is None:
+            reported = [name for name in names if name in self.targets]
+            if len(names) > 1 and len(reported) != 1:
+                raise InputError(f"With {len(names)} endogenous regressors, name one as target=: {listing(names)}.")
+            return names.index(reported[0]) if reported else 0
+        if not isinstance(target, str) or (name := respelt(target, names)) not in names:
+            hint = suggest(str(target), names) or f" They are {listing(names)}."
+            raise InputError(f"target must be one of the fit's endogenous regressors, not {target!r}.{hint}")
+        return names.index(name)
+
     def with_targets(self, names: Sequence[str]) -> "Estimates":
         """These estimates if their targets include `names`, and otherwise the same fit with those as its targets."""
         others = [name for name in names if name not in self.targets]
@@ -129,20 +150,12 @@ class Estimates:
         for name in others:
             if name in self.dropped:
                 raise InputError(f"{name!r} has no coefficient, since it was dropped: {self.dropped[name]}")
-        if self.retarget is None:
+        if self.live is None or self.refit is None:
             raise InputError(
                 f"This result has no estimate of {listing(others)}, and as a saved result it holds no data "
                 "to compute one. Fit again with that among the targets."
             )
-        return self.retarget(names)
-
-    def without_rows(self) -> "Estimates":
-        """For saving and pickling, with what can stand in for the data."""
-        if self.live is None:
-            return self
-        concentration = self.concentration and self.concentration.for_saving(self.weights)
-        evidence = self.live.evidence()
-        return replace(self, evidence=evidence, concentration=concentration, live=None, weights=None, retarget=None)
+        return self.refit(self.live.sample.with_targets(names), self.live.spec, True)
 
     @cached_property
     def _pooled(self) -> tuple[Floats, Floats]:

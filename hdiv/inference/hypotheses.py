@@ -141,7 +141,7 @@ def _references(
         matrices = [_pooled(result, R, result.split_two_way[:, part])[1] for part in range(3)]
     for matrix in matrices[:2]:
         _check_regular(result, equations, matrix)
-    dofs = result.concentration.wishart_dofs(R, result.weights)
+    dofs = result.concentration.wishart_dofs(R, result.live.weights if result.live else None)
     if not (least := float(dofs.min())) >= count:
         raise InputError(
             f"These {count} restrictions are too many to test at once, since their estimates rest in effect on only "

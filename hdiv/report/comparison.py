@@ -13,8 +13,8 @@ from hdiv.interactions import factors
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Row, Table
 from hdiv.report.escape import spreadsheet_csv
-from hdiv.report.robust import warning_items
-from hdiv.report.rows import ROWS, Wording, default_rows
+from hdiv.report.facts import warning_items
+from hdiv.report.rows import Wording, default_rows, every_row
 from hdiv.report.style import TableStyle
 from hdiv.report.tables import NOT_IDENTIFIED
 
@@ -81,10 +81,11 @@ class SideBySide:
 
     def _footer(self) -> Iterator[Row]:
         style = self._style
+        rows = every_row()
         for key in (
             default_rows(self.results.values(), self.wording.level) if style.rows is None else dict.fromkeys(style.rows)
         ):
-            columns = [ROWS[key](result, self.wording) for result in self.results.values()]
+            columns = [rows[key](result, self.wording) for result in self.results.values()]
             labels = list(dict.fromkeys(label for column in columns for label in column))
             for label in labels:
                 # A key that gives several rows cannot name them all, so those go by their own labels.

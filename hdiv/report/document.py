@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from hdiv.checks.weak_sets import weak_iv_set
+from hdiv.inference.diagnostics import Diagnostics
 from hdiv.inference.estimates import Estimates
-from hdiv.inference.instruments import weak_iv_set
 from hdiv.report.plain import plain
 from hdiv.report.tables import other_coefficients
 
 FORMAT = 1
 """The version of the JSON. New keys do not raise it, since programs that read the old ones keep working."""
-PLAIN_FIELDS = (
+_PLAIN_FIELDS = (
     *("method", "nobs", "outcome", "endogenous", "controls", "instruments", "n_missing", "missing", "dropped"),
     *("n_clusters", "absorbed", "outcome_mean", "stages", "diagnostic_stages", "provenance"),
 )
+_READ_OFF = [name for name, member in vars(Diagnostics).items() if isinstance(member, property)]
+"""The attributes of `diagnostics` that are read from its statistics."""
 
 
 def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
@@ -29,8 +32,10 @@ def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
         "balanced": other_coefficients(result.diagnostics.balanced, level).to_dict("index") or None,
         "selected": other_coefficients(result.diagnostics.selected, level).to_dict("index") or None,
         "warnings": plain(result.warnings),
-        **{name: getattr(result, name) for name in PLAIN_FIELDS},
-        "diagnostics": plain(result.diagnostics),
+        **{name: getattr(result, name) for name in _PLAIN_FIELDS},
+        "errors": plain(result.errors),
+        "diagnostics": plain(result.diagnostics)
+        | {name: plain(getattr(result.diagnostics, name)) for name in _READ_OFF},
         "weak_iv_set": None if result.score_moments is None else weak_iv_set(result, level),
     }
 

@@ -1,17 +1,19 @@
-"""What a result says about its model, its data and its diagnostics, in words."""
+"""What a result says about its model, its data, its diagnostics and its warnings, in words."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import pandas as pd
 
+from hdiv.checks.weak_sets import default_sets
+from hdiv.dependence.base import Description
+from hdiv.inference.diagnostics import Statistic
 from hdiv.inference.estimates import Estimates
-from hdiv.report.numbers import counted, p_value, percent, short
+from hdiv.report.numbers import counted, p_value, percent, short, union
 
 Items = list[tuple[str, str]]
 
-FIRST_STAGE_F = "First-stage F"
-"""The label of the conventional F. The statistic by which a method warns goes by its own name."""
 _NAMES_SHOWN = 8
 
 
@@ -19,21 +21,10 @@ def title(result: Estimates) -> str:
     return f"{result.title} (method: {result.method})"
 
 
-def error_kind(result: Estimates) -> str:
-    if result.n_clusters:
-        return "clustered by " + " and ".join(result.n_clusters)
-    return str(result.settings["cov"])
-
-
 def instrument_count(result: Estimates) -> int:
     """By rank, where the result knows it."""
     rank = result.diagnostics.instrument_rank
     return len(result.instruments) if rank is None else rank
-
-
-def least(by_regressor: pd.Series | None) -> float | None:
-    """The weakest regressor's statistic, if any has one."""
-    return None if by_regressor is None or by_regressor.isna().all() else float(by_regressor.min())
 
 
 def model(result: Estimates) -> Items:
@@ -60,8 +51,7 @@ def model(result: Estimates) -> Items:
     if result.absorbed:
         effects = [f"{name} ({counted(levels, 'level')})" for name, levels in result.absorbed.items()]
         items.append(("Fixed effects", ", ".join(effects)))
-    clusters = " and ".join(f"{name} ({counted(n, 'cluster')})" for name, n in result.n_clusters.items())
-    items.append(("Standard errors", f"clustered by {clusters}" if clusters else error_kind(result)))
+    items.append(("Standard errors", _errors(result.errors)))
     if result.is_random:
         items.append(("Splits", f"{result.splits:,}, pooled by the median (seed {settings['seed']})"))
     elif result.splits > 1:
@@ -69,16 +59,19 @@ def model(result: Estimates) -> Items:
     return items
 
 
+def errors(description: Description, write: Callable[[str], str]) -> str:
+    """The kind of error, with each of its columns as `write` gives it."""
+    return str(replace(description, columns=tuple(map(write, description.columns))))
+
+
+def _errors(description: Description) -> str:
+    counts = {name: f"{name} ({counted(count, 'cluster')})" for name, count in description.clusters.items()}
+    return errors(description, lambda name: counts.get(name, name))
+
+
 def diagnostics(result: Estimates) -> Items:
     found = result.diagnostics
-    if result.is_iv:
-        items = [*_strength(result), ("Overidentification", _overidentification(result))]
-        if result.shows_omega and found.omega is not None and not math.isnan(found.omega):
-            items.append(("Omega", f"{short(found.omega)} (ill-posedness: larger is more weakly identified)"))
-    else:
-        reason = "not applicable: " + ("no instrument is used" if result.endogenous else "nothing is endogenous")
-        items = [(FIRST_STAGE_F, reason), ("Overidentification", reason)]
-    items += findings(result)
+    items = statistics(result, found.statistics)
     splits = result.splits if result.is_random else 1
     if result.selects and result.controls:
         items.append(("Controls selected", _selection(found.selected_controls, splits)))
@@ -92,45 +85,49 @@ def diagnostics(result: Estimates) -> Items:
     return items
 
 
-def findings(result: Estimates) -> Items:
-    """The further checks that gave a statistic."""
-    return [
-        (finding.title, _statistic(finding.statistic, finding.p_value))
-        for finding in result.diagnostics.findings.values()
-        if not math.isnan(finding.statistic)
-    ]
+def statistics(result: Estimates, keys: Iterable[str]) -> Items:
+    """A line for each of these that has a number, or a reason for having none."""
+    shown = [statistic for key in keys if (statistic := result.diagnostics.statistics[key]).is_shown]
+    return [(statistic.label, text) for statistic in shown if (text := _statistic(result, statistic))]
 
 
-def _statistic(value: float, p: float) -> str:
-    return short(value) if math.isnan(p) else f"{short(value)}, {_p(p)}"
+def _statistic(result: Estimates, statistic: Statistic) -> str:
+    """Such as "Sargan: chi2(2) = 3.04, p = 0.2186", or "d 8.1, e 112 (weak below 10)"."""
+    text = _values(result, statistic)
+    if not text:
+        return statistic.absent
+    if statistic.df:
+        distribution = "chi2" if len(statistic.df) == 1 else "F"
+        text = f"{distribution}({', '.join(map(short, statistic.df))}) = {text}"
+    if statistic.test:
+        text = f"{statistic.test}: {text}"
+    if statistic.p_value is not None and not math.isnan(statistic.p_value):
+        text += f", {_p(statistic.p_value)}"
+    return f"{text} ({statistic.remark})" if statistic.remark else text
 
 
-def _strength(result: Estimates) -> Items:
-    found = result.diagnostics
-    several = len(result.endogenous) > 1
+def _values(result: Estimates, statistic: Statistic) -> str:
+    """From the least. A model's only endogenous regressor needs no name."""
+    if statistic.by_name is None:
+        return short(statistic.value) if statistic.value is not None and statistic.has_value else ""
+    ordered = statistic.by_name.dropna().sort_values(kind="stable")
+    is_alone = len(ordered) == 1 and tuple(ordered.index) == result.endogenous
+    return _some([short(value) if is_alone else f"{name} {short(value)}" for name, value in ordered.items()])
+
+
+def warning_items(result: Estimates, level: float, shows_sets: bool = False) -> Items:
+    """Codes and messages. A reader of a page cannot call `weak_iv_set()`, so advice to do so gives way to the set.
+
+    With `shows_sets`, the caller prints the notable sets above the warnings, which then only point there.
+    """
     items = []
-    if least(found.conventional_f) is not None:
-        items.append(
-            (FIRST_STAGE_F, f"{_by_regressor(found.conventional_f, several)} (classical, of all the instruments)")
-        )
-    if least(found.first_stage_f) is not None:
-        how = "each conditional on the others, weakest first; " if several else ""
-        text = f"{_by_regressor(found.first_stage_f, several)} ({how}weak below {short(found.weak_below)})"
-        items.append((found.strength_name, text))
-    return items or [(FIRST_STAGE_F, "not available")]
-
-
-def _by_regressor(statistics: pd.Series, several: bool) -> str:
-    ordered = statistics.dropna().sort_values(kind="stable")
-    return _some([f"{name} {short(value)}" if several else short(value) for name, value in ordered.items()])
-
-
-def _overidentification(result: Estimates) -> str:
-    test = result.diagnostics.overidentification
-    if test is None:
-        exact = instrument_count(result) == len(result.endogenous)
-        return "not applicable: exactly identified" if exact else "no valid test for this fit"
-    return f"{test.name}: chi2({test.df}) = {short(test.statistic)}, {_p(test.p_value)}"
+    for notice in result.warnings:
+        sets = default_sets(result, level) if notice.code == "weak_instruments" and notice.cure else {}
+        found = [f"The robust {percent(level)} set for {name!r} is {union(pieces)}." for name, pieces in sets.items()]
+        if found and shows_sets:
+            found = ["Use the robust set above."]
+        items.append((notice.code, " ".join([notice.problem, *found]) if found else notice.message))
+    return items
 
 
 def _p(value: float) -> str:

@@ -4,11 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from hdiv.checks.weak_sets import notable_sets
 from hdiv.errors import InputError
+from hdiv.inference.weak_iv import Pieces
 from hdiv.report.comparison import SideBySide
 from hdiv.report.numbers import percent
 from hdiv.report.plots import ACCENT, DARK, Plot, tick_label
-from hdiv.report.robust import Pieces, notable_sets
 
 _MOST_PANELS = 8
 _SET_OFFSET = 0.3

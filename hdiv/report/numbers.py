@@ -34,6 +34,10 @@ def short(value: float) -> Number:
     return Number(f"{value:.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}")
 
 
+def text(value: str | float) -> str:
+    return value if isinstance(value, str) else short(value)
+
+
 def p_value(value: float) -> Number:
     return Number("<0.0001" if value < 1e-4 else f"{value:.4f}")
 
@@ -71,9 +75,7 @@ def pieces(intervals: Sequence[tuple[float, float]], digits: int | None = None) 
 
 def union(intervals: Sequence[tuple[float, float]]) -> str:
     """As `pieces`, with what it means if the set is empty or the whole line."""
-    text = pieces(intervals)
-    meanings = {
-        "empty": ": the data reject every value, so some instrument may be invalid",
-        "(-inf, inf)": ": the data reject no value",
-    }
-    return text + meanings.get(text, "")
+    if not intervals:
+        return "empty: the data reject every value, so some instrument may be invalid"
+    is_whole_line = list(intervals) == [(-math.inf, math.inf)]
+    return pieces(intervals) + (": the data reject no value" if is_whole_line else "")

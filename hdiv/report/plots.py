@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hdiv.checks.by_row import binned
 from hdiv.errors import InputError
 from hdiv.inference.estimates import Estimates
-from hdiv.inference.instruments import live, require_instruments
 from hdiv.report.escape import for_matplotlib
 from hdiv.report.numbers import percent, short
 from hdiv.validation import one_of
@@ -107,22 +107,21 @@ def _cv(result: Estimates, level: float) -> Plot:
 
 def _first_stage(result: Estimates, level: float) -> Plot:
     """Each regressor and the outcome against the regressor's fitted instrument, with least-squares lines."""
-    require_instruments(result, "plot('first_stage')")
-    bins = live(result, "plot('first_stage')").bins()
-    names = sorted(bins.tables, key=lambda name: name not in result.params)[:_MOST_REGRESSORS_PLOTTED]
+    bins, is_left_out = binned(result)
+    names = sorted(bins, key=lambda name: name not in result.targets)[:_MOST_REGRESSORS_PLOTTED]
     figure, axes = panels(2 * len(names), 2, (3.6, 3.0))
     for name, pair in zip(names, zip(axes[::2], axes[1::2], strict=True), strict=True):
-        table = bins.tables[name]
+        table = bins[name].table
         ends = np.array([table.instrument.min(), table.instrument.max()])
         sides = [("regressor", name, "First stage"), ("outcome", result.outcome, "Reduced form")]
         for ax, (column, label, title) in zip(pair, sides, strict=True):
-            slope = bins.slopes.loc[name, column]
-            ax.plot(ends, bins.means.loc[name, column] + slope * ends, color=ACCENT, linewidth=1.2)
+            slope = bins[name].slopes[column]
+            ax.plot(ends, bins[name].means[column] + slope * ends, color=ACCENT, linewidth=1.2)
             ax.plot(table.instrument, table[column], "o", color=DARK, markersize=4)
             ax.set(xlabel=f"Fitted instrument for {tick_label(name)}", ylabel=tick_label(label))
             ax.set_title(f"{title}: slope {short(slope)}", fontsize=10)
             ax.locator_params(nbins=5)
-    fitted = "leave-out" if bins.is_left_out else "in-sample"
+    fitted = "leave-out" if is_left_out else "in-sample"
     figure.suptitle(f"Means in bins of the {fitted} instrument, net of the controls ({result.method})", fontsize=10)
     return figure
 

@@ -1,4 +1,4 @@
-"""The rows that a table can show under its coefficients.
+"""The rows that a table can show under its coefficients, in our own tables and in those of maketables.
 
 Each is a function of a result and the table's `Wording`, and gives cells by their labels. A row that does not
 apply to a result gives none.
@@ -7,14 +7,21 @@ apply to a result gives none.
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import pandas as pd
 
+from hdiv.checks.question import Listing
+from hdiv.checks.registry import CHECKS, QUESTIONS
+from hdiv.checks.weak_sets import notable_sets
 from hdiv.inference.estimates import Estimates
-from hdiv.report import facts, numbers, robust
-from hdiv.report.tables import other_coefficients
+from hdiv.report import facts, numbers
+from hdiv.report.tables import other_coefficients, title_of
 
 Cells = dict[str, str]
+_ROW_KEYS = {"conventional_f": "first_stage_f", "weak_iv_test": "weak_iv_set"}
+"""Where a row's key is not that of its check or question."""
 
 
 @dataclass(frozen=True)
@@ -26,8 +33,8 @@ class Wording:
     def label(self, name: str) -> str:
         return self.labels.get(name, name)
 
-    def labelled(self, names: Iterable[str], separator: str = ", ") -> str:
-        return separator.join(map(self.label, names))
+    def labelled(self, names: Iterable[str]) -> str:
+        return ", ".join(map(self.label, names))
 
     def number(self, value: float) -> str:
         """A statistic in the outcome's units."""
@@ -46,33 +53,27 @@ def _instruments(result: Estimates, wording: Wording) -> Cells:
     return {"Instruments": numbers.whole(facts.instrument_count(result))} if result.is_iv else {}
 
 
-def _first_stage_f(result: Estimates, wording: Wording) -> Cells:
-    least = facts.least(result.diagnostics.conventional_f)
-    return {} if least is None else {facts.FIRST_STAGE_F: numbers.short(least)}
-
-
-def _strength(result: Estimates, wording: Wording) -> Cells:
-    least = facts.least(result.diagnostics.first_stage_f)
-    if least is None:
+def _statistic(key: str, result: Estimates, wording: Wording) -> Cells:
+    found = result.diagnostics.statistics.get(key)
+    if found is None or not found.is_shown:
         return {}
-    strength = numbers.short(least)
-    return {result.diagnostics.strength_name: f"{strength} (weak)" if robust.has_weak_instruments(result) else strength}
+    label = found.test or found.label
+    if found.value is None or not found.has_value:
+        by_name = {} if found.by_name is None else found.by_name.dropna()
+        return {f"{label}, {wording.label(name)}": numbers.short(value) for name, value in by_name.items()}
+    cell = numbers.short(found.value)
+    cells = {label: f"{cell} (weak)" if found.weak_below and found.value < found.weak_below else cell}
+    return cells if found.p_value is None else cells | {f"{label}, p-value": numbers.p_value(found.p_value)}
 
 
-def _overidentification(result: Estimates, wording: Wording) -> Cells:
-    test = result.diagnostics.overidentification
-    if test is None:
-        return {}
-    return {test.name: numbers.short(test.statistic), f"{test.name}, p-value": numbers.p_value(test.p_value)}
-
-
-def _weak_iv_set(result: Estimates, wording: Wording) -> Cells:
-    label = f"Weak-IV {numbers.percent(wording.level)} set"
-    sets = robust.weak_sets(result, wording.level)
-    return {
-        label if len(sets) == 1 else f"{label}, {wording.label(name)}": numbers.pieces(pieces, wording.digits)
-        for name, pieces in sets.items()
-    }
+def _answer(ask: Callable[[Estimates, float], Listing], result: Estimates, wording: Wording) -> Cells:
+    found = ask(result, wording.level)
+    title = title_of(found, wording.level)
+    cells = {}
+    for name, value in found.items:
+        label = title if len(found.items) == 1 else f"{title}, {wording.label(name)}"
+        cells[label] = numbers.pieces(value, wording.digits) if isinstance(value, list) else numbers.text(value)
+    return cells
 
 
 def _balanced(result: Estimates, wording: Wording) -> Cells:
@@ -94,8 +95,7 @@ def _intervals(title: str, table: pd.DataFrame | None, wording: Wording) -> Cell
 
 
 def _errors(result: Estimates, wording: Wording) -> Cells:
-    clusters = wording.labelled(result.n_clusters, " and ")
-    return {"Standard errors": f"clustered by {clusters}" if clusters else facts.error_kind(result)}
+    return {"Standard errors": facts.errors(result.errors, wording.label)}
 
 
 def _clusters(result: Estimates, wording: Wording) -> Cells:
@@ -109,14 +109,16 @@ def _dof(result: Estimates, wording: Wording) -> Cells:
 
 
 def _findings(result: Estimates, wording: Wording) -> Cells:
-    return dict(facts.findings(result))
+    return dict(facts.statistics(result, result.diagnostics.findings))
 
 
 def _setting(result: Estimates, name: str) -> str:
     return result.settings.get(name) or ""
 
 
-ROWS: dict[str, Callable[[Estimates, Wording], Cells]] = {
+RowsByKey = dict[str, Callable[[Estimates, Wording], Cells]]
+
+_MODEL: RowsByKey = {
     "outcome": lambda result, wording: {"Outcome": wording.label(result.outcome)},
     "outcome_mean": _outcome_mean,
     "method": _method,
@@ -124,10 +126,8 @@ ROWS: dict[str, Callable[[Estimates, Wording], Cells]] = {
     "nobs": lambda result, wording: {"Observations": numbers.whole(result.nobs)},
     "controls": lambda result, wording: {"Controls": numbers.whole(len(result.controls))},
     "instruments": _instruments,
-    "first_stage_f": _first_stage_f,
-    "strength": _strength,
-    "weak_iv_set": _weak_iv_set,
-    "overidentification": _overidentification,
+}
+_DETAILS: RowsByKey = {
     "balanced": _balanced,
     "selected": _selected,
     "findings": _findings,
@@ -138,10 +138,53 @@ ROWS: dict[str, Callable[[Estimates, Wording], Cells]] = {
     "dof": _dof,
     "splits": lambda result, wording: {"Splits": numbers.whole(result.splits) if result.is_random else ""},
 }
-_ON_REQUEST = ("outcome_mean", "overidentification", "balanced", "selected", "findings", "dof")
+_ON_REQUEST = ("outcome_mean", "balanced", "selected", "findings", "dof")
+
+
+def every_row() -> RowsByKey:
+    checks = {key: partial(_statistic, key) for key in CHECKS}
+    questions = {key: partial(_answer, question.in_table) for key, question in QUESTIONS.items() if question.in_table}
+    return _MODEL | {_ROW_KEYS.get(key, key): row for key, row in (checks | questions).items()} | _DETAILS
 
 
 def default_rows(results: Iterable[Estimates], level: float) -> list[str]:
     """The rows that describe the models, with the weak-instrument set if any result's reader needs it."""
-    needs_set = any(robust.notable_sets(result, level) for result in results)
-    return [key for key in ROWS if key not in _ON_REQUEST and (needs_set or key != "weak_iv_set")]
+    checks = [_ROW_KEYS.get(key, key) for key, check in CHECKS.items() if check.is_in_every_table]
+    sets = ["weak_iv_set"] if any(notable_sets(result, level) for result in results) else []
+    return [key for key in (*_MODEL, *checks, *sets, *_DETAILS) if key not in _ON_REQUEST]
+
+
+MAKETABLES_LABELS = {
+    "method": "Method",
+    "splits": "Splits",
+    "n_controls": "Controls",
+    "n_instruments": "Instruments",
+    "outcome_mean": "Mean of the outcome",
+    "first_stage_f": "First-stage F",
+    "strength": "Strength",
+}
+
+
+def maketables_values(result: Estimates) -> dict[str, Any]:
+    """A statistic goes by its row's key, and by its label."""
+    values = {
+        "N": result.nobs,
+        "method": result.label,
+        "splits": result.splits,
+        "outcome_mean": result.outcome_mean,
+        "n_controls": len(result.controls),
+        "n_instruments": facts.instrument_count(result) if result.is_iv else None,
+        "n_clusters": min(result.n_clusters.values(), default=None),
+    }
+    for key, found in result.diagnostics.statistics.items():
+        if found.has_value:
+            values[_ROW_KEYS.get(key, key)] = values[found.label] = found.value
+    return values
+
+
+def maketables_keys(result: Estimates) -> list[str]:
+    """maketables has one label for a key, so a statistic whose label can vary, as the strength's does, goes by it."""
+    keys = {label: key for key, label in MAKETABLES_LABELS.items()}
+    found = result.diagnostics.statistics
+    usual = [found[key] for key, check in CHECKS.items() if check.is_in_every_table and key in found]
+    return ["method", "N", "se_type", *(keys.get(each.label, each.label) for each in usual if each.has_value)]

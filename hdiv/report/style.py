@@ -44,11 +44,11 @@ class TableStyle(Declared):
     intervals: bool = setting(True, "Show each interval under its standard error.")
 
     def __post_init__(self) -> None:
-        from hdiv.report.rows import ROWS  # too heavy for `hdiv --help`
+        from hdiv.report.rows import every_row  # too heavy for `hdiv --help`
 
         super().__post_init__()
         self._set("stars", tuple(sorted(set(self.stars), reverse=True)))
         try:
-            check_keys("row", self.rows or (), ROWS)
+            check_keys("row", self.rows or (), every_row())
         except InputError as error:
-            raise InputError(f"{error} The rows are {', '.join(ROWS)}.") from None
+            raise InputError(f"{error} The rows are {', '.join(every_row())}.") from None

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from hdiv.checks.weak_sets import notable_sets
 from hdiv.inference.estimates import Estimates
-from hdiv.report import facts, robust
+from hdiv.report import facts
 from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_html
 from hdiv.report.numbers import percent, union
@@ -35,8 +36,8 @@ class Summary:
 
 
 def summarise(result: Estimates, level: float = 0.95) -> Summary:
-    sets = [(name, union(pieces)) for name, pieces in robust.notable_sets(result, level).items()]
-    why = "" if robust.has_weak_instruments(result) else ", which differs from the interval"
+    sets = [(name, union(pieces)) for name, pieces in notable_sets(result, level).items()]
+    why = "" if result.has_warning("weak_instruments") else ", which differs from the interval"
     blocks: list[Table | Facts] = [
         Facts("", facts.model(result)),
         coefficient_table(result, level),
@@ -45,7 +46,7 @@ def summarise(result: Estimates, level: float = 0.95) -> Summary:
         Facts("What was done", list(result.diagnostics.notes.items())),
         Facts("Diagnostics", facts.diagnostics(result)),
         Facts("Dropped columns", list(result.dropped.items())),
-        Facts("Warnings", robust.warning_items(result, level, shows_sets=True), alert=True),
+        Facts("Warnings", facts.warning_items(result, level, shows_sets=True), alert=True),
     ]
     filled = [block for block in blocks if (block.rows if isinstance(block, Table) else block.items)]
     return Summary(facts.title(result), filled)

@@ -1,16 +1,30 @@
-"""One result's coefficients as a table."""
+"""Tables of estimates with their tests and intervals, and the blocks that show a question's answer."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import pandas as pd
 
+from hdiv.checks.question import LEVEL, Grid, Listing
 from hdiv.inference import student
 from hdiv.inference.estimates import Estimates
 from hdiv.report import numbers
-from hdiv.report.blocks import Table
+from hdiv.report.blocks import Facts, Table
 
 NOT_IDENTIFIED = "not identified"
+_HEADINGS = {
+    "estimate": "Estimate",
+    "std_error": "Std. error",
+    "tstat": "t",
+    "dof": "df",
+    "p_value": "p-value",
+    "mean": "Mean",
+    "nobs": "Observations",
+}
+_LIKE_THE_ESTIMATE = ("estimate", "std_error", "lower", "upper")
+_JOINT_LENGTH = 6
+"""About how many standard errors long an interval is that comes without one, such as a simultaneous one."""
 
 
 def other_coefficients(table: pd.DataFrame | None, level: float = 0.95) -> pd.DataFrame:
@@ -28,7 +42,7 @@ def tidy(result: Estimates, level: float = 0.95) -> pd.DataFrame:
 
 
 def coefficient_table(result: Estimates, level: float = 0.95) -> Table:
-    return _table("", result.coefficients(level).assign(dof=result.dof), level)
+    return _coefficients("", result.coefficients(level).assign(dof=result.dof), level)
 
 
 def other_table(result: Estimates, level: float = 0.95) -> Table:
@@ -45,21 +59,58 @@ def other_table(result: Estimates, level: float = 0.95) -> Table:
             "Balanced estimates also offset the controls that were not selected. Where they differ from those above, "
             "many controls may each matter a little, and the balanced interval is the safer one."
         )
-    return replace(_table(title, other_coefficients(table, level), level), note=note)
+    return replace(_coefficients(title, other_coefficients(table, level), level), note=note)
 
 
-def _table(title: str, statistics: pd.DataFrame, level: float) -> Table:
+def _coefficients(title: str, table: pd.DataFrame, level: float) -> Table:
     """It has a column of degrees of freedom unless every row uses the normal."""
-    uses_t = bool((statistics.dof < math.inf).any())
-    bounds = [f"{side} {numbers.percent(level)}" for side in ("Lower", "Upper")]
-    header = [title, "Estimate", "Std. error", *(["t", "df"] if uses_t else ["z"]), "p-value", *bounds]
+    uses_t = bool((table.dof < math.inf).any())
+    columns = ["estimate", "std_error", "tstat", *(["dof"] if uses_t else []), "p_value", "lower", "upper"]
+    shown = table[columns].where(table.estimate.notna(), axis=0)
+    return printed(Grid(title, shown, headings={} if uses_t else {"tstat": "z"}), level, NOT_IDENTIFIED)
+
+
+def title_of(part: Listing | Grid, level: float) -> str:
+    return part.title.replace(LEVEL, numbers.percent(level))
+
+
+def printed(grid: Grid, level: float, no_estimate: str = "") -> Table:
+    """Each row has the digits that its standard error supports. A NaN is blank, and as an estimate `no_estimate`."""
+    bounds = {side: f"{side.title()} {numbers.percent(level)}" for side in ("lower", "upper")}
+    headings = _HEADINGS | bounds | dict(grid.headings)
     rows = []
-    for row in statistics.itertuples():
-        if math.isnan(row.estimate):
-            rows.append([row.Index, NOT_IDENTIFIED, *[""] * (len(header) - 2)])
+    for name, row in zip(grid.table.index, grid.table.to_dict("records"), strict=True):
+        length = row.get("upper", math.nan) - row.get("lower", math.nan)
+        std_error = row.get("std_error", length / _JOINT_LENGTH)
+        rows.append([str(name), *(_cell(column, value, std_error, no_estimate) for column, value in row.items())])
+    return Table(
+        [title_of(grid, level), *(headings.get(column, column) for column in grid.table)], rows, note=grid.note
+    )
+
+
+def _cell(column: str, value: float, std_error: float, no_estimate: str) -> str:
+    if math.isnan(value):
+        return no_estimate if column == "estimate" else ""
+    if column in _LIKE_THE_ESTIMATE:
+        return numbers.formatter(std_error)(value)
+    if column == "tstat":
+        return f"{value:.2f}" if abs(value) < 1e6 else f"{value:.2e}"
+    if column == "p_value":
+        return numbers.p_value(value)
+    return numbers.whole(value) if isinstance(value, int) else numbers.short(value)
+
+
+def answer_blocks(shown: Iterable[Listing | Grid], level: float) -> list[Table | Facts]:
+    blocks: dict[str, Table | Facts] = {}
+    for part in shown:
+        title = title_of(part, level)
+        if isinstance(part, Grid):
+            blocks[title] = printed(part, level)
             continue
-        write = numbers.formatter(row.std_error)
-        tstat = f"{row.tstat:.2f}" if abs(row.tstat) < 1e6 else f"{row.tstat:.2e}"
-        test = [tstat, *([numbers.short(row.dof)] if uses_t else []), numbers.p_value(row.p_value)]
-        rows.append([row.Index, write(row.estimate), write(row.std_error), *test, write(row.lower), write(row.upper)])
-    return Table(header, rows)
+        earlier = blocks.get(title)
+        items = list(earlier.items) if isinstance(earlier, Facts) else []
+        for label, value in part.items:
+            text = numbers.union(value) if isinstance(value, list) else numbers.text(value)
+            items.append((label, f"{text}. {part.remarks[label]}" if label in part.remarks else text))
+        blocks[title] = Facts(title, items)
+    return list(blocks.values())

@@ -7,19 +7,20 @@ from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
+from hdiv.checks.question import Answer, Question
+from hdiv.checks.registry import QUESTIONS
 from hdiv.errors import InputError
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
+from hdiv.fitting.saved import result_files
 from hdiv.fitting.spec import Tuning
 from hdiv.inference.estimates import Estimates
-from hdiv.inference.expressions import Expression, parse
 from hdiv.methods.registry import method_named
 from hdiv.pipeline.stage import digest
-from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.document import document
-from hdiv.report.instruments import InstrumentAnswers
 from hdiv.report.plain import plain
+from hdiv.report.tables import answer_blocks
 from hdiv.settings import Requests
 
 REPORT = "report.html"
@@ -33,29 +34,19 @@ class Output:
     requests: Requests
 
     @cached_property
-    def _answers(self) -> dict[str, Any]:
-        result, asked = self.result, self.requests
-        answers: dict[str, Any] = {
-            "lincom": [result.lincom(text, asked.level) for text in asked.lincom],
-            "nlcom": [result.nlcom(text, asked.level) for text in asked.nlcom],
-            "wald": [result.wald_test(text) for text in asked.wald],
-        }
-        if asked.simultaneous:
-            answers["simultaneous"] = result.conf_int(asked.level, True).assign(p_value=result.romano_wolf())
-        return answers
-
-    @cached_property
-    def _on_instruments(self) -> InstrumentAnswers:
-        return InstrumentAnswers(self.result.record, self.requests)
+    def _answers(self) -> list[Answer]:
+        return [
+            question.answer(self.result.record, asked, self.requests.level) for question, asked in _asked(self.requests)
+        ]
 
     @cached_property
     def document(self) -> dict[str, Any]:
-        extras = {
-            name: plain(found) if isinstance(found, list) else found.to_dict("index")
-            for name, found in self._answers.items()
-            if len(found)
-        }
-        return document(self.result.record, self.requests.level) | extras | self._on_instruments.document()
+        answers = {key: plain(part) for answer in self._answers for key, part in answer.document.items()}
+        return document(self.result.record, self.requests.level) | answers
+
+    def blocks(self) -> list[Table | Facts]:
+        """Those of the answers."""
+        return answer_blocks((part for answer in self._answers for part in answer.shown), self.requests.level)
 
     def text(self) -> str:
         return "\n\n".join([str(self.result.summary(self.requests.level)), *(block.text() for block in self.blocks())])
@@ -67,8 +58,6 @@ class Output:
 
         `more` gives further HTML for the report, and is called only if the report is drawn.
         """
-        from hdiv.fitting.saved import result_files
-
         files = result_files(self.result.record, self.document)
 
         @cache
@@ -89,34 +78,23 @@ class Output:
         from hdiv.report.page import image, report
         from hdiv.report.plots import plot
 
-        further = more() if more else []
-        if self._on_instruments.first_stage:
-            figure = image(plot(self.result.record, "first_stage"), "The first stage and the reduced form, in bins")
-            further = ["<h2>First stage</h2>", figure, *further]
+        further = []
+        for kind, heading, description in (figure for answer in self._answers for figure in answer.plots):
+            further += [f"<h2>{heading}</h2>", image(plot(self.result.record, kind), description)]
+        further += more() if more else []
         page = report(self.result.record, baselines(), self.requests.level, self.blocks(), further)
         return files | {REPORT: page + mark}
 
-    def blocks(self) -> list[Table | Facts]:
-        tests = [(kind, str(found)) for kind in ("lincom", "nlcom", "wald") for found in self._answers[kind]]
-        blocks: list[Table | Facts] = (
-            [Facts("Tests", [(k, " ".join(t.split("\n"))) for k, t in tests])] if tests else []
-        )
-        if (table := self._answers.get("simultaneous")) is not None:
-            rows = []
-            for name, lower, upper, p_value in table.dropna().itertuples():
-                write = numbers.formatter((upper - lower) / 6)
-                rows.append([name, write(lower), write(upper), numbers.p_value(p_value)])
-            header = [f"Simultaneous {numbers.percent(self.requests.level)}", "Lower", "Upper", "Romano-Wolf p"]
-            blocks.append(Table(header, rows))
-        return blocks + self._on_instruments.blocks()
 
-
-def check_requests(asked: Requests, names: Collection[str]) -> None:
+def check_requests(requests: Requests, names: Collection[str]) -> None:
     """Refuse, before anything is fitted, text that cannot be read or that names none of these regressors."""
-    for text in (*asked.lincom, *asked.wald):
-        parse(text, names)
-    for text in asked.nlcom:
-        Expression(text, names)
+    for question, asked in _asked(requests):
+        question.check(asked, names)
+
+
+def _asked(requests: Requests) -> list[tuple[Question, Any]]:
+    """The questions whose flags were given, each with the flag's value."""
+    return [(question, asked) for key, question in QUESTIONS.items() if (asked := getattr(requests, key))]
 
 
 def _compared_with(result: Result) -> list[str]:

@@ -97,7 +97,6 @@ def test_no_method_falls_back_on_robust_errors(neighbours, series, method, instr
     assert (ours / robust).min() > 1.3, ours / robust
 
 
-@pytest.mark.xfail(reason="Results do not yet hold the description of their errors.")
 def test_a_toy_dependence_is_named_wherever_errors_are(neighbours, series, tmp_path):
     result = neighbours(series.assign(t=series.t.mask(series.t < 10)), FORMULA)
     summary, table, document = told(result, tmp_path)

@@ -65,7 +65,7 @@ def test_two_way_tables_are_those_of_ols(frame):
 @pytest.mark.parametrize("method", ["refit", "ujive"])
 def test_judges_are_relative_to_the_last_of_their_court(cases, method):
     result = hdiv.fit(cases, "y ~ [d ~ C(judge)]", absorb="court", method=method)
-    assert result.record.live._sample.columns.sets
+    assert result.record.live.sample.columns.sets
     table, by_judge = result.first_stage().dropna(), cases.groupby("judge").d
     assert len(table) == 160 - 20
     assert table.estimate["C(judge)[T.9]"] == pytest.approx(by_judge.mean()[9] - by_judge.mean()[15])
@@ -83,7 +83,7 @@ def test_selected_controls_give_the_double_selection_regression(iv_frame):
     frame = iv_frame(150, 200, 1)
     frame["z_0"] += frame.x_1
     result = hdiv.fit(frame, **ROLES, splits=1, tuning={"controls": "select"})
-    chosen = np.array(result.controls)[result.record.live._record("held_controls").chosen].tolist()
+    chosen = np.array(result.controls)[result.record.live.record("held_controls").chosen].tolist()
     assert {"x_0", "x_1"} <= set(chosen)
     short = hdiv.fit(frame, **ROLES | {"controls": chosen})
     np.testing.assert_allclose(result.first_stage(), short.first_stage(), atol=1e-12)

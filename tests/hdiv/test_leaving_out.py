@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import hdiv
+from hdiv.checks.weak_sets import LEAVE_OUT
 from hdiv.first_stage.smoother import FoldedSmoother
 from hdiv.linalg import schur
 from hdiv.linalg.columns import Columns
@@ -100,7 +101,7 @@ def test_the_moments_on_demand_are_those_of_the_first_stage_without_each_cluster
     M, R = residual_maker(W), residual_maker(W, dummies(frame, "judge"))
     same, Y = np.equal.outer(*[frame.sitting.to_numpy()] * 2), frame[["y", "d", "other"]].to_numpy()
     instruments = M @ (M - (M * same) @ np.linalg.solve(R * same, R)) @ Y[:, 1:]
-    sums = result.record.live.leave_out.sums
+    sums = LEAVE_OUT.of(result.record).sums
     np.testing.assert_allclose(sums.T @ sums, Y.T @ (np.eye(360) - residual_maker(instruments)) @ Y)
 
 

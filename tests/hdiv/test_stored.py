@@ -11,7 +11,7 @@ import pytest
 
 import hdiv
 from hdiv.flows.cli import app
-from hdiv.inference.diagnostics import Finding
+from hdiv.inference.diagnostics import Statistic
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 V2 = STORED.with_name("v2")
@@ -120,15 +120,17 @@ def rich():
     """A result with every field that version 1 lacked."""
     old = hdiv.load(STORED / "result")
     targets = old.params.index
+    statistics = {
+        "conventional_f": Statistic.least("First-stage F", pd.Series({"price": 4.9})),
+        "faint": Statistic("Faint effects", 3.5, test="Wald", df=(2, 30.5), p_value=0.01),
+    }
     diagnostics = replace(
         old.diagnostics,
-        strength_name="Leave-out strength",
-        conventional_f=pd.Series({"price": 4.9}),
         instrument_rank=7,
         balanced=pd.DataFrame({"estimate": -0.2, "std_error": 0.05, "dof": np.inf}, targets),
         selected=pd.DataFrame({"estimate": -0.3, "std_error": 0.04, "dof": 20.0}, targets),
         notes={"Controls": "Selected."},
-        findings={"faint": Finding("Faint effects", 3.5, 0.01)},
+        statistics=old.diagnostics.statistics | statistics,
     )
     return hdiv.Result(
         replace(old.record, diagnostics=diagnostics, split_dofs=np.full(old.split_estimates.shape, 12.5))

@@ -12,12 +12,12 @@ import pytest
 from scipy.stats import t
 
 import hdiv
-from hdiv.inference.diagnostics import Finding
+from hdiv.checks.weak_sets import disagree
+from hdiv.inference.diagnostics import Statistic
 from hdiv.report.document import document
 from hdiv.report.numbers import pieces
 from hdiv.report.page import comparison_page
-from hdiv.report.robust import disagree
-from hdiv.report.rows import ROWS
+from hdiv.report.rows import every_row
 
 FORMULA = "y ~ x_0 + x_1 + x_2 + [d ~ z_0 + z_1]"
 
@@ -39,15 +39,17 @@ def fits(frame):
 @pytest.fixture(scope="module")
 def described(fits):
     """A result with known values in every diagnostic."""
+    statistics = {
+        "strength": Statistic.least("Leave-out strength", pd.Series({"d": 87.0})),
+        "conventional_f": Statistic.least("First-stage F", pd.Series({"d": 4.9})),
+        "faint": Statistic("Faint effects", 3.5, p_value=0.0123),
+    }
     found = replace(
         fits["iv"].diagnostics,
-        first_stage_f=pd.Series({"d": 87.0}),
-        strength_name="Leave-out strength",
-        conventional_f=pd.Series({"d": 4.9}),
+        statistics=fits["iv"].diagnostics.statistics | statistics,
         instrument_rank=1,
         balanced=pd.DataFrame({"estimate": 2.0, "std_error": 0.5, "dof": 9.0}, ["d"]),
         notes={"Controls": "Selected by the Lasso."},
-        findings={"faint": Finding("Faint effects", 3.5, 0.0123)},
     )
     return hdiv.Result(replace(fits["iv"].record, diagnostics=found))
 
@@ -162,7 +164,7 @@ def test_the_plot_puts_each_estimate_on_its_line(fits):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles(fits, described, tmp_path):
     labels = {"d": r"[*] 50% $a_b$ & #{c}|~^\ <é> `x`", "x_2": "*--"}
-    tabular = hdiv.compare(fits | {"a_b": described}, labels=labels, stars=True, rows=list(ROWS)).to_latex()
+    tabular = hdiv.compare(fits | {"a_b": described}, labels=labels, stars=True, rows=list(every_row())).to_latex()
     assert r"\infty" in tabular
     letters_and_symbols = "".join(map(chr, [*range(0xA0, 0x500), *range(0x1E00, 0x2400)])) + "中😀"
     for start in range(0, len(letters_and_symbols), 200):

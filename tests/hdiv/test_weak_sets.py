@@ -14,6 +14,7 @@ from ivmodels.tests import (
 from scipy import optimize, stats
 
 import hdiv
+from hdiv.checks.weak_sets import JOINT
 from hdiv.dependence.clusters import two_ways
 from hdiv.inference.cue import robust_set
 from hdiv.inference.evidence import RobustMoments
@@ -102,7 +103,7 @@ def test_classical_sets_equal_those_of_ivmodels(target):
 @pytest.mark.parametrize(("endogenous", "test"), [(1, "ar"), (1, "clr"), (2, "ar"), (3, "ar")])
 def test_the_robust_search_gives_the_closed_form_for_a_classical_covariance(strength, endogenous, test):
     result = fit(draw(endogenous=endogenous, strengths=(strength, 1, 1)), cov="classical")
-    classical = result.record.live.joint
+    classical = JOINT.of(result.record)
     values, vectors = np.linalg.eigh(classical.explained)
     sums = np.vstack([(vectors * np.sqrt(values)).T, np.zeros((4 - endogenous, endogenous + 1))])
     moments = RobustMoments(sums, np.kron(classical.errors, np.eye(5)), 10**9)
@@ -182,7 +183,7 @@ def test_the_small_sample_likelihood_ratio_has_its_simulated_distribution(spare,
 @pytest.mark.parametrize("cluster", [None, "g", ["g", "h"]])
 def test_the_search_agrees_with_the_set_that_a_fit_prepares(cluster):
     result = fit(draw(endogenous=1).assign(w=lambda f: 1 + f.x**2), cluster=cluster, weights="w", absorb="h")
-    np.testing.assert_allclose(robust_set(result.record.live.joint, 0, 0.95, False), result.weak_iv_set(), 1e-6)
+    np.testing.assert_allclose(robust_set(JOINT.of(result.record), 0, 0.95, False), result.weak_iv_set(), 1e-6)
     assert result.weak_iv_set(test="ar") == result.weak_iv_set(target="d_0") == result.weak_iv_set()
 
 

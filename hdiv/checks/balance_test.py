@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdiv import validation
 from hdiv.arrays import Floats
+from hdiv.checks.question import Answer, Question, regression, require_data, require_instruments
 from hdiv.errors import InputError, listing
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.result import Result
-from hdiv.fitting.spec import Spec
 from hdiv.formula.terms import Term
 from hdiv.inference import student
+from hdiv.inference.estimates import Estimates
+from hdiv.inference.live import Live
 from hdiv.read.names import Names
 from hdiv.read.source import open_source, open_table
 from hdiv.sample.build import build_sample, sample_from_terms
 from hdiv.sample.model import check_columns, read_model
+from hdiv.sample.needs import Request
 from hdiv.sample.redundancy import first_spanned
 from hdiv.sample.rows import UsedRows
 from hdiv.sample.sample import Sample
@@ -31,9 +33,12 @@ MOST_UNNAMED = 100
 Terms = Mapping[str, Sequence[Term]]
 
 
-def balance_table(analysis: Analysis, patterns: Sequence[str] | None, level: float, n_jobs: int | None) -> pd.DataFrame:
-    sample = analysis.sample
-    if analysis.data is None or (isinstance(analysis.data, pd.DataFrame) and analysis.data.columns.empty):
+def balance_test(result: Estimates, covariates: str | Sequence[str] | None, level: float) -> pd.DataFrame:
+    require_instruments(result, "balance_test")
+    patterns = None if covariates is None else validation.checked("covariates", validation.Names, covariates)
+    live = require_data(result, "balance_test")
+    sample = live.sample
+    if live.data is None or (isinstance(live.data, pd.DataFrame) and live.data.columns.empty):
         raise InputError("balance_test needs a result of hdiv.fit, whose data it reads again.")
     if patterns is None and len(sample.controls) > MOST_UNNAMED:
         raise InputError(
@@ -42,18 +47,18 @@ def balance_table(analysis: Analysis, patterns: Sequence[str] | None, level: flo
         )
     if not (sample.controls if patterns is None else patterns):
         raise InputError("There is no control to test. Name the covariates, as in balance_test(['age', 'female']).")
-    data = open_source(analysis.data)
-    if not _is_same(build_sample(data, analysis.spec), sample):
+    data = open_source(live.data)
+    if not _is_same(build_sample(data, live.spec), sample):
         raise InputError("The data have changed since this fit. Fit the model again, and then test its balance.")
 
     tables, untested = {}, {}
-    for outcome, terms, rows in _covariates(data, analysis, sample.controls if patterns is None else patterns):
+    for outcome, terms, rows in _covariates(data, live, sample.controls if patterns is None else patterns):
         if outcome.name in tables:
             continue
         values = outcome.values()
         try:
-            result = _fitted(analysis, {**terms, "outcome": [outcome._replace(values=values.view)]}, rows, n_jobs)
-            table = result.record.coefficients(level).assign(mean=result.outcome_mean, nobs=result.nobs)
+            found = _fitted(result, {**terms, "outcome": [outcome._replace(values=values.view)]}, rows)
+            table = found.coefficients(level).assign(mean=found.outcome_mean, nobs=found.nobs)
         except InputError as error:
             untested[outcome.name] = f"In the balance test of {outcome.name!r}: {error}"
             blank = pd.DataFrame(np.nan, list(sample.endogenous), student.COLUMNS)
@@ -62,7 +67,7 @@ def balance_table(analysis: Analysis, patterns: Sequence[str] | None, level: flo
     if len(untested) == len(tables):
         raise InputError(" ".join(list(untested.values())[:5]) or "No covariate varies in these rows. Name others.")
     for reason in untested.values():
-        warnings.warn(f"{reason} Its row is NaN.", stacklevel=5)
+        warnings.warn(f"{reason} Its row is NaN.", stacklevel=3)
     whole = pd.concat(tables, names=["covariate", "regressor"])
     by_regressor = {name: whole.xs(name, level="regressor") for name in sample.endogenous}
     return (
@@ -80,10 +85,10 @@ def _is_same(sample: Sample, fitted: Sample) -> bool:
     return is_alike and np.allclose(sample.columns.cross(sample.y), fitted.columns.cross(fitted.y), atol=1e-6)
 
 
-def _covariates(data: Any, analysis: Analysis, patterns: Sequence[str]) -> Iterator[tuple[Term, Terms, UsedRows]]:
+def _covariates(data: Any, live: Live, patterns: Sequence[str]) -> Iterator[tuple[Term, Terms, UsedRows]]:
     """Each covariate's term, with the model that is left without it and the rows that have both."""
-    spec = analysis.spec
-    columns = open_table(data, analysis.spec.read).names
+    spec = live.spec
+    columns = open_table(data, live.spec.read).names
     model = read_model(data, spec)
     controls = _by_name(model[0]["controls"])
     known = Names(list(dict.fromkeys([*controls, *columns])), "covariate")
@@ -120,7 +125,7 @@ def _is_built_from(control: Term, source: str, columns: Sequence[str]) -> bool:
     return re.search(rf"(?<![\w.]){re.escape(_column_of(source))}(?![\w.(])", control.source) is not None
 
 
-def _with_control(spec: Spec, column: str) -> Spec:
+def _with_control(spec: Request, column: str) -> Request:
     if spec.formula is None:
         return replace(spec, controls=(*spec.controls, column))
     return replace(spec, formula=f"{spec.formula} + `{column}`")
@@ -142,12 +147,14 @@ def _is_dummy(values: Floats) -> bool:
     return bool(((values == 0) | (values == 1)).all())
 
 
-def _fitted(analysis: Analysis, terms: Terms, rows: UsedRows, n_jobs: int | None) -> Result:
-    kept = {name for name, keep in zip(analysis.sample.controls, analysis.sample.keep, strict=True) if keep}
-    spec = replace(analysis.spec, targets=None, keep=tuple(t.name for t in terms["controls"] if t.name in kept))
+def _fitted(result: Estimates, terms: Terms, rows: UsedRows) -> Estimates:
+    live = require_data(result, "balance_test")
+    assert result.refit is not None
+    kept = {name for name, keep in zip(live.sample.controls, live.sample.keep, strict=True) if keep}
+    spec = replace(live.spec, targets=None, keep=tuple(t.name for t in terms["controls"] if t.name in kept))
     sample = sample_from_terms(terms, rows, spec)
     _check_not_spanned(sample if spec.standardize else sample_from_terms(terms, rows, replace(spec, standardize=True)))
-    return Analysis(sample, spec, analysis.store, diagnostics=False).run(n_jobs)
+    return result.refit(sample, spec, False)
 
 
 def _check_not_spanned(sample: Sample) -> None:
@@ -156,3 +163,16 @@ def _check_not_spanned(sample: Sample) -> None:
     if found := first_spanned(sample.y[:, None], controls, are_few=len(sample.controls) < sample.rows_left):
         among = f", among them {listing(sample.controls[j] for j in found.columns)}" if len(found.columns) else ""
         raise InputError(f"The other controls span it{among}. To test it, fit the model without one of them.")
+
+
+def _answer(result: Estimates, covariates: Sequence[str], level: float) -> Answer:
+    if not result.is_iv:
+        return Answer()
+    table = balance_test(result, covariates, level)
+    tables = {name: table.loc[name] if len(result.endogenous) > 1 else table for name in result.endogenous}
+    why_blank = "A blank covariate could not be tested, as when it is constant or the controls span it."
+    shown = [regression(f"Balance: effect of {name} on", own, why_blank) for name, own in tables.items()]
+    return Answer({"balance": tables}, shown)
+
+
+QUESTION = Question(answer=_answer)

@@ -1,0 +1,106 @@
+"""The first stage and the reduced form: least squares on all the instruments and the controls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hdiv.arrays import Floats
+from hdiv.checks.moments import InstrumentCoefficients, NetMoments
+from hdiv.checks.question import (
+    Answer,
+    Evidence,
+    Question,
+    is_small,
+    not_saved,
+    regression,
+    require_instruments,
+)
+from hdiv.errors import InputError
+from hdiv.inference import student
+from hdiv.inference.estimates import Estimates
+from hdiv.inference.live import Live
+from hdiv.memory import available_bytes
+from hdiv.pipeline.stage import Stage
+
+MOST_IN_A_TABLE = 6000
+"""Instruments. A table's time grows as their cube, and it holds `_SQUARE_MATRICES` matrices of that size."""
+_SQUARE_MATRICES = 9
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Of the instruments, which are the rows. Column 0 is the reduced form, and the others are the first stages."""
+
+    estimates: Floats
+    std_errors: Floats
+    dof: float
+
+
+def instrument_coefficients(moments: NetMoments) -> InstrumentCoefficients:
+    """The reduced form and the first stages."""
+    return moments.coefficients()
+
+
+def _coefficients(live: Live) -> Coefficients:
+    sample = live.sample
+    count = len(sample.instruments)
+    most = int(min(MOST_IN_A_TABLE, np.sqrt(available_bytes() / 8 / _SQUARE_MATRICES)))
+    if count > most:
+        raise InputError(
+            f"With this memory a table takes at most {most:,} instruments, and this fit has {count:,}. "
+            "Use plot('first_stage') or fitted_instrument()."
+        )
+    live.check_rows_are_left("the instruments have no coefficients", "plot('first_stage') or fitted_instrument()")
+    found = live.record("instrument_coefficients")
+    if found.rank >= sample.nobs:
+        raise InputError(
+            f"Balancing the controls for each of {count:,} instruments leaves none of the rows, so the "
+            "instruments have no coefficients. Use plot('first_stage') or fitted_instrument(), or refit with "
+            "tuning={'controls': 'select'} if only a few controls matter."
+        )
+    units = live.scales / sample.z_scale[:, None]
+    dof = sample.dependence.usual_dof(sample.nobs - found.rank)
+    return Coefficients(found.estimates * units, np.sqrt(found.variances) * units, dof)
+
+
+COEFFICIENTS = Evidence("coefficients", _coefficients, lambda result: is_small(result, len(result.instruments)))
+
+
+def first_stage(result: Estimates, target: str | None, level: float) -> pd.DataFrame:
+    require_instruments(result, "first_stage")
+    places = range(len(result.endogenous)) if target is None else [result.place_of(target)]
+    tables = {result.endogenous[j]: _table(result, "first_stage", 1 + j, level) for j in places}
+    return tables.popitem()[1] if len(tables) == 1 else pd.concat(tables, names=["regressor"])
+
+
+def reduced_form(result: Estimates, level: float) -> pd.DataFrame:
+    require_instruments(result, "reduced_form")
+    return _table(result, "reduced_form", 0, level)
+
+
+def _table(result: Estimates, what: str, column: int, level: float) -> pd.DataFrame:
+    found = COEFFICIENTS.of(result)
+    if found is None:
+        raise not_saved("the instruments' coefficients", f"{what}()", "--first-stage")
+    estimate = pd.Series(found.estimates[:, column], pd.Index(result.instruments, name="instrument"))
+    return student.table(estimate, found.std_errors[:, column], found.dof, level)
+
+
+def _answer(result: Estimates, asked: bool, level: float) -> Answer:
+    if not result.is_iv:
+        return Answer()
+    first = {name: first_stage(result, name, level) for name in result.endogenous}
+    reduced = reduced_form(result, level)
+    tables = {f"First stage of {name}": table for name, table in first.items()} | {"Reduced form": reduced}
+    why_blank = "An instrument that earlier columns span is blank, and the others are relative to it."
+    return Answer(
+        {"first_stage": first, "reduced_form": reduced},
+        [regression(title, table, why_blank) for title, table in tables.items()],
+        [("first_stage", "First stage", "The first stage and the reduced form, in bins")],
+    )
+
+
+QUESTION = Question(
+    answer=_answer, stages=(Stage("instrument_coefficients", instrument_coefficients, 3),), saved=(COEFFICIENTS,)
+)
