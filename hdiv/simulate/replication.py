@@ -1,46 +1,49 @@
 """One replication of a study: draw each cell's sample, fit each method, and score the intervals."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hdiv.arrays import Bools, Floats
 from hdiv.errors import ConvergenceError, InputError
-from hdiv.fitting.jobs import build_job, stage_inputs
-from hdiv.fitting.spec import Spec
+from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.assemble import _in_units, _Units
 from hdiv.inference.pooling import pool
 from hdiv.inference.student import quantile
+from hdiv.methods.solution import SplitEstimate
 from hdiv.pipeline import codec
-from hdiv.pipeline.job import Job, run_job
+from hdiv.pipeline.job import run_job
 from hdiv.pipeline.stage import digest
 from hdiv.pipeline.store import MemoryStore, Store
 from hdiv.sample.build import sample_from_arrays
-from hdiv.sample.sample import Sample
 from hdiv.simulate.cells import Cell, Plan
 from hdiv.simulate.designs import Draw, replication_rng
 
 STAGE = "replication"
 _LEVEL = 0.95
-_VERSION = 1
+_VERSION = 2
 
 Row = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit:
-    """All that is stored of one fit: pooled over splits, by target, on the sample's scaled columns."""
+class Intervals:
+    """All that is stored of one fit: for each of the design's regressors, in its units, and NaN if it has none."""
 
     estimate: Floats
     std_error: Floats
-    unchecked_estimate: Floats
-    unchecked_std_error: Floats
-    """The formula's numbers, also where they are not identified."""
+    margin: Floats
+    """Half of the interval's length."""
     lasso: Floats
-    """β̃, for every regressor."""
-    dof: Floats = field(default_factory=lambda: np.empty(0))
-    """Empty leaves the degrees of freedom to the method."""
+    identified: Bools
+
+    @classmethod
+    def none(cls, count: int) -> "Intervals":
+        gaps = np.full(count, np.nan)
+        return cls(estimate=gaps, std_error=gaps, margin=gaps, lasso=gaps, identified=np.zeros(count, bool))
 
 
 def replicate(plan: Plan, number: int, store: Store | None) -> list[Row]:
@@ -88,12 +91,6 @@ def draw_sample(cell: Cell, seed: int, number: int) -> Draw:
     return Draw(y, D, W, E, beta, *labels)
 
 
-def sample_of(draw: Draw, spec: Spec) -> Sample:
-    """The regressors are named x0, x1 and so on, and the instruments z0, z1 and so on."""
-    names = [f"x{j}" for j in range(len(draw.beta))] + [f"z{j}" for j in range(draw.instruments.shape[1])]
-    return sample_from_arrays(*draw[:4], spec, names, draw.effects, draw.clusters)
-
-
 def _averaged(cell: Cell, count: int, number: int) -> Bools:
     """The coefficients over which this replication averages coverage."""
     averaged = np.arange(count) % 5 == number % 5 if cell.targets == "fifth" else np.full(count, cell.targets == "all")
@@ -104,92 +101,84 @@ def _averaged(cell: Cell, count: int, number: int) -> Bools:
 def _fit_and_score(
     cell: Cell, draw: Draw, averaged: Bools, method: str, seed: int, store: Store | None, shared: Store | None
 ) -> Row:
-    spec = cell.spec(method, seed)
-    names = [f"x{j}" for j in range(len(draw.beta))]
+    spec, count = cell.spec(method, seed), len(draw.beta)
+    names = [f"x{j}" for j in range(count)]
+    instruments = [f"z{j}" for j in range(draw.instruments.shape[1])]
+    wanted = {names[j] for j in (cell.judged, *np.flatnonzero(averaged))}
     try:
-        sample = sample_of(draw, spec)
-        wanted = {names[j] for j in (cell.judged, *np.flatnonzero(averaged))}
+        sample = sample_from_arrays(*draw[:4], spec, names + instruments, draw.effects, draw.clusters)
         sample = replace(sample, targets=tuple(name for name in sample.targets if name in wanted))
-        job = build_job(
-            method,
-            stage_inputs(sample, spec.estimator, spec.own_tuning),
-            seed,
-            spec.splits,
-            shared,
-            diagnostics=False,
-        )
-        fit, cached = _cached_fit(job, store)
+        analysis = Analysis(sample, spec, shared, diagnostics=False)
+        found, cached = _cached_intervals(analysis, names, cell.follows_paper and cell.is_published(method), store)
     except (InputError, ConvergenceError) as error:
-        return _score(cell, averaged, draw.beta, *np.full((4, len(names)), np.nan)) | {
-            "identified": False,
-            "cached": False,
-            "error": str(error),
-        }
-    targets = [name for name in sample.targets if name not in sample.unidentified]
-    trusted = cell.follows_paper and cell.is_published(method)
-    estimate, std_error = (
-        (fit.unchecked_estimate, fit.unchecked_std_error) if trusted else (fit.estimate, fit.std_error)
-    )
-    score = _score(
-        cell,
-        averaged,
-        draw.beta,
-        _in_units(sample, names, targets, estimate),
-        _in_units(sample, names, targets, std_error),
-        _in_units(sample, names, list(sample.regressors), fit.lasso),
-        _in_units(sample, names, targets, quantile(_LEVEL, fit.dof) * std_error),
-    )
-    identified = np.isfinite(_in_units(sample, names, targets, fit.estimate)[cell.judged])
-    return score | {"identified": bool(identified), "cached": cached, "error": ""}
+        return _score(cell, averaged, draw.beta, Intervals.none(count)) | {"cached": False, "error": str(error)}
+    return _score(cell, averaged, draw.beta, found) | {"cached": cached, "error": ""}
 
 
-def _cached_fit(job: Job, store: Store | None) -> tuple[Fit, bool]:
+def _cached_intervals(
+    analysis: Analysis, names: list[str], unchecked: bool, store: Store | None
+) -> tuple[Intervals, bool]:
+    if store is None:
+        return _intervals(analysis, names, unchecked), False
+    job, sample = analysis.job, analysis.sample
     last = job.outputs[0]
-    # The last stage's keys cover the data, the settings, the seed and the version of every stage.
-    key = digest([STAGE, _VERSION, [job.key(last, split) for split in job.splits_of(last)]]) if store else ""
-    if store is not None and (arrays := store.get(STAGE, key)) is not None:
-        return codec.restore(Fit, arrays), True
-    splits = run_job(job, job.plan())[last]
-    estimates = np.array([split.estimate for split in splits])
-    variances = np.array([np.diag(split.cov) for split in splits])
-    estimate, std_error = pool(np.where([split.identified for split in splits], estimates, np.nan), variances)
-    unchecked_estimate, unchecked_std_error = pool(estimates, variances)
-    fit = Fit(
-        estimate=estimate,
-        std_error=std_error,
-        unchecked_estimate=unchecked_estimate,
-        unchecked_std_error=unchecked_std_error,
-        dof=np.median([split.dof for split in splits], axis=0),
-        lasso=np.median([split.lasso for split in splits], axis=0),
+    # The last stage's keys cover the scaled data, the settings, the seed and the version of every stage.
+    keys = [job.key(last, split) for split in job.splits_of(last)]
+    key = digest([STAGE, _VERSION, keys, sample.units, sample.regressors, len(names), unchecked])
+    if (arrays := store.get(STAGE, key)) is not None:
+        return codec.restore(Intervals, arrays), True
+    found = _intervals(analysis, names, unchecked)
+    store.put(STAGE, key, codec.flatten(found))
+    return found, False
+
+
+def _intervals(analysis: Analysis, names: list[str], unchecked: bool) -> Intervals:
+    """Those that `hdiv.fit` gives, without the rest of a result, which would add a third to the time of a small fit.
+
+    With `unchecked` the formula's numbers stand, as in the paper's tables: identified or not, and with no floor.
+    """
+    job, sample = analysis.job, analysis.sample
+    splits: list[SplitEstimate] = run_job(job, job.plan())[job.outputs[0]]
+    units = _Units(sample, job.inputs["targets"])
+
+    def placed(values: Floats, known: Sequence[str] = sample.targets) -> Floats:
+        by_name = dict(zip(known, values, strict=True))
+        return np.array([by_name.get(name, np.nan) for name in names])
+
+    estimates, covs, _ = _in_units(units, splits)
+    estimate, std_error = pool(estimates, np.einsum("sii->si", covs))
+    identified = np.isfinite(placed(estimate))
+    if unchecked:
+        variances = np.array([split.cov.diagonal() for split in splits])
+        scaled = pool(np.array([split.estimate for split in splits]), variances)
+        estimate, std_error = (units.placed(values * units.factors) for values in scaled)
+    critical = units.placed(quantile(_LEVEL, np.median([split.dof for split in splits], axis=0)))
+    # A method need not have a first estimate of every regressor.
+    lasso = np.median([split.lasso for split in splits], axis=0) if splits[0].lasso.size else np.nan
+    return Intervals(
+        estimate=placed(estimate),
+        std_error=placed(std_error),
+        margin=placed(critical * std_error),
+        lasso=placed(lasso * sample.y_scale / sample.x_scale, sample.regressors),
+        identified=identified,
     )
-    if store is not None:
-        store.put(STAGE, key, codec.flatten(fit))
-    return fit, False
 
 
-def _in_units(sample: Sample, names: list[str], known: list[str], values: Floats) -> Floats:
-    """One number for each of `names`, in the design's units, and NaN for those that are not `known`."""
-    scales = dict(zip(sample.regressors, sample.y_scale / sample.x_scale, strict=True))
-    by_name = {name: value * scales[name] for name, value in zip(known, values, strict=True)}
-    return np.array([by_name.get(name, np.nan) for name in names])
-
-
-def _score(
-    cell: Cell, averaged: Bools, beta: Floats, estimate: Floats, std_error: Floats, lasso: Floats, margin: Floats
-) -> Row:
+def _score(cell: Cell, averaged: Bools, beta: Floats, found: Intervals) -> Row:
     # No interval, or one of length 0, covers nothing.
-    covered = np.abs(estimate - beta) < margin
+    covered = np.abs(found.estimate - beta) < found.margin
 
     def share(among: Bools) -> float:
         return float(covered[among].mean()) if among.any() else np.nan
 
     return {
         "truth": float(beta[cell.judged]),
-        "estimate": float(estimate[cell.judged]),
-        "std_error": float(std_error[cell.judged]),
-        "length": float(2 * margin[cell.judged]),
-        "lasso": float(lasso[cell.judged]),
+        "estimate": float(found.estimate[cell.judged]),
+        "std_error": float(found.std_error[cell.judged]),
+        "length": float(2 * found.margin[cell.judged]),
+        "lasso": float(found.lasso[cell.judged]),
         "covered": bool(covered[cell.judged]),
         "covered_nonzero": share(averaged & (beta != 0)),
         "covered_zero": share(averaged & (beta == 0)),
+        "identified": bool(found.identified[cell.judged]),
     }

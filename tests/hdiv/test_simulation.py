@@ -70,6 +70,26 @@ def test_the_table_follows_from_fits_done_by_hand(tmp_path):
     assert extended.fits == {"computed": 5, "cached": 30}
 
 
+def test_an_exact_fit_is_scored_with_the_floor_that_users_get():
+    def design(rng):
+        W = rng.standard_normal((40, 2))
+        return W @ [2, 3], None, W, None, [2, 3]
+
+    y, _, W, *_ = design(replication_rng(3, 0))
+    result = hdiv.fit(pd.DataFrame(W, columns=["a", "b"]).assign(y=y), "y ~ a + b", method="ols")
+    row = monte_carlo(design, reps=1, methods="ols", seed=3).replications.iloc[0]
+    assert row.std_error == pytest.approx(result.std_errors["a"], rel=1e-9, abs=0)
+
+
+def test_a_design_in_other_units_is_not_read_from_the_cache(tmp_path):
+    def doubled(rng):
+        y, d, w, z, _ = own_design(rng)
+        return 2 * y, d, w, z, [4, 0]
+
+    found = monte_carlo([own_design, doubled], reps=1, methods="2sls", cache=tmp_path).replications
+    assert found.estimate[1] == pytest.approx(2 * found.estimate[0])
+
+
 def test_cells_with_the_same_z_share_theta(monkeypatch, tmp_path):
     solve, sizes = theta.Nodewise.inverse_rows, []
 
