@@ -64,7 +64,7 @@ def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows, effects: D
     for part in (slice(first, first + step) for first in range(0, width, step)):
         columns = matrix.T[part]
         largest = np.abs(columns).max(axis=1)
-        for j in np.flatnonzero(~np.isfinite(largest)):
+        for j in np.flatnonzero(~np.isfinite(largest)).tolist():
             check_finite(columns[j], names[part][j], rows.numbers)
         # A power of two, so that squares cannot overflow and no digit changes.
         units = np.ldexp(1.0, np.frexp(largest)[1] - 1)
