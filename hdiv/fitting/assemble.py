@@ -48,8 +48,8 @@ def assemble(
     method = spec.estimator
     splits: list[SplitEstimate] = records[job.outputs[0]]
     fit = Checked(sample, spec.own_tuning, job.inputs, splits, method, records)
-    scaled = _Units(sample, job.inputs["targets"])
-    estimates, covs, exact = _in_units(scaled, splits)
+    scaled = TargetUnits(sample, job.inputs["targets"])
+    estimates, covs, exact = in_units(scaled, splits)
     _, std_errors = pool(estimates, np.einsum("sii->si", covs))
     split_estimates = pd.DataFrame(estimates, pd.RangeIndex(len(splits), name="split"), list(sample.targets))
     lost = notices.unidentified(sample, method.why_unidentified, split_estimates, std_errors)
@@ -107,7 +107,7 @@ def assemble(
     return replace(result, warnings=warnings)
 
 
-class _Units:
+class TargetUnits:
     """Between the targets that the stages computed, on scaled columns, and all the targets in the user's units."""
 
     def __init__(self, sample: Sample, computed: Ints) -> None:
@@ -127,7 +127,7 @@ class _Units:
         return full
 
 
-def _in_units(units: _Units, splits: list[SplitEstimate]) -> tuple[Floats, Floats, list[str]]:
+def in_units(units: TargetUnits, splits: list[SplitEstimate]) -> tuple[Floats, Floats, list[str]]:
     """Estimates and covariances by split, with NaN where a split does not identify a target, and the exact targets."""
     count = len(units.sample.targets)
     estimates = np.full((len(splits), count), np.nan)
@@ -147,7 +147,7 @@ def _in_units(units: _Units, splits: list[SplitEstimate]) -> tuple[Floats, Float
     return estimates, covs, [name for name, exact in zip(units.names, is_exact, strict=True) if exact]
 
 
-def _two_way(units: _Units, splits: list[SplitEstimate], covs: Floats) -> Floats | None:
+def _two_way(units: TargetUnits, splits: list[SplitEstimate], covs: Floats) -> Floats | None:
     """Each split's parts of a two-way covariance, in the units of `covs`."""
     if not splits[0].two_way.size:
         return None
@@ -164,7 +164,7 @@ def _held_once(by_split: Floats) -> Floats:
     return by_split
 
 
-def _weights(units: _Units, method: Method, job: Job) -> Weights:
+def _weights(units: TargetUnits, method: Method, job: Job) -> Weights:
     """Formed only when a joint test or saving asks for them."""
     sample = units.sample
 
@@ -185,7 +185,7 @@ def _weights(units: _Units, method: Method, job: Job) -> Weights:
     return Weights(of, sample.dependence.blocks, is_quick(sample))
 
 
-def _diagnostics(fit: Checked, units: _Units, checks: Mapping[str, Check], spread: pd.Series) -> Diagnostics:
+def _diagnostics(fit: Checked, units: TargetUnits, checks: Mapping[str, Check], spread: pd.Series) -> Diagnostics:
     splits = fit.splits
 
     def shares(used: list[Any], names: Sequence[str]) -> pd.Series:
@@ -204,7 +204,9 @@ def _diagnostics(fit: Checked, units: _Units, checks: Mapping[str, Check], sprea
     )
 
 
-def _side_estimates(units: _Units, splits: list[SplitEstimate], sides: list[dict[str, Floats]]) -> pd.DataFrame | None:
+def _side_estimates(
+    units: TargetUnits, splits: list[SplitEstimate], sides: list[dict[str, Floats]]
+) -> pd.DataFrame | None:
     """Estimates under another assumption than the method's own, pooled from one of `sides` for each split."""
     if not sides[0]:
         return None

@@ -10,7 +10,7 @@ import numpy as np
 from hdiv.arrays import Bools, Floats
 from hdiv.errors import ConvergenceError, InputError
 from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.assemble import _in_units, _Units
+from hdiv.fitting.assemble import TargetUnits, in_units
 from hdiv.inference.pooling import pool
 from hdiv.inference.student import quantile
 from hdiv.methods.solution import SplitEstimate
@@ -139,13 +139,13 @@ def _intervals(analysis: Analysis, names: list[str], unchecked: bool) -> Interva
     """
     job, sample = analysis.job, analysis.sample
     splits: list[SplitEstimate] = run_job(job, job.plan())[job.outputs[0]]
-    units = _Units(sample, job.inputs["targets"])
+    units = TargetUnits(sample, job.inputs["targets"])
 
     def placed(values: Floats, known: Sequence[str] = sample.targets) -> Floats:
         by_name = dict(zip(known, values, strict=True))
         return np.array([by_name.get(name, np.nan) for name in names])
 
-    estimates, covs, _ = _in_units(units, splits)
+    estimates, covs, _ = in_units(units, splits)
     estimate, std_error = pool(estimates, np.einsum("sii->si", covs))
     identified = np.isfinite(placed(estimate))
     if unchecked:
