@@ -29,6 +29,7 @@ _FIRST_WORKER_SECONDS = 120
 _NEXT_WORKER_SECONDS = 40
 _CONNECT_SECONDS = 15
 _ANSWER_SECONDS = 30
+_CLOSE_SECONDS = 5
 _LOOK_SECONDS = 3
 _TASK_SECONDS = 4
 """A task costs Prefect about 0.25 s. Tasks this long hide that, and still queue up for an adaptive cluster to see."""
@@ -204,7 +205,7 @@ def _connect(address: str) -> PrefectDaskClient:
 def _close(client: PrefectDaskClient) -> None:
     """This also cancels our tasks."""
     with suppress(OSError):
-        client.close(timeout=5)
+        client.close(timeout=_CLOSE_SECONDS)
 
 
 def _patience(default: float) -> float:

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import certifi
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ settings.register_profile("hdiv", derandomize=True, deadline=None, database=None
 settings.load_profile("hdiv")
 
 REFERENCE_DATA = Path(os.environ.get("HDIV_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data")).absolute()
+NO_REFERENCE = "There is no reference.json in the folder of reference data. Set HDIV_REFERENCE_DATA to that folder."
 
 
 def pytest_collection(session):
@@ -26,13 +28,25 @@ def pytest_collection(session):
         del os.environ[name]
     os.environ["PREFECT_HOME"] = os.path.abspath("prefect")
     os.environ["DO_NOT_TRACK"] = "1"
+    # Every new client of Prefect loads all certificates, which is a third of a task's cost. Our servers need none.
+    first, end, _ = Path(certifi.where()).read_text(encoding="utf-8").partition("-----END CERTIFICATE-----\n")
+    Path("one.pem").write_text(first + end, encoding="utf-8")
+    os.environ["PREFECT_API_SSL_CERT_FILE"] = os.path.abspath("one.pem")
+
+
+def pytest_terminal_summary(terminalreporter):
+    """The comparisons with other programs must not go missing in silence."""
+    skipped = [report for report in terminalreporter.stats.get("skipped", []) if NO_REFERENCE in str(report.longrepr)]
+    if skipped:
+        terminalreporter.section("reference data", yellow=True)
+        terminalreporter.line(f"Tests on real data that were skipped: {len(skipped)}. {NO_REFERENCE}")
 
 
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data sets and reference values, which the project may not ship."""
     if not (REFERENCE_DATA / "reference.json").exists():
-        pytest.skip("set HDIV_REFERENCE_DATA to the folder of reference data")
+        pytest.skip(NO_REFERENCE)
     return REFERENCE_DATA
 
 

@@ -4,7 +4,12 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from contextvars import copy_context
+from select import select
 
 import httpx
 import psutil
@@ -36,11 +41,6 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
-
-
-def is_listening(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 def has_ended(process):
@@ -118,23 +118,6 @@ class User:
         found = self.ask("flow_runs", sort="START_TIME_DESC", flow_runs={"start_time": {"is_null_": False}})
         return [run for run in reversed(found) if str(self.folder) in str(run["parameters"])]
 
-    def serve(self, *arguments, port, **options):
-        """Start a server, and wait until it listens."""
-        process = self.start(*arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options)
-        self.wait_until(lambda: is_listening(port))
-        return process
-
-    def start_prefect(self):
-        """A server of the user's own, with a database of its own. A second call starts it again."""
-        url = httpx.URL(self.environment.setdefault("PREFECT_API_URL", f"http://127.0.0.1:{free_port()}/api"))
-        self.environment |= {
-            "PREFECT_HOME": str(self.folder / "prefect"),
-            "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-            "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
-        }
-        app = ["--factory", "prefect.server.api.server:create_app", "--host", "127.0.0.1", "--port", url.port]
-        return self.serve(*app, module="uvicorn", port=url.port)
-
     free_port = staticmethod(free_port)
 
     def children(self, process):
@@ -150,7 +133,7 @@ class User:
         deadline = time.monotonic() + seconds
         while not condition():
             assert time.monotonic() < deadline, "timed out"
-            time.sleep(0.2)
+            time.sleep(0.1)
 
 
 @pytest.fixture
@@ -164,10 +147,14 @@ def user(tmp_path, iv_frame):
 
 @pytest.fixture
 def served(user, prefect_url):
-    """A user with a Prefect server, which this process uses too."""
+    """A user with a Prefect server, which this process uses too.
+
+    In the environment `without_server`, hdiv starts its own, which shares a database with the one that we ask.
+    """
     from prefect.settings import temporary_settings
 
     user.environment["PREFECT_API_URL"] = prefect_url
+    user.without_server = {name: value for name, value in user.environment.items() if name != "PREFECT_API_URL"}
     with temporary_settings({"PREFECT_API_URL": prefect_url}):
         yield user
 
@@ -189,6 +176,63 @@ def failing(monkeypatch):
         return faults
 
     return arrange
+
+
+@pytest.fixture
+def relay():
+    """Puts a `Relay` in front of one of our servers."""
+    relays = []
+
+    def to(url):
+        relays.append(Relay(url))
+        return relays[-1]
+
+    yield to
+    for each in relays:
+        each.die()
+
+
+class Relay:
+    """Another address for a server on loopback. It can die, freeze and come back, while the server is shared."""
+
+    def __init__(self, url):
+        self._target = httpx.URL(url).port
+        self._port = free_port()
+        self.url = str(httpx.URL(url).copy_with(port=self._port))
+        self.start()
+
+    def start(self):
+        self._is_frozen = self._is_dead = False
+        listener = socket.create_server(("127.0.0.1", self._port))
+        self._thread = threading.Thread(target=self._pass_on, args=[listener], daemon=True)
+        self._thread.start()
+
+    def freeze(self):
+        self._is_frozen = True
+
+    def die(self):
+        self._is_dead = True
+        self._thread.join()
+
+    def _pass_on(self, listener):
+        other_end = {}
+        while not self._is_dead:
+            for ready in select([] if self._is_frozen else [listener, *other_end], [], [], 0.05)[0]:
+                if ready is listener:
+                    near, far = listener.accept()[0], socket.create_connection(("127.0.0.1", self._target))
+                    other_end |= {near: far, far: near}
+                elif ready in other_end and not self._forward(ready, other_end[ready]):
+                    other_end.pop(far := other_end.pop(ready)).close()
+                    far.close()
+        for each in (listener, *other_end):
+            each.close()
+
+    @staticmethod
+    def _forward(source, target):
+        with suppress(OSError):
+            target.sendall(received := source.recv(1 << 16))
+            return bool(received)
+        return False
 
 
 @pytest.fixture
@@ -216,7 +260,7 @@ class Stall:
         os.mkfifo(self.pipe)
         self.writer = None
 
-    def wait(self):
+    def wait(self, unless=lambda: False):
         """Returns when a task is held, with the earlier splits finished."""
 
         def is_held():
@@ -231,7 +275,20 @@ class Stall:
                 os.close(writer)  # an empty entry counts as missing
             return has_planned
 
-        self.user.wait_until(is_held)
+        self.user.wait_until(lambda: unless() or is_held())
+
+    def run(self, fault, **overrides):
+        """Run the study in this process, and call `fault` while it is held."""
+        from hdiv.flows import run_study
+
+        with ThreadPoolExecutor() as pool:
+            found = pool.submit(copy_context().run, run_study, self.study, overrides)
+            try:
+                self.wait(unless=found.done)
+                fault()
+            finally:
+                self.release()
+        return found.result()
 
     def release(self):
         if self.pipe.is_fifo():

@@ -32,7 +32,7 @@ def test_the_command_gives_the_numbers_of_python_and_resumes(served):
 def test_specifications_are_audited_on_a_cluster(served):
     study = served.study('methods = "2sls"\nreps = 5\n[specifications.all]\n[specifications.few]\ninstruments = "z_0"')
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=1, **options) as cluster:
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as cluster:
         found = run_audit(study, {"dask": cluster.scheduler_address})
     assert served.entries("inputs")
     assert found["all"].replications.equals(in_process(served, methods="2sls", reps=5).replications)

@@ -4,8 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 
 import pytest
 from distributed import Client, LocalCluster
@@ -13,8 +11,16 @@ from distributed import Client, LocalCluster
 import hdiv
 from hdiv.flows import run_simulation, run_study
 from hdiv.simulate import monte_carlo
+from hdiv.study.history import RunLog
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+THREADS = {"processes": False, "protocol": "tcp://", **LOOPBACK}
+"""Workers in this process, which need no seconds to load their libraries."""
+
+
+@pytest.fixture(autouse=True)
+def watchful(monkeypatch):
+    monkeypatch.setattr("hdiv.flows.cluster._LOOK_SECONDS", 0.3)
 
 
 @pytest.fixture(scope="module")
@@ -72,21 +78,10 @@ def test_workers_that_differ_are_refused(served, cluster):
 
 
 def test_an_open_default_client_does_not_take_the_work(served, cluster):
-    with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **LOOPBACK) as other, Client(other):
+    with LocalCluster(n_workers=1, **THREADS) as other, Client(other):
         run_study(served.study('method = "2sls"'), {"dask": cluster.scheduler.address})
         assert not other.scheduler.transition_log
     assert served.entries("least_squares")
-
-
-def test_killing_a_worker_loses_nothing(served, cluster, stalled):
-    (victim,) = cluster.run(os.getpid).values()
-    with ThreadPoolExecutor() as pool:
-        found = pool.submit(copy_context().run, run_study, stalled.study, {"dask": cluster.scheduler.address})
-        stalled.wait()
-        os.kill(victim, signal.SIGKILL)
-        stalled.release()
-    assert found.result().params["d"] == stalled.expected()
-    assert victim not in cluster.run(os.getpid).values()
 
 
 @pytest.mark.parametrize(
@@ -122,53 +117,55 @@ def test_local_workers_are_as_many_as_fit_in_memory(served, monkeypatch):
         run_study(served.study('method = "2sls"'), {"dask": "local", "n_jobs": 64})
 
 
-@pytest.mark.drill
-def test_an_adaptive_cluster_grows(served, iv_frame):
-    iv_frame(400, 120, 30).to_csv(served.folder / "data.csv", index=False)
-    with LocalCluster(n_workers=0, **LOOPBACK) as adaptive, Client(adaptive, set_as_default=False) as client:
-        adaptive.adapt(minimum=0, maximum=2)
+def test_an_adaptive_cluster_grows(served, monkeypatch):
+    monkeypatch.setattr("hdiv.flows.cluster._TASK_SECONDS", 1e-6)
+    with LocalCluster(n_workers=0, **THREADS) as adaptive, Client(adaptive, set_as_default=False) as client:
+        adaptive.adapt(minimum=0, maximum=2, interval="100ms", target_duration="10ms", wait_count=1000)
         client.get_task_stream()
-        run_study(served.study('method = "paper"\nsplits = 80'), {"dask": adaptive.scheduler_address})
+        run_simulation("small", 25, ["2sls"], cache=str(served.folder / "cache"), dask=adaptive.scheduler_address)
         tasks = client.get_task_stream()
-    assert len({task["worker"] for task in tasks}) >= 2
-    assert len(tasks) > 6 * 3, "a fixed worker gets a first split and two batches of each stage"
+    assert len({task["worker"] for task in tasks}) == 2
+    assert len(tasks) >= 25, "two fixed workers get a first replication and ten batches each"
 
 
-@pytest.mark.drill
+def test_losing_the_last_worker_ends_the_run(served, stalled, monkeypatch):
+    monkeypatch.setattr("hdiv.flows.cluster._NEXT_WORKER_SECONDS", 0.5)
+    with LocalCluster(n_workers=1, **THREADS) as small, pytest.raises(OSError, match=r"had no worker for 0\.5 s"):
+        (worker,) = small.workers.values()
+        stalled.run(lambda: small.sync(worker.close, executor_wait=False), dask=small.scheduler_address)
+
+
+def test_a_lost_scheduler_ends_the_run(served, cluster, stalled, relay):
+    scheduler = relay(cluster.scheduler.address)
+    run = served.start("run", stalled.study, "--dask", scheduler.url)
+    stalled.wait()
+    scheduler.die()
+    said = served.last_words(run, status=1)
+    assert "stopped answering" in said
+    assert "same command resumes" in said
+    assert "stopped answering" in RunLog(served.folder / "out").read()[0].error
+
+
+def test_a_frozen_scheduler_ends_the_run(served, cluster, stalled, relay, monkeypatch):
+    def freeze():
+        scheduler.freeze()
+        monkeypatch.setattr("hdiv.flows.cluster._ANSWER_SECONDS", 0.5)
+        monkeypatch.setattr("hdiv.flows.cluster._CLOSE_SECONDS", 0.5)
+
+    scheduler = relay(cluster.scheduler.address)
+    with pytest.raises(OSError, match="stopped answering"):
+        stalled.run(freeze, dask=scheduler.url)
+
+
+def test_killing_a_worker_loses_nothing(served, cluster, stalled):
+    (victim,) = cluster.run(os.getpid).values()
+    found = stalled.run(lambda: os.kill(victim, signal.SIGKILL), dask=cluster.scheduler.address)
+    assert found.params["d"] == stalled.expected()
+    assert victim not in cluster.run(os.getpid).values()
+
+
 def test_a_task_that_kills_its_workers_is_named(served, cluster, stalled, monkeypatch):
     monkeypatch.setattr(cluster.cluster.scheduler, "allowed_failures", 0)
     (victim,) = cluster.run(os.getpid).values()
-    with ThreadPoolExecutor() as pool:
-        found = pool.submit(copy_context().run, run_study, stalled.study, {"dask": cluster.scheduler.address})
-        stalled.wait()
-        os.kill(victim, signal.SIGKILL)
-        stalled.release()
     with pytest.raises(OSError, match="using up their memory"):
-        found.result()
-
-
-@pytest.mark.drill
-@pytest.mark.parametrize(
-    ("victim", "fault", "message"),
-    [
-        ("worker", signal.SIGKILL, "had no worker for 40 s"),
-        ("scheduler", signal.SIGKILL, "stopped answering"),
-        ("scheduler", signal.SIGSTOP, "stopped answering"),
-    ],
-    ids=["lost worker", "lost scheduler", "frozen scheduler"],
-)
-def test_a_lost_cluster_ends_the_run(served, stalled, victim, fault, message):
-    port = served.free_port()
-    address = f"tcp://127.0.0.1:{port}"
-    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    processes = {
-        "scheduler": served.serve("scheduler", "--port", port, *local, module="dask", port=port),
-        "worker": served.serve("worker", address, "--no-nanny", "--nthreads", 1, *local, module="dask", port=port),
-    }
-    run = served.start("run", stalled.study, "--dask", address)
-    stalled.wait()
-    processes[victim].send_signal(fault)
-    said = served.last_words(run, status=1)
-    assert message in said
-    assert "same command resumes" in said
-    assert message in served.json("history", stalled.study)["failures"][0]["error"]
+        stalled.run(lambda: os.kill(victim, signal.SIGKILL), dask=cluster.scheduler.address)

@@ -1,7 +1,6 @@
 """Schedules and work pools, against real servers."""
 
 import re
-import signal
 import subprocess
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -20,17 +19,20 @@ from hdiv.flows.schedule import serve_study, take_newest, timetable
 from hdiv.study.history import RunLog
 
 
-def schedule(user, study, *flags):
+@pytest.fixture(autouse=True)
+def watchful(monkeypatch):
+    monkeypatch.setattr("hdiv.flows.schedule._POLL_SECONDS", 0.1)
+
+
+def schedule(user, *flags, **options):
     with (user.folder / "log").open("w") as log:
-        return user.start("schedule", study, *flags, stdout=log, stderr=log)
+        return user.start(
+            "schedule", "study.toml", "--name", user.folder.name, *flags, stdout=log, stderr=log, **options
+        )
 
 
 def said(user):
     return (user.folder / "log").read_text()
-
-
-def completed(user):
-    return [run for run in RunLog(user.folder / "out").read() if run.results]
 
 
 def trigger(user, name):
@@ -66,19 +68,6 @@ def serve_briefly(user, when, meanwhile=lambda deployment: None, messages=1):
 def deployment_of(user):
     with get_client(sync_client=True) as client:
         return client.read_deployment_by_name(f"hdiv-study/{user.folder.name}")
-
-
-def test_a_stopped_schedule_fires_again_by_its_new_timetable(served, client):
-    serve_briefly(served, timetable("0 0 29 2 *", None, None))
-    assert deployment_of(served).paused
-    process = schedule(served, "study.toml", "--interval", 2, "--name", served.folder.name)
-    served.wait_until(lambda: completed(served))
-    assert [found.schedule.interval.seconds for found in deployment_of(served).schedules] == [2]
-    client.delete_deployment(deployment_of(served).id)
-    served.wait_until(lambda: served.folder.name in [found["name"] for found in served.ask("deployments")])
-    process.terminate()
-    assert process.wait(180) == 0
-    client.delete_deployment(deployment_of(served).id)
 
 
 @pytest.mark.parametrize("when", [("0 0 29 2 *", None), (None, 86_400)], ids=["cron", "interval"])
@@ -148,93 +137,74 @@ def test_a_name_that_prefect_refuses_is_explained(user):
         serve_study(user.study(), timetable(None, 60, None), "a/b", None, print)
 
 
-def test_a_schedule_fires_and_leaves_nothing_behind_when_killed(served, stalled):
-    process = schedule(served, stalled.study, "--interval", 5, "--name", "killed")
-    stalled.wait()
+def test_a_stopped_schedule_fires_again_restarts_its_server_and_reads_the_data_afresh(served, client):
+    serve_briefly(served, timetable("0 0 29 2 *", None, None))
+    assert deployment_of(served).paused
+    process = schedule(served, "--interval", 2, env=served.without_server)
+    served.wait_until(lambda: "The run finished" in said(served))
+    next(child for child in served.children(process) if "lasting" in child.cmdline()).kill()
+    assert [found.schedule.interval.seconds for found in deployment_of(served).schedules] == [2]
+    pd.read_csv(served.folder / "data.csv").head(100).to_csv(served.folder / "new.csv", index=False)
+    (served.folder / "new.csv").replace(served.folder / "data.csv")
+    served.wait_until(lambda: "rows_fell" in said(served) and "answers again" in said(served))
+    (served.folder / "study.toml").write_text("not = toml = at all")
+    served.wait_until(lambda: "not valid TOML" in said(served))
     children = served.children(process)
-    (run,) = [child for child in children if "scheduled_run" in child.cmdline()]
-    assert "PREFECT_CLIENT_MAX_RETRIES" not in run.environ(), "a run must try a busy server again"
-    process.kill()
-    served.wait_for_end(children)
-    assert "Prefect UI: http://127.0.0.1:" in said(served)
-    assert [run["state_type"] for run in served.flow_runs()] == ["CRASHED"]
-    assert "killed" in served.run("history", stalled.study)
-    with get_client(sync_client=True) as client:
-        client.delete_deployment(client.read_deployment_by_name("hdiv-study/killed").id)
-
-
-@pytest.mark.drill
-def test_a_schedule_restarts_its_server_and_reads_the_data_afresh(user):
-    process = schedule(user, user.study('method = "2sls"'), "--interval", 20)
-    user.wait_until(lambda: completed(user))
-    next(child for child in user.children(process) if "lasting" in child.cmdline()).kill()
-    pd.read_csv(user.folder / "data.csv").head(100).to_csv(user.folder / "new.csv", index=False)
-    (user.folder / "new.csv").replace(user.folder / "data.csv")
-    user.wait_until(lambda: "rows_fell" in said(user) and "answers again" in said(user))
-    (user.folder / "study.toml").write_text("not = toml = at all")
-    user.wait_until(lambda: "The run failed" in said(user))
-    children = user.children(process)
-    process.send_signal(signal.SIGINT)
-    assert process.wait(180) == 0
-    user.wait_for_end(children)
-    print(said(user))
-    assert "Traceback" not in said(user)
-    history = user.json("history", "out")
-    assert (history["runs"][0]["nobs"], history["runs"][-1]["nobs"]) == (300, 100)
-    assert any("not valid TOML" in failure["error"] for failure in history["failures"])
-
-
-@pytest.mark.drill
-@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
-def test_a_schedule_with_its_own_server_fires_after_a_restart(user, stop):
-    for runs in (1, 2):
-        process = schedule(user, user.study('method = "2sls"'), "--interval", 20)
-        user.wait_until(lambda: "The run finished" in said(user))
-        children = user.children(process)
-        process.send_signal(stop)
-        user.wait_for_end(children)
-        assert len(completed(user)) >= runs
-
-
-@pytest.mark.drill
-def test_a_schedule_waits_for_the_users_server(user):
-    server = user.start_prefect()
-    process = schedule(user, user.study('method = "2sls"'), "--interval", 20)
-    user.wait_until(lambda: completed(user))
-    server.kill()
-    user.wait_until(lambda: "Waiting for it" in said(user))
-    user.start_prefect()
-    user.wait_until(lambda: "The run finished" in said(user).partition("answers again")[2])
     process.terminate()
     assert process.wait(180) == 0
-    print(said(user))
-    assert "Traceback" not in said(user)
-    assert "RUNNING" not in [run["state_type"] for run in user.flow_runs()]
-
-
-@pytest.mark.drill
-def test_a_run_can_be_killed_or_cancelled_and_the_schedule_goes_on(served, stalled):
-    process = schedule(served, stalled.study, "--cron", "0 0 29 2 *", "--name", "by-hand")
-    trigger(served, "by-hand")
-    stalled.wait()
-    next(child for child in served.children(process) if "scheduled_run" in child.cmdline()).kill()
-    served.wait_until(lambda: "killed by SIGKILL" in said(served))
-    second = trigger(served, "by-hand")
-    served.wait_until(lambda: [run["state_type"] for run in served.flow_runs()] == ["CRASHED", "RUNNING"])
-    with get_client(sync_client=True) as client:
-        client.set_flow_run_state(second.id, Cancelling())
-    served.wait_until(lambda: "cancelled in Prefect" in said(served))
-    stalled.release()
-    trigger(served, "by-hand")
-    served.wait_until(lambda: "The run finished" in said(served))
-    print(said(served))
+    served.wait_for_end(children)
+    client.delete_deployment(deployment_of(served).id)
     assert "Traceback" not in said(served)
-    assert [run["state_type"] for run in served.flow_runs()] == ["CRASHED", "CANCELLED", "COMPLETED"]
+    runs = RunLog(served.folder / "out").read()
+    rows = [run.results[""]["nobs"] for run in runs if run.results]
+    assert (rows[0], rows[-1]) == (300, 100)
+    assert any("not valid TOML" in run.error for run in runs)
+
+
+def test_a_schedule_outlives_its_runs_and_the_users_server_and_leaves_nothing_when_killed(
+    served, client, stalled, relay
+):
+    def states():
+        return [run["state_type"] for run in served.flow_runs()]
+
+    def its_run():
+        return next(child for child in served.children(process) if "scheduled_run" in child.cmdline())
+
+    server = relay(served.environment["PREFECT_API_URL"])
+    process = schedule(served, "--cron", "0 0 29 2 *", env=served.environment | {"PREFECT_API_URL": server.url})
+    served.wait_until(lambda: "Serving" in said(served))
+    client.delete_deployment(deployment_of(served).id)  # it is registered again
+    trigger(served, served.folder.name)
+    stalled.wait()
+    assert "PREFECT_CLIENT_MAX_RETRIES" not in its_run().environ(), "a run must try a busy server again"
+    its_run().kill()
+    server.die()
+    served.wait_until(lambda: "killed by SIGKILL" in said(served) and "Waiting for it" in said(served))
+    server.start()
+
+    second = trigger(served, served.folder.name)
+    served.wait_until(lambda: states() == ["CRASHED", "RUNNING"])
+    client.set_flow_run_state(second.id, Cancelling())
+    served.wait_until(lambda: "cancelled in Prefect" in said(served))
+
+    RunLog(served.folder / "out").catch_up()
+    trigger(served, served.folder.name)
+    served.wait_until(lambda: states() == ["CRASHED", "CANCELLED", "RUNNING"])
+    served.wait_until(lambda: any(served.folder.glob("out/history/running/*.json")))
+    children = served.children(process)
+    process.kill()
+    served.wait_for_end(children)
+    client.delete_deployment(deployment_of(served).id)
+    assert states() == ["CRASHED", "CANCELLED", "CRASHED"]
+    assert "killed" in RunLog(served.folder / "out").read()[-1].error
+    assert "Prefect UI: http://127.0.0.1:" in said(served)
+    assert "answers again" in said(served)
+    assert "Traceback" not in said(served)
 
 
 def test_the_work_pool_recipe_runs(served, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "pipelines.md").read_text(encoding="utf-8")
-    (recipe,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    pages = "".join(page.read_text(encoding="utf-8") for page in Path(__file__).parents[2].glob("docs/*.md"))
+    (recipe,) = [code for code in re.findall(r"```python\n(.*?)```", pages, re.DOTALL) if "work_pool_name" in code]
     monkeypatch.chdir(served.folder)
     with get_client(sync_client=True) as client:
         from prefect.workers.process import ProcessWorker

@@ -2,7 +2,6 @@
 
 import inspect
 import shutil
-import signal
 import sqlite3
 import subprocess
 import sys
@@ -99,7 +98,6 @@ def test_a_child_watches_its_parent_without_reading_stdin(last_word, was_killed)
     assert child.stdout == f"{was_killed} True\n"
 
 
-@pytest.mark.drill
 def test_our_own_server_takes_the_settings_in_force_over_the_variables(tmp_path, monkeypatch):
     monkeypatch.setenv("PREFECT_SERVER_DATABASE_CONNECTION_URL", f"sqlite+aiosqlite:///{tmp_path}/unused.db")
     unusable = {"PREFECT_SERVER_DATABASE_CONNECTION_URL": "mysql:///db"}
@@ -107,12 +105,21 @@ def test_our_own_server_takes_the_settings_in_force_over_the_variables(tmp_path,
         pass
 
 
-def test_our_own_server_is_reached_past_a_proxy_and_its_death_loses_nothing(served, stalled):
+def test_our_own_server_wants_its_password_is_reached_past_a_proxy_and_may_die(served, stalled):
     nowhere = f"http://127.0.0.1:{served.free_port()}"
-    environment = {k: v for k, v in served.environment.items() if "proxy" not in k.lower() and k != "PREFECT_API_URL"}
-    process = served.start("run", stalled.study, env=environment | {"HTTP_PROXY": nowhere, "ALL_PROXY": nowhere})
+    environment = {name: value for name, value in served.without_server.items() if "proxy" not in name.lower()}
+    environment |= {"HTTP_PROXY": nowhere, "ALL_PROXY": nowhere, "PREFECT_SERVER_API_AUTH_STRING": "admin:letmein"}
+    process = served.start("run", stalled.study, env=environment)
     stalled.wait()
     (server,) = served.children(process)
+    url = server.environ()["PREFECT_API_URL"]
+    with temporary_settings({"PREFECT_API_URL": url}):
+        with pytest.raises(hdiv.InputError, match="Set PREFECT_API_AUTH_STRING"):
+            run_study(stalled.study)
+        with temporary_settings({"PREFECT_API_AUTH_STRING": "admin:letmein"}), connected() as connection:
+            connection.check()
+    with temporary_settings({"PREFECT_API_URL": url.replace("://", "://admin:letmein@")}), connected() as connection:
+        connection.check()
     server.kill()
     stalled.release()
     said = served.last_words(process, status=0)
@@ -124,32 +131,28 @@ def test_our_own_server_is_reached_past_a_proxy_and_its_death_loses_nothing(serv
     assert [run["state_type"] for run in served.flow_runs()] == ["COMPLETED", "COMPLETED"]
 
 
-@pytest.mark.drill
-@pytest.mark.parametrize(("fault", "flags"), [(signal.SIGKILL, ["--dask", "local"]), (signal.SIGSTOP, [])])
-def test_the_users_server_dies_or_freezes(user, stalled, fault, flags):
-    server = user.start_prefect()
-    process = user.start("run", stalled.study, *flags)
+def test_the_users_server_dies_under_a_cluster(served, prefect_url, stalled, relay):
+    server = relay(prefect_url)
+    environment = served.environment | {"PREFECT_API_URL": server.url}
+    process = served.start("run", stalled.study, "--dask", "local", env=environment)
     stalled.wait()
-    server.send_signal(fault)
+    server.die()
     stalled.release()
-    assert "stopped answering. The run finished all the same" in user.last_words(process, status=0)
-    assert hdiv.load(user.folder / "out").params["d"] == stalled.expected()
+    assert "stopped answering. The run finished all the same" in served.last_words(process, status=0)
+    assert hdiv.load(served.folder / "out").params["d"] == stalled.expected()
 
 
-@pytest.mark.drill
-def test_a_missing_password_is_named(user):
-    study = user.study('method = "2sls"')
-    guarded = {"PREFECT_SERVER_API_AUTH_STRING": "admin:hunter2"}
-    with temporary_settings(guarded), own_server() as url, temporary_settings({"PREFECT_API_URL": url}):
-        with pytest.raises(hdiv.InputError, match="Set PREFECT_API_AUTH_STRING"):
-            run_study(study)
-        with temporary_settings({"PREFECT_API_AUTH_STRING": "admin:hunter2"}):
-            assert run_study(study).nobs == 300
-        with temporary_settings({"PREFECT_API_URL": url.replace("://", "://admin:hunter2@")}):
-            assert run_study(study).nobs == 300
+def test_the_users_server_freezes(served, prefect_url, stalled, relay, monkeypatch, caplog):
+    def freeze():
+        server.freeze()
+        monkeypatch.setattr("hdiv.flows.server.connection._RETRY_SECONDS", 0)
+
+    server = relay(prefect_url)
+    with temporary_settings({"PREFECT_API_URL": server.url, "PREFECT_API_REQUEST_TIMEOUT": 3}):
+        assert stalled.run(freeze).params["d"] == stalled.expected()
+    assert "stopped answering. The run finished all the same" in caplog.text
 
 
-@pytest.mark.drill
 @pytest.mark.parametrize("has_database", [False, True])
 def test_a_full_disk_under_prefect_home_is_named(served, has_database):
     private = ["unshare", "--map-root-user", "--mount", "sh", "-c"]
@@ -163,8 +166,8 @@ def test_a_full_disk_under_prefect_home_is_named(served, has_database):
     copy = f"cp prefect.db {home}" if has_database else "true"
     # What is freed lets the server start, and is too little for a run.
     fill = f"head -c 80000 /dev/zero > {home}/a; cat /dev/zero > {home}/b 2> /dev/null; rm {home}/a"
-    del served.environment["PREFECT_API_URL"]
-    served.environment["PREFECT_HOME"] = str(home)
     under = [*private, f'{mount}; {copy}; {fill}; exec "$@"', "sh"]
-    process = served.start("run", served.study('method = "2sls"'), under=under)
+    process = served.start(
+        "run", served.study('method = "2sls"'), under=under, env=served.without_server | {"PREFECT_HOME": str(home)}
+    )
     assert f"The disk under PREFECT_HOME ({home}) is full" in served.last_words(process, status=1)

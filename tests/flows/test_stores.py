@@ -24,13 +24,17 @@ from hdiv.pipeline.store import FileStore, store_at
 
 @pytest.fixture
 def s3(user, monkeypatch):
-    """The server's process. This process and the user's both talk to it."""
+    """The server's address. This process and the user's both talk to it."""
     import s3fs
+    from moto.s3.models import s3_backends
+    from moto.server import ThreadedMotoServer
 
-    port = user.free_port()
-    server = user.serve("-H", "127.0.0.1", "-p", port, module="moto.server", port=port)
-    user.environment |= use_s3(monkeypatch, port)
-    yield server
+    server = ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
+    server.start()
+    user.environment |= use_s3(monkeypatch, server.get_host_and_port()[1])
+    yield user.environment["AWS_ENDPOINT_URL"]
+    server.stop()
+    s3_backends.reset()
     s3fs.S3FileSystem.clear_instance_cache()
 
 
@@ -64,6 +68,22 @@ def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
     with pytest.raises(hdiv.InputError) as refused:
         store_at("s3://key:hunter2/xyzzy@bucket/cache")
     assert "hunter2" not in str(refused.value)
+
+
+def test_a_lost_object_store_ends_the_run(served, s3, relay, monkeypatch):
+    def put_and_die(store, stage, key, arrays):
+        put(store, stage, key, arrays)
+        if stage != housekeeping.PROBE:
+            server.die()
+
+    put = FileStore.put
+    server = relay(s3)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", server.url)
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    monkeypatch.setattr("s3fs.S3FileSystem.retries", 1)
+    monkeypatch.setattr(FileStore, "put", put_and_die)
+    with pytest.raises(OSError, match="Cannot use the cache 's3://lost/cache': Could not connect"):
+        run_study(served.study('method = "2sls"\nn_jobs = 1\ncache = "s3://lost/cache"'))
 
 
 @pytest.fixture
@@ -105,21 +125,6 @@ def test_rights_to_one_prefix_are_enough(user, one_prefix, capsys):
         assert housekeeping.entries(store_at(cache, create=False)) == []
     with pytest.raises(hdiv.InputError, match=r"'s3://bucket/theirs'.*credentials"):
         user.fit(method="2sls", cache="s3://bucket/theirs")
-
-
-@pytest.mark.drill
-def test_a_lost_object_store_ends_the_run(served, s3, monkeypatch):
-    put = FileStore.put
-
-    def put_and_kill(store, stage, key, arrays):
-        put(store, stage, key, arrays)
-        if stage == "least_squares":
-            s3.kill()
-            s3.wait()
-
-    monkeypatch.setattr(FileStore, "put", put_and_kill)
-    with pytest.raises(OSError, match="Cannot use the cache 's3://bucket/cache': Could not connect"):
-        run_study(served.study('method = "2sls"\nn_jobs = 1\ncache = "s3://bucket/cache"'))
 
 
 def test_a_password_is_neither_stored_nor_printed(served, capsys):

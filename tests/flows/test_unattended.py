@@ -27,12 +27,9 @@ def test_a_killed_run_is_reported_and_resumes(served, stalled):
     assert [bool(run.error) for run in RunLog(served.folder / "out").read()] == [False, True, False]
 
 
-@pytest.mark.drill
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_stopped_run_leaves_no_server_and_no_running_state(served, stalled, stop):
-    """Its own server shares a database with the one that we ask."""
-    alone = {name: value for name, value in served.environment.items() if name != "PREFECT_API_URL"}
-    process = served.start("run", stalled.study, env=alone)
+@pytest.mark.parametrize(("stop", "has_own"), [(signal.SIGINT, True), (signal.SIGKILL, True), (signal.SIGTERM, False)])
+def test_a_stopped_run_leaves_no_process_and_no_running_state(served, stalled, stop, has_own):
+    process = served.start("run", stalled.study, env=served.without_server if has_own else served.environment)
     stalled.wait()
     children = served.children(process)
     process.send_signal(stop)
