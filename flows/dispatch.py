@@ -17,7 +17,7 @@ from hdiv.pipeline.store import FileStore
 from hdiv.pipeline.threads import thread_count, thread_map
 from hdiv.report.progress import progress_bar, wants_progress
 from hdiv.tasks.batches import Batch, task_named
-from hdiv.tasks.references import AtHand, Published, Work, at_hand
+from hdiv.tasks.references import AtHand, InStore, Work, at_hand
 from hdiv.tasks.work import StageWork
 
 
@@ -87,7 +87,7 @@ def carry_out(
     if total := sum(map(len, plan.values())):
         with (
             _counting(label, total) as advance,
-            nullcontext(Published(work, store)) if workers.are_remote else at_hand(work, advance) as reference,
+            nullcontext(InStore(work, store)) if workers.are_remote else at_hand(work, advance) as reference,
         ):
             runs = _TaskRuns(work, reference, workers, plan, advance)
             seconds = runs.time_first_items() if workers.are_remote and seconds_each is None else {}
@@ -134,7 +134,7 @@ class _TaskRuns:
     def __init__(
         self,
         work: Work,
-        reference: AtHand | Published,
+        reference: AtHand | InStore,
         workers: Workers,
         plan: Mapping[str, Sequence[Any]],
         advance: Callable[[int], None],

@@ -11,13 +11,13 @@ from prefect.states import Completed
 
 from hdiv.errors import ConvergenceError, InputError
 from hdiv.pipeline.threads import single_threaded_blas
-from hdiv.tasks.references import AtHand, Interrupted, Published
+from hdiv.tasks.references import AtHand, InStore, Interrupted
 
 
 class Batch:
     """No dataclass, since Prefect would search it for futures, and a Dask worker would log the cache's password."""
 
-    def __init__(self, reference: AtHand | Published, task: str, items: Sequence[Any]) -> None:
+    def __init__(self, reference: AtHand | InStore, task: str, items: Sequence[Any]) -> None:
         self.reference = reference
         self.task = task
         self.items = items

@@ -89,7 +89,7 @@ def at_hand(work: Work, advance: Callable[[], None]) -> Iterator[AtHand]:
         reference.stopped.set()
 
 
-class Published:
+class InStore:
     """Work whose data are in the store, from which any worker can rebuild it. Data that are there already stay."""
 
     def __init__(self, work: Work, store: FileStore) -> None:
@@ -115,7 +115,7 @@ class Published:
         """The flow counts a remote batch when it ends."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Published) and other.token == self.token
+        return isinstance(other, InStore) and other.token == self.token
 
     def __hash__(self) -> int:
         return hash(self.token)
@@ -135,15 +135,15 @@ def _put(group: Data, store: FileStore) -> str:
 
 
 @lru_cache(maxsize=2)
-def _unpacked(published: Published) -> Work:
+def _unpacked(reference: InStore) -> Work:
     """Kept, so that a worker prepares the data once for all of its tasks."""
-    store = store_at(published.cache)
-    data = {name: shared_matrix(place) for name, place in published.mapped.items()}
-    for key in published.keys:
+    store = store_at(reference.cache)
+    data = {name: shared_matrix(place) for name, place in reference.mapped.items()}
+    for key in reference.keys:
         if (entry := store.get(_INPUTS, key)) is None:
             raise FileNotFoundError(
                 f"A worker cannot find the data in the cache {store.location!r}. Check that every worker sees the "
                 "cache, and that nobody prunes it during a run."
             )
         data |= entry
-    return published.kind.unpacked(data, published.settings, store)
+    return reference.kind.unpacked(data, reference.settings, store)

@@ -65,8 +65,7 @@ def prune(
     cache: o.Cache = o.DEFAULT_CACHE,
 ) -> None:
     """Remove entries, by age or size. Saved results and other files are never touched."""
-    from hdiv.pipeline import store as housekeeping
-    from hdiv.pipeline.store import store_at
+    from hdiv.pipeline import store
 
     if older_than is None and max_size is None:
         raise InputError("Say what to remove: --older-than 30d, --max-size 2GB, or --max-size 0 for everything.")
@@ -74,7 +73,7 @@ def prune(
         raise InputError(f"--older-than needs a unit, such as {older_than}d for days.")
     age = None if older_than is None else o.seconds("--older-than", older_than)
     limit = None if max_size is None else o.size("--max-size", max_size)
-    removed = housekeeping.prune(store_at(cache, create=False), age, limit, dry_run)
+    removed = store.prune(store.store_at(cache, create=False), age, limit, dry_run)
     size = _megabytes(sum(entry.size for entry in removed))
     print(f"{'Would remove' if dry_run else 'Removed'} {len(removed):,} entries ({size}).")
 

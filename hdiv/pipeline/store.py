@@ -1,4 +1,4 @@
-"""The content-addressed store: one checksummed file for each stage and split."""
+"""The content-addressed store: one checksummed file for each stage and split, and how it is listed and pruned."""
 
 import errno
 import logging
@@ -266,18 +266,6 @@ def why_unseen(cache: str, key: str | None) -> str:
         return str(error)
 
 
-def _clear_away(waiting: Path, written: str) -> None:
-    """Remove what killed runs left: other attempts at the entry just written, and anything old."""
-    for file in waiting.glob("*.arrow.*.tmp"):
-        with suppress(OSError):
-            if file.name.startswith(written) or time.time() - file.stat().st_mtime > ABANDONED_AFTER:
-                file.unlink()
-
-
-def _is_refusal(error: Exception) -> bool:
-    return isinstance(error, PermissionError) or getattr(error, "errno", None) == errno.EROFS
-
-
 class Entry(NamedTuple):
     path: str
     stage: str
@@ -341,3 +329,15 @@ def _remove(filesystem: Any, doomed: list[Entry]) -> None:
 
 def _name(info: dict[str, Any]) -> str:
     return info["name"].rstrip("/").rpartition("/")[2]
+
+
+def _clear_away(waiting: Path, written: str) -> None:
+    """Remove what killed runs left: other attempts at the entry just written, and anything old."""
+    for file in waiting.glob("*.arrow.*.tmp"):
+        with suppress(OSError):
+            if file.name.startswith(written) or time.time() - file.stat().st_mtime > ABANDONED_AFTER:
+                file.unlink()
+
+
+def _is_refusal(error: Exception) -> bool:
+    return isinstance(error, PermissionError) or getattr(error, "errno", None) == errno.EROFS

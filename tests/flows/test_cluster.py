@@ -30,9 +30,13 @@ def cluster():
 
 
 def test_a_simulation_runs_on_the_cluster(served, cluster):
+    def own(rng):
+        z, u = rng.standard_normal((2, 50))
+        return z + 2 * u, z + u, None, z, [1.0]
+
     settings = {"methods": ["2sls"], "cache": str(served.folder / "cache")}
-    found = run_simulation("small", 2, dask=cluster.scheduler.address, **settings)
-    assert found.replications.equals(monte_carlo("small", reps=2, methods="2sls").replications)
+    found = run_simulation(["small", own], 2, dask=cluster.scheduler.address, **settings)
+    assert found.replications.equals(monte_carlo(["small", own], reps=2, methods="2sls").replications)
 
 
 UNGUARDED = """

@@ -18,6 +18,14 @@ def test_help_imports_nothing_heavy():
     assert not {"prefect", "numba", "pandas", "numpy", "pydantic"} & imported
 
 
+def test_help_lists_the_methods_and_a_slip_in_one_waits_for_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "hdiv", "fit"]
+    assert "One of refit, paper" in subprocess.run([*command, "--help"], capture_output=True, text=True).stdout
+    refused = subprocess.run([*command, "data.csv", *ROLES, "--method", "2SLS"], capture_output=True, text=True)
+    assert "Did you mean '2sls'" in refused.stderr
+    assert "numpy" not in refused.stderr
+
+
 def test_the_statistics_never_import_prefect(user):
     code = "import hdiv, sys; hdiv.fit('data.csv', 'y ~ [d ~ z_0]').summary(); sys.exit('prefect' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], cwd=user.folder).returncode == 0

@@ -133,7 +133,7 @@ def test_our_own_server_wants_its_password_is_reached_past_a_proxy_and_may_die(s
 
 def test_the_users_server_dies_under_a_cluster(served, prefect_url, stalled, relay):
     server = relay(prefect_url)
-    environment = served.environment | {"PREFECT_API_URL": server.url}
+    environment = served.environment | {"PREFECT_API_URL": server.url, "PREFECT_CLIENT_MAX_RETRIES": "1"}
     process = served.start("run", stalled.study, "--dask", "local", env=environment)
     stalled.wait()
     server.die()
