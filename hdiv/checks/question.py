@@ -22,7 +22,7 @@ _Record = TypeVar("_Record")
 
 @dataclass(frozen=True)
 class Listing:
-    """To be shown: labels, each with a text, a number or a confidence set. Those with one title are shown as one."""
+    """To be shown: labels, each with a text, a number or a confidence set. Neighbours with one title are joined."""
 
     title: str
     items: Sequence[tuple[str, str | float | Pieces]]

@@ -182,7 +182,7 @@ def notable_sets(result: Estimates, level: float) -> dict[str, Pieces]:
     if result.has_warning("weak_instruments"):
         return default_sets(result, level)
     sets = default_sets(result, level) if len(result.endogenous) == 1 else {}
-    bounds = result.coefficients(level)[["lower", "upper"]].dropna()
+    bounds = result.coefficients(level, ["lower", "upper"]).dropna()
     return {
         name: pieces for name, pieces in sets.items() if name in bounds.index and disagree(pieces, *bounds.loc[name])
     }

@@ -28,6 +28,7 @@ class Analysis:
     data: Any = None
     """What the sample came from. A balance test reads it again, and results by row take its index."""
     diagnostics: bool = True
+    """Whether the checks run."""
 
     @classmethod
     def from_data(cls, data: Any, spec: Spec, store: Store | None = None) -> "Analysis":

@@ -98,12 +98,12 @@ class Result:
     @property
     def tstats(self) -> pd.Series:
         """Each estimate over its standard error."""
-        return self.record.coefficients().tstat
+        return (self.params / self.std_errors).rename("tstat")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided, against 0, under t with `dof` degrees of freedom."""
-        return self.record.coefficients().p_value
+        return self.record.coefficients(columns=["p_value"]).p_value
 
     def conf_int(self, level: float = 0.95, simultaneous: bool = False) -> pd.DataFrame:
         """Intervals that hold each target, or with `simultaneous` all of them at once, at this level.
@@ -121,7 +121,7 @@ class Result:
         level = check_level(level)
         if simultaneous:
             return jointly.joint_intervals(self.record, level)
-        return self.record.coefficients(level)[["lower", "upper"]]
+        return self.record.coefficients(level, ["lower", "upper"])
 
     def romano_wolf(self) -> pd.Series:
         """Step-down p-values that control the familywise error rate over the targets (Romano and Wolf 2005).

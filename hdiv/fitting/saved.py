@@ -90,6 +90,7 @@ def _rows_once(matrices: Floats, holders: Ints) -> pa.Array:
 
 
 def read_record(folder: Path) -> Estimates:
+    """Of any format so far."""
     if not (folder / SPLITS).is_file():
         inside = sorted(path.parent.name for path in folder.glob(f"*/{SPLITS}"))
         hint = f"Load one of its folders: {', '.join(inside)}." if inside else "Name the folder that was saved to."

@@ -119,9 +119,11 @@ class Estimates:
     def cov(self) -> pd.DataFrame:
         return pd.DataFrame(self._pooled[1], self.targets, self.targets, copy=True)
 
-    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """Targets by `student.COLUMNS`."""
-        return student.table(self.params, self.std_errors, self._dof, level)
+    def coefficients(self, level: float = 0.95, columns: Sequence[str] = student.COLUMNS) -> pd.DataFrame:
+        """Targets by some of `student.COLUMNS`."""
+        estimates, cov = self._pooled
+        tested = student.tested(estimates, np.sqrt(np.diag(cov)), self._dof, level)
+        return pd.DataFrame({column: tested[column] for column in columns}, self.targets)
 
     def by_target(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, index=self.targets, name=name, copy=True)

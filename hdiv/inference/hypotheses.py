@@ -49,8 +49,9 @@ class LinearCombination:
         warnings: list[Notice],
     ) -> "LinearCombination":
         """With the interval and the p-value that t gives."""
-        tested = student.table(pd.Series([estimate]), [std_error], dof, level, value).drop(columns="tstat")
-        return cls(name=name, level=level, value=value, dof=dof, warnings=warnings, **tested.iloc[0].to_dict())
+        tested = student.tested(estimate, std_error, dof, level, value)
+        numbers = {column: float(found) for column, found in tested.items() if column != "tstat"}
+        return cls(name=name, level=level, value=value, dof=dof, warnings=warnings, **numbers)
 
     def __str__(self) -> str:
         line = (
@@ -90,6 +91,36 @@ def lincom(result: Estimates, combination: Any, level: float = 0.95) -> LinearCo
         warnings.append(Notice("not_identified", _why_unidentified(result, equation)))
     dof = least_dof(result, R)
     return LinearCombination.of(equation.left_side, estimate, np.sqrt(cov[0, 0]), equation.value, dof, level, warnings)
+
+
+def nlcom(result: Estimates, text: str, level: float = 0.95) -> LinearCombination:
+    """g(β̂) and ∇gᵀΩ̂∇g in each split, pooled by the median as coefficients are."""
+    level = check_level(level)
+    if not isinstance(text, str):
+        raise InputError(f"nlcom takes text such as 'd1 / (1 - d2)', not {text!r:.80}.")
+    expression = Expression(text, _known_names(result))
+    result = result.with_targets(expression.names)
+    points, covs = by_split(result, expression.names)
+    found = expression.at(points)
+    estimate, std_error = _pooled_function(found, covs, _floor(result, expression.names, found))
+    dof = float(result.dof[expression.names].min())
+    warnings = []
+    if lost := [name for name in expression.names if np.isnan(result.params[name])]:
+        message = f"'{expression.title}' cannot be estimated, since {listing(lost)} is not identified."
+        warnings.append(Notice("not_identified", message))
+        estimate = std_error = np.nan
+    elif not std_error > 0:
+        at = ", ".join(f"{name} = {result.params[name]:.4g}" for name in expression.names)
+        fault = "does not vary with the coefficients" if std_error == 0 else "is not defined, or has no finite slope,"
+        raise InputError(f"'{expression.title}' {fault} at the estimates ({at}).")
+    elif any(_may_be_zero(pole, covs, level, dof) for pole in found.poles):
+        message = (
+            f"In '{expression.title}', a divisor or the argument of a power, log, sqrt or abs cannot be told from 0. "
+            "The delta method fails there, so the interval may undercover. Test a linear form with lincom: "
+            "a / b = 2 is a - 2*b = 0."
+        )
+        warnings.append(Notice("unstable_function", message))
+    return LinearCombination.of(expression.title, estimate, std_error, expression.value, dof, level, warnings)
 
 
 def wald_test(result: Estimates, restrictions: Any, value: Any = None) -> WaldTest:
@@ -172,6 +203,45 @@ def _unadjusted_notices(result: Estimates, R: Floats) -> list[Notice]:
     return [Notice("few_clusters", message)]
 
 
+def _in_standard_errors(result: Estimates, R: Floats) -> Floats:
+    """Weights that do not depend on the columns' units."""
+    return R * result.std_errors.fillna(0).to_numpy()
+
+
+def _first_dependent(gram: Floats) -> int | None:
+    """The first row of a Gram matrix that the rows before it span."""
+    left = gram.copy()
+    for row in range(len(gram)):
+        if not left[row, row] > _RANK_TOLERANCE * gram[row, row]:
+            return row
+        left[row:, row:] -= np.outer(left[row:, row], left[row, row:] / left[row, row])
+    return None
+
+
+def _spread_notices(result: Estimates, equations: list[Equation], R: Floats) -> list[Notice]:
+    if not result.selects:
+        return []
+    weighted = _in_standard_errors(result, R)
+    return [
+        Notice(
+            "diffuse_combination",
+            f"'{equation.left_side}' is spread over many coefficients (‖a‖₁/‖a‖₂ = {l1 / l2:.1f}, in standard "
+            "errors). Their small biases can add up, so its interval may undercover.",
+        )
+        for equation, l1, l2 in zip(equations, np.abs(weighted).sum(1), np.linalg.norm(weighted, axis=1), strict=True)
+        if l1 > SPREAD_LIMIT * l2
+    ]
+
+
+def _why_unidentified(result: Estimates, equation: Equation) -> str:
+    failed = result.split_estimates[list(equation.weights)].isna().any()
+    cause = f"{listing(failed.index[failed])} is not identified" if failed.any() else "its variance is negative"
+    return f"'{equation.left_side}' cannot be estimated, since {cause}."
+
+
+# Pooling combinations and functions over splits
+
+
 def least_dof(result: Estimates, R: Floats) -> float:
     """The fewest degrees of freedom among the targets that Rβ uses."""
     return float(result.dof[R.any(axis=0)].min())
@@ -179,10 +249,10 @@ def least_dof(result: Estimates, R: Floats) -> float:
 
 def pool_combinations(result: Estimates, R: Floats) -> tuple[Floats, Floats]:
     """The pooled estimate and covariance of Rβ. A row is NaN in a split only if a target that it uses is."""
-    return _pooled(result, R, result.split_covs, least_variances(result, R))
+    return _pooled(result, R, result.split_covs, _least_variances(result, R))
 
 
-def least_variances(result: Estimates, weights: Floats) -> Floats | None:
+def _least_variances(result: Estimates, weights: Floats) -> Floats | None:
     """By split, the larger one-way variance of each combination, under two ways of clustering.
 
     `weights` is combinations by targets, or that for each split. A single coefficient keeps its method's own floor.
@@ -214,14 +284,45 @@ def _floored(covs: Floats, floor: Floats) -> Floats:
     return raised
 
 
-def known_names(result: Estimates) -> list[str]:
+def by_split(result: Estimates, names: list[str]) -> tuple[Floats, Floats]:
+    """The estimates of these targets (splits × names), and their covariances (splits × names × names)."""
+    columns = result.targets.get_indexer(names)
+    return result.split_estimates.to_numpy()[:, columns], result.split_covs[:, columns][:, :, columns]
+
+
+def _floor(result: Estimates, names: list[str], function: Dual) -> Floats | None:
+    weights = np.zeros((result.splits, 1, len(result.params)))
+    weights[:, 0, result.params.index.get_indexer(names)] = np.nan_to_num(function.gradient, posinf=0, neginf=0)
+    return _least_variances(result, weights)
+
+
+def _pooled_function(function: Dual, covs: Floats, floor: Floats | None = None) -> tuple[float, float]:
+    """The estimate and its standard error. A split in which the function is undefined counts as failed."""
+    gradient = np.broadcast_to(function.gradient, covs.shape[:2])
+    with np.errstate(all="ignore"):
+        variances = np.einsum("si,sij,sj->s", gradient, np.nan_to_num(covs), gradient)[:, None]
+        variances = variances if floor is None else np.maximum(variances, floor)
+        usable = np.isfinite(function.value) & np.isfinite(variances) & (variances >= 0)
+        estimate, std_error = pool(np.where(usable, function.value, np.nan), np.where(usable, variances, np.nan))
+    return estimate.item(), std_error.item()
+
+
+def _may_be_zero(pole: Dual, covs: Floats, level: float, dof: float) -> bool:
+    estimate, std_error = _pooled_function(pole, covs)
+    return bool(abs(estimate) < student.quantile(level, dof) * std_error)
+
+
+# Reading what users give as combinations and restrictions
+
+
+def _known_names(result: Estimates) -> list[str]:
     """The names that a hypothesis may use. A dropped column is among them, so that the refusal can say why."""
     return [*result.targets, *result.endogenous, *result.controls, *result.dropped]
 
 
 def _equations(result: Estimates, given: Any) -> list[Equation]:
     """Text, a dict, a vector over the targets, or a sequence of those."""
-    names = known_names(result)
+    names = _known_names(result)
     if isinstance(given, str):
         return parse(given, names)
     if isinstance(given, pd.DataFrame):
@@ -283,7 +384,7 @@ def _by_label(result: Estimates, value: Any, restrictions: Any, equations: list[
     for keys in (rows, range(len(equations))):
         if len(set(keys)) == len(labels) == len(equations) and set(keys) == set(labels):
             return [value[key] for key in keys]
-    names = known_names(result)
+    names = _known_names(result)
     meanings = [_weights_of(label, names) for label in labels]
     values = []
     for equation in equations:
@@ -316,97 +417,3 @@ def _as_matrix(result: Estimates, equations: list[Equation]) -> tuple[Estimates,
     result = result.with_targets(used)
     targets = result.targets
     return result, np.array([[equation.weights.get(name, 0.0) for name in targets] for equation in equations])
-
-
-def _in_standard_errors(result: Estimates, R: Floats) -> Floats:
-    """Weights that do not depend on the columns' units."""
-    return R * result.std_errors.fillna(0).to_numpy()
-
-
-def _first_dependent(gram: Floats) -> int | None:
-    """The first row of a Gram matrix that the rows before it span."""
-    left = gram.copy()
-    for row in range(len(gram)):
-        if not left[row, row] > _RANK_TOLERANCE * gram[row, row]:
-            return row
-        left[row:, row:] -= np.outer(left[row:, row], left[row, row:] / left[row, row])
-    return None
-
-
-def _spread_notices(result: Estimates, equations: list[Equation], R: Floats) -> list[Notice]:
-    if not result.selects:
-        return []
-    weighted = _in_standard_errors(result, R)
-    return [
-        Notice(
-            "diffuse_combination",
-            f"'{equation.left_side}' is spread over many coefficients (‖a‖₁/‖a‖₂ = {l1 / l2:.1f}, in standard "
-            "errors). Their small biases can add up, so its interval may undercover.",
-        )
-        for equation, l1, l2 in zip(equations, np.abs(weighted).sum(1), np.linalg.norm(weighted, axis=1), strict=True)
-        if l1 > SPREAD_LIMIT * l2
-    ]
-
-
-def _why_unidentified(result: Estimates, equation: Equation) -> str:
-    failed = result.split_estimates[list(equation.weights)].isna().any()
-    cause = f"{listing(failed.index[failed])} is not identified" if failed.any() else "its variance is negative"
-    return f"'{equation.left_side}' cannot be estimated, since {cause}."
-
-
-def nlcom(result: Estimates, text: str, level: float = 0.95) -> LinearCombination:
-    """g(β̂) and ∇gᵀΩ̂∇g in each split, pooled by the median as coefficients are."""
-    level = check_level(level)
-    if not isinstance(text, str):
-        raise InputError(f"nlcom takes text such as 'd1 / (1 - d2)', not {text!r:.80}.")
-    expression = Expression(text, known_names(result))
-    result = result.with_targets(expression.names)
-    points, covs = by_split(result, expression.names)
-    found = expression.at(points)
-    estimate, std_error = pooled(found, covs, _floor(result, expression.names, found))
-    dof = float(result.dof[expression.names].min())
-    warnings = []
-    if lost := [name for name in expression.names if np.isnan(result.params[name])]:
-        message = f"'{expression.title}' cannot be estimated, since {listing(lost)} is not identified."
-        warnings.append(Notice("not_identified", message))
-        estimate = std_error = np.nan
-    elif not std_error > 0:
-        at = ", ".join(f"{name} = {result.params[name]:.4g}" for name in expression.names)
-        fault = "does not vary with the coefficients" if std_error == 0 else "is not defined, or has no finite slope,"
-        raise InputError(f"'{expression.title}' {fault} at the estimates ({at}).")
-    elif any(_may_be_zero(pole, covs, level, dof) for pole in found.poles):
-        message = (
-            f"In '{expression.title}', a divisor or the argument of a power, log, sqrt or abs cannot be told from 0. "
-            "The delta method fails there, so the interval may undercover. Test a linear form with lincom: "
-            "a / b = 2 is a - 2*b = 0."
-        )
-        warnings.append(Notice("unstable_function", message))
-    return LinearCombination.of(expression.title, estimate, std_error, expression.value, dof, level, warnings)
-
-
-def by_split(result: Estimates, names: list[str]) -> tuple[Floats, Floats]:
-    """The estimates of these targets (splits × names), and their covariances (splits × names × names)."""
-    columns = result.targets.get_indexer(names)
-    return result.split_estimates.to_numpy()[:, columns], result.split_covs[:, columns][:, :, columns]
-
-
-def _floor(result: Estimates, names: list[str], function: Dual) -> Floats | None:
-    weights = np.zeros((result.splits, 1, len(result.params)))
-    weights[:, 0, result.params.index.get_indexer(names)] = np.nan_to_num(function.gradient, posinf=0, neginf=0)
-    return least_variances(result, weights)
-
-
-def pooled(function: Dual, covs: Floats, floor: Floats | None = None) -> tuple[float, float]:
-    """The estimate and its standard error. A split in which the function is undefined counts as failed."""
-    gradient = np.broadcast_to(function.gradient, covs.shape[:2])
-    with np.errstate(all="ignore"):
-        variances = np.einsum("si,sij,sj->s", gradient, np.nan_to_num(covs), gradient)[:, None]
-        variances = variances if floor is None else np.maximum(variances, floor)
-        usable = np.isfinite(function.value) & np.isfinite(variances) & (variances >= 0)
-        estimate, std_error = pool(np.where(usable, function.value, np.nan), np.where(usable, variances, np.nan))
-    return estimate.item(), std_error.item()
-
-
-def _may_be_zero(pole: Dual, covs: Floats, level: float, dof: float) -> bool:
-    estimate, std_error = pooled(pole, covs)
-    return bool(abs(estimate) < student.quantile(level, dof) * std_error)

@@ -11,15 +11,20 @@ from hdiv.arrays import Floats
 COLUMNS = ["estimate", "std_error", "tstat", "p_value", "lower", "upper"]
 
 
-def table(estimate: pd.Series, std_error: Any, dof: Any, level: float, value: float = 0.0) -> pd.DataFrame:
-    """`COLUMNS` for each estimate: its test against `value`, and its interval. The rest are in the estimates' order."""
-    centre = estimate.to_numpy(float)
+def tested(estimate: Any, std_error: Any, dof: Any, level: float, value: float = 0.0) -> dict[str, Floats]:
+    """`COLUMNS` for one estimate or for many: the test against `value`, and the interval."""
+    estimate = np.asarray(estimate, float)
     std_error = np.asarray(std_error, float)
     with np.errstate(divide="ignore", invalid="ignore"):
-        tstat = (centre - value) / std_error
+        tstat = (estimate - value) / std_error
     margin = quantile(level, dof) * std_error
-    columns = [centre, std_error, tstat, p_value(tstat, dof), centre - margin, centre + margin]
-    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), estimate.index)
+    found = [estimate, std_error, tstat, p_value(tstat, dof), estimate - margin, estimate + margin]
+    return dict(zip(COLUMNS, found, strict=True))
+
+
+def table(estimate: pd.Series, std_error: Any, dof: Any, level: float) -> pd.DataFrame:
+    """`tested` against 0, with the estimates' index."""
+    return pd.DataFrame(tested(estimate, std_error, dof, level), estimate.index)
 
 
 def quantile(level: float, dof: Any) -> Floats:

@@ -53,19 +53,15 @@ class SideBySide:
         sharing: dict[tuple[tuple[str, str], ...], list[str]] = {}
         for name, result in self.results.items():
             if result.warnings:
-                sharing.setdefault(tuple(warning_items(result, self.wording.level)), []).append(
-                    self.wording.label(name)
-                )
+                items = tuple(warning_items(result, self.wording.level))
+                sharing.setdefault(items, []).append(self.wording.label(name))
         return [Facts(f"Warnings for {'; '.join(names)}", items, alert=True) for items, names in sharing.items()]
 
     def _coefficient_rows(self) -> Iterator[Row]:
-        tables = {
-            model: result.coefficients(self.wording.level).to_dict("index") for model, result in self.results.items()
-        }
+        level = self.wording.level
+        tables = {model: result.coefficients(level).to_dict("index") for model, result in self.results.items()}
         for name, own in self.coefficients.items():
-            cells = [
-                self._cells(**tables[model][own[model]]) if model in own else ("", "", "") for model in self.results
-            ]
+            cells = [self._cells(**tables[model][own[model]]) if model in own else ("", "", "") for model in tables]
             yield from zip((self.wording.label(name), "", ""), *cells, strict=True)
 
     def _cells(
@@ -80,21 +76,17 @@ class SideBySide:
         return numbers.Number(write(estimate) + stars), numbers.Number(f"({write(std_error)})"), interval
 
     def _footer(self) -> Iterator[Row]:
-        style = self._style
+        wording = self.wording
+        results = self.results.values()
+        keys = default_rows(results, wording.level) if self._style.rows is None else self._style.rows
         rows = every_row()
-        for key in (
-            default_rows(self.results.values(), self.wording.level) if style.rows is None else dict.fromkeys(style.rows)
-        ):
-            columns = [rows[key](result, self.wording) for result in self.results.values()]
+        for key in dict.fromkeys(keys):
+            columns = [rows[key](result, wording) for result in results]
             labels = list(dict.fromkeys(label for column in columns for label in column))
+            # A key that gives several rows cannot name them all, so those go by their own labels.
+            is_renamed = key in wording.labels and len(labels) == 1
             for label in labels:
-                # A key that gives several rows cannot name them all, so those go by their own labels.
-                shown = (
-                    self.wording.label(key)
-                    if key in self.wording.labels and len(labels) == 1
-                    else self.wording.label(label)
-                )
-                yield [shown, *(column.get(label, "") for column in columns)]
+                yield [wording.label(key if is_renamed else label), *(column.get(label, "") for column in columns)]
 
     def _note(self) -> str:
         style = self._style

@@ -23,6 +23,7 @@ _READ_OFF = [name for name, member in vars(Diagnostics).items() if isinstance(me
 
 
 def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
+    read_off = {name: getattr(result.diagnostics, name) for name in _READ_OFF}
     return {
         "format": FORMAT,
         "level": level,
@@ -34,8 +35,7 @@ def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
         "warnings": plain(result.warnings),
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
         "errors": plain(result.errors),
-        "diagnostics": plain(result.diagnostics)
-        | {name: plain(getattr(result.diagnostics, name)) for name in _READ_OFF},
+        "diagnostics": plain(result.diagnostics) | plain(read_off),
         "weak_iv_set": None if result.score_moments is None else weak_iv_set(result, level),
     }
 

@@ -55,7 +55,7 @@ def _coefficients(result: Estimates, level: float) -> Plot:
     known = result.coefficients().tstat.dropna().abs()
     names = known.index[known.index.isin(known.nlargest(_MOST_COEFFICIENTS).index)]
     estimates = result.params[names]
-    bounds = result.coefficients(level)[["lower", "upper"]].loc[names]
+    bounds = result.coefficients(level, ["lower", "upper"]).loc[names]
     figure, (ax,) = panels(1, 1, (6.5, 1.3 + 0.25 * len(names)))
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.errorbar(estimates, range(len(names)), xerr=bounds.upper - estimates, fmt="o", color=DARK, capsize=3)
@@ -69,7 +69,7 @@ def _coefficients(result: Estimates, level: float) -> Plot:
 
 def _splits(result: Estimates, level: float) -> Plot:
     spread = result.diagnostics.split_spread.dropna()
-    bounds = result.coefficients(level)[["lower", "upper"]]
+    bounds = result.coefficients(level, ["lower", "upper"])
     names = spread.nlargest(_MOST_PANELS).index if len(spread) > _MOST_PANELS else spread.index
     figure, axes = panels(len(names), 3, (6.5, 3.3) if len(names) == 1 else (3.3, 2.6))
     for ax, name in zip(axes, names, strict=True):

@@ -9,7 +9,7 @@ from hdiv.report import facts
 from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_html
 from hdiv.report.numbers import percent, union
-from hdiv.report.tables import coefficient_table, other_table
+from hdiv.report.tables import coefficient_table, other_tables
 
 _MOST_ROWS = 100
 _ROWS_WHEN_CUT = 40
@@ -41,7 +41,7 @@ def summarise(result: Estimates, level: float = 0.95) -> Summary:
     blocks: list[Table | Facts] = [
         Facts("", facts.model(result)),
         coefficient_table(result, level),
-        other_table(result, level),
+        *other_tables(result, level),
         Facts(f"Weak-instrument robust {percent(level)} confidence set{why}", sets),
         Facts("What was done", list(result.diagnostics.notes.items())),
         Facts("Diagnostics", facts.diagnostics(result)),

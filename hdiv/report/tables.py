@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from hdiv.checks.question import LEVEL, Grid, Listing
@@ -45,7 +46,7 @@ def coefficient_table(result: Estimates, level: float = 0.95) -> Table:
     return _coefficients("", result.coefficients(level).assign(dof=result.dof), level)
 
 
-def other_table(result: Estimates, level: float = 0.95) -> Table:
+def other_tables(result: Estimates, level: float = 0.95) -> list[Table]:
     """Where not every control was kept: the estimates under the assumption that the main ones do not make."""
     if result.diagnostics.selected is not None:
         title, table = "If few controls matter", result.diagnostics.selected
@@ -53,20 +54,22 @@ def other_table(result: Estimates, level: float = 0.95) -> Table:
             "These hold only if the controls that were not selected add up to next to nothing, which the data cannot "
             "confirm. The main estimates allow for many faint effects, and their extra length is the price."
         )
-    else:
+    elif result.diagnostics.balanced is not None:
         title, table = "Balanced", result.diagnostics.balanced
         note = (
             "Balanced estimates also offset the controls that were not selected. Where they differ from those above, "
             "many controls may each matter a little, and the balanced interval is the safer one."
         )
-    return replace(_coefficients(title, other_coefficients(table, level), level), note=note)
+    else:
+        return []
+    return [replace(_coefficients(title, other_coefficients(table, level), level), note=note)]
 
 
 def _coefficients(title: str, table: pd.DataFrame, level: float) -> Table:
     """It has a column of degrees of freedom unless every row uses the normal."""
     uses_t = bool((table.dof < math.inf).any())
     columns = ["estimate", "std_error", "tstat", *(["dof"] if uses_t else []), "p_value", "lower", "upper"]
-    shown = table[columns].where(table.estimate.notna(), axis=0)
+    shown = table.assign(dof=np.where(table.estimate.isna(), np.nan, table.dof))[columns]
     return printed(Grid(title, shown, headings={} if uses_t else {"tstat": "z"}), level, NOT_IDENTIFIED)
 
 
@@ -83,9 +86,8 @@ def printed(grid: Grid, level: float, no_estimate: str = "") -> Table:
         length = row.get("upper", math.nan) - row.get("lower", math.nan)
         std_error = row.get("std_error", length / _JOINT_LENGTH)
         rows.append([str(name), *(_cell(column, value, std_error, no_estimate) for column, value in row.items())])
-    return Table(
-        [title_of(grid, level), *(headings.get(column, column) for column in grid.table)], rows, note=grid.note
-    )
+    header = [title_of(grid, level), *(headings.get(column, column) for column in grid.table)]
+    return Table(header, rows, note=grid.note)
 
 
 def _cell(column: str, value: float, std_error: float, no_estimate: str) -> str:
@@ -101,16 +103,20 @@ def _cell(column: str, value: float, std_error: float, no_estimate: str) -> str:
 
 
 def answer_blocks(shown: Iterable[Listing | Grid], level: float) -> list[Table | Facts]:
-    blocks: dict[str, Table | Facts] = {}
+    blocks: list[Table | Facts] = []
     for part in shown:
-        title = title_of(part, level)
-        if isinstance(part, Grid):
-            blocks[title] = printed(part, level)
-            continue
-        earlier = blocks.get(title)
-        items = list(earlier.items) if isinstance(earlier, Facts) else []
-        for label, value in part.items:
-            text = numbers.union(value) if isinstance(value, list) else numbers.text(value)
-            items.append((label, f"{text}. {part.remarks[label]}" if label in part.remarks else text))
-        blocks[title] = Facts(title, items)
-    return list(blocks.values())
+        block = printed(part, level) if isinstance(part, Grid) else _listed(part, level)
+        last = blocks[-1] if blocks else None
+        if isinstance(block, Facts) and isinstance(last, Facts) and last.title == block.title:
+            blocks[-1] = replace(last, items=[*last.items, *block.items])
+        else:
+            blocks.append(block)
+    return blocks
+
+
+def _listed(listing: Listing, level: float) -> Facts:
+    items = []
+    for label, value in listing.items:
+        text = numbers.union(value) if isinstance(value, list) else numbers.text(value)
+        items.append((label, f"{text}. {listing.remarks[label]}" if label in listing.remarks else text))
+    return Facts(title_of(listing, level), items)

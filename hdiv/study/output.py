@@ -35,9 +35,8 @@ class Output:
 
     @cached_property
     def _answers(self) -> list[Answer]:
-        return [
-            question.answer(self.result.record, asked, self.requests.level) for question, asked in _asked(self.requests)
-        ]
+        level = self.requests.level
+        return [question.answer(self.result.record, asked, level) for question, asked in _asked(self.requests)]
 
     @cached_property
     def document(self) -> dict[str, Any]:
@@ -104,7 +103,7 @@ def _compared_with(result: Result) -> list[str]:
 
 def _baselines_read_more(result: Result) -> bool:
     """Whether they may use data that the result's hash leaves out: instruments, or rows that lack an instrument."""
-    return bool(result.endogenous) and (result.n_missing > 0 or not method_named(result.method).uses_instruments)
+    return bool(result.endogenous) and (result.n_missing > 0 or not result.instruments)
 
 
 def _other_fit(analysis: Analysis, data: Any, method: str) -> Estimates | str:

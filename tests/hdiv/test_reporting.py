@@ -10,12 +10,9 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.spec import Spec
+from hdiv.flows.cli import app
 from hdiv.report.numbers import pieces
 from hdiv.report.page import report
-from hdiv.settings import Requests
-from hdiv.study.output import Output
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 NAME = "=<b>50% $a_b$ & c|d</b>"
@@ -112,14 +109,17 @@ def test_a_far_end_of_a_set_leaves_the_near_end_its_digits():
 
 
 def test_a_report_is_drawn_again_when_only_its_baselines_change(iv_frame, tmp_path):
-    def files(frame):
-        analysis = Analysis.from_data(frame, Spec.of(**ROLES, method="ols"))
-        return Output(analysis.run(), Requests()).files(analysis, frame, tmp_path)
+    def is_drawn(frame):
+        frame.to_parquet(tmp_path / "data.parquet")
+        before = page.stat().st_mtime_ns if page.exists() else None
+        roles = [f"--{role}={names}" for role, names in ROLES.items()]
+        flags = ["--method=ols", "--no-cache", f"--out={page.parent}"]
+        app(["fit", str(tmp_path / "data.parquet"), *roles, *flags], standalone_mode=False)
+        return page.stat().st_mtime_ns != before
 
+    page = tmp_path / "out" / "report.html"
     frame = iv_frame()
-    (tmp_path / "report.html").write_text(files(frame)["report.html"], encoding="utf-8")
-    assert "report.html" not in files(frame)
-    assert "report.html" in files(frame.assign(z_0=frame.z_0**3))
+    assert [is_drawn(each) for each in (frame, frame, frame.assign(z_0=frame.z_0**3))] == [True, False, True]
 
 
 @pytest.mark.parametrize(

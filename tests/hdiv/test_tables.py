@@ -1,5 +1,6 @@
 """Tables, summaries and the study's page: what they show of a result."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -14,7 +15,6 @@ from scipy.stats import t
 import hdiv
 from hdiv.checks.weak_sets import disagree
 from hdiv.inference.diagnostics import Statistic
-from hdiv.report.document import document
 from hdiv.report.numbers import pieces
 from hdiv.report.page import comparison_page
 from hdiv.report.rows import every_row
@@ -107,13 +107,14 @@ def test_the_conventional_f_and_the_methods_strength_never_share_a_name(describe
         assert re.search(r"Leave-out strength\W+87", text)
 
 
-def test_the_summary_and_json_say_what_was_done(described):
+def test_the_summary_and_json_say_what_was_done(described, tmp_path):
     text = str(described.summary())
     lower = 2 - t.ppf(0.975, 9) * 0.5
     for shown in ("Selected by the Lasso.", "3.5, p = 0.0123", f"{lower:.4f}", "1 by rank, of 2 columns"):
         assert shown in text
     assert "Omega" not in text
-    printed = document(described.record)
+    described.save(tmp_path)
+    printed = json.loads((tmp_path / "result.json").read_text())
     assert printed["balanced"]["d"]["lower"] == pytest.approx(lower)
     assert printed["diagnostics"]["findings"]["faint"]["p_value"] == 0.0123
 
