@@ -18,6 +18,8 @@ from hdiv.controls.regressors import Regressors, few, keeps_endogenous
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.influence import HC3, Influence, JointInfluence, SecondPart
 from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, LinearFit
+from hdiv.first_stage.strength import can_estimate
+from hdiv.inference.moments import ClassicalMoments, Moments
 from hdiv.linalg.columns import Combination
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import independent, whitener
@@ -27,28 +29,6 @@ from hdiv.pipeline.stage import Stage
 _QUICK_LEVERAGES = 2**24
 """Rows times the levels beyond the largest set of dummies. A fit by 2SLS needs no other leverages of them."""
 _COLUMNS_AT_ONCE = 256
-
-
-@dataclass(frozen=True)
-class Moments:
-    """For an orthonormal basis H of some instruments."""
-
-    sums: Floats
-    """HᵀY."""
-    cov: Floats
-    """Of the columns of `sums`, stacked."""
-    dof: float
-    """Those of the Wishart distribution that `cov` is close to."""
-
-
-@dataclass(frozen=True)
-class AlikeMoments:
-    """All that classical tests need of them, however many the instruments."""
-
-    explained: Floats
-    """YᵀPY."""
-    errors: Floats
-    instruments: int
 
 
 @dataclass(frozen=True)
@@ -130,10 +110,11 @@ class NetMoments:
         found = _moments(design.orthonormal_instruments, self._net, residuals, projection, self.dependence)
         return replace(found, dof=np.inf) if self.dependence.is_classical else found
 
-    def alike(self) -> AlikeMoments:
+    def classical(self) -> ClassicalMoments:
         unexplained = self._design.everything.residuals(self.Y, is_net=True)
         explained, rank = self._net - unexplained, self._design.instrument_rank
-        return AlikeMoments(explained.T @ explained, unexplained.T @ unexplained / self._dof(rank), rank)
+        errors = unexplained.T @ unexplained / self._dof(rank)
+        return ClassicalMoments(explained.T @ explained, errors, rank, not can_estimate(rank, self.dependence))
 
     def left_out(self) -> Moments:
         """(GD)ᵀY for the leave-out instruments, whose power does not fade as instruments are added.
@@ -210,11 +191,12 @@ class BalancedMoments(NetMoments):
         instruments = self.fit.controls.instruments
         return self._balanced(self._for_any_coefficient(instruments, self._on_instruments), instruments)
 
-    def alike(self) -> AlikeMoments:
+    def classical(self) -> ClassicalMoments:
         """With the errors' covariance averaged over the instruments."""
         sums, (count, width) = self.joint.sums, self.joint.sums.shape
         errors = np.einsum("ikjk->ij", self.joint.cov.reshape(width, count, width, count)) / max(count, 1)
-        return AlikeMoments(sums.T @ sums, errors if count else self.Y.T @ self.Y, count)
+        are_many = not can_estimate(count, self.dependence)
+        return ClassicalMoments(sums.T @ sums, errors if count else self.Y.T @ self.Y, count, are_many)
 
     def left_out(self) -> Moments:
         """The leave-out instruments are already net of their first stage's controls."""
@@ -295,7 +277,7 @@ class BalancedMoments(NetMoments):
         basis = net @ whitener(net.T @ net)
         smoothing = self._smoothing(balance, instruments)
         if smoothing.rank >= len(Y) or not basis.size:
-            return Moments(Y[:0], np.empty((0, 0)), np.inf)
+            return Moments(Y[:0], np.empty((0, 0)))
         residuals = smoothing.residuals(Y, is_net=True)
         errors = residuals.T @ residuals / smoothing.residual_trace
         exposures, identity = balance.exposures(basis), np.eye(basis.shape[1])
@@ -344,7 +326,7 @@ def _moments(
     basis = instruments @ white
     sums = basis.cross(net)
     if not len(sums):
-        return Moments(sums, np.empty((0, 0)), np.inf)
+        return Moments(sums, np.empty((0, 0)))
     if second_part is not None:
         second_part = second_part._replace(errors=second_part.errors @ white)
     influence = JointInfluence(basis, residuals, projection, _at_estimate(sums), second_part)

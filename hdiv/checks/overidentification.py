@@ -13,7 +13,7 @@ from hdiv.errors import Notice
 from hdiv.first_stage.strength import can_estimate
 from hdiv.inference.diagnostics import Statistic
 from hdiv.inference.estimates import Estimates
-from hdiv.inference.weak_iv import confidence_set
+from hdiv.inference.weak_iv import score_set
 from hdiv.pipeline.stage import Inputs, Stage
 
 _LABEL = "Overidentification"
@@ -48,8 +48,8 @@ def _warnings(result: Estimates) -> Iterator[Notice]:
     if test is None or not test.p_value < _REJECTS_BELOW:
         return
     # Weak instruments make the test reject far too often. An empty robust set is then the valid sign.
-    moments = result.score_moments
-    if weak_regressors(result).empty or (moments and not confidence_set(moments, 1 - _REJECTS_BELOW)):
+    moments = result.set_moments
+    if weak_regressors(result).empty or (moments and not score_set(moments, 1 - _REJECTS_BELOW)):
         yield Notice(
             "overidentification",
             f"The overidentification test rejects (p = {test.p_value:.2g}). The instruments disagree, so the "

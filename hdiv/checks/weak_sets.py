@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hdiv.checks.check import Checked, has_instruments
-from hdiv.checks.moments import AlikeMoments, Moments, NetMoments
+from hdiv.checks.moments import NetMoments
 from hdiv.checks.question import (
     LEVEL,
     Answer,
@@ -24,9 +24,9 @@ from hdiv.errors import InputError
 from hdiv.first_stage.strength import MOST_FOR_ANDERSON_RUBIN, can_estimate, suits_anderson_rubin
 from hdiv.inference.cue import robust_set
 from hdiv.inference.estimates import Estimates
-from hdiv.inference.evidence import ClassicalMoments, RobustMoments
 from hdiv.inference.live import Live
-from hdiv.inference.weak_iv import Pieces, ScoreMoments, classical_set, confidence_set
+from hdiv.inference.moments import ClassicalMoments, Moments, SupScore
+from hdiv.inference.weak_iv import Pieces, classical_set, score_set
 from hdiv.linalg.projection import NEGLIGIBLE
 from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.validation import one_of
@@ -62,15 +62,22 @@ def _has_one_regressor(inputs: Inputs) -> bool:
 SET_MOMENTS = Stage("set_moments", set_moments, 1, applies=_has_one_regressor)
 
 
-def score_moments(fit: Checked) -> ScoreMoments | None:
+def prepared_moments(fit: Checked) -> Moments | None:
+    """In the user's units, but for a factor that they all share."""
     if "set_moments" not in fit.records:
         return None
     (found,) = fit.records["set_moments"]
-    unit = fit.sample.x_scale[0] / fit.sample.y_scale
-    k, sums, V = len(found.sums), found.sums, found.cov
-    cross = V[:k, k:] + V[k:, :k]
-    parts = (sums[:, 0], sums[:, 1] * unit, V[:k, :k], cross * unit, V[k:, k:] * unit**2)
-    return ScoreMoments(*(part[None] for part in parts), dof=float(found.dof))  # type: ignore[misc]
+    return found.times(np.array([1, fit.sample.x_scale[0] / fit.sample.y_scale]))
+
+
+def _gives(prepared: Moments | SupScore, test: str | None, instruments: int) -> bool:
+    """Whether the prepared moments give the test so named. With one instrument, CLR is AR."""
+    if test is None or isinstance(prepared, SupScore):
+        return test is None
+    if len(prepared.sums) != 1:
+        return test == "ar"
+    is_leave_out = instruments > 1 and np.isfinite(prepared.dof)
+    return not is_leave_out
 
 
 # The moments that are found on demand
@@ -81,9 +88,9 @@ def joint_moments(moments: NetMoments) -> Moments:
     return moments.joint
 
 
-def alike_moments(moments: NetMoments) -> AlikeMoments:
+def classical_moments(moments: NetMoments) -> ClassicalMoments:
     """The same, with classical errors."""
-    return moments.alike()
+    return moments.classical()
 
 
 def leave_out_moments(moments: NetMoments) -> Moments:
@@ -91,39 +98,29 @@ def leave_out_moments(moments: NetMoments) -> Moments:
     return moments.left_out()
 
 
-def _joint(live: Live) -> ClassicalMoments | RobustMoments:
+def _joint(live: Live) -> ClassicalMoments | Moments:
     dependence = live.sample.dependence
     count = len(live.sample.instruments)
     _check_few_regressors(live)
     live.check_rows_are_left("they cannot be tested jointly", "the default test")
     if dependence.is_classical:
-        found = live.record("alike_moments")
-        products = np.outer(live.scales, live.scales)
-        are_many = not can_estimate(found.instruments, dependence)
-        return ClassicalMoments(found.explained * products, found.errors * products, found.instruments, are_many)
+        return live.record("classical_moments").times(live.scales)
     if not can_estimate(count, dependence) or count * len(live.scales) > MOST_MOMENTS:
         raise InputError(
             f"With robust errors this test needs the covariance of all {count:,} instruments' moments. They may "
             "number at most a tenth of the rows, half of the clusters, and "
             f"{MOST_MOMENTS // len(live.scales)} in all. Use the default test, which allows for many instruments."
         )
-    return _robust(live, "joint_moments")
+    return live.record("joint_moments").times(live.scales)
 
 
-def _leave_out(live: Live) -> RobustMoments | None:
+def _leave_out(live: Live) -> Moments | None:
     """None if the default test is Anderson and Rubin's, or was prepared by the fit."""
     sample = live.sample
     if len(sample.endogenous) == 1 or suits_anderson_rubin(len(sample.instruments), sample.dependence):
         return None
     _check_few_regressors(live)
-    return _robust(live, "leave_out_moments")
-
-
-def _robust(live: Live, stage: str) -> RobustMoments:
-    found = live.record(stage)
-    stacked = np.repeat(live.scales, len(found.sums))
-    cov = found.cov * np.outer(stacked, stacked)
-    return RobustMoments(found.sums * live.scales, cov, live.sample.dependence.count, float(found.dof))
+    return live.record("leave_out_moments").times(live.scales)
 
 
 def _check_few_regressors(live: Live) -> None:
@@ -151,8 +148,8 @@ def weak_iv_set(result: Estimates, level: float, target: str | None = None, test
     require_instruments(result, "weak_iv_set")
     test = None if test is None else one_of("test", test, TESTS)
     place = result.place_of(target)
-    if (prepared := result.score_moments) is not None and prepared.answers(test, len(result.instruments)):
-        return confidence_set(prepared, level)
+    if (prepared := result.set_moments) is not None and _gives(prepared, test, len(result.instruments)):
+        return score_set(prepared, level)
     moments = (LEAVE_OUT.of(result) if test is None else None) or JOINT.of(result)
     if moments is None:
         raise not_saved("this set", "weak_iv_set() with the same test", "--weak-iv-test")
@@ -169,7 +166,7 @@ def weak_iv_set(result: Estimates, level: float, target: str | None = None, test
 
 def default_sets(result: Estimates, level: float) -> dict[str, Pieces]:
     """The set for each endogenous regressor that has one."""
-    if result.score_moments is not None:
+    if result.set_moments is not None:
         return {result.endogenous[0]: weak_iv_set(result, level)}
     if len(result.endogenous) <= _MOST_SEARCHED:
         with suppress(InputError):
@@ -220,7 +217,7 @@ def _in_table(result: Estimates, level: float) -> Listing:
 
 QUESTION = Question(
     answer=_answer,
-    stages=tuple(Stage(run.__name__, run, 3) for run in (joint_moments, alike_moments, leave_out_moments)),
+    stages=tuple(Stage(run.__name__, run, 3) for run in (joint_moments, classical_moments, leave_out_moments)),
     saved=(JOINT, LEAVE_OUT),
     in_table=_in_table,
 )

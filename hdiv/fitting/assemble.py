@@ -17,7 +17,7 @@ from hdiv.checks import notices
 from hdiv.checks.check import Check, Checked
 from hdiv.checks.conventional_f import instrument_rank
 from hdiv.checks.units import approximate_weights, behind_targets, concentrated
-from hdiv.checks.weak_sets import score_moments
+from hdiv.checks.weak_sets import prepared_moments
 from hdiv.errors import InputError
 from hdiv.fitting.jobs import on_demand_job, own_stages
 from hdiv.fitting.spec import Spec
@@ -86,7 +86,7 @@ def assemble(
         split_dofs=np.nan_to_num([scaled.placed(split.dof) for split in splits], nan=np.inf, posinf=np.inf),
         split_two_way=_two_way(scaled, splits, covs),
         concentration=None if is_classical else Concentration(scaled.placed(effective), residual_dof),
-        score_moments=score_moments(fit),
+        set_moments=prepared_moments(fit),
         warnings=[],
         diagnostics=_diagnostics(fit, scaled, checks, spread),
         provenance=_provenance(sample, spec, job),

@@ -8,12 +8,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Metadata = dict[str, Any]
 
 _UNCHANGED_SINCE_2 = (
     *("method", "selects", "outcome", "outcome_mean", "endogenous", "controls", "instruments"),
     *("nobs", "n_missing", "missing", "dropped", "absorbed"),
-    *("score_moments", "provenance", "stages", "diagnostic_stages"),
+    *("provenance", "stages", "diagnostic_stages"),
 )
 _DIAGNOSTICS_UNCHANGED_SINCE_2 = (
     *("selected_controls", "selected_instruments", "instrument_rank"),
@@ -56,6 +58,7 @@ def _from_2(saved: Metadata) -> Metadata:
     fields = {name: saved[name] for name in _UNCHANGED_SINCE_2} | _heading(saved)
     fields["errors"] = _errors(saved)
     fields["evidence"] = saved["evidence"] or {}
+    fields["set_moments"] = saved["score_moments"] and _set_moments(saved["score_moments"])
     fields["concentration"] = None
     fields["warnings"] = list(map(_with_cure, saved["warnings"]))
     fields["diagnostics"] = {name: saved["diagnostics"][name] for name in _DIAGNOSTICS_UNCHANGED_SINCE_2}
@@ -77,6 +80,17 @@ def _heading(saved: Metadata) -> Metadata:
     if any(share < 1 for share in diagnostics["selected_instruments"].values()):
         return {"title": "IV with a cross-fitted Lasso first stage", "label": "refit: Lasso first stage"}
     return {"title": "IV with a leave-out first stage", "label": "refit: leave-out IV"}
+
+
+def _set_moments(old: Metadata) -> Metadata:
+    """They came in blocks of instruments, with the sum of the two cross-covariances, which is all that a set needs."""
+    each = []
+    for block, outcome in enumerate(old["outcome"]):
+        sums = np.column_stack([outcome, old["endogenous"][block]])
+        cross = np.array(old["cov_cross"][block]) / 2
+        cov = np.block([[np.array(old["cov_outcome"][block]), cross], [cross, np.array(old["cov_endogenous"][block])]])
+        each.append({"sums": sums.tolist(), "cov": cov.tolist(), "dof": old.get("dof", math.inf)})
+    return each[0] if len(each) == 1 else {"each": each}
 
 
 def _errors(saved: Metadata) -> Metadata:

@@ -1,7 +1,8 @@
-"""The continuously updated statistic S(a) = g(a)ᵀV(a)⁻¹g(a), where g(a) holds the moments of the residual Y·a.
+"""Robust AR and CLR sets, by a search over the continuously updated (CUE) statistic.
 
-The coefficients β stand for a = (1, −β). S is the same for any multiple of a, so infinite β are ordinary points. Every
-function takes many points at once, along the first axis.
+That is S(a) = g(a)ᵀV(a)⁻¹g(a), where g(a) holds the moments of the residual Y·a. The coefficients β stand for
+a = (1, −β). S is the same for any multiple of a, so infinite β are ordinary points. Every function takes many points at
+once, along the first axis.
 """
 
 import warnings
@@ -10,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import chdtr, fdtr
 
-from hdiv.arrays import Bools, Floats
-from hdiv.inference.evidence import RobustMoments
+from hdiv.arrays import Bools, Floats, positive
+from hdiv.inference.moments import Moments
 from hdiv.inference.weak_iv import ROUNDING, WHOLE_LINE, Pieces, conditional_level, small_sample_level
 
 _STARTS = 3
@@ -30,16 +31,16 @@ _ROUNDS = 10
 _CELLS_AT_ONCE = 2**21
 
 
-class Updating:
+class CueStatistic:
     """Works on variables that are made uncorrelated, which keeps the search well scaled. `spans` converts to them."""
 
-    def __init__(self, moments: RobustMoments) -> None:
+    def __init__(self, moments: Moments) -> None:
         count, width = moments.sums.shape
         cov = moments.cov.reshape(width, count, width, count).transpose(0, 2, 1, 3)
-        self.sizes = np.sqrt(np.einsum("jjkk->j", cov).clip(1e-300))
+        self.sizes = np.sqrt(positive(np.einsum("jjkk->j", cov)))
         """Of the variables. A point is given for the variables divided by these."""
         cov = cov / np.outer(self.sizes, self.sizes)[:, :, None, None]
-        scales = np.sqrt(np.einsum("jjkk->k", cov).clip(1e-300))
+        scales = np.sqrt(positive(np.einsum("jjkk->k", cov)))
         cov = cov / np.outer(scales, scales) + ROUNDING * np.eye(width)[:, :, None, None] * np.eye(count)
         self._root = np.linalg.cholesky(np.einsum("ijkk->ij", cov)).T
         white = np.linalg.inv(self._root)
@@ -129,7 +130,7 @@ class Updating:
         return steps / excess, (along * moves).sum(axis=(1, 2))
 
 
-def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_ratio: bool) -> Pieces:
+def robust_set(moments: Moments, target: int, level: float, by_likelihood_ratio: bool) -> Pieces:
     """The values b of one coefficient that are not rejected, with the others chosen to make S least.
 
     If the other regressors are well identified, that least S is χ²(instruments − other regressors) (Stock and Wright
@@ -141,7 +142,7 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
     spare = count - (width - 1)
     if spare < 0 or not count:
         return [WHOLE_LINE]
-    statistic = Updating(moments)
+    statistic = CueStatistic(moments)
     axes = np.eye(width)
     others = np.delete(axes, [0, 1 + target], axis=1)
     are_strong = not others.size or _strength(statistic, others, moments) >= _STRONG_FROM
@@ -161,10 +162,10 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
         score, strength = statistic.score_and_strength(points)
         gap = least - strength
         ratio = (gap + np.sqrt(gap**2 + 4 * (score * strength).clip(0))) / 2
-        if moments.dof is not None:
+        if np.isfinite(moments.dof):
             return small_sample_level(ratio, strength, spare, moments.dof) <= level
         # The conditional quantile is at most that of χ², beyond which the quadrature need not be accurate.
-        return (conditional_level(ratio, strength, spare) <= level) & (_level(ratio, spare + 1, None) <= level)
+        return (conditional_level(ratio, strength, spare) <= level) & (_level(ratio, spare + 1, np.inf) <= level)
 
     def accepts(angles: Floats) -> Bools:
         parts = np.array_split(angles, min(angles.size * count**2 * width // _CELLS_AT_ONCE + 1, angles.size))
@@ -176,22 +177,21 @@ def robust_set(moments: RobustMoments, target: int, level: float, by_likelihood_
     return [(float(lower * unit), float(upper * unit)) for lower, upper in pieces]
 
 
-def _level(statistic: Floats, count: int, dof: float | None) -> Floats:
-    """P(T² ≤ statistic) for so many restrictions. Without degrees of freedom, T² is χ²."""
-    if dof is None:
+def _level(statistic: Floats, count: int, dof: float) -> Floats:
+    """P(T² ≤ statistic) for so many restrictions. With infinite degrees of freedom, T² is χ²."""
+    if np.isinf(dof):
         return chdtr(count, statistic.clip(0))
     left = dof - count + 1
     return fdtr(count, left, statistic.clip(0) * left / (count * dof))
 
 
-def _strength(statistic: Updating, regressors: Floats, moments: RobustMoments) -> float:
+def _strength(statistic: CueStatistic, regressors: Floats, moments: Moments) -> float:
     """The robust F of the combination of some regressors that the instruments predict worst."""
     least = float(statistic.least(statistic.spans(regressors[None]))[0][0])
     count = len(moments.sums) - regressors.shape[1] + 1
-    if moments.dof is None:
-        # With a covariance that is not net of the instruments, the usual Wald statistic is S/(1 − S/units).
-        return least / max(1 - least / moments.units, 1e-9) / count
-    return least * (moments.dof - count + 1) / moments.dof / count
+    # With a covariance that is not net of the instruments, the usual Wald statistic is S/(1 − S/units).
+    wald = least / max(1 - least / moments.units, 1e-9)
+    return wald * (1 - (count - 1) / moments.dof) / count
 
 
 def _accepted(accepts: Callable[[Floats], Bools], estimate: float) -> Pieces:

@@ -16,8 +16,8 @@ from hdiv.inference.diagnostics import Diagnostics
 from hdiv.inference.expressions import respelt
 from hdiv.inference.hotelling import Concentration
 from hdiv.inference.live import Live
+from hdiv.inference.moments import Moments, SupScore
 from hdiv.inference.pooling import pool_with_cov
-from hdiv.inference.weak_iv import ScoreMoments
 from hdiv.sample.needs import Request
 from hdiv.sample.sample import Sample
 
@@ -59,7 +59,7 @@ class Estimates:
     """With two ways of clustering, each split's V₁, V₂ and V₁ + V₂ - V₁₂ before any floor."""
     concentration: Concentration | None
     """For joint tests. None with classical errors, and in results saved before release 0.3.0."""
-    score_moments: ScoreMoments | None
+    set_moments: Moments | SupScore | None
     """For the default weak-instrument set, if the fit prepared it."""
 
     warnings: list[Notice]

@@ -72,13 +72,13 @@ def flatten(record: Any) -> dict[str, np.ndarray]:
 
 
 def restore(record: type[Record], arrays: Arrays) -> Record:
-    """The inverse of `flatten`. A field that was added after the entry was written keeps its default."""
+    """The inverse of `flatten`."""
     values: dict[str, Any] = {}
     for field in fields(record):  # type: ignore[arg-type]
         if get_origin(field.type) is dict:
             prefix = f"{field.name}."
             values[field.name] = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
-        elif field.name in arrays:
+        else:
             array = arrays[field.name]
             values[field.name] = array.item() if array.ndim == 0 else array
     return record(**values)

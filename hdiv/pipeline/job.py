@@ -77,7 +77,7 @@ class Job:
                 for name in definition.reads
             }
             draw = [self.seed, split] if stage in self._random else None
-            self._keys[entry] = digest([stage, definition.run.__name__, definition.version, reads, draw])
+            self._keys[entry] = digest([*definition.identity, reads, draw])
         return self._keys[entry]
 
     def plan(self) -> dict[str, list[int]]:

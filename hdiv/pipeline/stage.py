@@ -5,7 +5,7 @@ import inspect
 import json
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from typing import Any, get_type_hints
 
@@ -41,7 +41,7 @@ class Stage:
     run: Callable[..., Any]
     """Returns a frozen dataclass of arrays, numbers, and dicts of arrays, or anything if it is not `stored`."""
     version: int
-    """Raise it whenever the stage's numbers or record change, also through a function that it calls."""
+    """Raise it whenever the stage's numbers change, also through a function that it calls."""
     is_random: Callable[[Inputs], bool] = lambda inputs: False
     pieces: Pieces | None = None
     applies: Callable[[Inputs], bool] = lambda inputs: True
@@ -65,6 +65,12 @@ class Stage:
     @cached_property
     def record(self) -> type:
         return get_type_hints(self.run)["return"]
+
+    @cached_property
+    def identity(self) -> list[Any]:
+        """Its own part of a key. The record's fields are in it, so that an entry is never read as another record."""
+        names = [field.name for field in fields(self.record)] if self.stored else []
+        return [self.name, self.run.__name__, self.version, names]
 
     @cached_property
     def reads(self) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
         "errors": plain(result.errors),
         "diagnostics": plain(result.diagnostics) | plain(read_off),
-        "weak_iv_set": None if result.score_moments is None else weak_iv_set(result, level),
+        "weak_iv_set": None if result.set_moments is None else weak_iv_set(result, level),
     }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
+from scipy.stats import chi2
 
 import hdiv
 from hdiv.flows.cli import app
@@ -51,6 +52,16 @@ def metadata(folder):
     return json.loads(pq.read_schema(folder / "splits.parquet").metadata[b"hdiv"])
 
 
+def in_blocks(moments):
+    """The moments of the default set as format 2 laid them out."""
+    if moments is None:
+        return None
+    (outcome, endogenous), V, k = np.transpose(moments["sums"]), np.array(moments["cov"]), len(moments["sums"])
+    parts = {"outcome": outcome, "endogenous": endogenous, "cov_outcome": V[:k, :k], "cov_endogenous": V[k:, k:]}
+    parts["cov_cross"] = V[:k, k:] + V[k:, :k]
+    return {name: [part.tolist()] for name, part in parts.items()} | {"dof": moments["dof"]}
+
+
 def every_row(folder):
     """The columns of splits.parquet, with `cov` filled in as docs/reference.md says."""
     rows = pd.read_parquet(folder / "splits.parquet")
@@ -66,7 +77,8 @@ def test_every_field_of_a_version_2_result_comes_back(name, tmp_path):
     printed, reprinted = (json.loads((folder / "result.json").read_text()) for folder in (stored, tmp_path))
     assert_holds_all_of(printed, reprinted)
     unprinted = {key: value for key, value in metadata(stored).items() if key not in printed}
-    assert_holds_all_of(unprinted, metadata(tmp_path)["fields"])
+    fields = metadata(tmp_path)["fields"]
+    assert_holds_all_of(unprinted, fields | {"score_moments": in_blocks(fields["set_moments"])})
     assert_holds_all_of(pq.read_table(stored / "splits.parquet").to_pydict(), every_row(tmp_path))
 
 
@@ -108,6 +120,35 @@ def test_a_version_1_result_opens_whole():
     assert result.provenance == printed["provenance"]
     assert result.lincom("price - x_air").std_error > 0
     assert "clustered by firm" in result.summary()
+
+
+def version_1_with(folder, score_moments):
+    saved = metadata(STORED / "result") | {"score_moments": score_moments}
+    table = pq.read_table(STORED / "result" / "splits.parquet").replace_schema_metadata({"hdiv": json.dumps(saved)})
+    pq.write_table(table, folder / "splits.parquet")
+    return hdiv.load(folder)
+
+
+def test_the_sup_score_set_of_a_version_1_result_is_where_no_instrument_rejects(tmp_path):
+    scores = {"outcome": [3, 1.5, -0.5], "endogenous": [4, 0.1, -2.5]}
+    variances = {"cov_outcome": [1, 0.2, 2], "cov_cross": [0.6, 0.2, 0], "cov_endogenous": [0.8, 1, 1]}
+    blocks = {name: [[value] for value in values] for name, values in scores.items()}
+    blocks |= {name: [[[value]] for value in values] for name, values in variances.items()}
+    version_1_with(tmp_path, blocks).save(tmp_path / "again")
+
+    b = np.linspace(-5, 5, 10_001)[:, None]
+    squares = (scores["outcome"] - b * scores["endogenous"]) ** 2
+    variance = variances["cov_outcome"] - b * variances["cov_cross"] + b**2 * variances["cov_endogenous"]
+    accepted = b[(squares / variance).max(axis=1) <= chi2.ppf(0.95 ** (1 / 3), 1)]
+    np.testing.assert_allclose(
+        hdiv.load(tmp_path / "again").weak_iv_set(), [(accepted.min(), accepted.max())], atol=1e-3
+    )
+
+
+def test_a_version_1_result_whose_instruments_were_all_dropped_rejects_no_value(tmp_path):
+    names = ("outcome", "endogenous", "cov_outcome", "cov_cross", "cov_endogenous")
+    for nothing in ([], [[]]):
+        assert version_1_with(tmp_path, dict.fromkeys(names, nothing)).weak_iv_set() == [(-np.inf, np.inf)]
 
 
 def test_a_version_1_cache_is_still_listed(capsys):
@@ -199,7 +240,7 @@ def resaved(result, folder, change):
     return hdiv.load(folder)
 
 
-@pytest.mark.parametrize("within", [lambda fields: fields, lambda fields: fields["score_moments"]])
+@pytest.mark.parametrize("within", [lambda fields: fields, lambda fields: fields["set_moments"]])
 def test_a_field_under_a_name_that_is_not_known_is_refused_and_not_lost(rich, tmp_path, within):
     with pytest.raises(hdiv.InputError, match="holds 'renamed', which this version lacks"):
         resaved(rich, tmp_path, lambda fields: within(fields).update(renamed=1))

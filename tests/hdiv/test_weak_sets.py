@@ -17,7 +17,7 @@ import hdiv
 from hdiv.checks.weak_sets import JOINT
 from hdiv.dependence.clusters import two_ways
 from hdiv.inference.cue import robust_set
-from hdiv.inference.evidence import RobustMoments
+from hdiv.inference.moments import Moments
 from hdiv.inference.weak_iv import small_sample_level
 from hdiv.settings import Requests
 from hdiv.study.output import Output
@@ -106,7 +106,7 @@ def test_the_robust_search_gives_the_closed_form_for_a_classical_covariance(stre
     classical = JOINT.of(result.record)
     values, vectors = np.linalg.eigh(classical.explained)
     sums = np.vstack([(vectors * np.sqrt(values)).T, np.zeros((4 - endogenous, endogenous + 1))])
-    moments = RobustMoments(sums, np.kron(classical.errors, np.eye(5)), 10**9)
+    moments = Moments(sums, np.kron(classical.errors, np.eye(5)))
     np.testing.assert_allclose(robust_set(moments, 0, 0.95, test == "clr"), result.weak_iv_set(0.95, "d_0", test), 1e-6)
 
 
