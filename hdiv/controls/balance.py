@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, positive
 from hdiv.controls.faint import RATIOS, Effects, Spectrum, effects_on
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.dummies import DummyProjection
@@ -92,7 +92,7 @@ class Balance:
         """tr MKM/tr M²."""
         shares, F, values = 1 / self._variances, self._fitted, self.spectrum.values
         squares = shares**2 - 2 * shares * (F**2).sum(axis=1) + (F @ (F.T @ F) * F).sum(axis=1)
-        return values @ squares / max(squares.sum() + self.spectrum.rows_left - len(values), 1e-300)
+        return values @ squares / positive(squares.sum() + self.spectrum.rows_left - len(values))
 
     @property
     def _variances(self) -> Floats:

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import NONE, Floats, Ints
+from hdiv.arrays import NONE, Floats, Ints, positive
 from hdiv.linalg.projection import NEGLIGIBLE
 from hdiv.linalg.rank import whitener
 
@@ -234,7 +234,7 @@ class _Fit:
         self._of_large = transform[held.shape[1] :][is_used]
         basis = columns @ transform
         self._dof = max(spectrum.rows_left - basis.shape[1], _LEAST_DOF)
-        self._least_error = NEGLIGIBLE**2 * (x @ x) + 1e-300
+        self._least_error = positive(NEGLIGIBLE**2 * (x @ x))
 
         along, outside = spectrum.split(x)
         # Taking out a first fit changes no likelihood, and keeps the digits that large effects would take.

@@ -42,6 +42,8 @@ class Dependence:
     name: ClassVar[str]
     cov: ClassVar[str]
     """The value of the setting that asks for it."""
+    version: ClassVar[int] = 1
+    """Raise it whenever the kind's numbers change. Every stage that reads the dependence is then computed again."""
     is_classical: ClassVar[bool] = False
     """The errors are independent and alike, which some tests need and others can use."""
 
@@ -77,7 +79,8 @@ class Dependence:
     def content(self) -> dict[str, Any]:
         """All that decides its numbers, for keys."""
         arrays = [*self.labels.values(), *self.numbers.values()]
-        return {"kind": self.name, "rows": self.rows} | {str(place): array for place, array in enumerate(arrays)}
+        about = {"kind": self.name, "version": self.version, "rows": self.rows}
+        return about | {str(place): array for place, array in enumerate(arrays)}
 
     # What it says of itself
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.controls.exogenous import Exogenous
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.influence import Feedback, Lazy
@@ -124,7 +124,7 @@ def _share_taken_off(fitted: FirstStage) -> Floats:
 
     Weak instruments skew the t statistic, and then all of it stays. For a Lasso, pooling over splits adds as much.
     """
-    strength = (fitted.instrument**2).sum(axis=0) / np.maximum((fitted.errors**2).mean(axis=0), 1e-300)
+    strength = (fitted.instrument**2).sum(axis=0) / positive((fitted.errors**2).mean(axis=0))
     return np.where(fitted.by_lasso, 1, 1 - WEAK_BELOW_LEFT_OUT / np.maximum(strength, WEAK_BELOW_LEFT_OUT))
 
 

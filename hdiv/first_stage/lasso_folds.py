@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.controls.exogenous import Exogenous
 from hdiv.first_stage.leave_out import ridge
 from hdiv.lasso import EXCLUDED
@@ -82,7 +82,7 @@ def lasso_fits(net_D: Floats, design: Exogenous, penalised: Bools, labels: Ints)
     folds = fold_rows(labels)
     m, count = net_D.shape[1], len(penalised)
     sizes = np.linalg.norm(net_D, axis=0)
-    fits = ((design.net_instruments.cross(net_D) / np.maximum(sizes, 1e-300)) ** 2).sum(axis=1)
+    fits = ((design.net_instruments.cross(net_D) / positive(sizes)) ** 2).sum(axis=1)
     ranks = order.ranks(-fits / np.where(design.varies, design.net_gram.diagonal(), np.inf))
     moments = [_FoldMoments(net_D, design, penalised * order.nudges(ranks), held, unseen) for held, unseen in folds]
     top = np.sqrt(2 * np.log(count + 1) / (len(net_D) - design.controls.rank)) * sizes
@@ -93,7 +93,7 @@ def lasso_fits(net_D: Floats, design: Exogenous, penalised: Bools, labels: Ints)
     def consider(candidate: Floats) -> Floats:
         agreement = sum((b * fold.held_cross[active]).sum(axis=1) for b, fold in zip(candidate, moments, strict=True))
         squares = sum((b @ fold.held_gram * b).sum(axis=1) for b, fold in zip(candidate, moments, strict=True))
-        fits = np.where(squares > 0, agreement / np.sqrt(np.maximum(squares, 1e-300)) / sizes[active], -np.inf)
+        fits = np.where(squares > 0, agreement / np.sqrt(positive(squares)) / sizes[active], -np.inf)
         is_better = fits > best_fits[active]
         best[:, active[is_better]] = candidate[:, is_better]
         best_fits[active[is_better]] = fits[is_better]

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.controls.exogenous import Controls, Exogenous
 from hdiv.controls.regressors import few, plug_in_penalty
 from hdiv.first_stage.smoother import Smoother, separable_ways
@@ -192,7 +192,7 @@ class Ridge:
         along = self._transform.T @ self.unpenalised.net.cross(net)
         totals = (net**2).sum(axis=0)
         shares = self.values / (self.values + PENALTIES[:, None])
-        errors = np.maximum(totals - shares @ along**2, SPANNED_BELOW * totals + 1e-300)
+        errors = np.maximum(totals - shares @ along**2, positive(SPANNED_BELOW * totals))
         dof = self.unpenalised.rows - self.unpenalised.rank
         likelihoods = D.shape[1] * np.log1p(-shares).sum(axis=1) - dof * np.log(errors).sum(axis=1)
         return float(PENALTIES[likelihoods.argmax()])

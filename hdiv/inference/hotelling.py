@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, positive
 from hdiv.pipeline.threads import single_threaded_blas
 
 _MOST_SAVED = 2**15
@@ -71,7 +71,7 @@ class Concentration:
             else:
                 return np.minimum([self.units[used].min() - 1], self.residual_dof)
         count = basis.shape[1]
-        return np.minimum(count * (count + 1) / np.maximum(noise, 1e-300) - 1, self.residual_dof)
+        return np.minimum(count * (count + 1) / positive(noise) - 1, self.residual_dof)
 
     def for_saving(self, weights: Weights | None) -> "Concentration":
         """With the shares, where they are small."""

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.lasso import EXCLUDED
 from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg.tall import take_rows
@@ -56,7 +56,7 @@ def fold_moments(
     (n, p), sizes = data.shape, np.bincount(labels)
     constant = np.zeros(n) if constant is None else constant
     masses = np.bincount(labels, constant**2)
-    training_masses = np.maximum(masses.sum() - masses, 1e-300)
+    training_masses = positive(masses.sum() - masses)
     sums = data.sums_by(labels, constant) if masses.any() else np.zeros((len(sizes), p))
     means = -sums / training_masses[:, None]
     held = np.zeros((len(sizes), p, min(sizes.max(), p)))
@@ -91,6 +91,6 @@ def _root(gram: Floats, out: Floats) -> None:
     """Fill `out` so that out outᵀ is the Gram matrix, whatever its rank and units."""
     from scipy.linalg.lapack import dpstrf
 
-    scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    scale = np.sqrt(positive(np.diag(gram)))
     factor, order, rank, _ = dpstrf(gram / scale / scale[:, None], lower=True)
     out[order - 1, :rank] = np.tril(factor)[:, :rank] * scale[order - 1, None]

@@ -1,4 +1,4 @@
-"""Tall matrices: worked on a block of rows at a time, and held in a nameless file where memory is short."""
+"""Tall matrices: factored and summed a block of rows at a time, and held in a nameless file where memory is short."""
 
 import os
 import shutil
@@ -11,12 +11,13 @@ import numpy as np
 from hdiv.arrays import Floats, Ints
 from hdiv.errors import InputError
 
-Scores = Callable[[slice], Floats]
-"""The scores of a block of rows."""
-_NARROW = 16
-"""So few columns are summed sooner one by one than by sorting their rows."""
 CELLS_AT_ONCE = 2**20
 FOLDER_VARIABLE = "HDIV_SCRATCH"
+_NARROW = 16
+"""So few columns are summed sooner one by one than by sorting their rows."""
+
+Scores = Callable[[slice], Floats]
+"""The scores of a block of rows."""
 
 
 class Rows(Protocol):
@@ -46,6 +47,35 @@ def triangular_factor(matrix: Rows) -> Floats:
     for block in row_blocks(*matrix.shape):
         factor = np.asarray(np.linalg.qr(np.vstack([factor, matrix[block]]), mode="r"))
     return factor
+
+
+def unit_scores(scores: Scores, rows: int, width: int, labels: Ints | None) -> Iterator[Floats]:
+    """The scores of independent units, which are rows or clusters, some units at a time."""
+    if labels is None:
+        yield from map(scores, row_blocks(rows, width))
+        return
+    sums: Floats | None = None
+    for block in row_blocks(rows, width):
+        part = scores(block)
+        if sums is None:
+            sums = np.zeros((labels.max() + 1, part.shape[1]))
+        if part.shape[1] <= _NARROW and len(sums) <= len(part):
+            for total, column in zip(sums.T, part.T, strict=True):
+                total += np.bincount(labels[block], column, len(sums))
+        else:
+            order = np.argsort(labels[block], kind="stable")
+            present, starts = np.unique(labels[block][order], return_index=True)
+            sums[present] += np.add.reduceat(part[order], starts)
+    assert sums is not None
+    yield sums
+
+
+def meat(scores: Scores, rows: int, width: int, labels: Ints | None) -> Floats:
+    """Σ s_g·s_gᵀ, for the units' summed scores s_g."""
+    return np.asarray(sum(units.T @ units for units in unit_scores(scores, rows, width, labels)))
+
+
+# Matrices in a file
 
 
 def mapped_matrix(rows: int, columns: int) -> Floats:
@@ -90,28 +120,3 @@ def shared_matrix(found: dict[str, Any]) -> Floats:
             "Run the workers on the same Linux machine as the flow, or run the flow where the data fit in memory."
         )
     return np.asarray(np.memmap(found["path"], float, "r", found["offset"], tuple(found["shape"]), "F"))
-
-
-def unit_scores(scores: Scores, rows: int, width: int, labels: Ints | None) -> Iterator[Floats]:
-    """The scores of independent units, which are rows or clusters, some units at a time."""
-    if labels is None:
-        yield from map(scores, row_blocks(rows, width))
-        return
-    sums: Floats | None = None
-    for block in row_blocks(rows, width):
-        part = scores(block)
-        if sums is None:
-            sums = np.zeros((labels.max() + 1, part.shape[1]))
-        if part.shape[1] <= _NARROW and len(sums) <= len(part):
-            for total, column in zip(sums.T, part.T, strict=True):
-                total += np.bincount(labels[block], column, len(sums))
-        else:
-            order = np.argsort(labels[block], kind="stable")
-            present, starts = np.unique(labels[block][order], return_index=True)
-            sums[present] += np.add.reduceat(part[order], starts)
-    assert sums is not None
-    yield sums
-
-
-def meat(scores: Scores, rows: int, width: int, labels: Ints | None) -> Floats:
-    return np.asarray(sum(units.T @ units for units in unit_scores(scores, rows, width, labels)))

@@ -95,5 +95,5 @@ def solution_stage(run: Callable[..., Solution], version: int, **more: Any) -> S
 
 
 def variance_stage(name: str) -> Stage:
-    """Raise its version whenever the numbers of a `Dependence` change, and with it those of the checks."""
+    """`name` is what `result.stages` calls it."""
     return Stage(name, with_variance, 1)

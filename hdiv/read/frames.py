@@ -122,7 +122,7 @@ def to_series(column: pa.ChunkedArray, is_label: bool) -> pd.Series:
     return column.to_pandas()
 
 
-class _Part:
+class _ParquetPart:
     """One file of a data set."""
 
     def __init__(self, file: File, partition: dict[str, str]) -> None:
@@ -151,7 +151,7 @@ class _Part:
 
 
 def open_parquet(file: File, options: ReadOptions, memory: float) -> DataTable:
-    part = _Part(file, {})
+    part = _ParquetPart(file, {})
     return _table([part], part.names)
 
 
@@ -174,7 +174,7 @@ def folder_files(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def open_folder(folder: Path, files: Sequence[File], others: Sequence[Path]) -> DataTable:
-    parts = [_Part(file, _partition(file.path.relative_to(folder))) for file in files]
+    parts = [_ParquetPart(file, _partition(file.path.relative_to(folder))) for file in files]
     stored = [name for part in parts for name in part.names]
     in_paths = [name for part in parts for name in part.partition]
     table = _table(parts, list(dict.fromkeys(stored + in_paths)))
@@ -205,7 +205,7 @@ def _declared_categories(reader: pq.ParquetReader) -> set[str]:
     return categories | {field.name for field in schema if pa.types.is_dictionary(field.type)}
 
 
-def _table(parts: Sequence[_Part], names: list[str]) -> DataTable:
+def _table(parts: Sequence[_ParquetPart], names: list[str]) -> DataTable:
     categories = {name for part in parts for name in part.categories}
 
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:

@@ -70,7 +70,7 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         if usable.all():
             return sample
         del sample
-        return _sample(*without_exact_rows(terms, rows, usable, spec.needs), spec)
+        return _sample(*_without_exact_rows(terms, rows, usable, spec.needs), spec)
 
 
 def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
@@ -172,9 +172,7 @@ def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str
     return list(dict.fromkeys(name for key in found for name in members[key]))
 
 
-def without_exact_rows(
-    terms: Mapping[str, Sequence[Term]], rows: UsedRows, usable: Bools, needs: Needs
-) -> tuple[dict[str, list[Term]], UsedRows]:
+def _without_exact_rows(terms: Terms, rows: UsedRows, usable: Bools, needs: Needs) -> tuple[Terms, UsedRows]:
     @cache
     def narrowed(coding: Coding) -> Coding:
         return Coding(coding.codes[usable], None if coding.values is None else coding.values[usable])

@@ -1,7 +1,4 @@
-"""From a table and a specification to named terms on complete rows.
-
-A formula shows what its terms are built from. For a stored column, only its values can tell.
-"""
+"""From a table and a specification to named terms on complete rows, checked for leaks of endogenous columns."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -149,7 +146,7 @@ def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[s
 
 
 def check_not_derived(columns: UsedColumns, endogenous: Sequence[str], exogenous: Sequence[str]) -> None:
-    """All are names of numeric columns."""
+    """Refuse a stored column that is computed from an endogenous one. With no formula, only its values can tell."""
     if not endogenous or not exogenous:
         return
     with np.errstate(all="ignore"):

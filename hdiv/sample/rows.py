@@ -1,4 +1,4 @@
-"""Which rows are used, and the labels and weights that go with them."""
+"""Which rows are used, and what goes with each: its weight, its absorbed effects and its dependence on others."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -102,9 +102,8 @@ def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, 
         used = kept
     numbers = {name: _numbers(columns, name) for name in named.numbers}
     dependence = named.kind(columns.total, codes(named.labels), numbers)
-    return UsedRows(np.arange(columns.total), dependence, all_weights, effects, n_missing, missing, tuple(notices)).on(
-        used
-    )
+    every = UsedRows(np.arange(columns.total), dependence, all_weights, effects, n_missing, missing, tuple(notices))
+    return every.on(used)
 
 
 def check_enough(rows: UsedRows, least: int, method: str) -> None:

@@ -1,6 +1,7 @@
 """A kind of dependence and a method are each one file and one line of a registry. tests/toys has the files."""
 
 import json
+import re
 import runpy
 from functools import partial
 from pathlib import Path
@@ -132,6 +133,14 @@ def test_a_toy_method_gets_its_errors_its_checks_and_its_place_in_every_output(s
     assert "First-stage F" in summary
     assert "signs" in table
     assert document["coefficients"]["d"]["estimate"] == result.params["d"]
+
+
+def test_the_examples_in_the_docs_are_these_toys():
+    page = (TOYS.parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    examples = re.findall(r"```py\n(.*?)\n```", page, re.DOTALL)
+    toys = "".join(path.read_text(encoding="utf-8") for path in TOYS.glob("*.py"))
+    assert len(examples) == 4
+    assert [part for example in examples for part in example.split("\n\n\n") if part not in toys] == []
 
 
 def mean(y):
