@@ -20,8 +20,8 @@ _LEAST_PARTS = 8
 """A wide split's pieces go out in at least so many tasks, for workers that have yet to join."""
 
 
-class _Part(NamedTuple):
-    """Some pieces of one wide split."""
+class _SomePieces(NamedTuple):
+    """Of one wide split."""
 
     split: int
     pieces: tuple[int, ...]
@@ -35,8 +35,8 @@ class StageWork(Work):
     method: str
     spread: Spread = map
 
-    def run(self, task: str, item: int | _Part) -> None:
-        if isinstance(item, _Part):
+    def run(self, task: str, item: int | _SomePieces) -> None:
+        if isinstance(item, _SomePieces):
             self.job.pieces(task, item.split, item.pieces)
         else:
             self.job.record(task, item, spread=self.spread)
@@ -63,11 +63,11 @@ class StageWork(Work):
     def needs(self, task: str, item: int) -> Iterable[tuple[str, int]]:
         return [(stage, item if self.job.varies(stage) else 0) for stage in self.job.upstream[task]]
 
-    def parts(self, task: str, item: int, workers: int) -> list[_Part]:
+    def parts(self, task: str, item: int, workers: int) -> list[_SomePieces]:
         if self.job.piece_count(task) == 1 or not (missing := self.job.missing_pieces(task, item)):
             return []
         count = min(max(workers, _LEAST_PARTS), len(missing))
-        return [_Part(item, tuple(pieces)) for pieces in self.batches(missing, count)]
+        return [_SomePieces(item, tuple(pieces)) for pieces in self.batches(missing, count)]
 
 
 @dataclass(frozen=True)

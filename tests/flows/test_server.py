@@ -131,10 +131,19 @@ def test_our_own_server_wants_its_password_is_reached_past_a_proxy_and_may_die(s
     assert [run["state_type"] for run in served.flow_runs()] == ["COMPLETED", "COMPLETED"]
 
 
+IMPATIENT = """
+import hdiv.flows.cli, hdiv.flows.server.connection
+hdiv.flows.server.connection._RETRY_SECONDS = 1
+if __name__ == "__main__":
+    hdiv.flows.cli.main()
+"""
+
+
 def test_the_users_server_dies_under_a_cluster(served, prefect_url, stalled, relay):
+    (served.folder / "impatient.py").write_text(IMPATIENT)
     server = relay(prefect_url)
-    environment = served.environment | {"PREFECT_API_URL": server.url, "PREFECT_CLIENT_MAX_RETRIES": "1"}
-    process = served.start("run", stalled.study, "--dask", "local", env=environment)
+    environment = served.environment | {"PREFECT_API_URL": server.url}
+    process = served.start("run", stalled.study, "--dask", "local", module="impatient", env=environment)
     stalled.wait()
     server.die()
     stalled.release()
