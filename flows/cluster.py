@@ -22,7 +22,7 @@ from hdiv.flows.console import quieten_libraries, worker_environment
 from hdiv.pipeline.redaction import masked
 from hdiv.pipeline.store import PROBE, FileStore
 from hdiv.sample.needs import Shape, affordable_workers
-from hdiv.tasks.references import code_version
+from hdiv.tasks.batches import code_version
 
 WAIT_VARIABLE = "HDIV_WORKER_WAIT_SECONDS"
 _FIRST_WORKER_SECONDS = 120
@@ -227,7 +227,7 @@ def _probe(cache: str, key: str | None) -> Any:
 
     def probe() -> str:
         try:
-            from hdiv.tasks.references import code_version
+            from hdiv.tasks.batches import code_version
         except ImportError as error:
             return f"cannot import hdiv ({error}). Install version {version} there: {install}"
         if code_version() != version:

@@ -16,8 +16,7 @@ from hdiv.fitting.result import Result
 from hdiv.pipeline.store import FileStore
 from hdiv.pipeline.threads import thread_count, thread_map
 from hdiv.report.progress import progress_bar, wants_progress
-from hdiv.tasks.batches import Batch, task_named
-from hdiv.tasks.references import AtHand, InStore, Work, at_hand
+from hdiv.tasks.batches import AtHand, Batch, InStore, Work, at_hand, task_named
 from hdiv.tasks.work import StageWork
 
 

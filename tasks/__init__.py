@@ -1,4 +1,4 @@
-"""Prefect tasks: thin wrappers that pass references, never arrays."""
+"""Prefect tasks. They are given references, and no array travels with one."""
 
 import os
 

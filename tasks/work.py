@@ -14,7 +14,7 @@ from hdiv.pipeline.job import Job, Spread
 from hdiv.pipeline.store import FileStore
 from hdiv.simulate.cells import Plan
 from hdiv.simulate.replication import Row, replicate
-from hdiv.tasks.references import Data, Work
+from hdiv.tasks.batches import Data, Work
 
 _LEAST_PARTS = 8
 """A wide split's pieces go out in at least so many tasks, for workers that have yet to join."""

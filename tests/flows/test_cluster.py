@@ -65,7 +65,7 @@ def test_a_wide_split_spreads_in_pieces(served, cluster, iv_frame):
 
 def test_workers_that_differ_are_refused(served, cluster):
     def pretend(version):
-        from hdiv.tasks.references import code_version
+        from hdiv.tasks.batches import code_version
 
         hdiv.__version__ = version
         code_version.cache_clear()

@@ -11,7 +11,7 @@ from hdiv.fitting.spec import Spec
 from hdiv.pipeline.store import entries, store_at
 from hdiv.sample import build
 from hdiv.sample import matrix as codes
-from hdiv.tasks.references import InStore
+from hdiv.tasks.batches import InStore
 from hdiv.tasks.work import StageWork
 
 
