@@ -1,15 +1,17 @@
 """More controls than can be kept: the default against its formulas in n × n matrices, and on data that need it."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import null_space
 
 import hdiv
-from hdiv.controls.faint import RATIOS
-from hdiv.report.document import document
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+RATIOS = np.r_[0, np.geomspace(0.03, 1000, 24)]
+"""Of the faint effects' variance to the errors', among which the likelihood chooses."""
 
 
 def diffuse(n=120, p=150, seed=0, large=3.0):
@@ -120,9 +122,10 @@ def test_each_summary_shows_the_interval_that_the_other_assumption_gives(tmp_pat
         assert list(shown.loc["d"]) == pytest.approx([result.params["d"], result.std_errors["d"], result.dof["d"]])
     assert "If few controls matter" in default.summary() and "Balanced" not in default.summary()
     assert "Balanced" in select.summary() and "If few controls matter" not in select.summary()
-    assert document(default.record)["selected"]["d"]["lower"] == pytest.approx(select.conf_int().lower["d"])
     assert "95% interval if few controls matter, d" in str(hdiv.compare([default], rows=["selected"]))
     default.save(tmp_path / "result")
+    printed = json.loads((tmp_path / "result" / "result.json").read_text())
+    assert printed["selected"]["d"]["lower"] == pytest.approx(select.conf_int().lower["d"])
     assert str(hdiv.load(tmp_path / "result").summary()) == str(default.summary())
 
 

@@ -137,3 +137,10 @@ def test_absorbing_equals_dummies_and_lists_what_it_absorbs(panel, method):
     dummies = hdiv.fit(frame, FORMULA + " + C(year)", method=method)
     pd.testing.assert_series_equal(absorbed.params, dummies.params, rtol=1e-8)
     assert absorbed.dropped == {"size": "absorbed by the fixed effects"}
+
+
+def test_rows_of_weight_zero_are_dropped_with_a_warning(iv_frame):
+    frame = iv_frame().assign(w=np.arange(300) % 3)
+    result, without = (hdiv.fit(data, FORMULA, method="2sls", weights="w") for data in (frame, frame[frame.w > 0]))
+    assert {notice.code: notice.message for notice in result.warnings}["zero_weights"].startswith("100 rows")
+    assert (result.nobs, result.std_errors["d"]) == pytest.approx((200, without.std_errors["d"]))

@@ -7,10 +7,10 @@ import pyarrow as pa
 import pyfixest
 import pytest
 from linearmodels.iv import IV2SLS
-from typer.testing import CliRunner
 
 import hdiv
-from hdiv.flows.cli import app
+
+from .helpers import command, sample_of, stage_record
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 
@@ -65,7 +65,7 @@ def test_two_way_tables_are_those_of_ols(frame):
 @pytest.mark.parametrize("method", ["refit", "ujive"])
 def test_judges_are_relative_to_the_last_of_their_court(cases, method):
     result = hdiv.fit(cases, "y ~ [d ~ C(judge)]", absorb="court", method=method)
-    assert result.record.live.sample.columns.sets
+    assert sample_of(result).columns.sets
     table, by_judge = result.first_stage().dropna(), cases.groupby("judge").d
     assert len(table) == 160 - 20
     assert table.estimate["C(judge)[T.9]"] == pytest.approx(by_judge.mean()[9] - by_judge.mean()[15])
@@ -79,14 +79,15 @@ def test_a_judges_own_cluster_gives_no_standard_error(cases):
     assert table.std_error.isna().all()
 
 
-def test_selected_controls_give_the_double_selection_regression(iv_frame):
+def test_selected_controls_give_the_double_selection_regression(iv_frame, tmp_path):
     frame = iv_frame(150, 200, 1)
     frame["z_0"] += frame.x_1
-    result = hdiv.fit(frame, **ROLES, splits=1, tuning={"controls": "select"})
-    chosen = np.array(result.controls)[result.record.live.record("held_controls").chosen].tolist()
+    result = hdiv.fit(frame, **ROLES, splits=1, tuning={"controls": "select"}, cache=tmp_path)
+    first_stage = result.first_stage()
+    chosen = np.array(result.controls)[stage_record(tmp_path, "held_controls")["chosen"]].tolist()
     assert {"x_0", "x_1"} <= set(chosen)
     short = hdiv.fit(frame, **ROLES | {"controls": chosen})
-    np.testing.assert_allclose(result.first_stage(), short.first_stage(), atol=1e-12)
+    np.testing.assert_allclose(first_stage, short.first_stage(), atol=1e-12)
     np.testing.assert_allclose(result.reduced_form(), short.reduced_form(), atol=1e-12)
     assert result.residuals().corr(short.residuals()) > 0.9
 
@@ -215,14 +216,14 @@ def test_a_large_table_is_saved_once_it_was_asked_for(cases, tmp_path):
 def test_the_command_line(frame, tmp_path):
     frame.to_csv(tmp_path / "data.csv")
     formula = "y ~ x_0 + [d ~ z_0 + z_1]"
-    command = ["fit", str(tmp_path / "data.csv"), "--formula", formula, "--method", "fuller", "--tuning", "fuller=4"]
-    command += ["--first-stage", "--balance", "age,x_0", "--weak-iv-test", "clr", "--cache", str(tmp_path / "cache")]
-    found = json.loads(CliRunner().invoke(app, [*command, "--json", "--out", str(tmp_path / "out")]).stdout)
+    asked = ["fit", tmp_path / "data.csv", "--formula", formula, "--method", "fuller", "--tuning", "fuller=4"]
+    asked += ["--first-stage", "--balance", "age,x_0", "--weak-iv-test", "clr", "--cache", tmp_path / "cache"]
+    found = json.loads(command(*asked, "--json", "--out", tmp_path / "out"))
     result = hdiv.fit(frame, formula, method="fuller", tuning={"fuller": 4})
     assert found["first_stage"]["d"]["z_1"] == pytest.approx(result.first_stage().loc["z_1"].to_dict())
     assert found["reduced_form"]["z_0"] == pytest.approx(result.reduced_form().loc["z_0"].to_dict())
     assert found["balance"]["d"]["age"] == pytest.approx(result.balance_test("age").loc["age"].to_dict())
     np.testing.assert_allclose(found["weak_iv_sets"]["sets"]["d"], result.weak_iv_set(test="clr"))
     assert "<h2>First stage</h2>" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    text = CliRunner().invoke(app, command).stdout
+    text = command(*asked)
     assert all(title in text for title in ("First stage of d", "Reduced form", "Balance", "likelihood-ratio"))

@@ -9,7 +9,8 @@ import pytest
 
 import hdiv
 from hdiv.methods.registry import METHODS, method_named
-from hdiv.sample import matrix as codes
+
+from .helpers import hold_dummies_as_codes
 
 CATEGORIES = ("judge", "region", "sex")
 LABELS = (*CATEGORIES, "court", "week", "desk", "pair")
@@ -104,7 +105,7 @@ def fit(method, data, model, **settings):
     settings |= {"cluster": model.cluster, "absorb": model.absorb, "weights": model.weights}
     settings |= {"keep": model.keep} if method_named(method).selects else {}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(codes, "CODED_FROM", 0 if model.coded else np.inf)
+        hold_dummies_as_codes(patch, model.coded)
         formula = f"y ~ {controls} + [{endogenous} ~ {instruments}]"
         return hdiv.fit(data, formula, method=method, splits=1, n_jobs=1, **settings)
 
@@ -114,8 +115,13 @@ def numbers(result):
 
 
 @cache
+def data_of(name):
+    return draw(MODELS[name])
+
+
+@cache
 def original(method, name):
-    return numbers(fit(method, draw(MODELS[name]), MODELS[name]))
+    return numbers(fit(method, data_of(name), MODELS[name]))
 
 
 # Each change gives new data, a new model, and the numbers that these should give.
@@ -179,7 +185,7 @@ def agrees(method, data, model, expected):
 @pytest.mark.parametrize("method", METHODS)
 def test_no_harmless_change_moves_an_estimate_or_its_error(method, name):
     """All are made at once. Only a failure tries each alone, to name it."""
-    case = draw(MODELS[name]), MODELS[name], original(method, name)
+    case = data_of(name), MODELS[name], original(method, name)
     changed = reduce(lambda so_far, change: change(*so_far), CHANGES, case)
     assert agrees(method, *changed), [change.__name__ for change in CHANGES if not agrees(method, *change(*case))]
 
@@ -190,7 +196,7 @@ def test_a_multiple_of_a_kept_control_in_the_outcome_moves_only_its_coefficient(
     """What a Lasso does to a control depends on the size of its effect, so a method that would use one keeps it."""
     model = MODELS[name]
     model = replace(model, keep=["x1"]) if method_named(method).is_published else model
-    data = draw(model)
+    data = data_of(name)
     expected = original(method, name) if model == MODELS[name] else numbers(fit(method, data, model))
     assert agrees(method, data.assign(y=data.y + 100 * data.x1), model, expected)
 
@@ -223,5 +229,5 @@ def test_a_new_outcome_reuses_the_papers_first_stages_where_only_equal_rows_tie(
 @pytest.mark.parametrize("name", ["many_instruments", "two_regressors", "clusters", "two_way_clusters", "discrete"])
 def test_the_defaults_folds_matter_in_these_models(name):
     """Otherwise nothing above would test how they are drawn."""
-    reseeded = numbers(fit("refit", draw(MODELS[name]), MODELS[name], seed=1))
+    reseeded = numbers(fit("refit", data_of(name), MODELS[name], seed=1))
     assert reseeded.estimate["d"] != pytest.approx(original("refit", name).estimate["d"], rel=1e-4)

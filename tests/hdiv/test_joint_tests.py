@@ -1,7 +1,6 @@
 """Tests of several coefficients at once, where clusters or rows are few."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,9 @@ import pytest
 from scipy.stats import f, t
 
 import hdiv
-from hdiv.inference import student
-from hdiv.inference.simultaneous import correlation_of_t, critical_value
 from hdiv.methods.registry import METHODS
+
+from .helpers import altered, split_rows, with_splits
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x*", "instruments": "z", "n_jobs": 1}
 WAYS = ["firm", "period"]
@@ -28,6 +27,11 @@ def draw(n, controls, seed=0):
 
 def names(count):
     return [f"x{j}" for j in range(count)]
+
+
+def as_saved_by_0_2(result):
+    """Without what tells joint tests how few clusters an estimate rests on."""
+    return altered(result, concentration=None)
 
 
 def test_classical_errors_give_the_exact_f_test():
@@ -98,9 +102,7 @@ def test_a_large_saved_result_goes_by_the_target_with_the_fewest_clusters(tmp_pa
 def test_a_clustered_result_of_an_earlier_release_says_that_it_lacks_the_allowance():
     result = hdiv.fit(draw(240, 2), **ROLES, method="2sls", cluster="firm", targets="all")
     assert not result.wald_test(names(2)).warnings
-    assert (
-        hdiv.Result(replace(result.record, concentration=None)).wald_test(names(2)).warnings[0].code == "few_clusters"
-    )
+    assert as_saved_by_0_2(result).wald_test(names(2)).warnings[0].code == "few_clusters"
 
 
 def test_more_restrictions_than_unequal_clusters_bear_are_refused():
@@ -133,20 +135,25 @@ def test_two_ways_of_clustering_never_claim_more_than_one_does(method):
 
 def test_simultaneous_intervals_allow_for_correlations_that_few_clusters_invent():
     """Forty independent t statistics from eight clusters, whose joint coverage is known."""
-    scores = np.random.default_rng(0).standard_normal((7, 40))
-    normal = [critical_value(cov, 0.95, 0) for cov in (scores.T @ scores, correlation_of_t(scores.T @ scores, 7))]
-    plain, allowed = ((1 - 2 * t.sf(student.from_normal(critical, 7), 7)) ** 40 for critical in normal)
-    assert plain < 0.92 < allowed <= 0.9501
     result = hdiv.fit(draw(96, 20), **ROLES, method="ols", cluster="firm", targets="x*")
-    unadjusted = hdiv.Result(replace(result.record, concentration=None))
+    scores = np.random.default_rng(0).standard_normal((7, 40))
+    forty = with_splits(result, pd.DataFrame(0.0, [0], names(40)), scores.T @ scores, dofs=7)
+
+    def coverage(estimates):
+        critical = estimates.conf_int(simultaneous=True).upper / estimates.std_errors
+        return (1 - 2 * t.sf(critical, 7)).prod()
+
+    assert coverage(as_saved_by_0_2(forty)) < 0.92 < coverage(forty) <= 0.9501
+    unadjusted = as_saved_by_0_2(result)
     assert (result.conf_int(simultaneous=True).upper > unadjusted.conf_int(simultaneous=True).upper).all()
     assert (result.romano_wolf() > unadjusted.romano_wolf()).any()
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_keeps_the_parts_of_a_two_way_covariance(method):
+def test_every_method_keeps_the_parts_of_a_two_way_covariance(method, tmp_path):
     result = hdiv.fit(draw(240, 3), **ROLES, method=method, cluster=WAYS, targets="x*", splits=1)
-    parts = np.einsum("pii->pi", result.record.split_two_way[0])
+    result.save(tmp_path)
+    parts = np.einsum("ipi->pi", np.stack(split_rows(tmp_path).two_way).reshape(3, 3, 3))
     assert np.isclose(parts, result.std_errors**2).any(axis=0).all()
 
 

@@ -17,7 +17,8 @@ from hdiv.methods.registry import METHODS
 from hdiv.pipeline import codec
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.stage import digest
-from hdiv.sample import matrix as codes
+
+from .helpers import hold_dummies_as_codes, sample_of
 
 
 def twins():
@@ -60,7 +61,7 @@ def test_every_stage_gives_its_record_from_what_its_key_hashes(iv_frame, monkeyp
     roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": ["z_*", "judge"]}
     spec = Spec.of(**roles, method=method, absorb="h", cluster="g", weights="w", splits=1)
     if form == "coded":
-        monkeypatch.setattr(codes, "CODED_FROM", 0)
+        hold_dummies_as_codes(monkeypatch)
     if form == "selected":
         if "controls" not in spec.estimator.tuning_keys:
             pytest.skip("It has no choice of what to do with controls.")
@@ -79,11 +80,9 @@ def test_every_stage_gives_its_record_from_what_its_key_hashes(iv_frame, monkeyp
                 np.testing.assert_allclose(found[field], values, rtol=1e-7, atol=1e-9, err_msg=f"{name}.{field}")
 
 
-def test_every_array_of_the_columns_is_in_their_digest():
-    spec = Spec.of(formula="y ~ [d ~ z + C(town)]", absorb=["family", "pair"])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(codes, "CODED_FROM", 0)
-        coded = Analysis.from_data(twins(), spec).sample.columns
+def test_every_array_of_the_columns_is_in_their_digest(monkeypatch):
+    hold_dummies_as_codes(monkeypatch)
+    coded = sample_of(hdiv.fit(twins(), "y ~ [d ~ z + C(town)]", absorb=["family", "pair"], splits=1)).columns
     for columns in (coded, coded.densified()):
         arrays = columns.arrays()
         for name, array in arrays.items():

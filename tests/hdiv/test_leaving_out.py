@@ -5,13 +5,12 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.checks.weak_sets import LEAVE_OUT
 from hdiv.first_stage.smoother import FoldedSmoother
-from hdiv.linalg import schur
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.projection import Projection
-from hdiv.sample import matrix as codes
+
+from .helpers import hold_dummies_as_codes, metadata, never_factorise
 
 JUDGES = "y ~ x + [d ~ C(judge)]"
 EFFECTS = ["week", "town"]
@@ -20,8 +19,8 @@ EFFECTS = ["week", "town"]
 @pytest.fixture
 def as_large_data(monkeypatch):
     """Dummies stay codes, and link too many levels to factorise."""
-    monkeypatch.setattr(codes, "CODED_FROM", 0)
-    monkeypatch.setattr(schur, "MOST_WORK", 0)
+    hold_dummies_as_codes(monkeypatch)
+    never_factorise(monkeypatch)
 
 
 def sittings(seed=0, n=1800, spread=0.5):
@@ -94,14 +93,15 @@ def test_sets_do_not_take_the_shocks_of_clusters_for_instruments(method, regress
     assert any(lower <= 1 <= upper for lower, upper in result.weak_iv_set(0.99, "d"))
 
 
-def test_the_moments_on_demand_are_those_of_the_first_stage_without_each_cluster():
+def test_the_moments_on_demand_are_those_of_the_first_stage_without_each_cluster(tmp_path):
     frame = sittings(n=360).assign(judge=lambda f: f.sitting % 15)
     result = hdiv.fit(frame, "y ~ x + [d + other ~ C(judge)]", cluster="sitting", method="2sls")
     W = np.c_[np.ones(360), frame.x]
     M, R = residual_maker(W), residual_maker(W, dummies(frame, "judge"))
     same, Y = np.equal.outer(*[frame.sitting.to_numpy()] * 2), frame[["y", "d", "other"]].to_numpy()
     instruments = M @ (M - (M * same) @ np.linalg.solve(R * same, R)) @ Y[:, 1:]
-    sums = LEAVE_OUT.of(result.record).sums
+    result.save(tmp_path)
+    sums = np.array(metadata(tmp_path)["fields"]["evidence"]["leave_out"]["sums"])
     np.testing.assert_allclose(sums.T @ sums, Y.T @ (np.eye(360) - residual_maker(instruments)) @ Y)
 
 

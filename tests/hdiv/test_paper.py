@@ -5,10 +5,10 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import hdiv
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.spec import Spec
 from hdiv.linalg.columns import Columns
 from hdiv.methods.paper.matrices import cross_moment, draw_validation
+
+from .helpers import job_of, stage_record
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 FIXED = {"theta_penalty": 0.05, "threshold": 0.08, "theta_m_penalty": 0.03, "lasso_penalty": 0.04}
@@ -29,11 +29,19 @@ def nodewise(A, penalty, divisor):
     return np.array(rows), np.array(taus)
 
 
+def theta_rows(result):
+    """The nodewise regressions of Θ̂, before it is made symmetric. A cache holds only its root."""
+    (rows,) = job_of(result).pieces("theta", 0, [0])
+    return rows
+
+
 @pytest.fixture(scope="module", params=[(150, 8), (30, 40)], ids=["tall", "wide"])
-def case(request, iv_frame):
-    frame = iv_frame(*request.param)
-    job = Analysis.from_data(frame, Spec.of(**ROLES, method="paper", tuning=FIXED, targets="all")).job
-    y, X, Z = (job.inputs[name][:] for name in "yXZ")
+def case(request, iv_frame, tmp_path_factory):
+    frame, cache = iv_frame(*request.param), tmp_path_factory.mktemp("cache")
+    result = hdiv.fit(frame, **ROLES, method="paper", tuning=FIXED, targets="all", cache=cache)
+    scales = frame.std(ddof=0)
+    scaled, units = (frame - frame.mean()) / scales, (scales.y / scales[result.params.index]).to_numpy()
+    y, X, Z = scaled.y.to_numpy(), scaled.filter(regex="d|x_").to_numpy(), scaled.filter(regex="x_|z_").to_numpy()
     raw, taus = nodewise(Z, FIXED["theta_penalty"], len(y))
     values, vectors = np.linalg.eigh((raw + raw.T) / 2)
     root = vectors * np.sqrt(values.clip(0)) @ vectors.T
@@ -44,22 +52,22 @@ def case(request, iv_frame):
 
 
 def test_theta(case):
-    np.testing.assert_allclose(case.job.pieces("theta", 0, [0])[0].dense(len(case.raw)), case.raw, atol=1e-7)
-    np.testing.assert_allclose(case.job.record("theta", 0).root, case.root, atol=1e-6)
+    np.testing.assert_allclose(theta_rows(case.result).dense(len(case.raw)), case.raw, atol=1e-7)
+    np.testing.assert_allclose(stage_record(case.cache, "theta")["root"], case.root, atol=1e-6)
 
 
 def test_cross_moment(case):
-    np.testing.assert_allclose(case.job.record("cross_moment", 0).matrix, case.M, atol=1e-12)
+    np.testing.assert_allclose(stage_record(case.cache, "cross_moment")["matrix"], case.M, atol=1e-12)
 
 
 def test_theta_m_and_omega(case):
-    found, A = case.job.record("theta_m", 0), case.root @ case.M
-    np.testing.assert_allclose(found.rows, case.theta_m, atol=1e-5)
-    assert 1 / found.omega == pytest.approx(np.linalg.eigvalsh(A.T @ A)[0], abs=1e-7)
+    found, A = stage_record(case.cache, "theta_m"), case.root @ case.M
+    np.testing.assert_allclose(found["rows"], case.theta_m, atol=1e-5)
+    assert 1 / case.result.diagnostics.omega == pytest.approx(np.linalg.eigvalsh(A.T @ A)[0], abs=1e-7)
 
 
 def test_iv_lasso(case):
-    np.testing.assert_allclose(case.job.record("iv_lasso", 0).coefficients, case.beta, atol=1e-6)
+    np.testing.assert_allclose(stage_record(case.cache, "iv_lasso")["coefficients"], case.beta, atol=1e-6)
 
 
 def test_desparsification_and_covariances(case):
@@ -67,17 +75,16 @@ def test_desparsification_and_covariances(case):
     to_beta, residuals = case.theta_m @ case.M.T @ theta, case.y - case.X @ case.beta
     estimate = to_beta @ case.Z.T @ case.y / n - (to_beta @ case.Z.T @ case.X / n - np.eye(len(case.beta))) @ case.beta
     robust = to_beta @ case.Z.T @ np.diag(residuals**2) @ case.Z @ to_beta.T / n**2
-    found = case.job.record("covariance", 0)
-    np.testing.assert_allclose(found.estimate, estimate, atol=1e-5)
-    np.testing.assert_allclose(found.cov, robust, atol=1e-6)
-    spec = Spec.of(**ROLES, method="paper", tuning=FIXED, targets="all", cov="classical")
-    classical = Analysis.from_data(case.frame, spec).job.record("covariance", 0).cov
+    np.testing.assert_allclose(case.result.params / case.units, estimate, atol=1e-5)
+    units = np.outer(case.units, case.units)
+    np.testing.assert_allclose(case.result.cov / units, robust, atol=1e-6)
+    classical = hdiv.fit(case.frame, **ROLES, method="paper", tuning=FIXED, targets="all", cov="classical").cov / units
     np.testing.assert_allclose(classical, (residuals**2).mean() * (case.theta_m + case.theta_m.T) / 2 / n, atol=1e-6)
 
 
 def test_the_two_kkt_bounds_of_the_lemma(case):
-    raw, rows = case.job.pieces("theta", 0, [0])[0].dense(len(case.raw)), case.job.record("theta_m", 0).rows
-    A = case.job.record("theta", 0).root @ case.job.record("cross_moment", 0).matrix
+    raw, rows = theta_rows(case.result).dense(len(case.raw)), stage_record(case.cache, "theta_m")["rows"]
+    A = stage_record(case.cache, "theta")["root"] @ stage_record(case.cache, "cross_moment")["matrix"]
     for inverse, gram, penalty in ((raw, case.Z.T @ case.Z / len(case.Z), 0.05), (rows, A.T @ A, 0.03)):
         gap = np.abs(inverse @ gram - np.eye(len(gram))).max(axis=1)
         assert (gap <= penalty * np.diag(inverse) + 1e-9).all()
@@ -118,9 +125,9 @@ def test_a_target_has_the_same_numbers_alone_as_among_all(iv_frame):
 
 def test_one_penalty_can_serve_all_nodes(iv_frame):
     def penalties(shared):
-        spec = Spec.of(**ROLES, method="paper", tuning={"shared_node_penalty": shared})
         frame = iv_frame().assign(x_2=lambda f: f.x_2 + f.x_3)
-        return set(Analysis.from_data(frame, spec).job.pieces("theta", 0, [0])[0].penalties)
+        result = hdiv.fit(frame, **ROLES, method="paper", splits=1, tuning={"shared_node_penalty": shared})
+        return set(theta_rows(result).penalties)
 
     assert len(penalties(True)) == 1 < len(penalties(False))
 

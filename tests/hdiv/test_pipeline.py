@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.methods.paper import matrices as theta
-from hdiv.pipeline import store as housekeeping
-from hdiv.pipeline.store import store_at
+from hdiv.methods.paper import matrices
+
+from .helpers import command
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 
@@ -100,8 +100,8 @@ def test_a_damaged_entry_is_recomputed(fit, tmp_path, damage):
 
 def test_a_wide_split_resumes_from_its_pieces(fit, tmp_path, monkeypatch):
     whole = fit(splits=1, cache=None)
-    monkeypatch.setattr(theta, "NODES_IN_A_PIECE", 4)
-    solve, solved = theta.Nodewise.inverse_rows, []
+    monkeypatch.setattr(matrices, "NODES_IN_A_PIECE", 4)
+    solve, solved = matrices.Nodewise.inverse_rows, []
 
     def failing_once(self, nodes):
         solved.append(int(nodes[0]))
@@ -109,7 +109,7 @@ def test_a_wide_split_resumes_from_its_pieces(fit, tmp_path, monkeypatch):
             raise OSError("the disk is full")
         return solve(self, nodes)
 
-    monkeypatch.setattr(theta.Nodewise, "inverse_rows", failing_once)
+    monkeypatch.setattr(matrices.Nodewise, "inverse_rows", failing_once)
     with pytest.raises(OSError, match="full"):
         fit(splits=1, n_jobs=1)
     assert_identical(fit(splits=1, n_jobs=1), whole)
@@ -119,14 +119,21 @@ def test_a_wide_split_resumes_from_its_pieces(fit, tmp_path, monkeypatch):
 def test_pruning_goes_by_age_or_size_and_spares_other_files(fit, tmp_path):
     fit().save(tmp_path / "v1" / "saved")
     (tmp_path / "v1" / "theta" / "notes.arrow").write_text("mine")
-    store = store_at(tmp_path)
-    old, *rest = housekeeping.entries(store)
-    os.utime(old.path, (time.time() - 1000,) * 2)
-    assert [entry.path for entry in housekeeping.prune(store, older_than=500)] == [old.path]
-    half = sum(entry.size for entry in rest) // 2
-    housekeeping.prune(store, max_size=half)
-    assert 0 < sum(entry.size for entry in housekeeping.entries(store)) <= half
-    housekeeping.prune(store, max_size=0)
+
+    def entries():
+        return set(tmp_path.rglob("*.arrow")) - {tmp_path / "v1" / "theta" / "notes.arrow"}
+
+    def size(paths):
+        return sum(path.stat().st_size for path in paths)
+
+    old, *rest = sorted(entries())
+    os.utime(old, (time.time() - 1000,) * 2)
+    assert command("cache", "prune", "--cache", tmp_path, "--older-than", "500s").startswith("Removed 1 ")
+    assert entries() == set(rest)
+    half = size(rest) // 2
+    command("cache", "prune", "--cache", tmp_path, "--max-size", half)
+    assert 0 < size(entries()) <= half
+    command("cache", "prune", "--cache", tmp_path, "--max-size", 0)
     left = {path.name for path in tmp_path.rglob("*") if path.is_file()}
     assert left == {"notes.arrow", "result.json", "splits.parquet"}
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.spec import Spec
+
+from .helpers import job_of, stage_record
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 
@@ -155,16 +155,17 @@ def test_judges_clustered_by_judge_say_what_is_assumed(method):
     )
 
 
-def test_estimate_is_the_lasso_plus_its_correction(iv_frame):
-    spec = Spec.of(**ROLES, targets=["d", "x_1"], tuning={"controls": "select"})
-    job, held = Analysis.from_data(iv_frame(120, 200, 30), spec).job, {}
-    y, X = job.inputs["y"], job.inputs["X"][:]
-    found = job.record("covariance", 0, held)
-    fitted = X[:, :1] - annihilator(np.ones(120), X[:, 1:][:, held["leave_out"].controls]) @ X[:, :1]
-    R = np.c_[fitted + held["first_stage"].instrument, X[:, 1:]]
-    beta, support = held["iv_lasso"].coefficients, held["iv_lasso"].support
-    H = R @ held["theta_m"].rows.T
-    np.testing.assert_allclose(found.estimate, beta[[0, 2]] + H.T @ (y - X @ beta) / 120)
+def test_estimate_is_the_lasso_plus_its_correction(iv_frame, tmp_path):
+    frame = iv_frame(120, 200, 30)
+    frame = (frame - frame.mean()) / frame.std(ddof=0)
+    result = hdiv.fit(frame, **ROLES, targets=["d", "x_1"], tuning={"controls": "select"}, splits=1, cache=tmp_path)
+    held = {name: stage_record(tmp_path, name) for name in ("leave_out", "first_stage", "iv_lasso", "theta_m")}
+    y, X = frame.y.to_numpy(), frame.filter(regex="d|x_").to_numpy()
+    fitted = X[:, :1] - annihilator(np.ones(120), X[:, 1:][:, held["leave_out"]["controls"]]) @ X[:, :1]
+    R = np.c_[fitted + held["first_stage"]["instrument"], X[:, 1:]]
+    beta, support = held["iv_lasso"]["coefficients"], held["iv_lasso"]["support"]
+    H = R @ held["theta_m"]["rows"].T
+    np.testing.assert_allclose(result.params, beta[[0, 2]] + H.T @ (y - X @ beta) / 120)
     # The remainder of the paper's decomposition vanishes on the selected columns.
     np.testing.assert_allclose((H.T @ X / 120)[:, support], np.eye(201)[[0, 2]][:, support], atol=1e-9)
 
@@ -205,7 +206,7 @@ def test_a_fold_removes_controls_and_effects_on_its_own_rows(iv_frame):
     from hdiv.first_stage.lasso_folds import _FoldMoments
 
     frame = iv_frame(90, 6, 12).assign(f=np.arange(90) // 3, g=np.arange(90) % 7)
-    inputs = Analysis.from_data(frame, Spec.of(**ROLES, absorb=["f", "g"])).job.inputs
+    inputs = job_of(hdiv.fit(frame, **ROLES, absorb=["f", "g"], splits=1)).inputs
     design, held = exogenous(inputs["Z"], 6), np.random.default_rng(0).random(90) < 0.2
     moments = _FoldMoments(design.controls.residuals(inputs["D"]), design, np.ones(12, bool), held, held)
     Z, D = inputs["Z"][:][~held], inputs["D"][~held]

@@ -10,9 +10,8 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.flows.cli import app
-from hdiv.report.numbers import pieces
-from hdiv.report.page import report
+
+from .helpers import altered, command, with_splits
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 NAME = "=<b>50% $a_b$ & c|d</b>"
@@ -64,10 +63,13 @@ def test_names_stay_text_in_tables(results):
     np.testing.assert_allclose(rows.estimate, [result.params[NAME] for result in results.values()], rtol=1e-14)
 
 
-def test_the_report_is_self_contained_and_escapes_names(results):
+def test_the_report_is_self_contained_and_escapes_names(iv_frame, tmp_path):
+    iv_frame().rename(columns={"d": NAME}).to_parquet(tmp_path / "data.parquet")
+    roles = [f"--{role}={names}" for role, names in (ROLES | {"endogenous": NAME}).items()]
+    command("fit", tmp_path / "data.parquet", *roles, "--method=paper", "--splits=3", "--no-cache", "--out", tmp_path)
     tags, parser = [], HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
-    parser.feed(report(results["paper"].record, {"2sls": results["2sls"].record}, 0.95))
+    parser.feed((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert not {"b", "script", "link"} & {tag for tag, _ in tags}
     assert [attributes["src"][:14] for _, attributes in tags if "src" in attributes] == ["data:image/png"] * 3
 
@@ -82,7 +84,7 @@ def test_the_summary_gives_the_numbers_and_diagnostics(results):
 
 def test_the_summary_pools_only_splits_that_differ(results):
     paper = results["paper"]
-    alike = hdiv.Result(replace(paper.record, split_estimates=paper.split_estimates * 0 + 1))
+    alike = with_splits(paper, paper.split_estimates * 0 + 1, paper.cov)
     assert "3, pooled by the median" in paper.summary()
     assert "nothing is random" in alike.summary()
     assert "Spread over splits" not in alike.summary()
@@ -97,15 +99,26 @@ def test_maketables_takes_results(iv_frame):
 
 def test_a_method_that_needed_no_cross_validation_still_plots(results):
     paper = results["paper"]
-    (ax,) = hdiv.Result(replace(paper.record, diagnostics=replace(paper.diagnostics, cv_curves={}))).plot("cv").axes
+    (ax,) = altered(paper, diagnostics=replace(paper.diagnostics, cv_curves={})).plot("cv").axes
     assert "needed no cross-validation" in ax.texts[0].get_text()
     with pytest.raises(hdiv.InputError, match="no curves"):
         results["2sls"].plot("cv")
 
 
-def test_a_far_end_of_a_set_leaves_the_near_end_its_digits():
-    assert pieces([(-0.0312, 4000.0)]) == "[-0.0312, 4000.0000]"
-    assert pieces([(-np.inf, -2.5), (1.25, np.inf)], digits=2) == "(-inf, -2.50] and [1.25, inf)"
+@pytest.mark.parametrize(
+    ("instrument", "ends", "digits", "cell"),
+    [
+        ("z_0", (-0.0312, 4000), None, "[-0.0312, 4000.0000]"),
+        ("z_5", (-2.5, 1.25), 2, "(-inf, -2.50] and [1.25, inf)"),
+    ],
+)
+def test_a_far_end_of_a_set_leaves_the_near_end_its_digits(iv_frame, instrument, ends, digits, cell):
+    """The outcome a·y + b·d moves each end of the set from e to a·e + b."""
+    frame, formula = iv_frame(), f"y ~ x_0 + [d ~ {instrument}]"
+    found = np.ravel(hdiv.fit(frame, formula, method="2sls").weak_iv_set())
+    a, b = np.polyfit(found[np.isfinite(found)], ends, 1)
+    moved = hdiv.fit(frame.assign(y=a * frame.y + b * frame.d), formula, method="2sls")
+    assert f"| {cell} |" in hdiv.compare([moved], rows=["weak_iv_set"], digits=digits).to_markdown()
 
 
 def test_a_report_is_drawn_again_when_only_its_baselines_change(iv_frame, tmp_path):
@@ -114,7 +127,7 @@ def test_a_report_is_drawn_again_when_only_its_baselines_change(iv_frame, tmp_pa
         before = page.stat().st_mtime_ns if page.exists() else None
         roles = [f"--{role}={names}" for role, names in ROLES.items()]
         flags = ["--method=ols", "--no-cache", f"--out={page.parent}"]
-        app(["fit", str(tmp_path / "data.parquet"), *roles, *flags], standalone_mode=False)
+        command("fit", tmp_path / "data.parquet", *roles, *flags)
         return page.stat().st_mtime_ns != before
 
     page = tmp_path / "out" / "report.html"

@@ -12,18 +12,17 @@ from hypothesis import strategies as st
 import hdiv
 from hdiv.controls import exogenous
 from hdiv.first_stage import leave_out
-from hdiv.fitting.analysis import Analysis
-from hdiv.fitting.spec import Spec
-from hdiv.linalg import schur
-from hdiv.linalg import tall as scratch
+from hdiv.linalg import tall
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.jackknife import within
 from hdiv.linalg.projection import Projection
-from hdiv.pipeline.store import store_at
+from hdiv.methods.refit import solutions
 from hdiv.sample import build
-from hdiv.sample import matrix as codes
 
+from .helpers import cache_entry, hold_dummies_as_codes, never_factorise, sample_of
+
+ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
 FORMULA = "y ~ x + C(county) + C(job):x2 + [d ~ z + C(judge)]"
 
 
@@ -60,10 +59,9 @@ def assert_same(first, second, rtol=1e-7):
 )
 def test_codes_give_the_numbers_of_dense_dummies(cases, monkeypatch, method, options):
     dense = hdiv.fit(cases, FORMULA, method=method, splits=1, **options)
-    monkeypatch.setattr(codes, "CODED_FROM", 0)
-    analysis = Analysis.from_data(cases, Spec.of(formula=FORMULA, method=method, splits=1, **options))
-    coded = analysis.run()
-    assert analysis.sample.columns.dense.shape[1] <= 4
+    hold_dummies_as_codes(monkeypatch)
+    coded = hdiv.fit(cases, FORMULA, method=method, splits=1, **options)
+    assert sample_of(coded).columns.dense.shape[1] <= 4
     # Folds that keep judges whole make their dummies copies in a training set, and rounding then picks among them.
     has_ties = method == "paper" and "judge" in options.get("cluster", [])
     np.testing.assert_allclose(coded.params, dense.params, rtol=0.01 if has_ties else 1e-7)
@@ -86,16 +84,16 @@ def test_codes_give_the_numbers_of_dense_dummies(cases, monkeypatch, method, opt
 
 def test_a_coded_control_can_be_asked_for_afterwards(cases, monkeypatch):
     wanted = hdiv.fit(cases, FORMULA, method="2sls", targets="all").lincom("`C(county)[T.3]` - x")
-    monkeypatch.setattr(codes, "CODED_FROM", 0)
+    hold_dummies_as_codes(monkeypatch)
     found = hdiv.fit(cases, FORMULA, method="2sls").lincom("`C(county)[T.3]` - x")
     assert (found.estimate, found.std_error) == pytest.approx((wanted.estimate, wanted.std_error))
 
 
 def test_random_projections_stand_in_for_exact_leverages_and_say_so(cases, monkeypatch):
-    monkeypatch.setattr(codes, "CODED_FROM", 0)
+    hold_dummies_as_codes(monkeypatch)
     formula = "y ~ x + [d ~ C(judge)]"
     exact = hdiv.fit(cases, formula, absorb="week")
-    monkeypatch.setattr(schur, "MOST_WORK", 0)
+    never_factorise(monkeypatch)
     probed = hdiv.fit(cases, formula, absorb="week")
     assert "random projections" in probed.summary()
     assert "random projections" not in exact.summary()
@@ -134,56 +132,59 @@ def test_a_projection_on_codes_is_the_dense_one(seed, levels, weighted):
 @pytest.mark.parametrize("method", ["refit", "paper"])
 def test_data_mapped_from_disk_give_the_same_bits_and_leave_no_file(iv_frame, monkeypatch, tmp_path, method):
     iv_frame(500).to_parquet(tmp_path / "data.parquet")
-    spec = Spec.of(outcome="y", endogenous="d", controls="x_*", instruments="z_*", method=method, splits=2)
-    in_memory = Analysis.from_data(tmp_path / "data.parquet", spec).run()
+    in_memory = hdiv.fit(tmp_path / "data.parquet", **ROLES, method=method, splits=2)
     monkeypatch.setattr(build, "on_disk", lambda shape, spec: True)
-    monkeypatch.setenv(scratch.FOLDER_VARIABLE, str(tmp_path))
-    analysis = Analysis.from_data(tmp_path / "data.parquet", spec)
-    dense = analysis.sample.columns.dense
-    np.testing.assert_array_equal(scratch.shared_matrix(scratch.address(dense)), dense)
-    pd.testing.assert_frame_equal(analysis.run().tidy(), in_memory.tidy(), check_exact=True)
+    monkeypatch.setenv("HDIV_SCRATCH", str(tmp_path))
+    mapped = hdiv.fit(tmp_path / "data.parquet", **ROLES, method=method, splits=2)
+    dense = sample_of(mapped).columns.dense
+    np.testing.assert_array_equal(tall.shared_matrix(tall.address(dense)), dense)
+    pd.testing.assert_frame_equal(mapped.tidy(), in_memory.tidy(), check_exact=True)
     assert [path.name for path in tmp_path.iterdir()] == ["data.parquet"]
 
 
 def test_a_disk_without_room_is_refused_first(monkeypatch, tmp_path):
-    monkeypatch.setenv(scratch.FOLDER_VARIABLE, str(tmp_path))
+    monkeypatch.setenv("HDIV_SCRATCH", str(tmp_path))
     with pytest.raises(hdiv.InputError, match=r"GB free\. Set HDIV_SCRATCH"):
-        scratch.mapped_matrix(10**12, 1000)
+        tall.mapped_matrix(10**12, 1000)
 
 
 def test_cross_products_of_tall_data_resume_from_their_pieces(iv_frame, monkeypatch, tmp_path):
-    spec = Spec.of(formula="y ~ x_0 + [d ~ z_0 + z_1]")
-    whole = Analysis.from_data(iv_frame(3000), spec).run()
+    frame, formula = iv_frame(3000), "y ~ x_0 + [d ~ z_0 + z_1]"
+    whole = hdiv.fit(frame, formula)
     monkeypatch.setattr(exogenous, "_CELLS_IN_A_PIECE", 2000)
-    analysis = Analysis.from_data(iv_frame(3000), spec, store_at(tmp_path))
-    analysis.job.pieces("gram", 0, [0, 2])
-    assert analysis.job.missing_pieces("gram", 0) == [1, 3]
-    assert_same(analysis.run(), whole)
+    hdiv.fit(frame, formula, cache=tmp_path)
+    *pieces, total = sorted(tmp_path.glob("v1/gram/*"), key=lambda path: cache_entry(path)["matrix"].trace())
+    assert len(pieces) == 4
+    # An entry that is written again is a new file.
+    kept = {path: path.stat().st_ino for path in pieces[::2]}
+    for path in set(tmp_path.rglob("*.arrow")) - kept.keys():
+        path.unlink()
+    assert_same(hdiv.fit(frame, formula, cache=tmp_path), whole)
+    assert set(tmp_path.glob("v1/gram/*")) == {*pieces, total}
+    assert {path: path.stat().st_ino for path in kept} == kept
 
 
-@pytest.mark.parametrize("tall", [False, True])
-def test_splits_that_cannot_differ_cost_no_pass_over_the_data(iv_frame, monkeypatch, tall):
-    from hdiv.methods.refit import solutions as kept_estimate
-
-    frame = iv_frame(4000, 2, 30, strength=0.2 if tall else 1)
-    monkeypatch.setattr(leave_out, "_TALL_FROM", 0 if tall else 10**9)
-    fit, calls = kept_estimate.KeptFit, []
-    monkeypatch.setattr(kept_estimate, "KeptFit", lambda *arguments: calls.append(1) or fit(*arguments))
-    result = hdiv.fit(frame, outcome="y", endogenous="d", controls="x_*", instruments="z_*", n_jobs=2)
+@pytest.mark.parametrize("is_tall", [False, True])
+def test_splits_that_cannot_differ_cost_no_pass_over_the_data(iv_frame, monkeypatch, is_tall):
+    frame = iv_frame(4000, 2, 30, strength=0.2 if is_tall else 1)
+    monkeypatch.setattr(leave_out, "_TALL_FROM", 0 if is_tall else 10**9)
+    fit, calls = solutions.KeptFit, []
+    monkeypatch.setattr(solutions, "KeptFit", lambda *arguments: calls.append(1) or fit(*arguments))
+    result = hdiv.fit(frame, **ROLES, n_jobs=2)
     assert (len(calls), result.splits, result.split_estimates.d.nunique()) == (1, 15, 1)
-    assert ("Lasso" in result.diagnostics.notes["First stage"]) == tall
+    assert ("Lasso" in result.diagnostics.notes["First stage"]) == is_tall
 
 
 @pytest.mark.parametrize("method", ["refit", "ujive", "ols", "paper"])
 def test_the_data_are_freed_with_the_result_and_do_not_wait_for_the_collector(cases, monkeypatch, method):
-    monkeypatch.setattr(codes, "CODED_FROM", 0)
-    spec = Spec.of(formula=FORMULA, method=method, splits=2, cluster="week")
-    Analysis.from_data(cases, spec).run(1)  # a first import or compilation can hold on to its caller's frames
+    hold_dummies_as_codes(monkeypatch)
+    options = {"method": method, "splits": 2, "cluster": "week", "n_jobs": 1}
+    hdiv.fit(cases, FORMULA, **options)  # a first import or compilation can hold on to its caller's frames
     gc.disable()
     try:
-        analysis = Analysis.from_data(cases, spec)
-        result, matrix = analysis.run(1), weakref.ref(analysis.sample.y.base)
-        del analysis, result
+        result = hdiv.fit(cases, FORMULA, **options)
+        matrix = weakref.ref(sample_of(result).y.base)
+        del result
         assert matrix() is None
     finally:
         gc.enable()

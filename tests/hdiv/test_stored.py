@@ -11,8 +11,8 @@ import pytest
 from scipy.stats import chi2
 
 import hdiv
-from hdiv.flows.cli import app
-from hdiv.inference.diagnostics import Statistic
+
+from .helpers import altered, command, metadata, split_rows
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 V2 = STORED.with_name("v2")
@@ -48,10 +48,6 @@ def assert_holds_all_of(stored, found):
         assert found[path] == (pytest.approx(value, rel=1e-9, nan_ok=True) if isinstance(value, float) else value), path
 
 
-def metadata(folder):
-    return json.loads(pq.read_schema(folder / "splits.parquet").metadata[b"hdiv"])
-
-
 def in_blocks(moments):
     """The moments of the default set as format 2 laid them out."""
     if moments is None:
@@ -60,14 +56,6 @@ def in_blocks(moments):
     parts = {"outcome": outcome, "endogenous": endogenous, "cov_outcome": V[:k, :k], "cov_endogenous": V[k:, k:]}
     parts["cov_cross"] = V[:k, k:] + V[k:, :k]
     return {name: [part.tolist()] for name, part in parts.items()} | {"dof": moments["dof"]}
-
-
-def every_row(folder):
-    """The columns of splits.parquet, with `cov` filled in as docs/reference.md says."""
-    rows = pd.read_parquet(folder / "splits.parquet")
-    held = rows.set_index(["split", "coefficient"])["cov"]
-    rows["cov"] = held.loc[list(zip(rows.cov_split, rows.coefficient, strict=True))].map(list).to_numpy()
-    return rows.to_dict("list")
 
 
 @pytest.mark.parametrize("name", ANSWERS)
@@ -79,7 +67,7 @@ def test_every_field_of_a_version_2_result_comes_back(name, tmp_path):
     unprinted = {key: value for key, value in metadata(stored).items() if key not in printed}
     fields = metadata(tmp_path)["fields"]
     assert_holds_all_of(unprinted, fields | {"score_moments": in_blocks(fields["set_moments"])})
-    assert_holds_all_of(pq.read_table(stored / "splits.parquet").to_pydict(), every_row(tmp_path))
+    assert_holds_all_of(pq.read_table(stored / "splits.parquet").to_pydict(), split_rows(tmp_path).to_dict("list"))
 
 
 @pytest.mark.filterwarnings("ignore:The robust likelihood-ratio test")
@@ -90,10 +78,10 @@ def test_a_version_2_result_gives_the_answers_that_it_gave(name):
         assert np.array(QUESTIONS[question](result)) == pytest.approx(np.array(answer), rel=1e-6), question
 
 
-def test_a_version_1_history_opens_whole(capsys, monkeypatch):
+def test_a_version_1_history_opens_whole(monkeypatch):
     monkeypatch.chdir(V2)
-    app(["history", "study", "--json"], standalone_mode=False)
-    assert_holds_all_of(json.loads((V2 / "history.json").read_text()), json.loads(capsys.readouterr().out))
+    printed = command("history", "study", "--json")
+    assert_holds_all_of(json.loads((V2 / "history.json").read_text()), json.loads(printed))
 
 
 def test_an_audit_still_writes_every_key_and_column_of_version_1(tmp_path):
@@ -151,9 +139,9 @@ def test_a_version_1_result_whose_instruments_were_all_dropped_rejects_no_value(
         assert version_1_with(tmp_path, dict.fromkeys(names, nothing)).weak_iv_set() == [(-np.inf, np.inf)]
 
 
-def test_a_version_1_cache_is_still_listed(capsys):
-    app(["cache", "info", "--cache", str(STORED / "cache"), "--json"], standalone_mode=False)
-    assert json.loads(capsys.readouterr().out)["stages"]["least_squares"]["entries"] == 1
+def test_a_version_1_cache_is_still_listed():
+    printed = command("cache", "info", "--cache", STORED / "cache", "--json")
+    assert json.loads(printed)["stages"]["least_squares"]["entries"] == 1
 
 
 @pytest.fixture
@@ -161,9 +149,10 @@ def rich():
     """A result with every field that version 1 lacked."""
     old = hdiv.load(STORED / "result")
     targets = old.params.index
+    strength = old.diagnostics.statistics["strength"]
     statistics = {
-        "conventional_f": Statistic.least("First-stage F", pd.Series({"price": 4.9})),
-        "faint": Statistic("Faint effects", 3.5, test="Wald", df=(2, 30.5), p_value=0.01),
+        "conventional_f": replace(strength, label="First-stage F", value=4.9, by_name=pd.Series({"price": 4.9})),
+        "faint": replace(strength, label="Faint", value=3.5, by_name=None, test="Wald", df=(2, 30.5), p_value=0.01),
     }
     diagnostics = replace(
         old.diagnostics,
@@ -173,9 +162,7 @@ def rich():
         notes={"Controls": "Selected."},
         statistics=old.diagnostics.statistics | statistics,
     )
-    return hdiv.Result(
-        replace(old.record, diagnostics=diagnostics, split_dofs=np.full(old.split_estimates.shape, 12.5))
-    )
+    return altered(old, diagnostics=diagnostics, split_dofs=np.full(old.split_estimates.shape, 12.5))
 
 
 def test_every_field_comes_back(rich, tmp_path):
@@ -192,7 +179,7 @@ def test_the_json_keeps_its_version_and_the_splits_turn_older_releases_away(rich
     rich.save(tmp_path)
     printed = json.loads((tmp_path / "result.json").read_text())
     assert (printed["format"], printed["dof"]["price"]) == (1, 12.5)
-    assert json.loads(pq.read_schema(tmp_path / "splits.parquet").metadata[b"hdiv"])["format"] == 3
+    assert metadata(tmp_path)["format"] == 3
 
 
 def test_identical_splits_take_the_room_of_one(iv_frame, tmp_path):
@@ -212,19 +199,19 @@ def test_each_distinct_covariance_is_stored_once_and_comes_back_to_its_splits(iv
     data = iv_frame().assign(a=np.arange(300) % 20, b=np.arange(300) // 15)
     fitted = hdiv.fit(data, "y ~ x_0 + x_1 + [d ~ z_0]", method="2sls", targets="all", cluster=["a", "b"])
     scales = 1.0 + np.array(pattern)
-    record = replace(
-        fitted.record,
+    covs = np.multiply.outer(scales, fitted.cov.to_numpy())
+    result = altered(
+        fitted,
         split_estimates=pd.DataFrame(np.outer([1, 1.1, 1.2, 1.3], fitted.params), columns=fitted.params.index),
-        split_covs=np.multiply.outer(scales, fitted.record.split_covs[0]),
+        split_covs=covs,
         split_two_way=np.multiply.outer(scales, fitted.record.split_two_way[0]),
         split_dofs=np.tile(fitted.dof, (4, 1)),
     )
-    result = hdiv.Result(record)
     result.save(tmp_path)
     rows = pd.read_parquet(tmp_path / "splits.parquet")
     assert rows.cov_split.tolist() == np.repeat(pattern, 3).tolist()
     assert set(rows.dropna(subset=["cov", "two_way"], how="all").split) == set(pattern)
-    assert every_row(tmp_path)["cov"] == result.record.split_covs.reshape(12, 3).tolist()
+    assert split_rows(tmp_path)["cov"].tolist() == covs.reshape(12, 3).tolist()
     loaded = hdiv.load(tmp_path)
     pd.testing.assert_frame_equal(loaded.tidy(), result.tidy(), check_exact=True)
     assert loaded.wald_test(np.eye(3)).p_value == pytest.approx(result.wald_test(np.eye(3)).p_value, rel=1e-9, abs=0)

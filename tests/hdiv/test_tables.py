@@ -14,10 +14,10 @@ from scipy.stats import t
 
 import hdiv
 from hdiv.checks.weak_sets import disagree
-from hdiv.inference.diagnostics import Statistic
-from hdiv.report.numbers import pieces
 from hdiv.report.page import comparison_page
 from hdiv.report.rows import every_row
+
+from .helpers import altered
 
 FORMULA = "y ~ x_0 + x_1 + x_2 + [d ~ z_0 + z_1]"
 
@@ -39,23 +39,28 @@ def fits(frame):
 @pytest.fixture(scope="module")
 def described(fits):
     """A result with known values in every diagnostic."""
+    own = fits["iv"].diagnostics.statistics
     statistics = {
-        "strength": Statistic.least("Leave-out strength", pd.Series({"d": 87.0})),
-        "conventional_f": Statistic.least("First-stage F", pd.Series({"d": 4.9})),
-        "faint": Statistic("Faint effects", 3.5, p_value=0.0123),
+        "strength": replace(own["strength"], label="Leave-out strength", value=87.0, by_name=pd.Series({"d": 87.0})),
+        "conventional_f": replace(own["conventional_f"], value=4.9, by_name=pd.Series({"d": 4.9})),
+        "faint": replace(own["overidentification"], label="Faint effects", value=3.5, test="", df=(), p_value=0.0123),
     }
     found = replace(
         fits["iv"].diagnostics,
-        statistics=fits["iv"].diagnostics.statistics | statistics,
+        statistics=own | statistics,
         instrument_rank=1,
         balanced=pd.DataFrame({"estimate": 2.0, "std_error": 0.5, "dof": 9.0}, ["d"]),
         notes={"Controls": "Selected by the Lasso."},
     )
-    return hdiv.Result(replace(fits["iv"].record, diagnostics=found))
+    return altered(fits["iv"], diagnostics=found)
 
 
 def footer(comparison):
     return {label: cells for label, *cells in comparison.table().footer}
+
+
+def written_set(result):
+    return footer(hdiv.compare([result], rows=["weak_iv_set"]))["Weak-IV 95% set"][0]
 
 
 def test_a_table_takes_labels_digits_stars_and_an_order(fits):
@@ -140,7 +145,7 @@ def test_the_summary_shows_the_set_only_where_it_matters(fits, frame):
     invalid = hdiv.fit(frame.assign(y=frame.y + 2 * frame.z_1), FORMULA, method="2sls")
     assert "Weak-instrument" not in agrees.summary()
     assert "differs from the interval\n  d  empty" in invalid.summary()
-    assert f"confidence set\n  d  {pieces(fits['weak'].weak_iv_set())}" in fits["weak"].summary()
+    assert f"confidence set\n  d  {written_set(fits['weak'])}" in fits["weak"].summary()
     assert "Weak-IV 95% set" not in footer(hdiv.compare([agrees]))
 
 
@@ -151,7 +156,7 @@ def test_the_studys_page_plots_links_and_gives_the_set(fits):
     assert re.findall('href="(.*?)"', html)[0] == "ols%20%3C0%3E%20long_and_unbroken%23/report.html"
     assert [table.count("<a ") for table in re.findall("<thead>.*?</thead>", html)] == [5, 4]
     assert html.count("<img") == html.count("<h2>History") == html.count(">x_2<") == 1
-    assert pieces(fits["weak"].weak_iv_set()) in html
+    assert written_set(fits["weak"]) in html
     assert "weak_iv_set(" not in html
     assert not re.search(r"</th>(<td></td>)+</tr>", html)
 

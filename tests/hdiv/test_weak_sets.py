@@ -1,3 +1,4 @@
+import json
 import pickle
 
 import numpy as np
@@ -14,13 +15,12 @@ from ivmodels.tests import (
 from scipy import optimize, stats
 
 import hdiv
-from hdiv.checks.weak_sets import JOINT
 from hdiv.dependence.clusters import two_ways
 from hdiv.inference.cue import robust_set
 from hdiv.inference.moments import Moments
 from hdiv.inference.weak_iv import small_sample_level
-from hdiv.settings import Requests
-from hdiv.study.output import Output
+
+from .helpers import command, metadata
 
 IVMODELS = {"ar": anderson_rubin_test, "clr": conditional_likelihood_ratio_test}
 
@@ -102,11 +102,12 @@ def test_classical_sets_equal_those_of_ivmodels(target):
 @pytest.mark.parametrize("strength", [0, 0.12, 0.4, 300])
 @pytest.mark.parametrize(("endogenous", "test"), [(1, "ar"), (1, "clr"), (2, "ar"), (3, "ar")])
 def test_the_robust_search_gives_the_closed_form_for_a_classical_covariance(strength, endogenous, test):
-    result = fit(draw(endogenous=endogenous, strengths=(strength, 1, 1)), cov="classical")
-    classical = JOINT.of(result.record)
-    values, vectors = np.linalg.eigh(classical.explained)
-    sums = np.vstack([(vectors * np.sqrt(values)).T, np.zeros((4 - endogenous, endogenous + 1))])
-    moments = Moments(sums, np.kron(classical.errors, np.eye(5)))
+    frame = draw(endogenous=endogenous, strengths=(strength, 1, 1))
+    result = fit(frame, cov="classical")
+    M = residual_maker(np.c_[np.ones(400), frame.x])
+    Y, H = M @ frame[["y", *result.endogenous]].to_numpy(), np.linalg.qr(M @ frame.filter(like="z_").to_numpy()).Q
+    errors = Y - H @ (H.T @ Y)
+    moments = Moments(H.T @ Y, np.kron(errors.T @ errors / (400 - 7), np.eye(5)))
     np.testing.assert_allclose(robust_set(moments, 0, 0.95, test == "clr"), result.weak_iv_set(0.95, "d_0", test), 1e-6)
 
 
@@ -181,9 +182,12 @@ def test_the_small_sample_likelihood_ratio_has_its_simulated_distribution(spare,
 
 
 @pytest.mark.parametrize("cluster", [None, "g", ["g", "h"]])
-def test_the_search_agrees_with_the_set_that_a_fit_prepares(cluster):
+def test_the_search_agrees_with_the_set_that_a_fit_prepares(cluster, tmp_path):
     result = fit(draw(endogenous=1).assign(w=lambda f: 1 + f.x**2), cluster=cluster, weights="w", absorb="h")
-    np.testing.assert_allclose(robust_set(JOINT.of(result.record), 0, 0.95, False), result.weak_iv_set(), 1e-6)
+    result.save(tmp_path)
+    joint = metadata(tmp_path)["fields"]["evidence"]["joint"]
+    moments = Moments(np.array(joint["sums"]), np.array(joint["cov"]), joint["dof"])
+    np.testing.assert_allclose(robust_set(moments, 0, 0.95, False), result.weak_iv_set(), 1e-6)
     assert result.weak_iv_set(test="ar") == result.weak_iv_set(target="d_0") == result.weak_iv_set()
 
 
@@ -250,10 +254,12 @@ def test_bad_requests_name_the_cure():
     assert fit(draw(), targets="d_1").weak_iv_set() == result.weak_iv_set(target="d_1")
 
 
-def test_a_report_says_when_another_test_was_used():
-    output = Output(fit(draw(strengths=(0.6, 0.05))), Requests.of(weak_iv_test="clr"))
-    assert list(output.document["weak_iv_sets"]["cautions"]) == ["d_0"]
-    assert "This is the Anderson-Rubin set" in " ".join(output.text().split())
+def test_a_report_says_when_another_test_was_used(tmp_path):
+    draw(strengths=(0.6, 0.05)).to_parquet(tmp_path / "data.parquet")
+    roles = ["--outcome=y", "--endogenous=d_*", "--controls=x", "--instruments=z_*"]
+    asked = ["fit", tmp_path / "data.parquet", *roles, "--method=2sls", "--weak-iv-test=clr", "--no-cache"]
+    assert list(json.loads(command(*asked, "--json"))["weak_iv_sets"]["cautions"]) == ["d_0"]
+    assert "This is the Anderson-Rubin set" in " ".join(command(*asked).split())
 
 
 def test_weak_but_valid_instruments_are_not_said_to_disagree():
