@@ -79,7 +79,7 @@ class Findings:
         truth = trials.truth
         design = {
             "nobs": base.nobs,
-            "clusters": base.n_clusters,
+            "clusters": base.dependence.describe().clusters,
             "is_crowded": not can_keep(len(base.controls), base.rows_left),
             "controls": "layers" if truth.systematic.is_layered else "least squares" if base.controls else None,
             "real_strength": dict(zip(base.endogenous, truth.first_stage.real_share.tolist(), strict=True)),

@@ -18,6 +18,7 @@ from hdiv.formula.terms import Term
 from hdiv.inference import student
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.live import Live
+from hdiv.pipeline.stage import digest
 from hdiv.read.names import Names
 from hdiv.read.source import open_source, open_table
 from hdiv.sample.build import build_sample, sample_from_terms
@@ -76,12 +77,12 @@ def balance_test(result: Estimates, covariates: str | Sequence[str] | None, leve
 
 
 def _is_same(sample: Sample, fitted: Sample) -> bool:
-    """The same rows and names, and each column with the same product with the outcome."""
+    """The same rows, names and dependence, and each column with the same product with the outcome."""
     if (sample.regressors, sample.instruments) != (fitted.regressors, fitted.instruments):
         return False
     pairs = [(getattr(sample, name), getattr(fitted, name)) for name in ("rows", "y", "x_scale")]
-    pairs.append((sample.dependence.blocks, fitted.dependence.blocks))
     is_alike = all(new.shape == old.shape and np.allclose(new, old, rtol=1e-9, atol=0) for new, old in pairs)
+    is_alike &= digest(sample.dependence) == digest(fitted.dependence)
     return is_alike and np.allclose(sample.columns.cross(sample.y), fitted.columns.cross(fitted.y), atol=1e-6)
 
 

@@ -218,8 +218,10 @@ def _side_estimates(
 
 
 def _provenance(sample: Sample, spec: Spec, job: Job) -> dict[str, Any]:
+    columns = [job.input_digest(name) for name in ("y", "columns", "blocks")]
+    columns += map(digest, sample.dependence.numbers.values())
     return {
-        "data_hash": digest([job.input_digest(name) for name in ("y", "columns", "blocks")] + sample.units),
+        "data_hash": digest(columns + sample.units),
         "settings": spec.to_dict(),
         "versions": dict(_versions()),
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -8,7 +8,8 @@ import numpy as np
 from hdiv.arrays import Bools
 from hdiv.checks.moments import MOMENT_STAGES
 from hdiv.checks.registry import fit_stages, question_stages
-from hdiv.dependence.kinds import as_arrays, from_arrays
+from hdiv.dependence.base import Dependence
+from hdiv.dependence.kinds import KINDS, as_arrays, from_arrays
 from hdiv.first_stage.leave_out import is_left_out
 from hdiv.linalg.columns import Columns
 from hdiv.methods.method import SHARED_STAGES, Method
@@ -24,10 +25,10 @@ VIEWS = ("D", "X", "Z")
 
 
 def stage_versions() -> dict[str, list[tuple[str, int]]]:
-    lists = {name: method_named(name).stages for name in METHODS} | {
-        "": (*SHARED_STAGES, *MOMENT_STAGES, *fit_stages())
-    }
-    return {name: [(stage.name, stage.version) for stage in stages] for name, stages in lists.items()}
+    """All that says which numbers this code gives."""
+    lists: dict[str, Iterable[Stage | type[Dependence]]] = {name: method_named(name).stages for name in METHODS}
+    lists[""] = (*SHARED_STAGES, *MOMENT_STAGES, *fit_stages(), *KINDS)
+    return {name: [(each.name, each.version) for each in listed] for name, listed in lists.items()}
 
 
 def own_stages(method: Method, inputs: Inputs) -> list[Stage]:

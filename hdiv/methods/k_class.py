@@ -147,7 +147,7 @@ def _warnings(fitted: Fitted) -> Iterator[Notice]:
         return
     if (is_biased := facts["bias"] > BIAS_ABOVE).any():
         names = [sample.regressors[j] for j in fitted.inputs["targets"][is_biased]]
-        cause = "are correlated within clusters" if sample.n_clusters else "differ in spread between rows"
+        cause = "are correlated within clusters" if len(sample.dependence.blocks) else "differ in spread between rows"
         allowance = "" if fitted.sample.dependence.is_classical else ", so the interval was widened by that much"
         yield Notice(
             "many_instruments",

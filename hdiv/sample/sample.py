@@ -79,10 +79,6 @@ class Sample:
         return len(self.y)
 
     @property
-    def n_clusters(self) -> dict[str, int]:
-        return self.dependence.describe().clusters
-
-    @property
     def regressors(self) -> tuple[str, ...]:
         return self.endogenous + self.controls
 

@@ -107,6 +107,11 @@ def test_a_toy_dependence_is_named_wherever_errors_are(neighbours, series, tmp_p
     assert result.missing == {"t": 6}
 
 
+def test_the_columns_of_a_toy_dependence_are_part_of_the_data(neighbours, series):
+    first, second = (neighbours(data, FORMULA) for data in (series, series.assign(t=series.t % 7 * 100 + series.t / 7)))
+    assert first.provenance["data_hash"] != second.provenance["data_hash"]
+
+
 def test_a_toy_dependence_reaches_curves_and_audits(neighbours, series):
     curve = partial(hdiv.fit_series, series, "y ~ x_0 + [d ~ z_0 + z_1]", method="2sls", terms=3)
     assert (curve(cov="neighbours").curve().std_error > 1.1 * curve().curve().std_error).all()
