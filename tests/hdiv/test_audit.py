@@ -1,6 +1,8 @@
 """`hdiv.audit` as users meet it. test_rebuilding.py checks the samples that it draws."""
 
+import itertools
 import json
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -8,17 +10,30 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.auditing.api import expected_time
-from hdiv.methods.paper import matrices as theta
-from hdiv.simulate.panel import county_dummies, many_moderate
+from hdiv.methods.paper import matrices
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "n_jobs": 1, "splits": 1}
 
 
-def frame_of(design, seed=0):
-    draw = design(np.random.default_rng(seed))
-    parts = [pd.DataFrame(draw.controls).add_prefix("x_"), pd.DataFrame(draw.instruments).add_prefix("z_")]
-    return pd.concat(parts, axis=1).assign(y=draw.y, d=draw.endogenous[:, 0])
+def many_instruments(n=800, k=100):
+    """Their concentration parameter is 100."""
+    rng = np.random.default_rng(0)
+    W, E = rng.standard_normal((n, 10)), rng.standard_normal((n, k))
+    u, e = rng.standard_normal((2, n))
+    d = E.sum(1) * np.sqrt(100 / n / k) + 0.3 * W[:, 0] + 0.8 * u + 0.6 * e
+    return pd.DataFrame(W).add_prefix("x_").join(pd.DataFrame(E).add_prefix("z_")).assign(y=d + W[:, 0] + u, d=d)
+
+
+def counties(n=600, levels=90):
+    """The instrument is valid only within counties, which enter as ordinary dummies."""
+    rng = np.random.default_rng(0)
+    county = rng.integers(levels, size=n)
+    effect = 0.5 * rng.standard_normal(levels)[county]
+    u, e, z = rng.standard_normal((3, n))
+    d = z + effect + 0.6 * u + 0.8 * e
+    return pd.get_dummies(county, prefix="x", drop_first=True, dtype=float).assign(
+        y=d + effect + u, d=d, z_0=z + effect
+    )
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +74,7 @@ def test_placebos_are_called_weak(found):
 
 
 def test_many_instruments_sink_2sls_which_finds_effects_with_placebos():
-    found = hdiv.audit(frame_of(many_moderate), **ROLES, methods="2sls", reps=12, placebos=4)
+    found = hdiv.audit(many_instruments(), **ROLES, methods="2sls", reps=12, placebos=4)
     row = found.table.loc["2sls"]
     assert (row.verdict, row.warned, row.placebo_significant, row.placebo_both) == ("fails", 1, 1, 0)
     assert row.bias > row.length
@@ -69,7 +84,7 @@ def test_many_instruments_sink_2sls_which_finds_effects_with_placebos():
 
 def test_selection_fails_where_many_dummies_confound():
     methods = {"kept": {}, "selected": {"tuning": {"controls": "select"}}}
-    table = hdiv.audit(frame_of(county_dummies), **ROLES, methods=methods, reps=30, placebos=0).table
+    table = hdiv.audit(counties(), **ROLES, methods=methods, reps=30, placebos=0).table
     assert table.verdict["selected"] == "fails"
     assert table.verdict["kept"] != "fails"
 
@@ -119,8 +134,8 @@ def test_threads_the_cache_and_the_other_methods_change_no_number(found, iv_fram
 
 def test_stages_that_read_only_the_instruments_and_controls_run_once(iv_frame, monkeypatch):
     calls = []
-    record = theta.Theta
-    monkeypatch.setattr(theta, "Theta", lambda *args, **keys: calls.append(1) or record(*args, **keys))
+    record = matrices.Theta
+    monkeypatch.setattr(matrices, "Theta", lambda *args, **keys: calls.append(1) or record(*args, **keys))
     hdiv.fit(iv_frame(), **ROLES, method="paper")
     assert len(calls) == 1
     hdiv.audit(iv_frame(), **ROLES, methods="paper", reps=3, placebos=0)
@@ -139,10 +154,14 @@ def test_the_files_hold_names_as_text(iv_frame, tmp_path):
     assert not (tmp_path / "audit.csv").read_text().splitlines()[1].startswith("=")
 
 
-def test_the_expected_time_is_shown(iv_frame, capsys):
-    hdiv.audit(iv_frame(), **ROLES, methods="2sls", reps=4, progress=True)
+def test_the_expected_time_is_shown(iv_frame, capsys, tmp_path, monkeypatch):
+    settings = ROLES | {"methods": "2sls", "cache": tmp_path, "progress": True}
+    hdiv.audit(iv_frame(), **settings, reps=4)
     assert capsys.readouterr().err.startswith("The audit takes 5 fits. Expected time: about ")
-    assert expected_time(900, 300, 4 * 3600, 8).endswith("cache. Expected time: between 30 minutes and 4 hours.")
+    # Each fit seems to take an hour. One is timed, and four are left for eight threads.
+    monkeypatch.setattr(time, "perf_counter", itertools.count(step=3600).__next__)
+    hdiv.audit(iv_frame(), **settings | {"n_jobs": 8}, reps=9, placebos=1)
+    assert "of which 5 are in the cache. Expected time: between 30 minutes and 4 hours." in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

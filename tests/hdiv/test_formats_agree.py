@@ -1,7 +1,11 @@
 """One table gives one result, whichever format holds it."""
 
+import bz2
+import gzip
+import lzma
 import subprocess
 import sys
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -39,6 +43,12 @@ KINDS = {
     "months": (MONTHS.array, "g <= '2019-12'", "dates", ARROW | {"csv", "dta"}),
     "quarters": (QUARTERS.array, "g < '2020Q1'", "dates", ARROW | {"csv", "dta"}),
 }
+
+
+@pytest.fixture(autouse=True)
+def stated_memory(monkeypatch):
+    """Asking the system how much memory is free takes half the time of a small fit."""
+    monkeypatch.setenv("HDIV_MEMORY_GB", "8")
 
 
 def write_stata(frame, path):
@@ -121,6 +131,46 @@ def test_a_kind_of_column_gives_the_same_fits_in_every_format(tmp_path_factory, 
             WRITERS[form](data, source := tmp_path_factory.mktemp("data") / f"data.{form}")
         found = in_every_role(source, "C(g)" if meaning == "dates" else "g", "g", condition)
         assert found == pytest.approx(expected, rel=1e-5), form
+
+
+ROLES = {"outcome": "y", "endogenous": "d", "controls": ["x_*", "région"], "instruments": "z_*", "method": "2sls"}
+
+
+@pytest.fixture(scope="module")
+def survey(iv_frame):
+    return iv_frame(60, 2, 2).assign(région=["nord", "süd", "a, b"] * 20)
+
+
+def zipped(frame, path):
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("data.csv", frame.to_csv(index=False))
+
+
+EXPORTS = {
+    "csv": lambda f, path: f.to_csv(path),
+    "tsv": lambda f, path: f.to_csv(path, sep="\t", index=False),
+    "txt": lambda f, path: f.to_csv(path, sep=" ", index_label=False),
+    "csv.gz": lambda f, path: path.write_bytes(gzip.compress(f.to_csv().encode())),
+    "csv.bz2": lambda f, path: path.write_bytes(bz2.compress(f.to_csv().encode())),
+    "csv.xz": lambda f, path: path.write_bytes(lzma.compress(f.to_csv().encode())),
+    "zip": zipped,
+    "parquet": lambda f, path: f.to_parquet(path),
+    "feather": lambda f, path: f.to_feather(path),
+    "dta": lambda f, path: f.to_stata(path, version=118),
+    "xlsx": lambda f, path: f.to_excel(path, startrow=2),
+}
+
+
+@pytest.mark.parametrize("suffix", EXPORTS)
+def test_every_format_gives_the_same_fit(survey, tmp_path, suffix):
+    EXPORTS[suffix](survey, path := tmp_path / f"data.{suffix}")
+    expected = hdiv.fit(survey, **ROLES, targets="all").tidy()
+    pd.testing.assert_frame_equal(hdiv.fit(path, **ROLES, targets="all").tidy(), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("convert", [pa.table, pl.from_pandas, pd.DataFrame.convert_dtypes, lambda f: f.set_index("d")])
+def test_every_kind_of_table_gives_the_same_fit(survey, convert):
+    pd.testing.assert_frame_equal(hdiv.fit(convert(survey), **ROLES).tidy(), hdiv.fit(survey, **ROLES).tidy())
 
 
 def with_shares(dtype="float32"):

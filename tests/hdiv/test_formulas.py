@@ -2,6 +2,7 @@
 
 import re
 import tracemalloc
+from contextlib import contextmanager
 from pathlib import Path
 
 import formulaic
@@ -13,8 +14,6 @@ from hypothesis import strategies as st
 
 import hdiv
 from hdiv import InputError
-from hdiv.fitting.spec import Spec
-from hdiv.sample.model import read_model
 
 N = 240
 
@@ -31,16 +30,30 @@ def draw():
 FRAME = draw()
 
 
+@pytest.fixture(autouse=True)
+def stated_memory(monkeypatch):
+    """Asking the system how much memory is free takes half the time of a small fit."""
+    monkeypatch.setenv("HDIV_MEMORY_GB", "8")
+
+
 def fit(formula, data=FRAME, **settings):
     return hdiv.fit(data, formula, **{"method": "2sls", "n_jobs": 1} | settings)
 
 
-def terms(formula, data=FRAME, role="controls"):
-    return read_model(data, Spec.of(formula=formula))[0][role]
+def ols(formula, data=FRAME, **settings):
+    return fit(formula, data, method="ols", **settings)
 
 
-def columns(formula, data=FRAME, role="controls"):
-    return pd.DataFrame({term.name: term.values() for term in terms(formula, data, role)})
+def assert_regresses_on(result, columns, y=FRAME.y):
+    """The residuals show what the columns span, and each coefficient that is identified shows its own column."""
+    columns = pd.DataFrame(columns).astype(float)
+    X = (columns - columns.mean()) / columns.std().replace(0, 1)
+    slopes = np.linalg.lstsq(X, y - y.mean(), rcond=1e-10)[0]
+    np.testing.assert_allclose(result.residuals(), y - y.mean() - X @ slopes, atol=1e-6)
+    found = result.params.dropna()
+    kept = list(result.controls)
+    slopes = np.linalg.lstsq(X[kept], y - y.mean(), rcond=1e-10)[0] / columns[kept].std()
+    np.testing.assert_allclose(found, slopes[found.index], rtol=1e-6)
 
 
 def warned(result, code):
@@ -68,28 +81,31 @@ def combine(parts):
 @settings(max_examples=150)
 @given(st.lists(st.recursive(FACTORS, combine, max_leaves=3), min_size=1, max_size=3).map(" + ".join))
 def test_random_formulas_give_formulaics_columns_or_a_refusal(right):
+    right += " + z"  # so that some coefficient is identified
     try:
-        ours = terms(f"y ~ {right}")
+        result = ols(f"y ~ {right}")
     except InputError as error:
-        assert re.search("times itself|not a ratio|minus sign removes|right-hand|whole number", str(error))
+        assert re.search("times itself|not a ratio|minus sign removes|whole number", str(error))
         return
     theirs = formulaic.Formula(right, _ordering="none").get_model_matrix(FRAME).drop(columns="Intercept")
-    assert [term.name for term in ours] == list(theirs.columns)
-    for term in ours:
-        np.testing.assert_array_equal(term.values(), theirs[term.name])
+    assert list(result.controls) == [name for name in theirs if name not in result.dropped]
+    assert {name for name, why in result.dropped.items() if re.match("copy|.* columns", why)} <= set(theirs)
+    assert_regresses_on(result, theirs)
 
 
 def test_many_interactions_of_numbers_simply_work():
     names = [f"x{j}" for j in range(10)]
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 11)), columns=["y", *names])
-    found = columns(f"y ~ ({'+'.join(names)})**10", frame)
-    assert found.shape == (20, 1023)
-    np.testing.assert_allclose(found[":".join(names)], frame[names].prod(axis=1))
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 11)), columns=["y", *names])
+    frame["product"] = frame[names].prod(axis=1)
+    result = hdiv.fit(frame, f"y ~ ({'+'.join(names)})**10 + product", targets="x0", splits=1)
+    assert len(result.controls) == 1023
+    assert result.dropped == {"product": f"copy of {':'.join(names)!r}"}
 
 
 def test_a_sum_may_have_thousands_of_terms():
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 2001))).add_prefix("x")
-    assert [term.name for term in terms("x0 ~ " + " + ".join(frame.columns[1:]), frame)] == list(frame.columns[1:])
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2001))).add_prefix("x")
+    result = hdiv.fit(frame, "x0 ~ " + " + ".join(frame.columns[1:]), targets="x1", splits=1)
+    assert result.controls == tuple(frame.columns[1:])
 
 
 def test_the_example_in_the_docs_runs():
@@ -179,7 +195,7 @@ def test_an_endogenous_category_with_one_level_is_not_identified():
     ],
 )
 def test_operators_that_cannot_be_taken_for_arithmetic_are_fitted(written, meant):
-    pd.testing.assert_frame_equal(columns(f"y ~ {written}"), columns(f"y ~ {meant}"))
+    pd.testing.assert_frame_equal(ols(f"y ~ {written}").tidy(), ols(f"y ~ {meant}").tidy())
 
 
 def test_expressions_equal_columns_made_by_hand():
@@ -194,13 +210,16 @@ def test_expressions_equal_columns_made_by_hand():
         "I(g in ['a', 'c'])": f.g != "b b",
         "I(inc / 10**3 + k % 2)": f.inc / 1000 + f.k % 2,
     }
-    np.testing.assert_array_equal(columns("y ~ " + " + ".join(expected)), np.column_stack([*expected.values()]))
+    result = ols("y ~ " + " + ".join(expected))
+    assert_regresses_on(result, dict(zip(result.controls, expected.values(), strict=True)))
 
 
 def test_a_label_may_hold_the_symbols_of_a_formula():
     frame = FRAME.assign(g=FRAME.g.replace({"a": "x|y ~ [2^k]"}))
-    found = columns("y ~ I(g == 'x|y ~ [2^k]') + [d ~ z]", frame)
-    np.testing.assert_array_equal(found.iloc[:, 0], FRAME.g == "a")
+    found = fit("y ~ I(g == 'x|y ~ [2^k]') + [d ~ z]", frame, targets="all")
+    np.testing.assert_allclose(
+        found.params, fit("y ~ a + [d ~ z]", FRAME.assign(a=FRAME.g == "a"), targets="all").params
+    )
 
 
 # Roles
@@ -272,36 +291,36 @@ def test_a_gap_in_an_instrument_costs_ols_no_row():
 
 @pytest.mark.parametrize("from_file", [False, True])
 @pytest.mark.parametrize(
-    ("cells", "levels"),
+    ("cells", "levels", "places"),
     [
-        ([10**17, 10**17 + 1, 10**17 + 2], ["100000000000000001", "100000000000000002"]),
-        (["3.1", "3.10", "3.2"], ["3.10", "3.2"]),
-        (["1", "2", "2a"], ["2", "2a"]),
-        (["v0", "v1", "v1.0"], ["v1", "v1.0"]),
-        (pd.to_datetime(["2020-03-01", "2020-01-31", "2021-01-01"]), ["2020-03-01", "2021-01-01"]),
-        (["010", "002", "001"], ["2", "10"]),
-        (["1", "1.0", "2.50"], ["2.5"]),
-        ([True, False, True], ["1"]),
+        ([10**17, 10**17 + 1, 10**17 + 2], ["100000000000000001", "100000000000000002"], [1, 2]),
+        (["3.1", "3.10", "3.2"], ["3.10", "3.2"], [1, 2]),
+        (["1", "2", "2a"], ["2", "2a"], [1, 2]),
+        (["v0", "v1", "v1.0"], ["v1", "v1.0"], [1, 2]),
+        (pd.to_datetime(["2020-03-01", "2020-01-31", "2021-01-01"]), ["2020-03-01", "2021-01-01"], [0, 2]),
+        (["010", "002", "001"], ["2", "10"], [1, 0]),
+        (["1", "1.0", "2.50"], ["2.5"], [2]),
+        ([False, True, False], ["1"], [1]),
     ],
 )
-def test_labels_stay_labels_in_c(tmp_path, from_file, cells, levels):
+def test_labels_stay_labels_in_c(tmp_path, from_file, cells, levels, places):
     data = FRAME.assign(id=pd.Series(cells).iloc[np.arange(N) % 3].to_numpy())
     if from_file:
         data.to_csv(data := tmp_path / "data.csv", index=False)
-    found = columns("y ~ C(id)", data)
-    assert list(found) == [f"C(id)[T.{level}]" for level in levels]
-    assert (found.sum() >= N / 3).all()
+    result = ols("y ~ C(id)", data)
+    assert list(result.controls) == [f"C(id)[T.{level}]" for level in levels]
+    assert_regresses_on(result, {name: np.arange(N) % 3 == j for name, j in zip(result.controls, places, strict=True)})
 
 
 def test_a_long_identifier_is_compared_exactly():
-    found = columns("y ~ I(id == 100000000000000001)", FRAME.assign(id=10**17 + np.arange(N) % 3))
-    np.testing.assert_array_equal(found.iloc[:, 0], np.arange(N) % 3 == 1)
+    term = "I(id == 100000000000000001)"
+    assert_regresses_on(ols(f"y ~ {term}", FRAME.assign(id=10**17 + np.arange(N) % 3)), {term: np.arange(N) % 3 == 1})
 
 
 def test_a_category_keeps_its_own_order_and_spelling():
     frame = FRAME.assign(grade=pd.Categorical(np.resize(["02", "10", "01"], N), ["10", "02", "01"]))
-    assert list(columns("y ~ C(grade)", frame)) == ["C(grade)[T.02]", "C(grade)[T.01]"]
-    assert columns("y ~ I(grade == 2)", frame).sum().item() == N / 3
+    assert ols("y ~ C(grade)", frame).controls == ("C(grade)[T.02]", "C(grade)[T.01]")
+    assert_regresses_on(ols("y ~ I(grade == 2)", frame), {"I(grade == 2)": frame.grade == "02"})
 
 
 @pytest.mark.parametrize(
@@ -315,9 +334,9 @@ def test_a_category_keeps_its_own_order_and_spelling():
     ],
 )
 def test_the_base_level_can_be_chosen(option):
-    found = columns(f"y ~ C(g, {option})")
-    assert [name[-5:] for name in found] == ["[T.a]", "[T.c]"]
-    np.testing.assert_array_equal(found, np.column_stack([FRAME.g == "a", FRAME.g == "c"]))
+    result = ols(f"y ~ C(g, {option})")
+    assert [name[-5:] for name in result.controls] == ["[T.a]", "[T.c]"]
+    assert_regresses_on(result, {name: FRAME.g == name[-2] for name in result.controls})
 
 
 @pytest.mark.parametrize(
@@ -343,28 +362,47 @@ def test_a_label_that_never_occurs_is_pointed_out(term):
 # Codes and limits
 
 
-def test_dummies_of_one_set_share_their_coding():
-    found = terms("y ~ g + x + g:h + C(k):w + poly(x, 2):h")
-    assert [term.name for term in found if term.dummy is None] == ["x"]
-    for term in found[:2] + found[3:]:
-        coding, level = term.dummy
-        multiplier = 1 if coding.values is None else coding.values
-        np.testing.assert_array_equal(term.values(), (coding.codes == level) * multiplier)
-    assert len({term.dummy.coding for term in found if term.dummy}) == 5
+@contextmanager
+def taking_at_most(size):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < size
+    finally:
+        tracemalloc.stop()
 
 
-def test_dummies_take_memory_by_rows_plus_columns():
+def test_each_kind_of_dummy_is_held_as_codes():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(20_000, 4)), columns=list("ydxw")).assign(h=lambda f: f.index // 100 % 2)
+    frame["g"] = frame.index % 100
+    right = "d + C(g) + C(g):C(h) + C(g):w + poly(x, 2):C(g)"
+    ols("y ~ d + C(h)", frame[:300])  # for its imports
+    with taking_at_most(2.5 * 8 * 20_000 * 100):  # a dense set is held twice
+        result = ols(f"y ~ {right}", frame, targets="d")
+    for _, rows in list(frame.groupby("g"))[::33]:
+        X, left = np.c_[np.ones(200), rows.h, rows.w, rows.x, rows.x**2], rows.y - result.params["d"] * rows.d
+        np.testing.assert_allclose(result.residuals()[rows.index], left - X @ np.linalg.lstsq(X, left)[0], atol=1e-6)
+
+
+def test_dummies_take_memory_by_rows_plus_columns(monkeypatch):
+    """The refusal counts the columns, so they have been formed."""
     rows = np.arange(50_000)
     frame = pd.DataFrame({"y": rows * 0.5, "judge": rows % 5000, "court": rows % 500})
-    tracemalloc.start()
-    by_role, used = read_model(frame, Spec.of(formula="y ~ C(judge):C(court)"))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 30e6
-    assert len(by_role["controls"]) == 499 + 4999
-    assert used.lost_terms == {"2,494,501 cells of C(judge):C(court)": "empty"}
-    term = next(term for term in by_role["controls"] if term.name == "C(judge)[T.1234]:C(court)[234]")
-    np.testing.assert_array_equal(term.values(), frame.judge == 1234)
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.1")
+    with taking_at_most(30e6), pytest.raises(InputError, match=f"50,000 rows and {499 + 4999:,} columns"):
+        ols("y ~ C(judge):C(court)", frame)
+
+
+def test_the_empty_cells_of_a_large_interaction_are_only_counted():
+    rows = np.arange(800)
+    frame = pd.DataFrame({"y": np.sin(rows), "judge": rows % 260, "court": rows % 130})
+    result = ols("y ~ C(judge):C(court)", frame)
+    assert result.dropped[f"{259 * 130 - 259:,} cells of C(judge):C(court)"] == "empty"
+    assert {f"C(judge)[T.{j}]:C(court)[{j % 130}]" for j in range(1, 260)} < {*result.controls, *result.dropped}
+    judge = frame.y.groupby(frame.judge).mean()
+    assert result.params["C(judge)[T.130]:C(court)[0]"] == pytest.approx(judge[130] - judge[0])
+    np.testing.assert_allclose(result.residuals(), frame.y - frame.judge.map(judge), atol=1e-8)
 
 
 def test_categories_of_a_continuous_column_are_refused():

@@ -1,29 +1,26 @@
 """What memory is available, and sources that are read a column at a time."""
 
+import shutil
 import subprocess
 import sys
 import tracemalloc
 
-import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 import hdiv
-from hdiv import InputError
-from hdiv import memory as available
+from hdiv import InputError, memory
 from hdiv.fitting.spec import Spec
-from hdiv.sample.model import read_model
-from hdiv.sample.needs import Shape, affordable_threads, affordable_workers, on_disk
+from hdiv.sample.needs import Shape, affordable_workers
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "method": "2sls"}
-SPEC = Spec.of(**ROLES)
 MB = 10**6
 
 
 def test_the_limit_may_be_infinite(iv_frame, monkeypatch):
     monkeypatch.setenv("HDIV_MEMORY_GB", "inf")
     assert hdiv.fit(iv_frame(), **ROLES).nobs == 300
-    assert affordable_workers(Shape(10**9, 1, 100, 1), SPEC, 8) == 8
 
 
 @pytest.mark.parametrize("setting", ["nan", "-1", "0", "16GB"])
@@ -62,8 +59,8 @@ def test_the_tightest_control_group_sets_the_limit(tmp_path, monkeypatch, layout
     for name, text in CGROUPS[layout].items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(available, "held_bytes", lambda: 10 * MB)
-    assert available.machine_bytes(tmp_path) == 50 * MB
+    monkeypatch.setattr(memory, "held_bytes", lambda: 10 * MB)
+    assert memory.machine_bytes(tmp_path) == 50 * MB
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
@@ -84,25 +81,29 @@ for size in (room - 30_000_000, room + 30_000_000):
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["fits", "fails"]
 
 
-def test_only_the_dense_columns_may_go_to_disk(monkeypatch):
-    monkeypatch.setenv("HDIV_MEMORY_GB", "3")
-    tall = Shape(10_000_000, 1, 90, 8)
-    assert on_disk(tall, SPEC)
-    assert affordable_threads(tall, SPEC) >= 1
-    assert not on_disk(tall._replace(rows=100_000), SPEC)
-    with pytest.raises(InputError, match=r"needs about .* 40,002 columns"):
-        affordable_threads(Shape(50_000, 1, 40_000, 1), SPEC)
+def test_only_the_dense_columns_may_go_to_disk(iv_frame, tmp_path, monkeypatch):
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.01")
+    monkeypatch.setenv("HDIV_SCRATCH", str(tmp_path / "absent"))
+    assert hdiv.fit(iv_frame(1000, 90), **ROLES).nobs == 1000
+    with pytest.raises(InputError, match="HDIV_SCRATCH"):
+        hdiv.fit(iv_frame(10_000, 90), **ROLES)
+    monkeypatch.setenv("HDIV_SCRATCH", str(tmp_path))
+    with pytest.raises(InputError, match=r"needs about .* 1,007 columns"):
+        hdiv.fit(iv_frame(1100, 1000), **ROLES)
 
 
 def test_each_worker_needs_its_own_copy(monkeypatch):
     monkeypatch.setattr("hdiv.sample.needs.held_bytes", lambda: 10**9)
     shape = Shape(1_000_000, 1, 90, 8)  # 1.6 GB, and 0.35 GB of libraries
+    spec = Spec.of(**ROLES)
+    monkeypatch.setenv("HDIV_MEMORY_GB", "inf")
+    assert affordable_workers(shape._replace(rows=10**9), spec, 8) == 8
     monkeypatch.setenv("HDIV_MEMORY_GB", "8")
-    assert affordable_workers(shape, SPEC, 16) == 3
-    assert affordable_workers(shape, SPEC, 2) == 2
+    assert affordable_workers(shape, spec, 16) == 3
+    assert affordable_workers(shape, spec, 2) == 2
     monkeypatch.setenv("HDIV_MEMORY_GB", "2.5")
     with pytest.raises(InputError, match="without local Dask workers"):
-        affordable_workers(shape, SPEC, 2)
+        affordable_workers(shape, spec, 2)
 
 
 def test_a_text_file_too_large_to_read_is_sent_to_parquet(iv_frame, tmp_path, monkeypatch):
@@ -124,36 +125,48 @@ def large_parquet(iv_frame, tmp_path, monkeypatch):
     frame = iv_frame(20_000, 90).assign(x_7=lambda f: f.x_7.mask(f.index % 1000 == 0))
     frame.to_parquet(tmp_path / "data.parquet")
     monkeypatch.setenv("HDIV_MEMORY_GB", "0.01")
+    monkeypatch.setenv("HDIV_SCRATCH", str(tmp_path))
     return frame, tmp_path / "data.parquet"
 
 
 @pytest.mark.parametrize("by_formula", [False, True])
-def test_a_large_parquet_file_is_read_a_column_at_a_time(large_parquet, by_formula):
+def test_a_large_parquet_file_is_read_a_column_at_a_time(large_parquet, monkeypatch, by_formula):
     frame, path = large_parquet
     formula = "y ~ " + " + ".join(f"I(x_{j} * 1)" if j % 2 else f"x_{j}" for j in range(90)) + " + [d ~ z_0]"
-    spec = Spec.of(formula=formula) if by_formula else SPEC
-    read_model(frame.head(20), spec)  # for its imports
+    model = {"formula": formula, "method": "2sls"} if by_formula else ROLES
+    for module in ("hdiv.linalg.tall", "hdiv.sample.matrix"):  # a whole block is half of these data
+        monkeypatch.setattr(f"{module}.CELLS_AT_ONCE", 40_000)
+    with monkeypatch.context() as patch:
+        patch.setenv("HDIV_MEMORY_GB", "inf")
+        expected = hdiv.fit(frame, **model)
     in_arrow = pa.total_allocated_bytes()
     tracemalloc.start()
-    terms, rows = read_model(path, spec)
-    for j, term in enumerate(terms["controls"]):
-        assert np.array_equal(term.values(), frame[f"x_{j}"].to_numpy()[rows.numbers])
+    result = hdiv.fit(path, **model)
     held = tracemalloc.get_traced_memory()[1] + pa.total_allocated_bytes() - in_arrow
     tracemalloc.stop()
-    assert rows.missing == {"x_7": 20}
-    assert held < frame.memory_usage().sum() / 5
+    pd.testing.assert_frame_equal(result.tidy(), expected.tidy(), check_exact=True)
+    assert result.missing == {"x_7": 20}
+    assert held < frame.memory_usage().sum() / 2
 
 
-def test_a_file_that_changes_between_passes_is_refused(large_parquet):
+def test_a_file_that_changes_between_passes_is_refused(large_parquet, monkeypatch):
+    """The scratch disk is measured after the pass that finds the gaps, and before the one that copies the columns."""
     frame, path = large_parquet
-    terms, _ = read_model(path, SPEC)
-    frame.assign(x_0=frame.x_0[::-1].to_numpy() + 1).to_parquet(path)
+    disk_usage = shutil.disk_usage
+
+    def rewrite_and_measure(folder):
+        frame.assign(x_0=frame.x_0[::-1].to_numpy() + 1).to_parquet(path)
+        return disk_usage(folder)
+
+    monkeypatch.setattr(shutil, "disk_usage", rewrite_and_measure)
     with pytest.raises(InputError, match=r"changed|Cannot read"):
-        terms["controls"][0].values()
+        hdiv.fit(path, **ROLES)
 
 
 def test_a_column_of_a_text_file_can_be_asked_for_twice(iv_frame, tmp_path):
-    iv_frame().to_csv(tmp_path / "data.csv")
-    [outcome] = read_model(tmp_path / "data.csv", SPEC)[0]["outcome"]
-    outcome.values()
-    np.testing.assert_array_equal(outcome.values(), iv_frame().y)
+    """ujive forms its columns again, once it has dropped a row that is fitted exactly."""
+    frame = iv_frame().assign(x_alone=lambda f: 1.0 * (f.index == 5))
+    frame.to_csv(tmp_path / "data.csv")
+    found, expected = (hdiv.fit(data, **ROLES | {"method": "ujive"}) for data in (tmp_path / "data.csv", frame))
+    assert found.nobs == 299
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy(), check_exact=True)

@@ -85,10 +85,13 @@ def test_values_and_gradients_equal_pythons(text):
         assert found.gradient.ravel() == pytest.approx(slopes)
 
 
-def test_powers_bind_as_in_mathematics():
-    found = Expression("-a^2 + 2^a^2 + abs(a)", "a").at(np.array([[-2.0]]))
-    assert found.value.item() == -4 + 16 + 2
-    assert found.gradient.item() == pytest.approx(4 - 16 * np.log(2) * 4 - 1)
+def test_powers_bind_as_in_mathematics(result):
+    alone, found = result.lincom("x_1"), result.nlcom("-x_1^2 + 3^x_1^2 + abs(x_1)")
+    a = alone.estimate
+    assert a < 0
+    assert found.estimate == pytest.approx(-(a**2) + 3 ** (a**2) - a)
+    slope = -2 * a + 3 ** (a**2) * np.log(3) * 2 * a - 1
+    assert found.std_error == pytest.approx(abs(slope) * alone.std_error)
 
 
 def test_a_divisor_near_zero_is_a_warning(result):

@@ -1,4 +1,7 @@
-"""An audit's rebuilt samples and placebos, against the designs that made the data."""
+"""An audit's rebuilt samples and placebos, against the designs that made the data.
+
+No public name shows a sample or a shuffle, so these tests call what draws them.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +14,6 @@ from hdiv.auditing.plan import AuditPlan
 from hdiv.auditing.subject import Subject, choose_shuffle
 from hdiv.auditing.trials import Trials
 from hdiv.methods.registry import METHODS
-from hdiv.sample import matrix as codes
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "splits": 1}
 
@@ -57,7 +59,8 @@ def messy(seed=0, n=400):
     ids=["absorbed", "clustered"],
 )
 def test_a_rebuilt_fit_is_a_fit_of_the_rebuilt_table(method, more, monkeypatch):
-    monkeypatch.setattr(codes, "CODED_FROM", 0 if "weights" in more else codes.CODED_FROM)
+    if "weights" in more:
+        monkeypatch.setattr("hdiv.sample.matrix.CODED_FROM", 0)
     data = messy()
     trials = trials_of(data, method, **more)
     variables = trials.truth.draw(np.random.default_rng(1))

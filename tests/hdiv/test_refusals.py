@@ -7,6 +7,7 @@ from linearmodels import IV2SLS
 
 import hdiv
 from hdiv import InputError
+from hdiv.methods.registry import METHODS
 
 IV_METHODS = ["refit", "2sls", "liml", "fuller", "ujive", "paper"]
 OWN_INSTRUMENT = "'school' is endogenous, but it is an exact combination"
@@ -175,3 +176,26 @@ def test_a_covariate_that_does_not_vary_leaves_the_rest_of_the_table(settings):
     pd.testing.assert_frame_equal(table.loc[["age"]], result.balance_test("age"))
     assert np.isnan(table.estimate["female"])
     assert table.nobs["female"] == result.nobs
+
+
+# A control that is asked about after the fit is checked as a target would have been
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize(("method", "controls"), [*((method, 8) for method in METHODS), ("refit", 70), ("paper", 70)])
+def test_lincom_refuses_a_control_that_others_span(iv_frame, method, controls, standardize):
+    data = iv_frame(120, controls, 3, strength=3).assign(x_sum=lambda f: f.x_0 + 3 * f.x_1)
+    roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+    result = fit(data, **roles, method=method, standardize=standardize)
+    with pytest.raises(InputError, match="'x_0' is not identified: other controls span it"):
+        result.lincom("x_0")
+    assert np.isfinite(result.lincom("x_2").estimate)
+
+
+@pytest.mark.parametrize("method", ["2sls", "refit"])
+def test_lincom_refuses_a_coded_dummy_that_finer_ones_span(iv_frame, monkeypatch, method):
+    monkeypatch.setattr("hdiv.sample.matrix.CODED_FROM", 0)
+    data = iv_frame().assign(county=np.arange(300) % 30, state=np.arange(300) % 10)
+    result = fit(data, "y ~ C(state) + C(county) + [d ~ z_0]", method=method)
+    with pytest.raises(InputError, match="other controls span it"):
+        result.lincom({"C(state)[T.3]": 1})

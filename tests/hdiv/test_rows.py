@@ -8,11 +8,16 @@ import pytest
 
 import hdiv
 from hdiv import InputError
-from hdiv.fitting.spec import Spec
-from hdiv.sample.model import check_columns, levels_of, read_model
+from hdiv.sample.model import levels_of
 
 N = 300
 FORMULA = "y ~ x + [d ~ z]"
+
+
+@pytest.fixture(autouse=True)
+def stated_memory(monkeypatch):
+    """Asking the system how much memory is free takes half the time of a small fit."""
+    monkeypatch.setenv("HDIV_MEMORY_GB", "8")
 
 
 @pytest.fixture
@@ -34,8 +39,8 @@ def fit(data, formula=FORMULA, **settings):
     return hdiv.fit(data, formula, **{"method": "2sls", "n_jobs": 1} | settings)
 
 
-def picked(data, where, **settings):
-    return read_model(data, Spec.of(formula=FORMULA, where=where, **settings))[1].numbers.tolist()
+def picked(data, where):
+    return np.flatnonzero(fit(data, where=where, method="ols").residuals().notna()).tolist()
 
 
 def warned(result, code):
@@ -151,11 +156,13 @@ def test_each_level_comes_with_the_where_that_picks_it(frame, column):
 
 
 def test_names_are_checked_without_reading_rows(frame):
-    frame["x"] = [[1]] * N
-    spec = Spec.of(formula=FORMULA, absorb="region^female", where="AGE < 80")
-    assert set(check_columns(frame, spec)) == {"y", "x", "d", "z", "region", "female", "age"}
     with pytest.raises(InputError, match="Did you mean 'region'"):
-        check_columns(frame, Spec.of(formula=FORMULA, absorb="regoin^female"))
+        fit(frame.assign(x=[[1]] * N), absorb="regoin^female")
+
+
+def test_a_pattern_of_covariates_skips_the_columns_that_pick_and_group_the_rows(frame):
+    result = fit(frame.drop(columns=["start", "end", "id"]), absorb="region^female", where="AGE < 80")
+    assert set(result.balance_test("*").index) == {"x", "years of school"}
 
 
 @pytest.mark.parametrize("role", ["absorb", "cluster"])
@@ -193,7 +200,7 @@ def test_labels_that_differ_only_in_case_are_pointed_out(frame, use):
     assert "'North' in 2 rows and 'north' in" in warned(fit(frame, **use), "similar_labels")
 
 
-@pytest.mark.parametrize("fault", ["none", "gap", "column without a total", "first", "means below"])
+@pytest.mark.parametrize("fault", ["none", "gap", "column without a total", "first", "means below", "labelled"])
 def test_a_row_of_totals_is_refused(frame, tmp_path, fault):
     body = frame[["y", "d", "x", "z"]] + 3
     body["x"] = body.x.mask((body.index == 3) & (fault == "gap"))
@@ -201,11 +208,12 @@ def test_a_row_of_totals_is_refused(frame, tmp_path, fault):
     parts = {
         "column without a total": [body, totals.assign(z=0)],
         "first": [totals, body],
+        "labelled": [body.assign(region=frame.region), totals.assign(region="Total")],
         "means below": [body, totals, body.mean().to_frame().T.assign(y=np.nan)],
     }
     pd.concat(parts.get(fault, [body, totals])).to_csv(tmp_path / "data.csv", index=False)
     with pytest.raises(InputError, match=f"row {1 if fault == 'first' else N + 1} holds the totals"):
-        fit(tmp_path / "data.csv")
+        fit(tmp_path / "data.csv", "y ~ x + region + [d ~ z]" if fault == "labelled" else FORMULA)
 
 
 def test_dummies_of_a_last_pair_of_rows_are_no_totals(frame, tmp_path):

@@ -7,7 +7,7 @@ from linearmodels import IV2SLS
 from scipy.interpolate import BSpline
 
 import hdiv
-from hdiv.series.bases import Basis, cdv_basis
+from hdiv.series.bases import cdv_basis
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z"}
 
@@ -29,10 +29,12 @@ def test_wavelets_are_orthonormal_and_span_quadratics_to_the_edges():
     np.testing.assert_allclose(cdv_basis(u, 8, derivative=1) @ weights, 2 * u - 1, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["polynomial", "bspline"])
-def test_slopes_are_derivatives(kind):
-    basis, at = Basis(kind, np.random.default_rng(0).uniform(3, 9, 500), 6), np.linspace(4, 8, 9)
-    np.testing.assert_allclose(basis.slopes(at), (basis.values(at + 1e-6) - basis.values(at - 1e-6)) / 2e-6, atol=1e-6)
+@pytest.mark.parametrize("basis", ["polynomial", "bspline"])
+def test_slopes_are_derivatives(basis):
+    found = hdiv.fit_series(sample(500, 1), **ROLES, basis=basis, terms=6, method="2sls")
+    at = np.linspace(-1.5, 1.5, 9)
+    above, below = (found.curve(at + step).estimate.to_numpy() for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(found.derivative(at).estimate, (above - below) / 2e-6, atol=1e-6)
 
 
 def test_a_polynomial_series_is_2sls_on_powers():

@@ -1,7 +1,9 @@
 import inspect
 import json
 import pickle
-from dataclasses import MISSING, asdict, fields, replace
+import re
+from dataclasses import asdict, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,32 +11,36 @@ import pytest
 from typer.main import get_command
 
 import hdiv
-from hdiv.fitting.spec import Spec
 from hdiv.flows.cli import app
 from hdiv.methods.registry import METHODS, method_named
-from hdiv.report.style import TableStyle
-from hdiv.settings import MOST_SPLITS, Requests, Settings
+from hdiv.settings import Requests
 from hdiv.simulate import monte_carlo
 from hdiv.study.output import check_requests
-from hdiv.study.study_file import read_study
 
 
-def test_python_and_the_flags_offer_every_setting_with_its_default():
+def test_python_and_the_flags_offer_every_setting_with_its_default(iv_frame):
     arguments = inspect.signature(hdiv.fit).parameters
     flags = {flag.name: flag for flag in get_command(app).commands["fit"].params}
-    assert arguments.keys() - Settings.names() == {"data", "n_jobs", "cache", "progress"}
-    for field in fields(Settings):
-        default = None if field.default in (MISSING, ()) else field.default
-        assert arguments[field.name].default == flags[field.name].default == default
+    # An audit has no argument for a setting, so it records the defaults that a study file gets too.
+    audit = hdiv.audit(iv_frame(), "y ~ d", methods={"default": {}}, reps=1)
+    defaults = audit.to_dict()["settings"]["default"] | {"formula": None, "tuning": None}
+    assert arguments.keys() - defaults.keys() == {"data", "n_jobs", "cache", "progress"}
+    for name, default in defaults.items():
+        assert arguments[name].default == flags[name].default == (None if default in ([], {}) else default), name
     assert set(Requests.names()) <= flags.keys()
-    assert set(TableStyle.names()) <= inspect.signature(hdiv.compare).parameters.keys()
+
+
+def test_compare_takes_every_key_of_a_studys_table():
+    reference = (Path(__file__).parents[2] / "docs" / "reference.md").read_text(encoding="utf-8")
+    keys = re.findall(r"`(\w+)`", re.search(r"^\| `\[table\]` .*", reference, re.MULTILINE)[0])
+    assert {"labels"} < set(keys) <= inspect.signature(hdiv.compare).parameters.keys()
 
 
 BAD = [
     ("splits", 0, "splits must be a whole number of at least 1, not 0."),
     ("splits", 2.0, "splits must be a whole number of at least 1, not 2.0."),
     ("splits", True, "splits must be a whole number of at least 1, not True."),
-    ("splits", MOST_SPLITS + 1, "splits must be at most 10,000, not 10001."),
+    ("splits", 10_001, "splits must be at most 10,000, not 10001."),
     ("seed", "1", "seed must be a whole number of at least 0, not '1'."),
     ("standardize", 1, "standardize must be true or false, not 1."),
     ("cov", "robst", "cov must be one of robust, classical, not 'robst'. Did you mean 'robust'?"),
@@ -63,13 +69,19 @@ BAD = [
 ]
 
 
+def toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value)
+
+
 @pytest.mark.parametrize(("name", "value", "message"), BAD)
 def test_python_and_study_files_refuse_alike(name, value, message, tmp_path):
-    (tmp_path / "study.toml").write_text('data = "absent.csv"\noutcome = "y"\n')
+    (tmp_path / "study.toml").write_text(f'data = "absent.csv"\noutcome = "y"\n{name} = {toml(value)}')
     with pytest.raises(hdiv.InputError) as in_python:
         hdiv.fit("absent.csv", outcome="y", **{name: value})
     with pytest.raises(hdiv.InputError) as in_study:
-        read_study(tmp_path / "study.toml", {name: value})
+        app(["run", str(tmp_path / "study.toml")], standalone_mode=False)
     assert message in str(in_python.value)
     assert message in str(in_study.value)
 
@@ -80,18 +92,14 @@ def test_a_penalty_is_a_finite_number(value):
         hdiv.Tuning(lasso_penalty=value)
 
 
-def test_numpy_values_become_plain_ones():
+def test_numpy_values_become_plain_ones(iv_frame):
+    names = {"outcome": np.str_("y"), "controls": pd.Index(["d", "x_0"]), "keep": np.array(["x_0"])}
     tuning = {"folds": np.int32(3), "threshold": np.float32(0.5), "lasso_penalty": 1}
-    spec = Spec.of(
-        outcome=np.str_("y"),
-        controls=pd.Index(["a"]),
-        keep=np.array(["a"]),
-        seed=np.int64(2),
-        method="paper",
-        tuning=tuning,
-    )
-    assert Spec.of(**json.loads(json.dumps(spec.to_dict()))) == spec
-    assert [type(value) for value in (spec.outcome, spec.keep[0], spec.tuning.lasso_penalty)] == [str, str, float]
+    result = hdiv.fit(iv_frame(), **names, seed=np.int64(2), method="paper", splits=1, tuning=tuning)
+    plain = result.provenance["settings"]
+    assert hdiv.fit(iv_frame(), **json.loads(json.dumps(plain))).provenance["settings"] == plain
+    kinds = [type(value) for value in (plain["outcome"], plain["keep"][0], plain["tuning"]["lasso_penalty"])]
+    assert kinds == [str, str, float]
 
 
 def test_tuning_has_the_keys_of_every_method_and_leaves_each_its_defaults():
@@ -100,8 +108,17 @@ def test_tuning_has_the_keys_of_every_method_and_leaves_each_its_defaults():
         "shared_node_penalty": False,
         "as_published": False,
     }
-    assert [Spec.of(outcome="y", method=name).own_tuning.folds for name in ("paper", "refit")] == [10, 5]
     assert pickle.loads(pickle.dumps(replace(hdiv.Tuning(), folds=4))) == hdiv.Tuning(folds=4)
+
+
+@pytest.mark.parametrize(("method", "folds"), [("paper", 10), ("refit", 5)])
+def test_each_method_has_its_own_number_of_folds(iv_frame, method, folds):
+    roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+    default, same, other = (
+        hdiv.fit(iv_frame(80, 2, 40), **roles, method=method, splits=1, tuning={"folds": count}).params["d"]
+        for count in (None, folds, folds + 1)
+    )
+    assert default == same != other
 
 
 def test_a_level_under_a_half_warns_at_the_callers_line(iv_frame):

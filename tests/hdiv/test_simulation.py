@@ -4,10 +4,9 @@ import pytest
 from scipy.stats import binom
 
 import hdiv
-from hdiv.methods.paper import matrices as theta
+from hdiv.methods.paper import matrices
 from hdiv.simulate import monte_carlo
 from hdiv.simulate.cells import PANEL_CELLS, PAPER_CELLS
-from hdiv.simulate.designs import replication_rng
 from hdiv.simulate.panel import APPLIED
 from hdiv.simulate.replication import draw_sample
 
@@ -52,15 +51,22 @@ def test_each_cause_of_undercoverage_stays_cured():
 
 def test_judges_who_do_not_differ_are_called_weak():
     for number in range(10):
-        draw = APPLIED["idle_judges"](replication_rng(1, number))
+        draw = APPLIED["idle_judges"](np.random.default_rng([1, number]))
         cases = pd.DataFrame({"y": draw.y, "d": draw.endogenous[:, 0], "court": draw.effects, "judge": draw.clusters})
         result = hdiv.fit(cases, "y ~ [d ~ C(judge)]", absorb="court", cluster="judge")
         assert "weak_instruments" in [warning.code for warning in result.warnings]
 
 
 def test_the_table_follows_from_fits_done_by_hand(tmp_path):
-    simulation = monte_carlo(own_design, reps=30, methods="2sls", seed=3, cache=tmp_path)
-    frames = (np.transpose(own_design(replication_rng(3, number))[:4]) for number in range(30))
+    draws = []
+
+    def design(rng):
+        draws.append(draw := own_design(rng))
+        return draw
+
+    simulation = monte_carlo(design, reps=30, methods="2sls", seed=3, cache=tmp_path)
+    frames = np.unique([np.transpose(draw[:4]) for draw in draws], axis=0)
+    assert len(frames) == 30
     fits = [hdiv.fit(pd.DataFrame(f, columns=list("ydwz")), "y ~ w + [d ~ z]", method="2sls") for f in frames]
     lower, upper = np.array([fit.conf_int().loc["d"] for fit in fits]).T
     row = simulation.table.iloc[0]
@@ -71,13 +77,10 @@ def test_the_table_follows_from_fits_done_by_hand(tmp_path):
 
 
 def test_an_exact_fit_is_scored_with_the_floor_that_users_get():
-    def design(rng):
-        W = rng.standard_normal((40, 2))
-        return W @ [2, 3], None, W, None, [2, 3]
-
-    y, _, W, *_ = design(replication_rng(3, 0))
+    W = np.random.default_rng(0).standard_normal((40, 2))
+    y = W @ [2, 3]
     result = hdiv.fit(pd.DataFrame(W, columns=["a", "b"]).assign(y=y), "y ~ a + b", method="ols")
-    row = monte_carlo(design, reps=1, methods="ols", seed=3).replications.iloc[0]
+    row = monte_carlo(lambda rng: (y, None, W, None, [2, 3]), reps=1, methods="ols").replications.iloc[0]
     assert row.std_error == pytest.approx(result.std_errors["a"], rel=1e-9, abs=0)
 
 
@@ -91,13 +94,13 @@ def test_a_design_in_other_units_is_not_read_from_the_cache(tmp_path):
 
 
 def test_cells_with_the_same_z_share_theta(monkeypatch, tmp_path):
-    solve, sizes = theta.Nodewise.inverse_rows, []
+    solve, sizes = matrices.Nodewise.inverse_rows, []
 
     def counted(self, nodes):
         sizes.append(self.divisor)
         return solve(self, nodes)
 
-    monkeypatch.setattr(theta.Nodewise, "inverse_rows", counted)
+    monkeypatch.setattr(matrices.Nodewise, "inverse_rows", counted)
     monte_carlo("table1/p100-rho0.5-*", reps=1, methods="paper").save(tmp_path)
     assert sorted(sizes) == [1, 1, 1, 100]
     assert "0.946" in (tmp_path / "table.md").read_text(encoding="utf-8")

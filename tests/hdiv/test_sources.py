@@ -22,19 +22,20 @@ import rdata
 
 import hdiv
 from hdiv.read import source
-from hdiv.read.cells import iter_columns
-from hdiv.read.options import plain_options
-from hdiv.read.source import open_source, open_table
+
+from .cells import each_column, read_cells
 
 LONG_IDS = [10**17 + 1, 10**17 + 2, None]
 
 
 def column(data, name, as_label=False, **options):
     """The column with None for a gap, and the codes of the warnings."""
-    table = open_table(data, options)
-    [(_, values, labels)] = iter_columns(table, [] if as_label else [name], [name] if as_label else [])
-    cells = [None if pd.isna(cell) else cell for cell in (labels if as_label else values)]
-    return cells, [notice.code for notice in table.notices]
+    frame, warnings = read_cells(data, [] if as_label else [name], [name] if as_label else [], **options)
+    return [None if pd.isna(cell) else cell for cell in frame[name]], warnings
+
+
+def fit(data, formula="y ~ x", **settings):
+    return hdiv.fit(data, formula, method="ols", **settings)
 
 
 def objects(frame):
@@ -84,6 +85,10 @@ def test_a_doubtful_label_in_a_typed_source_is_kept_and_pointed_out():
     assert column(frame, "g", not_missing="nan") == (["north", "nan", "south"], [])
 
 
+def test_text_that_looks_the_same_is_one_category():
+    assert column(pd.DataFrame({"a": ["é b", "e\u0301 b", "é\xa0b", " é  b"]}), "a")[0] == ["é b"] * 4
+
+
 def test_among_numbers_the_usual_codes_are_missing_everywhere():
     frame = pd.DataFrame({"x": ["1.5", "NA", ".", "2"]})
     assert column(frame, "x") == ([1.5, None, None, 2], [])
@@ -112,11 +117,12 @@ def test_a_missing_code_is_found_in_single_precision():
     assert column(frame, "x", as_label=True, missing=-99.9)[0] == ["1", None]
 
 
-def test_options_become_plain_values():
+def test_options_become_plain_values(iv_frame):
     given = {"missing": {np.int64(-99), "x", np.nan}, "header": np.int32(2), "categorical": pd.Index(["g"])}
-    assert json.dumps(plain_options(given)) == '{"missing": [-99, "nan", "x"], "header": 2, "categorical": ["g"]}'
+    plain = fit(iv_frame().assign(g=1), "y ~ d", read=given).provenance["settings"]["read"]
+    assert json.dumps(plain) == '{"missing": [-99, "nan", "x"], "header": 2, "categorical": ["g"]}'
     with pytest.raises(hdiv.InputError, match="for all columns"):
-        plain_options({"missing": {"income": -99}})
+        fit(iv_frame(), "y ~ d", read={"missing": {"income": -99}})
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "feather"])
@@ -143,9 +149,8 @@ def test_identifiers_that_were_rounded_earlier_are_pointed_out(ids):
 
 
 def test_text_in_rows_that_are_left_out_has_no_say():
-    table = open_table(pd.DataFrame({"x": ["1", "refused", "2"]}))
-    [(_, values, _)] = iter_columns(table, ["x"], rows=np.array([True, False, True]))
-    np.testing.assert_array_equal(values, [1, np.nan, 2])
+    frame = pd.DataFrame({"x": ["1", "refused", "2", "3", "4", "5"], "y": [1, 9, 3, 2, 5, 4]})
+    assert fit(frame, where="y < 9").params.to_dict() == {"x": pytest.approx(0.8)}
 
 
 def test_merged_cells_are_filled_but_titles_and_notes_are_not(tmp_path):
@@ -210,7 +215,17 @@ def test_a_workbook_may_have_unknown_properties_and_empty_or_hidden_sheets(tmp_p
             other.writestr(name, re.sub(rb"<sheetPr\b", b'<sheetPr synchVertical="1"', plain.read(name)))
     assert column(tmp_path / "a.xlsx", "y")[0] == list(range(9))
     with pytest.raises(hdiv.InputError, match="is empty"):
-        open_table(tmp_path / "a.xlsx", {"sheet": "empty"})
+        fit(tmp_path / "a.xlsx", read={"sheet": "empty"})
+
+
+def test_a_workbook_with_two_tables_needs_a_sheet(tmp_path, iv_frame):
+    frame = iv_frame(60, 2, 2)
+    with pd.ExcelWriter(path := tmp_path / "a.xlsx") as book:
+        frame.to_excel(book, sheet_name="all")
+        frame.head(30).to_excel(book, sheet_name="half")
+    with pytest.raises(hdiv.InputError, match="'all', 'half'"):
+        fit(path, "y ~ d")
+    assert fit(path, "y ~ d", read={"sheet": "half"}).nobs == 30
 
 
 def test_a_specification_with_numpy_options_is_saved(tmp_path, iv_frame):
@@ -219,6 +234,14 @@ def test_a_specification_with_numpy_options_is_saved(tmp_path, iv_frame):
     result = hdiv.fit(frame, "y ~ d", method="ols", read={"missing": np.int64(-99)})
     result.save(tmp_path / "out")
     assert hdiv.load(tmp_path / "out").nobs == 35
+
+
+def test_stata_keeps_numbers_under_labels_and_reads_missing_codes(tmp_path):
+    frame = pd.DataFrame({"school": np.array([8, 12, 16, 99], np.int8)})
+    frame.to_stata(path := tmp_path / "a.dta", write_index=False, value_labels={"school": {8: "low", 12: "high"}})
+    # 102 is Stata's .a for a byte.
+    path.write_bytes(path.read_bytes().replace(bytes([8, 12, 16, 99]), bytes([8, 12, 16, 102])))
+    np.testing.assert_array_equal(read_cells(path).frame.school, [8, 12, 16, np.nan])
 
 
 def test_spss_keeps_numbers_under_labels_and_drops_declared_codes(tmp_path):
@@ -232,8 +255,8 @@ def test_r_factors_keep_their_order_and_a_workspace_needs_a_choice(tmp_path):
     frame = pd.DataFrame({"g": pd.Categorical(["low", "NA", None], ["low", "NA"])})
     rdata.write_rda(path := tmp_path / "a.RData", {"first": frame, "second": frame[:1]})
     with pytest.raises(hdiv.InputError, match="'first', 'second'"):
-        open_table(path)
-    [(_, values, _)] = iter_columns(open_table(path, {"sheet": "first"}), ["g"])
+        fit(path)
+    values = read_cells(path, sheet="first").frame.g.array
     assert (list(values.categories), list(values.codes)) == (["low", "NA"], [0, 1, -1])
 
 
@@ -271,15 +294,16 @@ def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch, suffix
     path = saved(pd.DataFrame({"y": [1.0]}), tmp_path, suffix)
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(hdiv.InputError, match=rf"{library}.*hdiv\[formats\]"):
-        open_table(path)
+        fit(path)
 
 
-def test_a_compressed_stata_file_is_read_if_it_fits(tmp_path):
+def test_a_compressed_stata_file_is_read_if_it_fits(tmp_path, monkeypatch):
     plain = saved(pd.DataFrame({"y": np.ones(10_000)}), tmp_path, "dta")
     (path := tmp_path / "a.dta.gz").write_bytes(gzip.compress(plain.read_bytes()))
     assert column(path, "y")[0] == [1] * 10_000
-    with pytest.raises(hdiv.InputError, match="needs about"):
-        open_table(path, memory=50_000)
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.00005")
+    with pytest.raises(hdiv.InputError, match=r"a\.dta\.gz.* needs about"):
+        fit(path)
 
 
 @pytest.mark.parametrize("suffix", sorted(WRITERS.keys() - {"csv", "por", "xpt"}))
@@ -290,7 +314,7 @@ def test_a_file_that_was_cut_short_is_refused(tmp_path, suffix):
         column(path, "y")
 
 
-def test_the_files_of_a_parquet_folder_may_differ(tmp_path):
+def test_the_files_of_a_parquet_folder_may_differ(tmp_path, monkeypatch):
     first = {"x": [1, 2], "id": LONG_IDS[:2], "g": pa.array(["a", "b"]).dictionary_encode(), "late": [None, None]}
     second = {"id": ["100000000000000001"], "x": [2.5], "g": ["c"], "late": [3], "new": [4.0]}
     for year, columns in [("2020", first), ("2021", second)]:
@@ -298,7 +322,6 @@ def test_the_files_of_a_parquet_folder_may_differ(tmp_path):
         pq.write_table(pa.table(columns), tmp_path / f"year={year}" / "part-0")
     (tmp_path / "README.md").write_text("Two waves.")
     (tmp_path / "_SUCCESS").touch()
-    assert open_table(tmp_path).rows == 3
     assert column(tmp_path, "x") == ([1, 2, 2.5], [])
     assert column(tmp_path, "id", as_label=True)[0] == [str(LONG_IDS[i]) for i in (0, 1, 0)]
     assert column(tmp_path, "g")[0] == ["a", "b", "c"]
@@ -307,6 +330,9 @@ def test_the_files_of_a_parquet_folder_may_differ(tmp_path):
     assert column(tmp_path, "year")[0] == [2020, 2020, 2021]
     (tmp_path / "2022.csv").write_text("x\n1\n")
     assert column(tmp_path, "x")[1] == ["skipped_rows"]
+    monkeypatch.setenv("HDIV_MEMORY_GB", "1e-9")
+    with pytest.raises(hdiv.InputError, match="of 3 rows"):
+        fit(tmp_path, "x ~ year")
 
 
 def test_categories_and_dates_may_differ_between_parquet_files(tmp_path):
@@ -323,7 +349,7 @@ def test_parquet_is_held_a_few_columns_at_a_time(tmp_path, monkeypatch):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 40))).add_prefix("x")
     frame.to_parquet(path := tmp_path / "a.parquet", row_group_size=6000)
     before = pa.total_allocated_bytes()
-    for name, values, _ in iter_columns(open_table(path), list(frame)):
+    for name, values in each_column(path)[0]:
         np.testing.assert_array_equal(values, frame[name])
         assert pa.total_allocated_bytes() - before < 5 * 8 * rows
 
@@ -334,7 +360,7 @@ NEW = pd.DataFrame({"y": [7.0, 8.0, 9.0], "x": 0})
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "feather", "dta", "xlsx"])
 def test_an_opened_source_ignores_later_changes(tmp_path, suffix):
-    opened = open_source(saved(OLD, tmp_path, suffix))
+    opened = source.open_source(saved(OLD, tmp_path, suffix))
     saved(NEW, tmp_path, suffix)
     assert column(opened, "y", missing=2)[0] == [1, None]
     assert column(opened, "y")[0] == [1, 2]
@@ -344,11 +370,11 @@ def test_an_opened_source_ignores_later_changes(tmp_path, suffix):
 def test_a_large_source_survives_replacement_and_notices_rewriting(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr(source, "KEPT_BYTES", 0)
     path = saved(OLD, tmp_path, suffix)
-    opened = open_source(path)
+    opened = source.open_source(path)
     path.unlink()
     saved(NEW, tmp_path, suffix)
     assert column(opened, "y")[0] == [1, 2]
-    opened = open_source(path)
+    opened = source.open_source(path)
     assert column(opened, "y")[0] == [7, 8, 9]
     saved(OLD, tmp_path, suffix)
     with pytest.raises(hdiv.InputError, match="changed while"):
@@ -357,9 +383,9 @@ def test_a_large_source_survives_replacement_and_notices_rewriting(tmp_path, mon
 
 def test_an_opened_folder_keeps_its_files(tmp_path, monkeypatch):
     OLD.to_parquet(tmp_path / "a.parquet")
-    small = open_source(tmp_path)
+    small = source.open_source(tmp_path)
     monkeypatch.setattr(source, "KEPT_BYTES", 0)
-    large = open_source(tmp_path)
+    large = source.open_source(tmp_path)
     NEW.to_parquet(tmp_path / "b.parquet")
     assert column(large, "y")[0] == [1, 2]
     (tmp_path / "a.parquet").unlink()

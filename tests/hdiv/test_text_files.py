@@ -1,10 +1,11 @@
-"""In a text file, unused columns decide nothing, and no row vanishes uncounted."""
+"""A text file reads in any dialect. Unused columns decide nothing, and no row vanishes uncounted."""
 
 import bz2
 import csv
 import gzip
 import io
 import lzma
+import re
 import zipfile
 
 import numpy as np
@@ -15,8 +16,8 @@ from hypothesis import strategies as st
 
 import hdiv
 from hdiv.read import delimited
-from hdiv.read.cells import iter_columns
-from hdiv.read.source import open_table
+
+from .cells import read_cells
 
 ROWS = [f"{i}.5,{i % 7},ok" for i in range(300)]
 
@@ -25,15 +26,13 @@ ROWS = [f"{i}.5,{i % 7},ok" for i in range(300)]
 def read(tmp_path):
     """Gives the named columns of some text, and the codes of the warnings."""
 
-    def read(content, variables, labelled=(), **options):
+    def read(content, variables=None, labelled=(), **options):
         if isinstance(content, list):
             content = "\n".join(content) + "\n"
         path = tmp_path / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        table = open_table(path, options)
-        found = iter_columns(table, variables, labelled)
-        columns = {name: list(values if labels is None else labels) for name, values, labels in found}
-        return columns, [notice.code for notice in table.notices]
+        frame, warnings = read_cells(path, variables, labelled, **options)
+        return frame.to_dict("list"), warnings
 
     return read
 
@@ -42,6 +41,51 @@ def read(tmp_path):
 def small_blocks(monkeypatch):
     monkeypatch.setattr(delimited, "LONGEST_ROW", 2**12)
     monkeypatch.setattr(delimited, "_BLOCK", 2**12)
+
+
+@settings(max_examples=300)
+@given(
+    seed=st.integers(0, 1000),
+    marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", "|.", ",,"]),
+    grouped=st.booleans(),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r"]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    missing=st.sampled_from(["", "NA", ".", "#N/A", ".a"]),
+    extras=st.sets(st.sampled_from(["title", "index", "spaces", "empty rows"])),
+)
+def test_random_dialects_read_back(tmp_path_factory, seed, marks, grouped, encoding, ending, quoting, missing, extras):
+    rng = np.random.default_rng(seed)
+    values = (rng.standard_normal((12, 3)) * [1, 1e3, 1e6]).round(4)
+    values[rng.integers(12), rng.integers(3)] = np.nan
+    expected = pd.DataFrame(values, columns=["größe", "T (°C)", "a@b"])
+    expected["kind"] = pd.Categorical(rng.permutation(["é", "x; y", "p, q"] * 4))
+
+    def cell(value):
+        text = f"{value:,.4f}" if grouped else f"{value:.4f}"
+        return missing if np.isnan(value) else text.translate(str.maketrans(".,", ",.") if marks[1] == "," else {})
+
+    rows = [list(expected), *([*map(cell, row), kind] for row, kind in zip(values, expected.kind, strict=True))]
+    if "index" in extras:
+        rows = [[str(i or ""), *row] for i, row in enumerate(rows)]
+    if "spaces" in extras:
+        rows = [[f" {text} " for text in row] for row in rows]
+    if "empty rows" in extras:
+        rows = [*rows[:5], [], *rows[5:], [""] * len(rows[0])]
+    if "title" in extras:
+        rows = [["Survey of 2024, second wave"], [], *rows]
+    csv.writer(text := io.StringIO(), delimiter=marks[0], lineterminator=ending, quoting=quoting).writerows(rows)
+    (path := tmp_path_factory.getbasetemp() / "dialect.csv").write_bytes(text.getvalue().encode(encoding))
+    found = read_cells(path).frame.dropna(how="all").reset_index(drop=True)
+    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+@pytest.mark.parametrize(("text", "point", "comma"), [("1.234", 1.234, 1234), ("1,234", 1234, 1.234)])
+def test_a_number_with_two_readings_is_refused_until_told(read, text, point, comma):
+    lines = ["a;b", "1;5", f"2;{text}"]
+    with pytest.raises(hdiv.InputError, match=r"'b'.*row 2.*decimal"):
+        read(lines)
+    assert [read(lines, decimal=mark)[0]["b"][1] for mark in ".,"] == [point, comma]
 
 
 @pytest.mark.parametrize("delimiter", ",\t| ")
@@ -115,10 +159,9 @@ def test_any_quoted_text_keeps_every_row(tmp_path_factory, notes, ending):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "LONGEST_ROW", 2**13)
         patch.setattr(delimited, "_BLOCK", 2**13)
-        table = open_table(path)
-        [(_, values, _)] = iter_columns(table, ["y"])
-    np.testing.assert_array_equal(values, np.arange(2500) + 0.5)
-    assert not table.notices
+        frame, warnings = read_cells(path, ["y"])
+    np.testing.assert_array_equal(frame.y, np.arange(2500) + 0.5)
+    assert not warnings
 
 
 @pytest.mark.parametrize("commented", ["#9.5,1,ok", "# 9.5,1,ok", '#9.5,1,"ok', "#9.5,1"])
@@ -128,6 +171,13 @@ def test_rows_that_were_commented_out_are_skipped_and_counted(read, commented, p
     expected = {"x": [i % 7 for i in range(300)]}
     assert read(lines, ["x"]) == (expected, ["skipped_rows"])
     assert read(lines, ["x"], comment="#") == (expected, [])
+
+
+def test_the_result_counts_rows_that_the_reader_skipped(tmp_path):
+    (path := tmp_path / "data.csv").write_text("\n".join(["y,x,note", *ROWS[:-2], *(f"#{row}" for row in ROWS[-2:])]))
+    result = hdiv.fit(path, "y ~ x", method="ols")
+    assert result.nobs == 298
+    assert any(notice.code == "skipped_rows" and notice.message.startswith("2 rows") for notice in result.warnings)
 
 
 def test_a_label_may_begin_with_a_hash(read):
@@ -187,6 +237,20 @@ def test_a_column_may_change_its_type_far_down(read, small_blocks):
     np.testing.assert_array_equal(pd.DataFrame(columns)[-2:], [[1, np.nan, 7], [2.5, 3, 1234.5]])
 
 
+def test_a_stray_word_far_down_a_file_is_named(tmp_path):
+    rows = [f"{i}.5,{i % 7}" for i in range(400_000)]
+    rows[399_990] = "oops,1"
+    (path := tmp_path / "data.csv").write_text("a,b\n" + "\n".join(rows))
+    with pytest.raises(hdiv.InputError, match="'a' has 'oops' in data row 399991"):
+        hdiv.fit(path, "a ~ b", method="ols")
+    assert hdiv.fit(path, "a ~ b", method="ols", read={"missing": "oops"}).missing == {"a": 1}
+
+
+def test_labels_that_differ_only_as_text_stay_apart(iv_frame, tmp_path):
+    iv_frame(60).assign(g=["1", "01", "1.0", "2"] * 15).to_csv(path := tmp_path / "a.csv")
+    assert hdiv.fit(path, "y ~ d", method="ols", cluster="g").n_clusters == {"g": 4}
+
+
 def test_a_missing_code_is_not_mistaken_for_thousands(read):
     columns, _ = read(["y;x", "99.000;1,5", "99;2,5"], ["y", "x"], missing=99)
     np.testing.assert_array_equal(columns["y"], [99_000, np.nan])
@@ -199,20 +263,23 @@ def zipped(content):
 
 
 @pytest.mark.parametrize("pack", [gzip.compress, lambda text: lzma.compress(text, preset=0), zipped])
-def test_rows_are_estimated_from_the_unpacked_size(tmp_path, pack):
+def test_rows_are_estimated_from_the_unpacked_size(tmp_path, monkeypatch, pack):
     (path := tmp_path / "data").write_bytes(pack(b"y,x\n" + b"1.5,2.5\n" * 1_500_000))
-    table = open_table(path, memory=20e6)
-    assert table.rows == pytest.approx(1_500_000, rel=0.01)
-    with pytest.raises(hdiv.InputError, match="needs about"):
-        list(iter_columns(table, ["y", "x"]))
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.02")
+    with pytest.raises(hdiv.InputError, match="needs about") as caught:
+        hdiv.fit(path, "y ~ x", method="ols")
+    rows = re.search(r"([\d,]+) rows", str(caught.value))[1]
+    assert int(rows.replace(",", "")) == pytest.approx(1_500_000, rel=0.01)
 
 
-def test_a_file_that_grows_denser_is_stopped_on_the_way(tmp_path, small_blocks):
-    (path := tmp_path / "data").write_bytes(b"y,x\n" + (b"1.5," + b"a" * 200 + b"\n") * 50 + b"1,a\n" * 100_000)
-    table = open_table(path, memory=5e5)
-    assert 8 * table.rows < 5e5
-    with pytest.raises(hdiv.InputError, match="needs about"):
-        list(iter_columns(table, ["y"]))
+def test_a_file_that_grows_denser_is_stopped_on_the_way(tmp_path, monkeypatch, small_blocks):
+    """Its first rows suggest a few thousand, which would fit."""
+    (path := tmp_path / "dense.csv").write_bytes(
+        b"y,x,z\n" + (b"1.5,2," + b"a" * 200 + b"\n") * 50 + b"1,3,a\n" * 100_000
+    )
+    monkeypatch.setenv("HDIV_MEMORY_GB", "0.001")
+    with pytest.raises(hdiv.InputError, match=r"dense\.csv.* needs about"):
+        hdiv.fit(path, "y ~ x", method="ols")
 
 
 @pytest.mark.parametrize("before", [[], ["y,x,note", *ROWS * 3]])
@@ -225,3 +292,19 @@ def test_an_endless_line_is_refused(read, small_blocks, before):
 def test_a_download_that_broke_off_is_refused(read, pack):
     with pytest.raises(hdiv.InputError, match="Cannot read"):
         read(pack("\n".join(["y,x,note", *ROWS]).encode())[:-40], ["y"])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("a,b\n", "no rows"),
+        ("1,2\n3,4\n", "no row of names"),
+        ("a,b\n1,2\n3,4\n5,6,7\n8,9\n", "'5,6,7' has 3 cells"),
+        ("a,b\n$1,2\n$3,4\n", "plain number"),
+        ("a,b\n\0\0\0\1", "is not CSV"),
+    ],
+)
+def test_a_bad_file_says_what_is_wrong(read, text, message):
+    with pytest.raises(hdiv.InputError, match=message):
+        read(text)
