@@ -1,4 +1,4 @@
-"""Names for the array types in annotations."""
+"""Names for the array types in annotations, and two guards against dividing by 0."""
 
 from typing import Any, TypeAlias
 
@@ -17,3 +17,8 @@ NONE: Ints = np.empty(0, np.int64)
 def positive(values: Any) -> Any:
     """Raised to a tiny floor, so that dividing by a size of 0 gives 0 or a huge number, and never NaN."""
     return np.maximum(values, 1e-300)
+
+
+def divisor(values: Any) -> Any:
+    """Infinite where they are not positive, so that dividing by those gives 0."""
+    return np.where(values > 0, values, np.inf)

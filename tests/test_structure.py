@@ -1,6 +1,8 @@
 """Rules on the source that the import linter cannot state."""
 
 import ast
+import pkgutil
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -36,3 +38,11 @@ def test_nothing_outside_a_method_compares_with_its_name():
     assert method_names_compared(ast.parse("spec.method in ('ols', 'other')")) == ["ols"]
     outside = (path for path in SOURCE if not path.startswith(MAY_KNOW_METHODS))
     assert [path for path in outside if method_names_compared(SOURCE[path])] == []
+
+
+def test_every_dotted_name_in_a_docstring_exists():
+    texts = (node.value for tree in SOURCE.values() for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    names = {name for text in texts for name in re.findall(r"`(hdiv(?:\.\w+)+)`", str(text))}
+    assert "hdiv.fit" in names
+    for name in names:
+        pkgutil.resolve_name(name)

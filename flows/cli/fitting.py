@@ -69,8 +69,7 @@ def series(
     Settings.of(**settings)
     check_level(level)
     from hdiv.files import check_folder, write_files
-    from hdiv.report.document import FORMAT
-    from hdiv.report.plain import plain
+    from hdiv.report.document import FORMAT, plain
     from hdiv.series.fit import fit_series
 
     if out is not None:

@@ -7,15 +7,7 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.checks.moments import InstrumentCoefficients, NetMoments
-from hdiv.checks.question import (
-    Answer,
-    Evidence,
-    Question,
-    is_small,
-    not_saved,
-    regression,
-    require_instruments,
-)
+from hdiv.checks.question import Answer, Evidence, Question, is_small, not_saved, regression, require_instruments
 from hdiv.errors import InputError
 from hdiv.inference import student
 from hdiv.inference.estimates import Estimates

@@ -9,16 +9,7 @@ import numpy as np
 
 from hdiv.checks.check import Checked, has_instruments
 from hdiv.checks.moments import NetMoments
-from hdiv.checks.question import (
-    LEVEL,
-    Answer,
-    Evidence,
-    Listing,
-    Question,
-    is_small,
-    not_saved,
-    require_instruments,
-)
+from hdiv.checks.question import LEVEL, Answer, Evidence, Listing, Question, is_small, not_saved, require_instruments
 from hdiv.controls.regressors import keeps_endogenous
 from hdiv.errors import InputError
 from hdiv.first_stage.strength import MOST_FOR_ANDERSON_RUBIN, can_estimate, suits_anderson_rubin

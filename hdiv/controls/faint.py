@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import NONE, Floats, Ints, positive
+from hdiv.arrays import NONE, Floats, Ints, divisor, positive
 from hdiv.linalg.projection import NEGLIGIBLE
 from hdiv.linalg.rank import whitener
 
@@ -48,7 +48,7 @@ class Spectrum:
     def of(cls, W: Floats, absorbed: int, kept: int) -> "Spectrum":
         """For controls that are net of effects of rank `absorbed`, and of which `kept` will be fitted in full."""
         lengths = np.linalg.norm(W, axis=0)
-        unit = W / np.where(lengths > 0, lengths, np.inf)
+        unit = W / divisor(lengths)
         values, vectors = _eigenpairs(unit)
         # Tied eigenvectors come in any order, so they stay together.
         first_left = values[int(_LEADING_SHARE * max(len(values) - kept, 0))]

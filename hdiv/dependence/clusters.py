@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hdiv.arrays import Floats
+from hdiv.arrays import Floats, divisor
 from hdiv.dependence.base import Description
 from hdiv.dependence.units import Independent, OneWay
 from hdiv.errors import InputError, Notice
@@ -70,7 +70,7 @@ class Clusters(Independent):
         total = first + second - shared
         stack = np.array([first, second, total])
         np.fill_diagonal(total, _two_way_variances(np.diag(first), np.diag(second), np.diag(shared), floors))
-        scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), np.inf))
+        scale = np.sqrt(divisor(total.diagonal()))
         return total, stack / np.outer(scale, scale)
 
     def joined_variances(self, one_way: OneWay) -> Floats:

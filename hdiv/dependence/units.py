@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, divisor
 from hdiv.dependence.base import Dependence, units_from
 from hdiv.dependence.influence import HC0, HC1, HC3, Influence, JointInfluence, Variance
 from hdiv.linalg.columns import Combination
@@ -135,7 +135,7 @@ def _jackknife(influence: Influence, trim: float, labels: Ints | None) -> Varian
     squares = meat.diagonal()
     error_variance = (influence.errors**2).sum(axis=0) / projection.residual_trace
     # Where the rows that matter have small errors, the overshoot is as much smaller.
-    local_variance = np.minimum(error_variance, _ratio(np.minimum(sums.own, squares), sums.expected))
+    local_variance = np.minimum(error_variance, np.minimum(sums.own, squares) / divisor(sums.expected))
     overshoot = local_variance * (sums.expected + sums.unseen - sums.true)
     variance = squares + error_variance * sums.unseen - trim * overshoot
     if influence.feedback is not None:
@@ -143,7 +143,7 @@ def _jackknife(influence: Influence, trim: float, labels: Ints | None) -> Varian
         variance = np.maximum(variance - counted_twice, variance / 2)
     variance = variance * _for_missing_leverage(projection, labels)
 
-    scale = np.sqrt(_ratio(variance, squares))
+    scale = np.sqrt(variance / divisor(squares))
     cov = meat * np.outer(scale, scale)
     np.fill_diagonal(cov, variance)
     units = units_from(sums.true, sums.squared_shares)
@@ -250,7 +250,3 @@ def _table_variances(
             sandwich[:, j] += (block.totals(h * column[:, None]) ** 2).sum(axis=0)
     is_seen = factor * seen >= LEAST_SEEN * squares
     return np.where(is_seen[:, None], factor * sandwich, np.nan)
-
-
-def _ratio(values: Floats, by: Floats) -> Floats:
-    return values / np.where(by > 0, by, np.inf)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 
-from hdiv.arrays import Bools, Floats, Ints, positive
+from hdiv.arrays import Bools, Floats, Ints, divisor, positive
 from hdiv.controls.exogenous import Exogenous
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.influence import Feedback, Lazy
@@ -75,7 +75,7 @@ def first_stage(groups: Ints | None, folds: int, linear_fit: LinearFit, rng: Gen
         errors = np.where(by_lasso, net_D - predictions, errors)
         degrees = np.where(by_lasso, supports.sum(axis=2).mean(axis=1), degrees)
     squares = (instrument**2).sum(axis=0)
-    slopes = (instrument * D).sum(axis=0) / np.where(squares > 0, squares, np.inf)
+    slopes = (instrument * D).sum(axis=0) / divisor(squares)
     return FirstStage(instrument * slopes, slopes, errors, degrees, by_lasso, labels, supports, curve)
 
 
@@ -155,4 +155,4 @@ def _is_better(lasso_t: Floats, leave_out_t: Floats) -> Bools:
 
 def _correlations(predictions: Floats, net_D: Floats) -> Floats:
     sizes = np.linalg.norm(predictions, axis=0) * np.linalg.norm(net_D, axis=0)
-    return (predictions * net_D).sum(axis=0) / np.where(sizes > 0, sizes, np.inf)
+    return (predictions * net_D).sum(axis=0) / divisor(sizes)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints, positive
+from hdiv.arrays import Bools, Floats, Ints, divisor, positive
 from hdiv.controls.exogenous import Controls, Exogenous
 from hdiv.controls.regressors import few, plug_in_penalty
 from hdiv.first_stage.smoother import Smoother, separable_ways
@@ -202,7 +202,7 @@ class Ridge:
         net = self.unpenalised.residuals(D, is_net=True)
         spreads = np.linalg.norm(net, axis=0) / np.sqrt(max(self.unpenalised.rows - self.unpenalised.rank, 1))
         along = self._unit_instruments.T @ self.unpenalised.net.cross(net)
-        return float((np.abs(along) / np.where(spreads > 0, spreads, np.inf)).max())
+        return float((np.abs(along) / divisor(spreads)).max())
 
     def shares(self, penalty: float) -> Floats:
         """How much of each component the fit keeps."""

@@ -62,7 +62,7 @@ class Comparison(Mapping[str, Result]):
 
     def plot(self) -> "Figure":
         """Each coefficient's estimates and intervals across the results."""
-        from hdiv.report.forest import forest
+        from hdiv.report.plots import forest
 
         return forest(self.side_by_side())
 

@@ -21,8 +21,7 @@ from hdiv.checks.registry import QUESTIONS
 from hdiv.errors import InputError
 from hdiv.fitting.migrations import migrated
 from hdiv.inference.estimates import LIVE, Estimates
-from hdiv.report.document import FORMAT, to_json
-from hdiv.report.plain import plain, restored, restored_fields
+from hdiv.report.document import FORMAT, plain, restored, restored_fields, to_json
 
 SUMMARY = "result.json"
 SPLITS = "splits.parquet"

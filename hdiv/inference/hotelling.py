@@ -7,7 +7,7 @@ matrix of
     q(q + 1) / Σ_g [(tr Γ_g)² + tr Γ_g²]
 
 equal units (Pustejovsky and Tipton 2018). That is the same however the restrictions are written, and for one estimate
-it is the effective number of `hdiv.dependence.variance`. As there, one is taken off for the fit.
+it is the effective number of `hdiv.dependence.units`. As there, one is taken off for the fit.
 """
 
 from collections.abc import Callable, Iterator

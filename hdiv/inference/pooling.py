@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdiv.arrays import Floats
+from hdiv.arrays import Floats, divisor
 
 
 def pool(estimates: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -24,7 +24,7 @@ def pool_with_cov(estimates: Floats, covs: Floats) -> tuple[Floats, Floats]:
     estimate, std_error = pool(estimates, variances)
     correlation = np.zeros(covs.shape[1:])
     for cov, variance in zip(covs, variances, strict=True):
-        scale = np.sqrt(np.where(variance > 0, variance, np.inf))
+        scale = np.sqrt(divisor(variance))
         correlation += np.nan_to_num(cov / np.outer(scale, scale))
     # A coefficient that fails in a split adds zeros there, which keeps the sum positive semidefinite.
     count = np.diag(correlation)

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints, positive
+from hdiv.arrays import Floats, Ints, divisor, positive
 from hdiv.linalg.columns import Columns, Combination
 from hdiv.linalg.dummies import Dummies, DummyProjection
 
@@ -87,7 +87,7 @@ def row_marks(columns: Columns) -> Floats:
     sizes = np.ones(columns.shape[1])
     sizes[columns.is_dense] = np.sqrt(np.einsum("ij,ij->j", columns.dense, columns.dense) / len(columns))
     directions = np.random.default_rng(0).standard_normal((len(sizes), 2))
-    return columns.times(directions / np.where(sizes > 0, sizes, np.inf)[:, None]).T
+    return columns.times(directions / divisor(sizes)[:, None]).T
 
 
 def ranked_groups(classes: Ints, groups: Ints) -> Ints:

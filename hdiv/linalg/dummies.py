@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints, positive
+from hdiv.arrays import Floats, Ints, divisor, positive
 from hdiv.linalg.linkage import dummy_rank, row_colours
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ class DummyProjection(Stack):
         self._in_first = np.repeat(np.arange(len(sets)) == largest, sizes)
         masses = self.first.squares()
         self.first_rank = int(np.count_nonzero(masses))
-        self.masses = np.where(masses > 0, masses, np.inf)
+        self.masses = divisor(masses)
 
     @cached_property
     def rank(self) -> int:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, divisor
 from hdiv.linalg import SPANNED_BELOW
 
 _ROUNDING = 1e-4
@@ -15,7 +15,7 @@ def submatrix(square: Floats, columns: Ints) -> Floats:
 
 def _unit_diagonal(gram: Floats) -> tuple[Floats, Floats]:
     diagonal = gram.diagonal()
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    scale = np.sqrt(divisor(diagonal))
     return gram / (scale * scale[:, None]), scale
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg.lapack import dpstrf, dtrtri
 from scipy.sparse.csgraph import connected_components
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, divisor
 from hdiv.errors import ConvergenceError
 
 WIDEST_BLOCK = 6000
@@ -45,7 +45,7 @@ def schur_complement(gram: Any, cross: Any, means: Any, sets: Ints, cells: int) 
 def _lengths(gram: Any) -> Floats:
     """Of the columns. An empty one is given an infinite length, so that dividing by it leaves 0."""
     squares = gram.diagonal()
-    return np.sqrt(np.where(squares > 0, squares, np.inf))
+    return np.sqrt(divisor(squares))
 
 
 def _linked(gram: Any, cross: Any) -> Ints:

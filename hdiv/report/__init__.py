@@ -1,1 +1,1 @@
-"""Summaries, tables, plots and saved results."""
+"""Summaries, tables, plots and JSON. Nothing here fits a model or writes a file."""

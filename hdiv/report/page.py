@@ -12,9 +12,8 @@ from hdiv.report import facts
 from hdiv.report.blocks import STYLE, Facts, Table
 from hdiv.report.comparison import SideBySide
 from hdiv.report.escape import for_html
-from hdiv.report.forest import forest, panels
 from hdiv.report.numbers import percent
-from hdiv.report.plots import Plot, plot
+from hdiv.report.plots import Plot, effects, forest, plot
 from hdiv.report.style import TableStyle
 from hdiv.report.summary import summarise
 
@@ -95,7 +94,7 @@ def comparison_page(
 ) -> str:
     """A study's page. `links` holds the relative path of each specification's report, and `more` further HTML."""
     parts = []
-    if panels(comparison):
+    if effects(comparison):
         parts.append(image(forest(comparison), "Estimates and intervals across the specifications"))
     if links:
         parts.append("<p>Each column's heading leads to the full report on that specification.</p>")

@@ -18,8 +18,7 @@ from hdiv.inference.estimates import Estimates
 from hdiv.methods.registry import method_named
 from hdiv.pipeline.stage import digest
 from hdiv.report.blocks import Facts, Table
-from hdiv.report.document import document
-from hdiv.report.plain import plain
+from hdiv.report.document import document, plain
 from hdiv.report.tables import answer_blocks
 from hdiv.settings import Requests
 
