@@ -85,6 +85,9 @@ class SeriesModel:
         """How many instruments take more than two values, and so have terms beyond the first."""
         return sum(term.dummy is None and len(np.unique(term.values())) > 2 for term in self.instruments)
 
+    def curve_terms(self, basis: Basis) -> list[Term]:
+        return _named(self.endogenous.name, basis.values(self.x))
+
     def given(self, terms: int) -> Expansion:
         """The instruments get the curve's own kind of basis."""
         basis = Basis(self.kind, self.x, terms, self.rows.weights)
@@ -139,7 +142,7 @@ class SeriesModel:
             spec = replace(spec, tuning=replace(spec.tuning, cross_fit=False))
         terms = {
             "outcome": [self.outcome],
-            "endogenous": _named(self.endogenous.name, basis.values(self.x)),
+            "endogenous": self.curve_terms(basis),
             "controls": self.controls,
             "instruments": expansion.instruments,
         }

@@ -1,8 +1,6 @@
 """Series 2SLS with its scores by row, which give the covariance between fits of different sizes."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +9,11 @@ from hdiv.arrays import Floats
 from hdiv.dependence.influence import Influence
 from hdiv.formula.terms import Term
 from hdiv.linalg import SPANNED_BELOW
+from hdiv.linalg.columns import Columns
 from hdiv.linalg.linkage import degrees_of_freedom
+from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import positive_semidefinite, whitener
-from hdiv.sample.matrix import effects_of, standardise
+from hdiv.sample.matrix import coded_sets, form_matrix, standardise
 from hdiv.sample.rows import UsedRows
 from hdiv.series.bases import Basis
 from hdiv.series.model import Expansion, SeriesModel
@@ -37,14 +37,11 @@ class TwoStage:
 
     def __init__(self, model: SeriesModel) -> None:
         self.model = model
-        controls, self.rows = _absorb_dummies(model.controls, model.rows)
-        self._effects = effects_of(self.rows)
-        self.controls = np.empty((len(model.x), 0))
-        if controls:
-            scaled = self._prepared(_matrix(controls), [term.name for term in controls])
-            self.controls = scaled @ whitener(scaled.T @ scaled)
-        self.dof = len(model.x) - self.controls.shape[1] - degrees_of_freedom(list(self.rows.effects.values()))
-        self.y = self._net(_matrix([model.outcome]), model.outcome.name)[:, 0]
+        controls = _control_columns(model)
+        self._effects = controls.effects
+        self._controls = Projection(controls, floors=np.full(controls.shape[1], NEGLIGIBLE))
+        self.dof = len(model.x) - self._controls.column_rank - degrees_of_freedom(list(model.rows.effects.values()))
+        self.y = self._net([model.outcome])[:, 0]
 
     def fit(self, expansion: Expansion) -> SeriesFit | None:
         """β̂ = (X̂ᵀX̂)⁻¹X̂ᵀy, with scores (X̂ᵀX̂)⁻¹x̂ᵢûᵢ.
@@ -55,7 +52,7 @@ class TwoStage:
         basis = expansion.basis
         if 2 * max(len(expansion.instruments), basis.terms) > self.dof:
             return None
-        X = self._net(basis.values(self.model.x), self.model.endogenous.name)
+        X = self._net(self.model.curve_terms(basis))
         unit = whitener(X.T @ X)
         if unit.shape[1] < basis.terms or basis.terms == 0:
             return None
@@ -64,7 +61,7 @@ class TwoStage:
         if self.model.spec.needs.uses_instruments:
             if len(expansion.instruments) < basis.terms:
                 return None
-            Z = self._net(_matrix(expansion.instruments), "instrument")
+            Z = self._net(expansion.instruments)
             inverse_root = whitener(Z.T @ Z)
             rank = inverse_root.shape[1]
             fitted = Z @ (inverse_root @ (inverse_root.T @ (Z.T @ X)))
@@ -79,20 +76,25 @@ class TwoStage:
         strength = least / max(1 - least, SPANNED_BELOW) * (self.dof - rank) / rank
         return SeriesFit(basis, coefficients, influence * residuals[:, None], least**0.5, strength)
 
-    def _prepared(self, matrix: Floats, names: Sequence[str]) -> Floats:
-        """Net of the intercept and the effects, and times √weight, in the columns' own units."""
-        scaling = standardise(matrix, names, self.rows, self._effects)
-        matrix *= scaling.scales
+    def _net(self, terms: Sequence[Term]) -> Floats:
+        """Net of the controls and the effects, and times √weight, in the columns' own units."""
+        matrix = np.array([term.values() for term in terms], float).T
+        scaling = standardise(matrix, [term.name for term in terms], self.model.rows, self._effects)
         matrix[:, list(scaling.flat)] = 0
-        return matrix
-
-    def _net(self, matrix: Floats, name: str) -> Floats:
-        matrix = self._prepared(np.asfortranarray(matrix), [name] * matrix.shape[1])
-        squares = np.einsum("ij,ij->j", matrix, matrix)
-        matrix -= self.controls @ (self.controls.T @ matrix)
+        net = self._controls.residuals(matrix, is_net=True)
         # What the controls span leaves rounding noise, which would pass for a column once it is scaled.
-        matrix[:, np.einsum("ij,ij->j", matrix, matrix) <= SPANNED_BELOW * squares] = 0
-        return matrix
+        varies = (net**2).mean(axis=0) > SPANNED_BELOW
+        return net * (scaling.scales * varies)
+
+
+def _control_columns(model: SeriesModel) -> Columns:
+    """Those that vary, held as a fit holds them: large sets of dummies stay codes."""
+    terms = [model.outcome, *model.controls]
+    roles = ["outcome"] + ["controls"] * len(model.controls)
+    sets = coded_sets(terms, roles, targets=(), rows=len(model.x))
+    matrix = form_matrix(terms, roles, sets, model.rows, on_disk=False, with_raw=False)
+    varying = [j for j in range(1, len(terms)) if j not in matrix.scaling.flat]
+    return matrix.compact(varying, standardize=True)
 
 
 def covariance(scores: Floats, rows: UsedRows) -> Floats:
@@ -100,25 +102,6 @@ def covariance(scores: Floats, rows: UsedRows) -> Floats:
     dependence = rows.dependence.robust
     cov = dependence.variance(Influence(scores, np.ones(len(scores)))).cov
     return positive_semidefinite(cov) if dependence.may_be_indefinite and np.diag(cov).all() else cov
-
-
-def _matrix(terms: Sequence[Term]) -> Floats:
-    return np.array([term.values() for term in terms], float).T
-
-
-def _absorb_dummies(controls: Sequence[Term], rows: UsedRows) -> tuple[list[Term], UsedRows]:
-    """Turn each complete set of dummies into an absorbed effect, which spans the same and takes no room."""
-    counts = Counter(term.dummy.coding for term in controls if term.dummy and term.dummy.coding.values is None)
-    effects = dict(rows.effects)
-    absorbed = set()
-    for coding, count in counts.items():
-        levels, codes = np.unique(coding.codes, return_inverse=True)
-        own = [term.dummy.level for term in controls if term.dummy and term.dummy.coding is coding]
-        if count > 1 and len(np.setdiff1d(levels, own)) <= 1:
-            effects[f"dummies {len(effects)}"] = codes
-            absorbed.add(coding)
-    others = [term for term in controls if not (term.dummy and term.dummy.coding in absorbed)]
-    return others, replace(rows, effects=effects)
 
 
 class Level(NamedTuple):
