@@ -12,8 +12,8 @@ from hdiv.methods.registry import method_named
 from hdiv.settings import MOST_REPS
 from hdiv.simulate import designs
 from hdiv.simulate.designs import Design
-from hdiv.simulate.panel import PANEL, RECORD_SEED
-from hdiv.validation import whole_number
+from hdiv.simulate.panel import PANEL
+from hdiv.validation import one_or_many, whole_number
 
 PUBLISHED_REPS = 1000
 DEFAULT_METHODS = ("paper", "refit")
@@ -50,13 +50,8 @@ class Cell:
     published: Published | None = None
     note: str = ""
 
-    @staticmethod
-    def is_published(method: str) -> bool:
-        """Whether the paper's figures and settings are for this method."""
-        return method_named(method).is_published
-
     def spec(self, method: str, seed: int) -> Spec:
-        settings = self.paper_settings if self.is_published(method) else {}
+        settings = self.paper_settings if method_named(method).is_published else {}
         return Spec.of(outcome="y", targets="all", method=method, splits=self.splits, seed=seed, **settings)
 
 
@@ -153,13 +148,12 @@ PAPER_CELLS = tuple(_paper_cells())
 PANEL_CELLS = tuple(Cell(name, design, "calibration", targets="first") for name, design in PANEL.items())
 
 
-def select_cells(wanted: Any) -> tuple[Cell, ...]:
+def _select_cells(wanted: Any) -> tuple[Cell, ...]:
     """Cells from names, groups and globs, from design functions, or from a dict of functions by name."""
     if isinstance(wanted, Mapping):
         found = [Cell(str(name), _checked(design)) for name, design in wanted.items()]
     else:
-        items = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-        found = [cell for item in items for cell in _cells_of(item)]
+        found = [cell for item in one_or_many(wanted) for cell in _cells_of(item)]
     by_name: dict[str, Cell] = {}
     for cell in found:
         if by_name.setdefault(cell.name, cell) != cell:
@@ -199,23 +193,17 @@ class Plan:
 
     @classmethod
     def of(
-        cls,
-        designs: Any = ALL_TABLES,
-        reps: int = PUBLISHED_REPS,
-        methods: str | Sequence[str] = DEFAULT_METHODS,
-        splits: int | None = None,
-        targets: str | None = None,
-        seed: int = RECORD_SEED,
+        cls, designs: Any, reps: int, methods: str | Sequence[str], splits: int | None, targets: str | None, seed: int
     ) -> "Plan":
         """From the arguments of `monte_carlo`."""
-        cells = select_cells(designs)
+        cells = _select_cells(designs)
         if splits is not None:
             cells = tuple(replace(cell, splits=whole_number("splits", splits, least=1)) for cell in cells)
         if targets is not None:
             if targets not in ("all", "fifth", "first"):
                 raise InputError(f"In a simulation, targets must be 'all', 'fifth' or 'first', not {targets!r}.")
             cells = tuple(replace(cell, targets=targets) for cell in cells)
-        methods = tuple(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+        methods = tuple(dict.fromkeys(one_or_many(methods)))
         if not methods:
             raise InputError("methods is empty. Name at least one, such as 'refit'.")
         for method in methods:

@@ -61,7 +61,8 @@ def linear_draw(D: Floats, W: Floats, E: Floats, leading_beta: Floats, u: Floats
 
 def linear(rng: Generator, *, p: int, rho: float, alpha: float) -> Draw:
     """Table 1: one instrument of strength `alpha`, and 50 controls that matter."""
-    Z, (u, v) = ar1(rng, _ROWS, p), errors(rng, _ROWS, rho)
+    Z = ar1(rng, _ROWS, p)
+    u, v = errors(rng, _ROWS, rho)
     E, W = Z[:, :1], Z[:, 1:]
     d = _first_stage(E, W, alpha) + np.sqrt(1 - alpha**2) * v
     return linear_draw(d, W, E, np.r_[2, _DENSE_CONTROLS], u)
@@ -69,7 +70,8 @@ def linear(rng: Generator, *, p: int, rho: float, alpha: float) -> Draw:
 
 def random_support(rng: Generator, *, p: int, alpha: float) -> Draw:
     """Table 2: as Table 1 at rho = 0.5, but 14 controls matter, drawn afresh in each replication."""
-    Z, (u, v) = ar1(rng, _ROWS, p), errors(rng, _ROWS, 0.5)
+    Z = ar1(rng, _ROWS, p)
+    u, v = errors(rng, _ROWS, 0.5)
     E, W = Z[:, :1], Z[:, 1:]
     controls = np.zeros(p - 1)
     controls[rng.choice(p - 1, 14, replace=False)] = np.linspace(1, 3, 14)
@@ -81,7 +83,9 @@ def heteroskedastic(rng: Generator, *, p: int, q: int, blocks: bool, alpha: floa
     """Tables 3 and 4. With `blocks`, the instruments are independent of the controls."""
     excluded = q - p + 1
     Z = np.c_[ar1(rng, _ROWS, excluded), ar1(rng, _ROWS, p - 1)] if blocks else ar1(rng, _ROWS, q)
-    E, W, (epsilon, v) = Z[:, :excluded], Z[:, excluded:], errors(rng, _ROWS, 0.5)
+    E = Z[:, :excluded]
+    W = Z[:, excluded:]
+    epsilon, v = errors(rng, _ROWS, 0.5)
     explained = _first_stage(E, W, alpha)
     # At the paper's alpha = 1 this is Φ(X₁). Below it, Φ(X₁) would correlate the error with the instruments.
     u = epsilon * np.sqrt(0.5 + ndtr(explained))
@@ -90,7 +94,8 @@ def heteroskedastic(rng: Generator, *, p: int, q: int, blocks: bool, alpha: floa
 
 def series(rng: Generator, *, p: int, polynomial_instruments: bool = False) -> Draw:
     """Table 5: the regressors are (x/j)ʲ for j = 1 to 10, and only the square matters."""
-    Z, (u, v) = ar1(rng, _ROWS, p), errors(rng, _ROWS, 0.5)
+    Z = ar1(rng, _ROWS, p)
+    u, v = errors(rng, _ROWS, 0.5)
     E, W = Z[:, : len(_POWERS)], Z[:, len(_POWERS) :]
     index = E @ np.linspace(1, 0.5, len(_POWERS))
     x = index + W[:, :50] @ _decaying(50) + v / 2

@@ -18,7 +18,7 @@ _BINS = 24
 def histograms(replications: pd.DataFrame, cells: Sequence[Cell]) -> dict[str, Plot]:
     """The paper's Figure 1 shows t statistics, and its Figure 2 estimates. Own designs follow the first."""
     names = {cell.name for cell in cells}
-    own = {cell.name: cell.name.replace("$", r"\$") for cell in cells if cell.group == "own"}
+    own = {cell.name: cell.name for cell in cells if cell.group == "own"}
     figures = {}
     for name, titles in (("figure1", _FIGURE_1), ("figure2", _FIGURE_2), ("histograms", own)):
         if titles := {design: title for design, title in titles.items() if design in names}:
@@ -60,12 +60,5 @@ def _bars(ax: Axes, values: pd.Series, edges: np.ndarray) -> None:
     ax.stairs(counts / len(values) / np.diff(edges), edges, fill=True, color=LIGHT)
     ax.spines[["top", "right"]].set_visible(False)
     if hidden := len(values) - counts.sum():
-        ax.text(
-            0.99,
-            0.97,
-            f"{hidden} of {len(values)}\nnot shown",
-            transform=ax.transAxes,
-            ha="right",
-            va="top",
-            fontsize=7,
-        )
+        note = f"{hidden} of {len(values)}\nnot shown"
+        ax.text(0.99, 0.97, note, transform=ax.transAxes, ha="right", va="top", fontsize=7)

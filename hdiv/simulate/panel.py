@@ -18,7 +18,8 @@ def _by_name(*designs: Design) -> dict[str, Design]:
 
 
 def _one_instrument(rng: Generator, n: int, p: int, controls: Floats, heteroskedastic: bool = False) -> Draw:
-    Z, (u, v) = ar1(rng, n, p), errors(rng, n, 0.5)
+    Z = ar1(rng, n, p)
+    u, v = errors(rng, n, 0.5)
     d = 0.75 * Z[:, 0] + Z[:, 1:] @ (0.5 / np.arange(1, p) ** 3) + np.sqrt(1 - 0.75**2) * v
     if heteroskedastic:
         u = u * np.sqrt(0.2 + 0.8 * Z[:, 0] ** 2)
@@ -57,18 +58,24 @@ def scattered(rng: Generator, n: int = 100) -> Draw:
 
 
 def overidentified(rng: Generator, n: int = 200) -> Draw:
-    W, E, (u, v) = ar1(rng, n, 100), ar1(rng, n, 50), errors(rng, n, 0.6)
+    W = ar1(rng, n, 100)
+    E = ar1(rng, n, 50)
+    u, v = errors(rng, n, 0.6)
     return linear_draw(E[:, :3] @ [0.5, 0.4, 0.3] + 0.3 * W[:, :5].sum(1) + v, W, E, np.ones(6), u)
 
 
 def many_instruments(rng: Generator, n: int = 250) -> Draw:
-    W, E, (u, v) = ar1(rng, n, 5), ar1(rng, n, 100), errors(rng, n, 0.6)
+    W = ar1(rng, n, 5)
+    E = ar1(rng, n, 100)
+    u, v = errors(rng, n, 0.6)
     return linear_draw(0.42 * E @ 0.7 ** np.arange(100) + 0.3 * W[:, 0] + v, W, E, np.ones(3), u)
 
 
 def collinear(rng: Generator, n: int = 200) -> Draw:
     """Each instrument nearly equals a control, after Chernozhukov, Hansen and Spindler (2015)."""
-    W, (u, v), j = ar1(rng, n, 200), errors(rng, n, 0.6), np.arange(1, 201)
+    W = ar1(rng, n, 200)
+    u, v = errors(rng, n, 0.6)
+    j = np.arange(1, 201)
     E = W[:, :150] + 0.125 * rng.standard_normal((n, 150))
     controls = np.where(j <= 4, 1 / 9, 1 / j**2)
     controls /= controls.sum()
@@ -77,34 +84,41 @@ def collinear(rng: Generator, n: int = 200) -> Draw:
 
 def confounded(rng: Generator, n: int = 400) -> Draw:
     """Five controls, each just small enough to escape selection, drive the instrument and the outcome."""
-    W, (u, v) = rng.standard_normal((n, 200)), errors(rng, n, 0.5)
+    W = rng.standard_normal((n, 200))
+    u, v = errors(rng, n, 0.5)
     common = 0.2 * W[:, :5].sum(1)
     z = common + rng.standard_normal(n)
     return linear_draw(z + common + v, W, z[:, None], np.r_[0, np.full(5, 0.2)], u)
 
 
 def ten_endogenous(rng: Generator, n: int = 300) -> Draw:
-    W, E, u = ar1(rng, n, 100), ar1(rng, n, 60), rng.standard_normal(n)
+    W = ar1(rng, n, 100)
+    E = ar1(rng, n, 60)
+    u = rng.standard_normal(n)
     D = np.array([E[:, 5 * k : 5 * k + 6] @ [0.6, 0.4, 0.3, 0, 0, 0.3] + 0.4 * W[:, k] for k in range(10)]).T
     D += 0.5 * u[:, None] + 0.85 * rng.standard_normal((n, 10))
     return linear_draw(D, W, E, np.r_[np.ones(3), np.zeros(7), np.ones(4)], u)
 
 
 def all_endogenous(rng: Generator, n: int = 200) -> Draw:
-    E, u = ar1(rng, n, 240), rng.standard_normal(n)
+    E = ar1(rng, n, 240)
+    u = rng.standard_normal(n)
     D = E[:, :220] + 0.5 * E[:, 3:223] + 0.4 * u[:, None] + 0.6 * rng.standard_normal((n, 220))
     return linear_draw(D, np.zeros((n, 0)), E, np.ones(4), u)
 
 
 def small(rng: Generator, n: int = 500) -> Draw:
-    W, E, (u, v) = ar1(rng, n, 8), ar1(rng, n, 3), errors(rng, n, 0.5)
+    W = ar1(rng, n, 8)
+    E = ar1(rng, n, 3)
+    u, v = errors(rng, n, 0.5)
     E += 0.2 * W[:, :3]
     return linear_draw(0.25 * E.sum(1) + 0.1 * W.sum(1) + v, W, E, np.r_[1, np.full(8, 0.1)], u)
 
 
 def binary(rng: Generator, n: int = 600) -> Draw:
     """A binary treatment, and a binary instrument whose probability depends on the controls."""
-    W, (u, v) = ar1(rng, n, 150), errors(rng, n, 0.5)
+    W = ar1(rng, n, 150)
+    u, v = errors(rng, n, 0.5)
     z = 1.0 * (0.4 * W[:, :3].sum(1) + rng.logistic(size=n) > 0)
     d = 1.0 * (1.8 * z - 0.9 + 0.3 * W[:, :2].sum(1) + v > 0)
     return linear_draw(d, W, z, np.r_[1, 1 / np.arange(1, 9)], u)
@@ -112,7 +126,9 @@ def binary(rng: Generator, n: int = 600) -> Draw:
 
 def judges(rng: Generator, n: int = 1000) -> Draw:
     """A binary treatment, and dummies for 40 judges who differ in leniency."""
-    W, (u, v), judge = ar1(rng, n, 20), errors(rng, n, 0.6), rng.integers(40, size=n)
+    W = ar1(rng, n, 20)
+    u, v = errors(rng, n, 0.6)
+    judge = rng.integers(40, size=n)
     d = 1.0 * (np.linspace(-1, 1, 40)[judge] + 0.3 * W[:, 0] + v > 0)
     return linear_draw(d, W, np.eye(40)[judge, 1:], np.r_[1, np.full(5, 0.4)], u)
 
@@ -120,14 +136,16 @@ def judges(rng: Generator, n: int = 1000) -> Draw:
 def rare_dummies(rng: Generator, n: int = 300) -> Draw:
     """Controls that are 1 in about one to fifteen rows. Ten move the instrument and the outcome."""
     W = 1.0 * (rng.random((n, 150)) < np.tile(np.geomspace(0.05, 0.004, 10), 15))
-    (u, v), common = errors(rng, n, 0.5), W[:, :10].sum(1)
+    u, v = errors(rng, n, 0.5)
+    common = W[:, :10].sum(1)
     z = common + rng.standard_normal(n)
     return linear_draw(0.8 * z + common + v, W, z, np.r_[1, np.full(10, 1.5)], u)
 
 
 def heavy_tails(rng: Generator, n: int = 300) -> Draw:
     """Errors with Student's t on 3 degrees of freedom; controls and instruments on 5."""
-    W, E = rng.standard_t(5, (n, 150)), rng.standard_t(5, (n, 20))
+    W = rng.standard_t(5, (n, 150))
+    E = rng.standard_t(5, (n, 20))
     E[:, 0] += 0.5 * W[:, 0]
     u = rng.standard_t(3, n)
     d = E[:, :2] @ [0.7, 0.5] + 0.4 * W[:, :3].sum(1) + 0.5 * u + rng.standard_t(3, n)
@@ -136,7 +154,8 @@ def heavy_tails(rng: Generator, n: int = 300) -> Draw:
 
 def correlated(rng: Generator, n: int = 250) -> Draw:
     """Controls that share a factor and are correlated at 0.95 with their neighbours."""
-    W, (u, v) = ar1(rng, n, 200, 0.9) + rng.standard_normal((n, 1)), errors(rng, n, 0.5)
+    W = ar1(rng, n, 200, 0.9) + rng.standard_normal((n, 1))
+    u, v = errors(rng, n, 0.5)
     signs = (-1.0) ** np.arange(20) / np.arange(1, 21)
     z = 0.5 * W[:, :20] @ np.abs(signs) + rng.standard_normal(n)
     return linear_draw(0.8 * z + W[:, :20] @ signs + v, W, z, np.r_[1, 2 * signs], u)
@@ -149,7 +168,8 @@ def polynomial(rng: Generator, n: int = 400) -> Draw:
         first, second = np.triu_indices(x.shape[1], 1)
         return np.c_[x, x**2, x**3, x[:, first] * x[:, second]]
 
-    x, (u, v) = rng.uniform(0, 2, (n, 12)), errors(rng, n, 0.5)
+    x = rng.uniform(0, 2, (n, 12))
+    u, v = errors(rng, n, 0.5)
     z = rng.uniform(0, 2, (n, 3)) + 0.3 * x[:, :3] ** 2
     d = z[:, 0] + 0.4 * z[:, 1] * z[:, 2] + np.sin(2 * x[:, 0]) + v
     beta = np.zeros(103)
@@ -159,7 +179,9 @@ def polynomial(rng: Generator, n: int = 400) -> Draw:
 
 def modest_instruments(rng: Generator, n: int = 400) -> Draw:
     """Sixty equal instruments, each with a t statistic near 2."""
-    W, E, (u, v) = ar1(rng, n, 60), rng.standard_normal((n, 60)), errors(rng, n, 0.6)
+    W = ar1(rng, n, 60)
+    E = rng.standard_normal((n, 60))
+    u, v = errors(rng, n, 0.6)
     return linear_draw(0.1 * E.sum(1) + 0.3 * W[:, :3].sum(1) + v, W, E, np.ones(4), u)
 
 
@@ -357,7 +379,9 @@ def _faint_effects(rng: Generator, p: int, share: float) -> Floats:
 
 def _diffuse(rng: Generator, n: int, p: int, share: float, large: int = 0) -> Draw:
     """The same faint effects move the instrument and the outcome. So do `large` controls, and as many the outcome."""
-    W, (u, v), effects = rng.standard_normal((n, p)), errors(rng, n, 0.6), _faint_effects(rng, p, share)
+    W = rng.standard_normal((n, p))
+    u, v = errors(rng, n, 0.6)
+    effects = _faint_effects(rng, p, share)
     z = W @ effects + 0.5 * W[:, :large].sum(1) + rng.standard_normal(n)
     return linear_draw(z + v, W, z, np.r_[1, effects + (np.arange(p) < 2 * large)], u)
 
@@ -379,7 +403,8 @@ def sparse_wide(rng: Generator) -> Draw:
 
 def indicators(rng: Generator, n: int = 200, p: int = 260) -> Draw:
     """The controls are noisy readings of three traits, which confound."""
-    traits, (u, v) = rng.standard_normal((n, 3)), errors(rng, n, 0.6)
+    traits = rng.standard_normal((n, 3))
+    u, v = errors(rng, n, 0.6)
     trait_of = np.arange(p) % 3
     W = 0.7 * traits[:, trait_of] + rng.standard_normal((n, p))
     z = 0.6 * traits.sum(1) + rng.standard_normal(n)
@@ -390,7 +415,8 @@ def indicators(rng: Generator, n: int = 200, p: int = 260) -> Draw:
 
 def base_level(rng: Generator, n: int = 200, p: int = 100, regions: int = 20) -> Draw:
     """One region differs from the rest, in the instrument and in the outcome. It is the one that has no dummy."""
-    x, (z, u, v, e) = rng.standard_normal((n, p)), rng.standard_normal((4, n))
+    x = rng.standard_normal((n, p))
+    z, u, v, e = rng.standard_normal((4, n))
     dummies = np.eye(regions)[np.arange(n) % regions]
     z = z + x[:, 0] + 3 * dummies[:, 0]
     beta = np.r_[1, 1, np.zeros(p - 1), np.full(regions - 1, -3)]
@@ -399,7 +425,9 @@ def base_level(rng: Generator, n: int = 200, p: int = 100, regions: int = 20) ->
 
 def diffuse_uneven(rng: Generator, n: int = 200, p: int = 300) -> Draw:
     """As `diffuse_wide`, with errors that are largest where the instrument is."""
-    W, (u, v), effects = rng.standard_normal((n, p)), errors(rng, n, 0.6), _faint_effects(rng, p, 0.5)
+    W = rng.standard_normal((n, p))
+    u, v = errors(rng, n, 0.6)
+    effects = _faint_effects(rng, p, 0.5)
     own = rng.standard_normal(n)
     z = W @ effects + own
     return linear_draw(z + v, W, z, np.r_[1, effects], u * np.sqrt(0.2 + 0.8 * own**2))
@@ -409,14 +437,18 @@ def diffuse_clustered(rng: Generator, clusters: int = 50, size: int = 5, p: int 
     """Half of the variance of each control, of the instrument's own part and of the errors is common to a cluster."""
     n, labels = clusters * size, np.repeat(np.arange(clusters), size)
     columns = (rng.standard_normal((clusters, p + 3))[labels] + rng.standard_normal((n, p + 3))) / np.sqrt(2)
-    W, (own, u, v), effects = columns[:, :p], columns[:, p:].T, _faint_effects(rng, p, 0.4)
+    W = columns[:, :p]
+    own, u, v = columns[:, p:].T
+    effects = _faint_effects(rng, p, 0.4)
     z = W @ effects + own
     return linear_draw(z + 0.6 * u + 0.8 * v, W, z, np.r_[1, effects], u)._replace(clusters=labels)
 
 
 def diffuse_instruments(rng: Generator, n: int = 300, p: int = 300, count: int = 30) -> Draw:
     """Each of many instruments has faint effects of its own, and shares others with the outcome."""
-    W, (u, v), effects = rng.standard_normal((n, p)), errors(rng, n, 0.6), _faint_effects(rng, p, 0.4)
+    W = rng.standard_normal((n, p))
+    u, v = errors(rng, n, 0.6)
+    effects = _faint_effects(rng, p, 0.4)
     on_instruments = np.column_stack([0.3 * effects + _faint_effects(rng, p, 0.3) for _ in range(count)])
     E = W @ on_instruments + rng.standard_normal((n, count))
     return linear_draw(E.sum(1) / np.sqrt(count) + v, W, E, np.r_[1, effects], u)
@@ -424,7 +456,8 @@ def diffuse_instruments(rng: Generator, n: int = 300, p: int = 300, count: int =
 
 def diffuse_endogenous(rng: Generator, n: int = 250, p: int = 300) -> Draw:
     """Three endogenous regressors, each moved by two of three instruments."""
-    W, u = rng.standard_normal((n, p)), rng.standard_normal(n)
+    W = rng.standard_normal((n, p))
+    u = rng.standard_normal(n)
     effects = np.column_stack([_faint_effects(rng, p, 0.4) for _ in range(3)])
     E = W @ effects + rng.standard_normal((n, 3))
     D = E + 0.4 * np.roll(E, 1, axis=1) + 0.5 * u[:, None] + 0.7 * rng.standard_normal((n, 3))

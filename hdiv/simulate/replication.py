@@ -67,9 +67,10 @@ def replicate(plan: Plan, number: int, store: Store | None) -> list[Row]:
 
 def draw_sample(cell: Cell, seed: int, number: int) -> Draw:
     """A cell's sample, checked, with a single column or none made into a matrix."""
-    parts = cell.design(replication_rng(seed, number))
-    labels = (parts.effects, parts.clusters) if isinstance(parts, Draw) else ()
-    parts = parts[:5] if labels else parts  # type: ignore[assignment]
+    parts: Any = cell.design(replication_rng(seed, number))
+    effects = clusters = None
+    if isinstance(parts, Draw):
+        *parts, effects, clusters = parts
     try:
         y, D, W, E, beta = (np.asarray([] if part is None else part, dtype=float) for part in parts)
     except (TypeError, ValueError):
@@ -88,7 +89,7 @@ def draw_sample(cell: Cell, seed: int, number: int) -> Draw:
             f"Design {cell.name!r} has {regressors} endogenous regressors and controls, so beta needs as many "
             f"finite numbers, in that order. It has {len(beta)} entries."
         )
-    return Draw(y, D, W, E, beta, *labels)
+    return Draw(y, D, W, E, beta, effects, clusters)
 
 
 def _averaged(cell: Cell, count: int, number: int) -> Bools:
@@ -101,7 +102,9 @@ def _averaged(cell: Cell, count: int, number: int) -> Bools:
 def _fit_and_score(
     cell: Cell, draw: Draw, averaged: Bools, method: str, seed: int, store: Store | None, shared: Store | None
 ) -> Row:
-    spec, count = cell.spec(method, seed), len(draw.beta)
+    spec = cell.spec(method, seed)
+    unchecked = cell.follows_paper and spec.estimator.is_published
+    count = len(draw.beta)
     names = [f"x{j}" for j in range(count)]
     instruments = [f"z{j}" for j in range(draw.instruments.shape[1])]
     wanted = {names[j] for j in (cell.judged, *np.flatnonzero(averaged))}
@@ -109,7 +112,7 @@ def _fit_and_score(
         sample = sample_from_arrays(*draw[:4], spec, names + instruments, draw.effects, draw.clusters)
         sample = replace(sample, targets=tuple(name for name in sample.targets if name in wanted))
         analysis = Analysis(sample, spec, shared, diagnostics=False)
-        found, cached = _cached_intervals(analysis, names, cell.follows_paper and cell.is_published(method), store)
+        found, cached = _cached_intervals(analysis, names, unchecked, store)
     except (InputError, ConvergenceError) as error:
         return _score(cell, averaged, draw.beta, Intervals.none(count)) | {"cached": False, "error": str(error)}
     return _score(cell, averaged, draw.beta, found) | {"cached": cached, "error": ""}

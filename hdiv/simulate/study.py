@@ -115,7 +115,8 @@ def monte_carlo(
           design method  reps
         0  small   2sls     5
     """
-    plan, store = Plan.of(designs, reps, methods, splits, targets, seed), open_store(cache)
+    plan = Plan.of(designs, reps, methods, splits, targets, seed)
+    store = open_store(cache)
     rows: list[Row] = []
 
     def run(number: int) -> None:

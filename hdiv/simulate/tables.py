@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdiv.methods.registry import method_named
 from hdiv.simulate.cells import PUBLISHED_REPS, Cell, Plan, Published
 
 AGREES_WITHIN = 3
@@ -38,7 +39,7 @@ def summarise(replications: pd.DataFrame, cells: Sequence[Cell]) -> pd.DataFrame
         for method, draws in groups[cell.name].groupby("method", sort=False):
             row = {"design": cell.name, "method": method, "reps": len(draws), "splits": cell.splits}
             row |= _figures(draws)
-            if cell.published and cell.is_published(method):
+            if cell.published and method_named(method).is_published:
                 row |= _against_paper(row, cell.published)
             rows.append(row)
     return pd.DataFrame(rows)
@@ -87,7 +88,8 @@ def _against_paper(row: dict, published: Published) -> dict[str, float | str]:
             error = np.sqrt(common * (1 - common) * (1 / reps + 1 / PUBLISHED_REPS))
         gap = (abs(row[name]) - theirs) / error if error > 0 else np.nan
         compared |= {f"{name}_published": theirs, f"{name}_gap": gap}
-        differing += [name] if abs(gap) > AGREES_WITHIN else []
+        if abs(gap) > AGREES_WITHIN:
+            differing.append(name)
     return compared | {"differs_in": " ".join(differing)}
 
 
