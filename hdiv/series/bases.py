@@ -1,8 +1,4 @@
-"""Series terms of one variable, orthonormal and with mean 0 in the sample.
-
-Three is the fewest for which the functions have a derivative. Scaling functions at one level span the same
-space as all the wavelets below it, and that span is all that a series estimator uses.
-"""
+"""Series terms of one variable, orthonormal and with mean 0 in the sample."""
 
 from functools import cache
 
@@ -15,7 +11,7 @@ from hdiv.linalg.rank import whitener
 CUBIC = 3
 QUARTIC = 4
 MOMENTS = 3
-"""The vanishing moments of the wavelets, which are the boundary-corrected ones of Cohen, Daubechies and Vial (1993)."""
+"""The wavelets' vanishing moments. Three is the fewest for which the functions have a derivative."""
 LADDERS = {"bspline": (3, 4, 6, 10, 18, 34), "polynomial": (3, 5, 7, 10, 14), "wavelet": (3, 5, 7, 11, 19, 35)}
 """The numbers of terms that are compared. Each starts from a cubic, and the splines double their segments."""
 LEAST_TERMS = {"bspline": 1, "polynomial": 1, "wavelet": 2 * MOMENTS - 1}
@@ -92,13 +88,18 @@ def scaling_function(derivative: int) -> tuple[Floats, Floats]:
 
 
 def cdv_basis(u: Floats, count: int, derivative: int = 0) -> Floats:
-    """`count` ≥ 6 orthonormal functions on [0, 1], which span the quadratics right up to the edges."""
+    """`count` ≥ 6 orthonormal functions on [0, 1], which span the quadratics right up to the edges.
+
+    They are the boundary-corrected scaling functions of Cohen, Daubechies and Vial (1993). Those at one level span the
+    same space as all the wavelets below it, and that span is all that a series estimator uses.
+    """
     fine = (np.arange(256 * count) + 0.5) / (256 * count)
-    raw = _raw(fine, count, 0)
-    return _raw(u, count, derivative) @ np.linalg.inv(np.linalg.cholesky(raw.T @ raw / len(fine))).T
+    raw = _translates(fine, count, 0)
+    root = np.linalg.cholesky(raw.T @ raw / len(fine))
+    return _translates(u, count, derivative) @ np.linalg.inv(root).T
 
 
-def _raw(u: Floats, count: int, derivative: int) -> Floats:
+def _translates(u: Floats, count: int, derivative: int) -> Floats:
     """The interior translates, and at each edge the polynomial combinations of those that reach it."""
     shifts = np.arange(1 - MOMENTS, count + MOMENTS - 1)
     translates = np.interp(count * u[:, None] - shifts, *scaling_function(derivative), left=0, right=0)

@@ -209,14 +209,13 @@ class SeriesResult:
         uniform = student.from_normal(normal, dof) * std_errors
         edges = [estimate - uniform, estimate + uniform]
         ends = [estimate - critical * std_errors, estimate + critical * std_errors]
-        choice, compared, _ = self._adaptation or (None, [], False)
-        if choice:
+        if self._adaptation and (choice := self._adaptation.choice):
             z = student.from_normal(max(normal, choice.critical_value(rows, at, level)), dof)
-            for size, its_level in compared:
+            for size, its_level in self._adaptation.compared:
                 centre, spread = _evaluate(size, its_level if in_levels else None, rows, at)
                 margin = (z + choice.allowance(size.basis.terms)) * spread
                 edges += [centre - margin, centre + margin]
-                if size is not compared[0][0]:
+                if size is not choice.sizes[choice.index]:
                     ends += [centre - critical * spread, centre + critical * spread]
         columns = {
             "estimate": estimate,

@@ -7,15 +7,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 from hdiv.errors import InputError
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec
 from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import open_store
 from hdiv.pipeline.threads import single_threaded_blas
-from hdiv.sample.model import read_model
+from hdiv.report.progress import progress_bar
 from hdiv.series.bases import LADDERS, LEAST_TERMS
 from hdiv.series.curve import Adaptation, SeriesResult
 from hdiv.series.model import Expansion, SeriesModel
@@ -68,24 +66,11 @@ def fit_series(
     if instrument_terms is not None:
         instrument_terms = whole_number("instrument_terms", instrument_terms, 1, MOST_TERMS)
     spec = Spec.of(formula=formula, **settings)
-    model = SeriesModel.of(*read_model(data, spec), spec, basis, instrument_terms)
-    model = replace(model, index=_index_of(data))
-
-    if progress is True:
-        from hdiv.report.progress import progress_bar
-
-        watcher: Any = progress_bar(f"{spec.method} splits")
-    else:
-        watcher = nullcontext(progress or None)
+    model = SeriesModel.of(data, spec, basis, instrument_terms)
+    watcher = progress_bar(f"{spec.method} splits") if progress is True else nullcontext(progress or None)
     with watcher as advance, single_threaded_blas():
         fit = partial(model.fit, store=open_store(cache), n_jobs=n_jobs, progress=advance)
         return _with_chosen_size(model, fit) if terms is None else _with_given_size(model, fit, terms)
-
-
-def _index_of(data: Any) -> pd.Index | None:
-    if isinstance(data, pd.DataFrame):
-        return data.index
-    return pd.RangeIndex(data.shape[0]) if hasattr(data, "shape") else None
 
 
 def _with_given_size(model: SeriesModel, fit: Fitter, terms: int) -> SeriesResult:

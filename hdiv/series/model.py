@@ -1,9 +1,9 @@
 """A model with a curve, expanded into series terms of any size and fitted by the user's method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,14 @@ from hdiv.errors import InputError
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec
-from hdiv.formula.terms import Term
+from hdiv.formula.terms import ROLES, Term
 from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import Store
 from hdiv.read.used import check_finite
 from hdiv.sample.build import sample_from_terms
+from hdiv.sample.model import read_model
 from hdiv.sample.rows import UsedRows
+from hdiv.sample.sample import Sample
 from hdiv.series.bases import CUBIC, QUARTIC, Basis
 
 GRID_POINTS = 100
@@ -52,25 +54,24 @@ class SeriesModel:
     spec: Spec
     kind: str
     instrument_terms: int | None
-    index: pd.Index | None = None
+    index: pd.Index | None
     """That of the data, which results by row take."""
 
     @classmethod
-    def of(
-        cls, terms: Mapping[str, Sequence[Term]], rows: UsedRows, spec: Spec, kind: str, instrument_terms: int | None
-    ) -> "SeriesModel":
+    def of(cls, data: Any, spec: Spec, kind: str, instrument_terms: int | None) -> "SeriesModel":
+        terms, rows = read_model(data, spec)
         if len(terms["endogenous"]) != 1:
             raise InputError(f"fit_series needs one numeric endogenous variable, not {len(terms['endogenous'])}.")
         kept = {role: [_reusable(term) for term in found] for role, found in terms.items()}
         for term in (*kept["endogenous"], *kept["instruments"]):
             if term.dummy is None:
                 check_finite(term.values(), term.name, rows.numbers)
-        if np.ptp(kept["endogenous"][0].values()) == 0:
-            raise InputError(f"{kept['endogenous'][0].name!r} is constant, so it has no curve. It needs to vary.")
+        outcome, endogenous = kept["outcome"][0], kept["endogenous"][0]
+        if np.ptp(endogenous.values()) == 0:
+            raise InputError(f"{endogenous.name!r} is constant, so it has no curve. It needs to vary.")
         instruments = kept["instruments"] if spec.needs.uses_instruments else []
-        return cls(
-            kept["outcome"][0], kept["endogenous"][0], kept["controls"], instruments, rows, spec, kind, instrument_terms
-        )
+        index = _index_of(data)
+        return cls(outcome, endogenous, kept["controls"], instruments, rows, spec, kind, instrument_terms, index)
 
     @property
     def x(self) -> Floats:
@@ -118,17 +119,13 @@ class SeriesModel:
     def check_endogenous(self, expansion: Expansion) -> None:
         """Refuse a variable that the exogenous columns span. Its terms would hide that, since none is the variable."""
         if self.spec.needs.uses_instruments:
-            terms = {
-                "outcome": [self.outcome],
-                "endogenous": [self.endogenous],
-                "controls": self.controls,
-                "instruments": expansion.instruments,
-            }
-            sample_from_terms(terms, self.rows, self.spec)
+            self._sample([self.endogenous], expansion.instruments, self.spec)
 
-    def fit(
-        self, expansion: Expansion, store: Store | None, n_jobs: int | None, progress: Progress | None = None
-    ) -> Result:
+    def _sample(self, endogenous: list[Term], instruments: list[Term], spec: Spec) -> Sample:
+        terms = dict(zip(ROLES, ([self.outcome], endogenous, self.controls, instruments), strict=True))
+        return sample_from_terms(terms, self.rows, spec)
+
+    def fit(self, expansion: Expansion, store: Store | None, n_jobs: int | None, progress: Progress | None) -> Result:
         """The terms' coefficients, by the method that the user asked for."""
         basis = expansion.basis
         spec = self.spec
@@ -140,14 +137,9 @@ class SeriesModel:
             )
         if expansion.in_sample and "cross_fit" in spec.estimator.tuning_keys and spec.tuning.cross_fit is None:
             spec = replace(spec, tuning=replace(spec.tuning, cross_fit=False))
-        terms = {
-            "outcome": [self.outcome],
-            "endogenous": self.curve_terms(basis),
-            "controls": self.controls,
-            "instruments": expansion.instruments,
-        }
+        sample = self._sample(self.curve_terms(basis), expansion.instruments, spec)
         rows_alone = None if self.index is None else pd.DataFrame(index=self.index)
-        result = Analysis(sample_from_terms(terms, self.rows, spec), spec, store, rows_alone).run(n_jobs, progress)
+        result = Analysis(sample, spec, store, rows_alone).run(n_jobs, progress)
         if len(result.params) < basis.terms or result.params.isna().any():
             raise InputError(
                 f"Not all {basis.terms} terms of {self.endogenous.name!r} are identified by {spec.needs.label}. Use "
@@ -159,6 +151,12 @@ class SeriesModel:
 def _reusable(term: Term) -> Term:
     """A term gives up its column once it is read, and a series reads it for every size. Dummies stay codes."""
     return term if term.dummy is not None else term._replace(values=np.asarray(term.values(), float).view)
+
+
+def _index_of(data: Any) -> pd.Index | None:
+    if isinstance(data, pd.DataFrame):
+        return data.index
+    return pd.RangeIndex(data.shape[0]) if hasattr(data, "shape") else None
 
 
 def _named(name: str, matrix: Floats) -> list[Term]:
