@@ -66,9 +66,9 @@ def audit(
         {'2sls': 'holds', 'ols': 'fails'}
     """
     plan = AuditPlan.of({"formula": formula} | settings, methods, reps, placebos, level)
-    thread_count(n_jobs)
+    threads = thread_count(n_jobs)
     trials = Trials(Subject.read(data, plan.base), plan, open_store(cache), n_jobs)
-    threads = min(thread_count(n_jobs), affordable_threads(trials.base.shape, plan.base))
+    threads = min(threads, affordable_threads(trials.base.shape, plan.base))
 
     def carry_out(some: Sequence[Trial], seconds_each: float) -> dict[Trial, TrialRecord]:
         records = {}
@@ -82,7 +82,11 @@ def audit(
             list(thread_map(threads)(run, range(len(some))))
         return records
 
-    return conduct(trials, carry_out, threads, lambda text: print(text, file=sys.stderr) if progress is True else None)
+    def say(text: str) -> None:
+        if progress is True:
+            print(text, file=sys.stderr)
+
+    return conduct(trials, carry_out, threads, say)
 
 
 def conduct(trials: Trials, carry_out: CarryOut, workers: int, say: Callable[[str], None]) -> Audit:

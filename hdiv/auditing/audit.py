@@ -10,6 +10,7 @@ from scipy.special import bdtrc
 
 import hdiv
 from hdiv.auditing.findings import BORDERLINE, CHANCE, FAILS, HOLDS, REFUSED, Findings
+from hdiv.auditing.plan import REAL
 from hdiv.files import write_files
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table, notebook_html, wrap
@@ -210,7 +211,7 @@ def _cautions(audit: Findings) -> Iterator[tuple[str, str]]:
         yield "Few clusters", f"With {fewest} clusters the rebuilt samples differ little, so every coverage is rough."
     if audit.design["is_crowded"]:
         yield "Many controls", "With so many for the rows, the audit finds faint confounding only where it is strong."
-    real = {label: " ".join(audit.fitted(label, "real").warnings).split() for label in audit.plan.specs}
+    real = {label: " ".join(audit.fitted(label, REAL).warnings).split() for label in audit.plan.specs}
     for code, caution in _OF_REAL_FITS.items():
         if warned := [label for label, codes in real.items() if code in codes]:
             yield code.replace("_", " ").capitalize(), caution.format(methods=_joined(warned))

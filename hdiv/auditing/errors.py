@@ -52,10 +52,11 @@ class Errors:
             self._second_way = DummyProjection([Dummies(ways[1], constant, int(ways[1].max()) + 1)])
             self._second_shocks = self._by_cluster - self._second_way.residuals(self._by_cluster)
             self._by_cluster -= self._second_shocks
-        self._has_hidden = nullity(self._projection, self._labels) > 0
+        hidden = nullity(self._projection, self._labels)
+        self._has_hidden = hidden > 0
         if len(ways) == 1 and self._labels.max() + 1 < FEW_CLUSTERS and not self._has_hidden:
             self._pooled = PooledShocks(self._by_cluster, Dummies(self._labels, constant, int(self._labels.max()) + 1))
-        if nullity(self._projection, self._labels) > nullity(design.controls, self._labels):
+        if hidden > nullity(design.controls, self._labels):
             self._hidden_shocks = self._outcome_shocks(variables[:, :1], design, rng)
 
     def draw(self, rng: Generator) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-from hdiv.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
+from hdiv.auditing.plan import PLACEBO, REAL, REBUILT, AuditPlan, Trial
 from hdiv.auditing.trials import TrialRecord, Trials
 from hdiv.fitting.result import Result
 from hdiv.inference.expressions import respelt
@@ -63,7 +63,7 @@ class Findings:
         fits: dict[str, int],
     ) -> Self:
         fitted = [
-            (Trial(label, "real", 0), trials.bounds(fit), sorted({notice.code for notice in fit.warnings}), "")
+            (Trial(label, REAL, 0), trials.bounds(fit), sorted({notice.code for notice in fit.warnings}), "")
             for label, fit in real.items()
             if isinstance(fit, Result)
         ]
@@ -137,17 +137,17 @@ class Findings:
         covered = (rebuilt.lower < truth) & (truth < rebuilt.upper)
         has_interval = rebuilt.upper.notna()
         warned = rebuilt.warnings != ""
-        coverage = covered.mean()
+        hits = int(covered.sum())
         row = {
-            "coverage": coverage,
-            "coverage_error": _monte_carlo_error(int(covered.sum()), len(covered)),
+            "coverage": covered.mean(),
+            "coverage_error": _monte_carlo_error(hits, len(covered)),
             "length": _median(rebuilt.upper - rebuilt.lower),
             "bias": _median(rebuilt.estimate) - truth,
             "warned": warned.mean(),
             "missed_unwarned": (has_interval & ~covered & ~warned).mean(),
             "no_interval": 1 - has_interval.mean(),
-            **self.fitted(method, "real")[["estimate", "lower", "upper"]].iloc[0],
-            "verdict": self._judgement(int(covered.sum()), len(covered)),
+            **self.fitted(method, REAL)[["estimate", "lower", "upper"]].iloc[0],
+            "verdict": self._judgement(hits, len(covered)),
             "note": next((error for error in rebuilt.error if error), ""),
         }
         if len(placebo := self.fitted(method, PLACEBO)):

@@ -14,6 +14,7 @@ from hdiv.validation import check_keys, check_level, one_of, one_or_many
 DEFAULT_METHODS = (DEFAULT_METHOD, "ujive", "2sls")
 _REPS_PER_PLACEBO = 4
 """A placebo is a whole new fit that shares no work, and a rough share of false claims is enough."""
+REAL = "real"
 REBUILT = "rebuilt"
 PLACEBO = "placebo"
 

@@ -20,7 +20,7 @@ from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.jobs import stage_versions
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec
-from hdiv.inference.student import quantile
+from hdiv.inference.student import tested
 from hdiv.linalg.jackknife import EXACT_BELOW
 from hdiv.pipeline import codec
 from hdiv.pipeline.stage import digest
@@ -206,11 +206,9 @@ class Trials:
 
     def bounds(self, result: Result) -> Floats:
         """As in a `TrialRecord`. The ends are those of `conf_int`, without its table, which is slow to build."""
-        estimates = result.params
-        margins = quantile(self.plan.level, result.dof.to_numpy()) * result.std_errors.to_numpy()
-        centres = estimates.to_numpy()
-        found = np.column_stack([centres, centres - margins, centres + margins])
-        rows = dict(zip(estimates.index, found, strict=True))
+        found = tested(result.params, result.std_errors, result.dof.to_numpy(), self.plan.level)
+        bounds = np.column_stack([found["estimate"], found["lower"], found["upper"]])
+        rows = dict(zip(result.record.targets, bounds, strict=True))
         return np.array([rows.get(name, np.full(3, np.nan)) for name in self.targets])
 
     def _rng(self, stream: str, number: int) -> np.random.Generator:

@@ -53,7 +53,8 @@ class Truth:
         units = sample.y_scale / sample.x_scale
         self._sample = sample
         self._given = variables
-        self._slopes = _estimates(reference, sample.endogenous) / units[:m]
+        # A regressor with no estimate gets 0.
+        self._slopes = reference.params.reindex(sample.endogenous).fillna(0).to_numpy(float) / units[:m]
         D = sample.columns.dense[:, :m]
         self._real = np.column_stack([sample.y, D])
         structural = np.column_stack([sample.y - D @ self._slopes, D])
@@ -113,11 +114,6 @@ def _with_base_levels(sample: Sample) -> tuple[Sample, Floats]:
         keep=np.r_[sample.keep, np.zeros(len(names), bool)],
     )
     return completed, base_levels
-
-
-def _estimates(reference: Result, names: tuple[str, ...]) -> Floats:
-    """A regressor with no estimate gets 0."""
-    return reference.params.reindex(names).fillna(0).to_numpy(float)
 
 
 @dataclass(frozen=True)

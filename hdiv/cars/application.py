@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hdiv.cars.data import ROLES, baseline_data, car_data
+from hdiv.cars import ROLES, baseline_data, car_data
 from hdiv.cars.markets import own_price_elasticities
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
@@ -56,15 +56,15 @@ class CarStudy:
                 spare = result.nobs - 1 - len(result.controls)
                 std_error *= np.sqrt((spare - 1) / (spare - len(result.instruments)))
             # The paper's intervals use the normal distribution.
-            margin = student.quantile(0.95, np.inf if name in PUBLISHED else result.dof["price"]) * std_error
+            found = student.tested(estimate, std_error, np.inf if name in PUBLISHED else result.dof["price"], 0.95)
             inelastic = own_price_elasticities(result, self.cars).inelastic.sum()
-            rows[name] = (estimate, estimate - margin, estimate + margin, inelastic)
+            rows[name] = (estimate, found["lower"], found["upper"], inelastic)
         return pd.DataFrame(rows.values(), list(rows), ["estimate", "lower", "upper", "inelastic"])
 
     def elasticities(self) -> pd.DataFrame:
-        by_method = [own_price_elasticities(self.results[name], self.cars) for name in (PAPER, REFIT)]
-        identifiers = self.cars[["market", "firm", "price", "share"]]
-        return identifiers.join([by_method[0].add_prefix("paper_"), by_method[1].add_prefix("refit_")])
+        paper = own_price_elasticities(self.results[PAPER], self.cars).add_prefix("paper_")
+        refit = own_price_elasticities(self.results[REFIT], self.cars).add_prefix("refit_")
+        return self.cars[["market", "firm", "price", "share"]].join([paper, refit])
 
     def blocks(self) -> list[Table | Facts]:
         return [self._coefficients(), self._median_elasticities(), self._errors(), Facts("Notes", self._notes())]

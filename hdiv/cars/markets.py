@@ -127,8 +127,8 @@ def own_price_elasticities(
             f"if that moves with the price or the shares.{cure}",
             stacklevel=2,
         )
-    margin = student.quantile(level, dof) * std_error
-    columns = {"elasticity": estimate, "std_error": std_error, "lower": estimate - margin, "upper": estimate + margin}
+    found = student.tested(estimate, std_error, dof, level)
+    columns = {"elasticity": estimate, "std_error": std_error, "lower": found["lower"], "upper": found["upper"]}
     return pd.DataFrame(columns | {"inelastic": estimate > -1}, values.index)
 
 
