@@ -13,12 +13,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pandas.api import types
-from pandas.api.types import is_numeric_dtype
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.read import numbers
 from hdiv.read.file import decode_all
-from hdiv.read.numbers import MISSING, TRUTH, DecimalEvidence, is_number
+from hdiv.read.numbers import DRESSED_NUMBER, MISSING, TRUTH, DecimalEvidence, as_typed, is_number, parse
 from hdiv.read.options import setting
 from hdiv.read.table import ColumnError, DataTable
 
@@ -27,7 +25,6 @@ Column: TypeAlias = Floats | pd.Categorical
 
 # As a spreadsheet or a program prints an identifier that has passed through a float.
 _ROUNDED_TEXT = re.compile(r"[1-9](?:[.,][0-9]+)?[eE]\+[1-9][0-9]")
-USUAL_CODES = frozenset(MISSING)
 _SHORT_CODE = re.compile("[A-Z]{2,5}")
 _WHOLE_NUMBER_WITH_ZEROS = re.compile(r"(-?[0-9]+)[.,]0+")
 
@@ -59,19 +56,37 @@ class _Distinct(NamedTuple):
         return f"{str(self.cells[cell])!r:.60}"
 
 
-def as_labels(series: pd.Series, name: str, table: DataTable) -> pd.Categorical:
-    """Categories, in their own order if they have one, and else sorted with numbers by value."""
-    column = _distinct(series, name, table)
-    _warn_if_rounded(column, series, table)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        return _labels(column, table, is_declared=True).set_ordered(series.cat.ordered)
-    return _labels(column._replace(cells=_without_midnight(column.cells)), table, is_declared=False)
+def iter_columns(
+    table: DataTable, variables: Sequence[str], labelled: Sequence[str] = (), rows: Bools | None = None
+) -> Iterator[tuple[str, Column | None, pd.Categorical | None]]:
+    """Yields each column's name, its values if it is among `variables`, and its labels if it is among `labelled`.
+
+    Text outside `rows` is taken as missing, so that it has no say in what the column holds. Numbers come in the
+    precision that they are stored in.
+    """
+    wanted = list(dict.fromkeys([*variables, *labelled]))
+    position = {name: j for j, name in enumerate(table.names)}
+    is_variable = set(variables)
+    is_labelled = set(labelled)
+    used = {position[name] for name in variables}
+    table = replace(table, decimals=DecimalEvidence.of(table.head, used, table.delimiter))
+    fetched = table.reader(table, [position[name] for name in wanted], {position[name] for name in labelled})
+    for name, series in zip(wanted, fetched, strict=True):
+        stored = shown = series
+        calendar = table.calendars.get(position[name])
+        if calendar and types.is_numeric_dtype(series) and (name in is_labelled or not calendar.is_number):
+            counts = _without_declared(series.to_numpy(float, na_value=np.nan), table)
+            shown = calendar.of(counts, name)
+            stored = series if calendar.is_number else shown
+        values = _interpret(stored, name, table, rows) if name in is_variable else None
+        labels = _as_labels(shown, name, table) if name in is_labelled else None
+        yield name, values, labels
 
 
-def interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None = None) -> Column:
+def _interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None = None) -> Column:
     """Numbers if the column holds numbers, however they are written, and else categories."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return as_labels(series, name, table)
+        return _as_labels(series, name, table)
     if types.is_complex_dtype(series):
         raise ColumnError(f"Column {name!r} holds {series.dtype} values. Convert them to real numbers.")
     if series.dtype.kind in "mM":
@@ -81,23 +96,20 @@ def interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None
         )
     if types.is_numeric_dtype(series):
         values = series.to_numpy() if series.dtype == np.float64 else _floats(series)
-        return numbers_without_declared(values, table)
+        return _without_declared(values, table)
     written = _distinct(series, name, table)
     if rows is not None:
         written = written.within(rows)
-    column = written._replace(cells=[None if _is_code(cell) else cell for cell in written.cells])
+    cells = [None if isinstance(cell, str) and cell in MISSING else cell for cell in written.cells]
+    column = written._replace(cells=cells)
     parsed = _parse(column, table)
     is_word = np.isnan(parsed) & np.array([cell is not None for cell in column.cells], bool)
     if is_word.any():
         _check_is_text(column, is_word, ~np.isnan(parsed))
     elif not np.isnan(parsed).all():
-        return numbers_without_declared(np.r_[parsed, np.nan][column.codes], table)
+        return _without_declared(np.r_[parsed, np.nan][column.codes], table)
     labels = _labels(written, table, is_declared=False)
     return labels if len(labels.categories) else np.full(len(labels), np.nan)
-
-
-def _is_code(cell: Any) -> bool:
-    return isinstance(cell, str) and cell in USUAL_CODES
 
 
 def _is_single(values: pd.Series | pd.Index) -> bool:
@@ -117,12 +129,13 @@ def _distinct(series: pd.Series, name: str, table: DataTable) -> _Distinct:
     except (TypeError, NotImplementedError):
         raise ColumnError(f"Column {name!r} holds lists or other containers. Give one value a cell.") from None
     if _is_single(values):
-        values = pd.Index(numbers.as_typed(numbers_without_declared(_floats(values), table)))
+        values = pd.Index(as_typed(_without_declared(_floats(values), table)))
     # pandas would convert Arrow's cells one by one.
     cells = pa.array(values.array).to_pylist() if isinstance(values.dtype, pd.ArrowDtype) else values.tolist()
     texts = iter(decode_all([cell for cell in cells if isinstance(cell, bytes)]))
     cells = [_tidied(next(texts) if isinstance(cell, bytes) else cell) for cell in cells]
-    return _Distinct(name, without_declared(cells, table), codes)
+    declared = {"", *(" ".join(code.split()) for code in table.options.missing)}
+    return _Distinct(name, [None if str(cell) in declared else cell for cell in cells], codes)
 
 
 def _tidied(cell: Any) -> Any:
@@ -134,13 +147,24 @@ def _tidied(cell: Any) -> Any:
     return text[1:-1].strip() if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
+def _as_labels(series: pd.Series, name: str, table: DataTable) -> pd.Categorical:
+    """Categories, in their own order if they have one, and else sorted with numbers by value."""
+    column = _distinct(series, name, table)
+    _warn_if_rounded(column, series, table)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _labels(column, table, is_declared=True).set_ordered(series.cat.ordered)
+    return _labels(column._replace(cells=_without_midnight(column.cells)), table, is_declared=False)
+
+
 def _labels(column: _Distinct, table: DataTable, is_declared: bool) -> pd.Categorical:
+    """The levels of a pandas category or an R factor were declared, so they keep their order, and NA there is real."""
     texts = [None if cell is None else _label(cell) for cell in column.cells]
     levels = list(dict.fromkeys(text for text in texts if text is not None))
-    gaps = missing_labels(set(levels), column.name, table, is_declared)
-    levels = [level for level in levels if level not in gaps]
+    if codes := set(map(_whole, table.options.missing)):
+        levels = [level for level in levels if _whole(level) not in codes]
     if not is_declared:
-        levels.sort(key=_natural)
+        gaps = _usual_codes(set(levels), column.name, table)
+        levels = sorted((level for level in levels if level not in gaps), key=_natural)
     position: dict[str | None, int] = {level: i for i, level in enumerate(levels)}
     recoded = np.array([position.get(text, -1) for text in texts] + [-1], np.int32)
     return pd.Categorical.from_codes(recoded[column.codes], levels)
@@ -159,7 +183,7 @@ def _label(value: Any) -> str:
 
 
 def _natural(label: str) -> tuple[int, float, str]:
-    number = as_float(label)
+    number = _as_float(label)
     return (1, 0.0, label) if number is None else (0, number, label)
 
 
@@ -180,13 +204,13 @@ def _warn_if_rounded(column: _Distinct, series: pd.Series, table: DataTable) -> 
 def _parse(column: _Distinct, table: DataTable) -> Floats:
     """The cells' values, and NaN for a word."""
     text = pa.array([cell if isinstance(cell, str) else None for cell in column.cells], pa.large_string())
-    readings = {mark: numbers.parse(text, mark) for mark in table.options.decimal or ".,"}
+    readings = {mark: parse(text, mark) for mark in table.options.decimal or ".,"}
     values = readings[table.options.decimal or _decimal_mark(column, readings["."], readings[","], table)]
     for i in np.flatnonzero(np.isnan(values)).tolist():
         if isinstance(cell := column.cells[i], Real | Decimal | np.bool_):
             values[i] = float(cell)
         elif isinstance(cell, str):
-            values[i] = numbers.TRUTH.get(cell.lower(), np.nan)
+            values[i] = TRUTH.get(cell.lower(), np.nan)
     return values
 
 
@@ -218,17 +242,17 @@ def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: DataTa
     return mark
 
 
-def _check_is_text(column: _Distinct, is_word: Bools, is_number: Bools) -> None:
+def _check_is_text(column: _Distinct, is_word: Bools, is_value: Bools) -> None:
     """Refuse a column with words in it that is more likely numbers gone wrong than categories."""
     cells = column.cells
     counts = np.bincount(column.codes[column.codes >= 0], minlength=len(cells))
     words: Sequence[int] = np.flatnonzero(is_word).tolist()
     dummies = f"If the column holds categories, pass {setting('categorical', column.name)}."
-    if counts[is_number].sum() >= counts[is_word].sum() or is_number.sum() > is_word.sum():
+    if counts[is_value].sum() >= counts[is_word].sum() or is_value.sum() > is_word.sum():
         code = str(cells[words[0]])[:60]
         cure = f"Correct it, or if it marks a missing value, pass {setting('missing', code)}."
         raise column.error(words[0], f" among numbers. {cure} {dummies}", repr(code))
-    dressed = [i for i in words if not isinstance(cells[i], str) or numbers.DRESSED_NUMBER.fullmatch(cells[i])]
+    dressed = [i for i in words if not isinstance(cells[i], str) or DRESSED_NUMBER.fullmatch(cells[i])]
     if 2 * len(dressed) > len(words):
         raise column.error(dressed[0], f". Write it as a plain number. {dummies}")
     if len(words) > max(20, counts.sum() / 3):
@@ -239,34 +263,22 @@ def _check_is_text(column: _Distinct, is_word: Bools, is_number: Bools) -> None:
         )
 
 
-def without_declared(cells: Sequence[Any], table: DataTable) -> list[Any]:
-    """The cells, with None for those that are empty or in `read.missing`."""
-    declared = {"", *(" ".join(code.split()) for code in table.options.missing)}
-    return [None if str(cell) in declared else cell for cell in cells]
-
-
-def numbers_without_declared(values: Floats, table: DataTable) -> Floats:
-    """The codes take the column's own type: -99.9 in single precision is another number than in double."""
+def _without_declared(values: Floats, table: DataTable) -> Floats:
+    """NaN for those in `read.missing`, in the column's own type: -99.9 in single precision is not that in double."""
     codes = [code.replace(",", ".") if table.options.decimal == "," else code for code in table.options.missing]
-    numbers = [number for code in codes if (number := as_float(code)) is not None]
+    numbers = [number for code in codes if (number := _as_float(code)) is not None]
     if not numbers:
         return values
     with np.errstate(over="ignore"):
         return np.where(np.isin(values, np.array(numbers, values.dtype)), np.nan, values)
 
 
-def missing_labels(labels: set[str], name: str, table: DataTable, is_declared: bool) -> set[str]:
-    """The labels that mean missing. Those of a pandas category or an R factor were declared, so NA there is real."""
-    declared = set(map(_whole, table.options.missing))
-    gaps = {label for label in labels if _whole(label) in declared} if declared else set()
-    return gaps if is_declared else gaps | _usual_codes(labels - gaps, name, table)
-
-
 def _usual_codes(labels: set[str], name: str, table: DataTable) -> set[str]:
-    codes = (labels & USUAL_CODES) - set(table.options.not_missing)
+    """Those of the labels that are usual codes for a missing value, and mean that here."""
+    codes = (labels & MISSING) - set(table.options.not_missing)
     if not codes:
         return set()
-    others = labels - USUAL_CODES
+    others = labels - MISSING
     if others and all(is_number(label) or label.lower() in TRUTH for label in others):
         return codes
     fitting = {"NA"} & codes if others and all(map(_SHORT_CODE.fullmatch, others)) else set()
@@ -291,7 +303,7 @@ def _usual_codes(labels: set[str], name: str, table: DataTable) -> set[str]:
     return set()
 
 
-def as_float(text: str) -> float | None:
+def _as_float(text: str) -> float | None:
     try:
         number = float(text)
     except ValueError:
@@ -303,30 +315,3 @@ def _whole(text: str) -> str:
     """-99.0 as -99."""
     match = _WHOLE_NUMBER_WITH_ZEROS.fullmatch(text)
     return match[1] if match else text
-
-
-def iter_columns(
-    table: DataTable, variables: Sequence[str], labelled: Sequence[str] = (), rows: Bools | None = None
-) -> Iterator[tuple[str, Column | None, pd.Categorical | None]]:
-    """Yields each column's name, its values if it is among `variables`, and its labels if it is among `labelled`.
-
-    Text outside `rows` is taken as missing, so that it has no say in what the column holds. Numbers come in the
-    precision that they are stored in.
-    """
-    wanted = list(dict.fromkeys([*variables, *labelled]))
-    position = {name: j for j, name in enumerate(table.names)}
-    is_variable = set(variables)
-    is_labelled = set(labelled)
-    used = {position[name] for name in variables}
-    table = replace(table, decimals=DecimalEvidence.of(table.head, used, table.delimiter))
-    fetched = table.reader(table, [position[name] for name in wanted], {position[name] for name in labelled})
-    for name, series in zip(wanted, fetched, strict=True):
-        stored = shown = series
-        calendar = table.calendars.get(position[name])
-        if calendar and is_numeric_dtype(series) and (name in is_labelled or not calendar.is_number):
-            counts = numbers_without_declared(series.to_numpy(float, na_value=np.nan), table)
-            shown = calendar.of(counts, name)
-            stored = series if calendar.is_number else shown
-        values = interpret(stored, name, table, rows) if name in is_variable else None
-        labels = as_labels(shown, name, table) if name in is_labelled else None
-        yield name, values, labels

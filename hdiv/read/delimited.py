@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from hdiv.errors import InputError
+from hdiv.memory import available_bytes
 from hdiv.read.dialect import Dialect, RowFilter, find_dialect, one_name_short, single_spaced
 from hdiv.read.file import WIDE, File, Unpacked, check_fits, encodings_of
 from hdiv.read.numbers import MISSING
@@ -28,7 +29,7 @@ _TEXT = pa.dictionary(pa.int32(), pa.binary())
 _MARKUP = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)\b", re.IGNORECASE)
 
 
-def open_delimited(file: File, options: ReadOptions, memory: float) -> DataTable:
+def open_delimited(file: File, options: ReadOptions) -> DataTable:
     with file.reading() as handle:
         stream = Unpacked(file, handle)
         raw = stream.read(LONGEST_ROW)
@@ -122,14 +123,15 @@ class _TextFile:
 
     def _looks_plain(self, j: int, table: DataTable, decimal: str | None) -> bool:
         """Whether pyarrow is likely to parse the column as numbers. A wrong guess costs only time."""
-        cells = (row[j] for row in self._dialect.head[:10] if row[j] not in MISSING + table.options.missing)
+        cells = {row[j] for row in table.head[:10]}.difference(MISSING, table.options.missing)
         return not any(cell.strip(f"0123456789+-eE{decimal or ''}") for cell in cells)
 
     def _read_columns(
         self, table: DataTable, wanted: set[int], as_text: set[int], decimal: str | None
     ) -> dict[int, pd.Series]:
         """One pass. It leaves out the columns that are not `as_text` and turn out to hold more than plain numbers."""
-        check_fits(self._file.name, _BYTES_PER_CELL * table.rows * len(wanted), table.memory)
+        available = available_bytes()  # taken once, since under `ulimit` the room reserved below would count against it
+        check_fits(self._file.name, _BYTES_PER_CELL * table.rows * len(wanted), available)
         texts: dict[int, list[pa.Array]] = {j: [] for j in as_text}
         numbers = {j: _Numbers(table.rows) for j in wanted - as_text}
         # With the decimal mark in doubt, only whole numbers can be taken as parsed.
@@ -158,8 +160,8 @@ class _TextFile:
                     numbers.pop(j, None)
             rows += len(block)
             # The start of a file may be unlike the rest, so the estimate is renewed as the rows come in.
-            check_fits(self._file.name, (_BYTES_PER_CELL * rows * len(wanted) + text_bytes) / share_read, table.memory)
-        row_filter.report(table, rows)
+            check_fits(self._file.name, (_BYTES_PER_CELL * rows * len(wanted) + text_bytes) / share_read, available)
+        row_filter.report(table)
         columns = {j: column.finish(rows) for j, column in numbers.items()}
         for j, chunks in texts.items():
             columns[j] = pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(chunks, _TEXT)))

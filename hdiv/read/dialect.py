@@ -21,16 +21,16 @@ from hdiv.read.numbers import MISSING, is_number
 from hdiv.read.options import ReadOptions, setting
 from hdiv.read.table import HEAD_ROWS, DataTable, clean_name, find_header
 
-HASH = r"#(?!N/A|NA\b|[A-Z/0]+[!?])"
+_HASH = r"#(?!N/A|NA\b|[A-Z/0]+[!?])"
 """A # that may begin a comment, and is not one of Excel's errors, such as #N/A or #DIV/0!."""
 
 _DELIMITERS = ",;\t| "
 _MOST_LINES = 2_000
 _MOST_CELLS = 20_000
+_FOOT_BYTES = 2**14
 _QUOTED_OR_GAP = re.compile(rb'("[^"\r\n]*")|[ \t]+')
 
 Rows = list[list[str]]
-_FOOT_BYTES = 2**14
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,9 @@ def find_dialect(lines: list[bytes], options: ReadOptions, source: str, is_whole
     """`lines` are the start of the file, and all of it if `is_whole`."""
     header_row = options.header or 0
     delimiters = options.delimiter or _DELIMITERS
-    candidates = [(delimiter, False) for delimiter in delimiters] + [(" ", True)] * (" " in delimiters)
+    candidates = [(delimiter, False) for delimiter in delimiters]
+    if " " in delimiters:
+        candidates.append((" ", True))
     splits = [_split(lines[: _MOST_LINES + header_row], *candidate, HEAD_ROWS + header_row) for candidate in candidates]
     split = max(splits, key=_plausibility)
     header = _find_header(_without_titles(split), options, source)
@@ -122,7 +124,7 @@ def _split(lines: list[bytes], delimiter: str, is_aligned: bool, most_rows: int)
 
 
 def _is_comment(row: list[str]) -> bool:
-    return bool(row and re.match(HASH, row[0]))
+    return bool(row and re.match(_HASH, row[0]))
 
 
 def _without_comments(grid: Rows) -> Rows:
@@ -147,7 +149,7 @@ def _plausibility(split: _Split) -> tuple[bool, bool, float]:
         return False, False, 0.0
     regular = [row[:200] for row in last if len(row) == width]
     # Runs of spaces make empty cells when they are cut at each space.
-    gaps = set(MISSING) - ({""} if split.delimiter == " " else set())
+    gaps = MISSING - {""} if split.delimiter == " " else MISSING
     numbers = sum(is_number(cell) or cell in gaps for row in regular for cell in row)
     share = numbers / min(width, 200) / len(last)
     has_names = any(len(row) >= width - 1 and any(cell[:1].isalpha() for cell in row) for row in split.grid)
@@ -243,7 +245,7 @@ class RowFilter:
         self._open_at_line_end = rf'(?:^|[\x{self._delimiter[0]:02x}\r\n])"(?:[^"\r\n]|"")*[\r\n]'
         self._quoted = re.compile(opening + rb'[^"]*(?:""[^"]*)*(?P<closing>"?)')
         self._row = re.compile(rb'(?:%b|[^"\r\n]+|")*' % self._quoted.pattern)
-        self._hashed_line = re.compile(HASH.encode() + rb"(?<![^\r\n]#)[^\r\n]*")
+        self._hashed_line = re.compile(_HASH.encode() + rb"(?<![^\r\n]#)[^\r\n]*")
         self._line_ends = re.compile(rb"[\r\n]*")
 
     def is_plain(self, text: bytes) -> bool:
@@ -278,22 +280,25 @@ class RowFilter:
 
     def without_foot(self, text: bytes) -> bytes:
         """The end of a file without the notes under the table, such as "Source: Eurostat, 2024"."""
+        lines = text[-_FOOT_BYTES:].splitlines(keepends=True)
+        if len(text) > _FOOT_BYTES:
+            del lines[0]  # which may have lost its start
         end = len(text)
-        for line in reversed(text[-_FOOT_BYTES:].splitlines(keepends=True)[len(text) > _FOOT_BYTES :]):
+        for line in reversed(lines):
             ends_quoted_cell = line.count(b'"') % 2
             if ends_quoted_cell or not (self._is_blank(line) or self._is_footnote(line)):
                 break
             end -= len(line)
         return text[:end]
 
-    def report(self, table: DataTable, rows: int) -> None:
+    def report(self, table: DataTable) -> None:
         if self._commented.count and self._comment is None:
             table.warn(
                 "skipped_rows",
                 f"{self._commented.count:,} rows of {self._source} begin with # and were skipped as comments, the "
                 f"first {self._commented.first}. If that is right, pass {setting('comment', '#')}, and if not, 'none'.",
             )
-        if 0 < self._hashed.count < rows:
+        if 0 < self._hashed.count < self.rows:
             table.warn(
                 "ambiguous_label",
                 f"{self._hashed.count:,} rows of {self._source} begin with # and were read as data, the first "

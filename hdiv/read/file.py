@@ -16,6 +16,7 @@ import pyarrow as pa
 from charset_normalizer import from_bytes
 
 from hdiv.errors import InputError
+from hdiv.memory import LIMIT_VARIABLE, available_bytes, gigabytes
 
 Hold = Literal["content", "handle", "name"]
 ZIP = b"PK\x03\x04"
@@ -138,12 +139,13 @@ class Cursor(io.RawIOBase):
         return block
 
 
-def check_fits(name: str, needed: float, memory: float) -> None:
-    """Refuse to read what would not fit in `memory` bytes."""
-    if needed > memory:
+def check_fits(name: str, needed: float, available: float | None = None) -> None:
+    """Refuse a file whose reading would take more bytes than are available."""
+    available = available_bytes() if available is None else available
+    if needed > available:
         raise InputError(
-            f"Reading {name} needs about {needed / 1e9:,.1f} GB of memory, and {memory / 1e9:,.1f} GB is available. "
-            "Save it as Parquet, which is read a column at a time, or move to a larger machine. HDIV_MEMORY_GB "
+            f"Reading {name} needs about {gigabytes(needed)} of memory, and {gigabytes(available)} is available. "
+            f"Save it as Parquet, which is read a column at a time, or move to a larger machine. {LIMIT_VARIABLE} "
             "overrides the limit."
         )
 

@@ -18,12 +18,6 @@ from hdiv.read.options import ReadOptions
 from hdiv.read.table import ColumnError, DataTable, clean_name
 
 _CELLS_AT_ONCE = 2**22
-
-# Arrow reads pandas' periods as bare counts since 1970, until pandas has once handed it some.
-pa.array(pd.PeriodIndex([], freq="M").array)
-
-Select = Callable[[list[int], set[int]], Iterable[pd.Series]]
-"""Gives the columns at a few positions. Those in the set are labels."""
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _OTHER_DATA = {".csv", ".tsv", ".dta", ".feather", ".arrow", ".xlsx", ".xls", ".sav", ".sas7bdat", ".rds", ".gz"}
 _LOGS = {
@@ -35,6 +29,12 @@ _LOGS = {
     "_spark_metadata": "Spark streaming",
 }
 """What marks a table whose log says which of its Parquet files count."""
+
+Select = Callable[[list[int], set[int]], Iterable[pd.Series]]
+"""Gives the columns at a few positions. Those in the set are labels."""
+
+# Arrow reads pandas' periods as bare counts since 1970, until pandas has once handed it some.
+pa.array(pd.PeriodIndex([], freq="M").array)
 
 
 def from_frame(frame: pd.DataFrame) -> DataTable:
@@ -51,9 +51,9 @@ def from_frame(frame: pd.DataFrame) -> DataTable:
 
 def from_arrow(data: pa.Table) -> DataTable:
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
-        return (to_series(data.column(j), j in labels) for j in batch)
+        return (_to_series(data.column(j), j in labels) for j in batch)
 
-    return in_batches(data.column_names, len(data), select)
+    return _in_batches(data.column_names, len(data), select)
 
 
 def from_polars(columns: Sequence[Any]) -> DataTable:
@@ -61,7 +61,7 @@ def from_polars(columns: Sequence[Any]) -> DataTable:
 
     def converted(j: int, is_label: bool) -> pd.Series:
         try:
-            return to_series(pa.chunked_array([columns[j].to_arrow()]), is_label)
+            return _to_series(pa.chunked_array([columns[j].to_arrow()]), is_label)
         except pa.ArrowException:
             name, kind = columns[j].name, columns[j].dtype
             raise ColumnError(f"Column {name!r} is of type {kind}. Cast it to Float64, Int64 or String.") from None
@@ -69,10 +69,10 @@ def from_polars(columns: Sequence[Any]) -> DataTable:
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
         return (converted(j, j in labels) for j in batch)
 
-    return in_batches([column.name for column in columns], len(columns[0]) if columns else 0, select)
+    return _in_batches([column.name for column in columns], len(columns[0]) if columns else 0, select)
 
 
-def open_feather(file: File, options: ReadOptions, memory: float) -> DataTable:
+def open_feather(file: File, options: ReadOptions) -> DataTable:
     from pyarrow import feather
 
     with file.reading() as handle:
@@ -81,25 +81,22 @@ def open_feather(file: File, options: ReadOptions, memory: float) -> DataTable:
         names = pa.ipc.open_file(handle).schema.names
         rows = len(_fields(handle, [0]))
 
-    def read(batch: list[int]) -> pa.Table:
-        with file.reading() as handle:
-            columns = _fields(handle, batch)
-            columns.validate(full=True)  # Arrow trusts the offsets in this format, and would crash on damaged ones
-            return columns
-
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
         in_order = sorted(set(batch))
-        columns = dict(zip(in_order, read(in_order).columns, strict=True))
-        return (to_series(columns[j], j in labels) for j in batch)
+        with file.reading() as handle:
+            fields = _fields(handle, in_order)
+            fields.validate(full=True)  # Arrow trusts the offsets in this format, and would crash on damaged ones
+        columns = dict(zip(in_order, fields.columns, strict=True))
+        return (_to_series(columns[j], j in labels) for j in batch)
 
-    return in_batches(names, rows, select)
+    return _in_batches(names, rows, select)
 
 
 def _fields(handle: pa.NativeFile, positions: list[int]) -> pa.Table:
     return pa.ipc.open_file(handle, options=pa.ipc.IpcReadOptions(included_fields=positions)).read_all()
 
 
-def in_batches(names: list[str], rows: int, select: Select) -> DataTable:
+def _in_batches(names: list[str], rows: int, select: Select) -> DataTable:
     """A table whose short columns are read several at a time, and its long ones singly."""
     step = max(_CELLS_AT_ONCE // max(rows, 1), 1)
 
@@ -112,7 +109,7 @@ def in_batches(names: list[str], rows: int, select: Select) -> DataTable:
     return DataTable(list(map(clean_name, names)), rows, reader, by_column=True)
 
 
-def to_series(column: pa.ChunkedArray, is_label: bool) -> pd.Series:
+def _to_series(column: pa.ChunkedArray, is_label: bool) -> pd.Series:
     if pa.types.is_float64(column.type):
         return pd.Series(column.to_numpy(), copy=False)
     # Floats would merge long identifiers where some are missing, and Python's strings are large.
@@ -150,7 +147,7 @@ class _ParquetPart:
         return pa.chunked_array([pa.repeat(None if value == _HIVE_NULL else value, self.metadata.num_rows)])
 
 
-def open_parquet(file: File, options: ReadOptions, memory: float) -> DataTable:
+def open_parquet(file: File, options: ReadOptions) -> DataTable:
     part = _ParquetPart(file, {})
     return _table([part], part.names)
 
@@ -215,7 +212,7 @@ def _table(parts: Sequence[_ParquetPart], names: list[str]) -> DataTable:
             series = _joined([columns.pop(0) for columns in by_part], is_category or j in labels)
             yield series.astype("category") if is_category else series
 
-    return in_batches(names, sum(part.metadata.num_rows for part in parts), select)
+    return _in_batches(names, sum(part.metadata.num_rows for part in parts), select)
 
 
 def _reader(handle: pa.NativeFile, metadata: pq.FileMetaData | None = None) -> pq.ParquetReader:
@@ -237,14 +234,14 @@ def _joined(pieces: list[pa.ChunkedArray], is_label: bool) -> pd.Series:
         pieces = [pa.chunked_array([_widened(piece)]) if piece.type == pa.float32() else piece for piece in pieces]
     kind = _common_type(kinds, is_label)
     if kind is None:
-        return pd.concat([to_series(piece, is_label=True).astype(object) for piece in pieces], ignore_index=True)
+        return pd.concat([_to_series(piece, is_label=True).astype(object) for piece in pieces], ignore_index=True)
     chunks = []
     for piece in pieces:
         if piece.null_count == len(piece):
             chunks.append(pa.nulls(len(piece), kind))
         else:
             chunks += (piece if piece.type == kind else piece.cast(kind, safe=False)).chunks
-    return to_series(pa.chunked_array(chunks, kind), is_label)
+    return _to_series(pa.chunked_array(chunks, kind), is_label)
 
 
 def _widened(single: pa.ChunkedArray) -> pa.Array:
@@ -255,9 +252,9 @@ def _common_type(kinds: set[pa.DataType], is_label: bool) -> pa.DataType | None:
     """A type that loses nothing of any of these, if there is one."""
     if len(kinds) == 1:
         return next(iter(kinds))
-    if any(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds):
-        are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds)
-        return pa.float64() if are_numbers and not is_label else None
+    are_numbers = [pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds]
+    if any(are_numbers):
+        return pa.float64() if all(are_numbers) and not is_label else None
     try:
         return pa.unify_schemas([pa.schema({"": kind}) for kind in kinds], promote_options="permissive").types[0]
     except (pa.ArrowTypeError, pa.ArrowInvalid):

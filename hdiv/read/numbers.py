@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from hdiv.arrays import Floats
 
-MISSING = (
-    *("", ".", "..", "NA", "N/A", "n/a", "na", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "-nan"),
-    *("NULL", "null", "\\N", *(f".{letter}" for letter in ascii_lowercase)),
+MISSING = frozenset(
+    {"", ".", "..", "NA", "N/A", "n/a", "na", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "-nan"}
+    | {"NULL", "null", "\\N", *(f".{letter}" for letter in ascii_lowercase)}
 )
 TRUTH = {"true": 1.0, "false": 0.0}
 
@@ -44,7 +44,7 @@ def is_number(cell: str) -> bool:
     return any(pattern.match(cell) for pattern in _COMPILED.values())
 
 
-def needed_mark(cell: str) -> str | None:
+def _needed_mark(cell: str) -> str | None:
     """The decimal mark without which the cell is no number. "1,234" could have either."""
     if "." not in cell and "," not in cell:
         return None
@@ -84,8 +84,8 @@ class DecimalEvidence:
         in_measured: set[str] = set()
         in_unused: set[str] = set()
         for j, column in enumerate(zip_longest(*head, fillvalue="")):
-            cells = set(column).difference(MISSING)
-            marks = [mark for cell in cells if (mark := needed_mark(cell))]
+            cells = set(column) - MISSING
+            marks = [mark for cell in cells if (mark := _needed_mark(cell))]
             # A column of labels is no evidence for the model's numbers, even when the model uses it.
             if j in used and 2 * sum(map(is_number, cells)) > len(cells):
                 in_used.update(marks)

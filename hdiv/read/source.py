@@ -1,6 +1,5 @@
 """Any supported source of data as a `DataTable`. A file's content decides its format, and not its name."""
 
-import math
 import os
 import re
 import threading
@@ -15,7 +14,9 @@ import pandas as pd
 import pyarrow as pa
 
 from hdiv.errors import InputError, suggest
+from hdiv.memory import spare_process_limit
 from hdiv.read import statistical
+from hdiv.read.delimited import open_delimited
 from hdiv.read.file import ZIP, Cursor, File, Unpacked, check_fits
 from hdiv.read.frames import folder_files, from_arrow, from_frame, from_polars, open_feather, open_folder, open_parquet
 from hdiv.read.options import ReadOptions, read_options
@@ -27,8 +28,7 @@ KEPT_BYTES = 2**28
 _MAGIC_BYTES = 1024
 _STEP = 2**24
 
-Opener = Callable[[File, ReadOptions, float], DataTable]
-"""Takes a file, the options, and the bytes of memory that reading may take."""
+Opener = Callable[[File, ReadOptions], DataTable]
 
 
 class Source:
@@ -37,20 +37,20 @@ class Source:
     def __init__(self, data: Any, kept_bytes: int) -> None:
         self._lock = threading.Lock()
         self._tables: dict[ReadOptions, DataTable] = {}
-        self._open: Callable[[ReadOptions, float], DataTable]
+        self._open: Callable[[ReadOptions], DataTable]
         if isinstance(data, str | os.PathLike):
             self._open = _hold(Path(data).expanduser(), kept_bytes)
         else:
             table = _in_memory(data)
-            self._open = lambda options, memory: table
+            self._open = lambda options: table
 
-    def table(self, options: ReadOptions, memory: float) -> DataTable:
+    def table(self, options: ReadOptions) -> DataTable:
         layout = replace(options, decimal=None, missing=(), not_missing=(), categorical=())
         with self._lock:
             if layout not in self._tables:
-                self._tables[layout] = self._open(layout, memory)
+                self._tables[layout] = self._open(layout)
         table = self._tables[layout]
-        return replace(table, options=options, memory=memory, notices=list(table.notices), fetched_labels={})
+        return replace(table, options=options, notices=list(table.notices), fetched_labels={})
 
 
 def open_source(data: Any) -> Source:
@@ -63,11 +63,12 @@ def open_source(data: Any) -> Source:
     return data if isinstance(data, Source) else Source(data, KEPT_BYTES)
 
 
-def open_table(data: Any, read: Mapping[str, Any] | None = None, memory: float = math.inf) -> DataTable:
-    """The names in `data`, and a way to fetch its columns. What would take over `memory` bytes to read is refused."""
+def open_table(data: Any, read: Mapping[str, Any] | None = None) -> DataTable:
+    """The names in `data`, and a way to fetch its columns."""
+    spare_process_limit()
     options = read_options(read)
     source = data if isinstance(data, Source) else Source(data, kept_bytes=0)
-    return source.table(options, memory)
+    return source.table(options)
 
 
 def _in_memory(data: Any) -> DataTable:
@@ -80,7 +81,7 @@ def _in_memory(data: Any) -> DataTable:
     raise InputError(f"data must be a pandas, Arrow or polars table, or a file's path, not {type(data).__name__}.")
 
 
-def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], DataTable]:
+def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions], DataTable]:
     if not os.path.exists(path):
         nearby = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
         raise InputError(f"There is no file {str(path)!r}.{suggest(path.name, nearby)}")
@@ -91,21 +92,19 @@ def _hold(path: Path, kept_bytes: int) -> Callable[[ReadOptions, float], DataTab
     paths, others = folder_files(path)
     is_small = sum(member.stat().st_size for member in paths) <= kept_bytes
     files = [File(member, "content" if is_small else "name") for member in paths]
-    return lambda options, memory: open_folder(path, files, others)
+    return lambda options: open_folder(path, files, others)
 
 
-def _open_file(file: File, options: ReadOptions, memory: float) -> DataTable:
+def _open_file(file: File, options: ReadOptions) -> DataTable:
     opener = _binary_format(file.start(_MAGIC_BYTES), file.path) or _zipped_workbook(file)
     if opener is not None:
-        return opener(file, options, memory)
+        return opener(file, options)
     with file.reading() as handle:
         stream = Unpacked(file, handle)
         opener = _binary_format(stream.read(_MAGIC_BYTES), file.path) if stream.is_packed else None
     if opener is not None:
-        return opener(_unpacked(file, memory), options, memory)
-    from hdiv.read.delimited import open_delimited
-
-    return open_delimited(file, options, memory)
+        return opener(_unpacked(file), options)
+    return open_delimited(file, options)
 
 
 def _binary_format(start: bytes, path: Path) -> Opener | None:
@@ -143,19 +142,19 @@ def _zipped_workbook(file: File) -> Opener | None:
     return _open_workbook if {"[Content_Types].xml", "mimetype"} & set(members) else None
 
 
-def _open_workbook(file: File, options: ReadOptions, memory: float) -> DataTable:
-    from hdiv.read.workbook import open_workbook
+def _open_workbook(file: File, options: ReadOptions) -> DataTable:
+    from hdiv.read.workbook import open_workbook  # which imports calamine
 
-    return open_workbook(file, options, memory)
+    return open_workbook(file, options)
 
 
-def _unpacked(file: File, memory: float) -> File:
+def _unpacked(file: File) -> File:
     """A compressed file of a binary format, as R's usually are, unpacked in memory."""
     with file.reading() as handle:
-        check_fits(file.name, statistical.COPIES * Unpacked(file, handle).measure(), memory)
+        check_fits(file.name, statistical.COPIES * Unpacked(file, handle).measure())
         stream = Unpacked(file, handle)
         blocks: list[bytes] = []
         while block := stream.read(_STEP):
-            check_fits(file.name, statistical.COPIES * len(blocks) * _STEP / stream.share_read, memory)
+            check_fits(file.name, statistical.COPIES * len(blocks) * _STEP / stream.share_read)
             blocks.append(block)
     return File(file.path, "content", b"".join(blocks))

@@ -3,7 +3,6 @@
 Dates that a file stores as counts from an origin come with a `Calendar`, and are worked out only when they are used.
 """
 
-import math
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -97,8 +96,6 @@ class DataTable:
     notices: list[Notice] = field(default_factory=list)
     """Warnings about the file and the columns that have been read so far."""
     options: ReadOptions = field(default_factory=ReadOptions)
-    memory: float = math.inf
-    """The bytes that reading may take."""
     decimals: DecimalEvidence = field(default_factory=DecimalEvidence)
     """What the columns that are being read, and the others, say about the decimal mark."""
     fetched_labels: dict[int, pd.Series] = field(default_factory=dict)
@@ -142,7 +139,7 @@ def find_header(grid: Grid, options: ReadOptions, source: str) -> int:
         last = first_data - 1
         # An empty row ends a title, which in a narrow table can be as full as the names.
         is_title = filled[last] == filled[above] and 0 in filled[above:last]
-        return last if is_title and set(MISSING).isdisjoint(filter(None, grid[last])) else above
+        return last if is_title and MISSING.isdisjoint(filter(None, grid[last])) else above
     is_all_numbers = all(is_number(cell) or cell in MISSING for cell in grid[first_data])
     # In a narrow table, one unnamed index column is a large share of the names.
     lacks_one_name = above is not None and filled[above] == filled[first_data] - 1 > 0

@@ -33,12 +33,12 @@ class _Merge(NamedTuple):
     right: int
 
 
-def open_workbook(file: File, options: ReadOptions, memory: float) -> DataTable:
+def open_workbook(file: File, options: ReadOptions) -> DataTable:
     with file.reading() as handle:
         content = handle.read_at(file.size, 0)
         archive = zipfile.ZipFile(BytesIO(content)) if content.startswith(ZIP) else None
         if archive is not None:
-            check_fits(file.name, _BYTES_PER_XML_BYTE * max(item.file_size for item in archive.infolist()), memory)
+            check_fits(file.name, _BYTES_PER_XML_BYTE * max(item.file_size for item in archive.infolist()))
         try:
             book = CalamineWorkbook.from_filelike(BytesIO(content))
         except PasswordError:
@@ -46,11 +46,12 @@ def open_workbook(file: File, options: ReadOptions, memory: float) -> DataTable:
         is_ods = archive is not None and "content.xml" in archive.namelist()
         sheet = book.get_sheet_by_name(_choose_sheet(book, options), load_merged_cells=not is_ods)
         last_row, last_column = sheet.end or (0, 0)
-        check_fits(file.name, _BYTES_PER_CELL * (last_row + 1) * (last_column + 1), memory)
+        check_fits(file.name, _BYTES_PER_CELL * (last_row + 1) * (last_column + 1))
         head = _head(sheet, HEAD_ROWS + (options.header or 0))
         header = find_header(head, options, f"Sheet {sheet.name!r} of {file.name}")
         cells = np.array(sheet.to_python(skip_empty_area=False), object)
-        for merge in _ods_merges(archive.read("content.xml"), sheet.name) if archive and is_ods else _merges(sheet):
+        merges = _ods_merges(archive.read("content.xml"), sheet.name) if archive and is_ods else _merges(sheet)
+        for merge in merges:
             _fill(cells, merge, header)
     names = [_text(cell) for cell in cells[header]]
     body = cells[header + 1 :]

@@ -12,7 +12,6 @@ from hdiv.arrays import Floats
 from hdiv.errors import InputError
 from hdiv.formula.terms import ROLES, Term, column_terms
 from hdiv.formula.where import Where, picking
-from hdiv.memory import available_bytes, spare_process_limit
 from hdiv.read.cells import Column
 from hdiv.read.labels import on_rows, similar_labels
 from hdiv.read.names import Names, check_roles_are_apart, table_names
@@ -71,7 +70,7 @@ class NamedModel:
 
 def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRows]:
     """Each role's terms, and the rows that they are formed on."""
-    table = _open(data, spec.read)
+    table = open_table(data, spec.read)
     model = NamedModel(table, spec)
     check_readable(table, len(model.columns))
     if model.where is None:
@@ -103,14 +102,14 @@ def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRow
 
 def check_columns(data: Any, spec: Request) -> list[str]:
     """Check every name in a specification without reading a row, and list the columns that it uses."""
-    return NamedModel(_open(data, spec.read), spec).columns
+    return NamedModel(open_table(data, spec.read), spec).columns
 
 
 def levels_of(
     data: Any, column: str, read: Mapping[str, Any] | None = None, where: str | None = None
 ) -> dict[str, str]:
     """Each label that a column has in the rows that `where` picks, with the `where` that picks just its rows."""
-    table = _open(data, read)
+    table = open_table(data, read)
     names = table_names(table)
     column = names.one(column, "by")
     labels = read_columns(table, [], [column])[1][column]
@@ -125,11 +124,6 @@ def read_columns(
     uses = [(name, Form.VALUES) for name in variables] + [(name, Form.LABELS) for name in labelled]
     columns = UsedColumns(table, uses)
     return {name: columns.get(name) for name in variables}, {name: columns.get(name, Form.LABELS) for name in labelled}
-
-
-def _open(data: Any, read: Mapping[str, Any] | None) -> DataTable:
-    spare_process_limit()
-    return open_table(data, read, memory=available_bytes())
 
 
 def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[str]]:

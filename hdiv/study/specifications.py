@@ -8,7 +8,6 @@ from typing import Any
 
 from hdiv.errors import InputError
 from hdiv.fitting.spec import Spec
-from hdiv.memory import available_bytes
 from hdiv.pipeline.stage import digest
 from hdiv.read.names import table_names
 from hdiv.read.source import open_source, open_table
@@ -87,7 +86,7 @@ def expanded(specifications: Mapping[str, Specification]) -> dict[str, Specifica
 def _with_its_outcome(asked: Specification) -> Specification:
     if not asked.transform:
         return asked
-    columns = table_names(open_table(asked.data, asked.spec.read, available_bytes()))
+    columns = table_names(open_table(asked.data, asked.spec.read))
     if columns.exact(asked.transform) is None:
         return asked
     formula = f"`{asked.transform}`{str(asked.spec.formula).removeprefix(asked.transform)}"
