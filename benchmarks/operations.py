@@ -23,7 +23,7 @@ from benchmarks.data import ROLES, cars, simulated
 from hdiv.flows.server import own_server, served_flow
 from hdiv.flows.study import run_study
 from hdiv.read.source import open_table
-from hdiv.sample.model import read_columns
+from hdiv.read.used import read_columns
 from hdiv.study.history import Run, RunLog
 
 

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from hdiv.arrays import Floats, Ints
 from hdiv.dependence.kinds import as_arrays, from_arrays
 from hdiv.fitting.spec import Spec
-from hdiv.formula.terms import ROLES, Coding, Term, dummy_term
+from hdiv.formula.terms import ROLES, Coding, Term, dummy_term, terms_on
 from hdiv.pipeline.stage import digest
 from hdiv.sample.build import sample_from_terms
 from hdiv.sample.model import read_model
@@ -40,7 +40,7 @@ class Subject:
         return cls({role: [_held(term) for term in members] for role, members in terms.items()}, rows)
 
     def sample(self, spec: Spec) -> Sample:
-        check_enough(self.rows, spec.needs.least_rows, spec.needs.label)
+        check_enough(self.rows, spec.needs)
         return sample_from_terms(self.terms, self.rows, spec)
 
     def variables(self) -> dict[str, Floats]:
@@ -56,18 +56,7 @@ class Subject:
 
     def with_instruments_from(self, donors: Ints) -> "Subject":
         """Row i takes all the instruments of row `donors[i]`."""
-        instruments = self.terms["instruments"]
-        moved = {
-            coding: Coding(coding.codes[donors], None if coding.values is None else coding.values[donors])
-            for coding in _codings(instruments)
-        }
-
-        def taken(term: Term) -> Term:
-            if term.dummy is None:
-                return term._replace(values=lambda: term.values()[donors])
-            return dummy_term(term.name, term.source, moved[term.dummy.coding], term.dummy.level)
-
-        return replace(self, terms={**self.terms, "instruments": [taken(term) for term in instruments]})
+        return replace(self, terms={**self.terms, "instruments": terms_on(self.terms["instruments"], donors)})
 
     @cached_property
     def key(self) -> str:

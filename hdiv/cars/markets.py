@@ -14,8 +14,9 @@ from hdiv.inference.estimates import Estimates
 from hdiv.inference.expressions import respelt
 from hdiv.inference.hypotheses import by_split
 from hdiv.inference.pooling import pool
+from hdiv.read.names import table_names
 from hdiv.read.source import open_table
-from hdiv.sample.model import read_columns, table_names
+from hdiv.read.used import read_columns
 from hdiv.validation import Name, check_level, checked
 
 if TYPE_CHECKING:

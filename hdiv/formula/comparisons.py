@@ -82,13 +82,14 @@ def compare(left: Side, relation: ast.cmpop, right: Side, on_unknown: OnUnknown)
             return np.zeros(len(side.values), bool)
     if any(isinstance(side.values, np.ndarray) for side in (left, right)):
         return holds(*_as_floats(left, right))
-    keys = _keys([*left.labels, *right.labels], left, right, is_equality)
+    keys = _keys(left, right, is_equality)
     ranks = pd.factorize(np.array(keys, object), sort=True)[0]
     return holds(left.by_row(ranks[: len(left.labels)]), right.by_row(ranks[len(left.labels) :]))
 
 
-def _keys(labels: list[str], left: Side, right: Side, is_equality: bool) -> Sequence[Any]:
+def _keys(left: Side, right: Side, is_equality: bool) -> Sequence[Any]:
     """What the labels of both sides are ordered by: a category's own order, their dates, or their numbers."""
+    labels = left.labels + right.labels
     if is_equality:
         return as_dates(left.days + right.days) or labels
     labelled = left if left.has_labels else right

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from functools import reduce
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from hdiv.memory import check_room
 from hdiv.read.labels import EXACT_INTEGERS
 from hdiv.read.names import FOREIGN_DUMMIES, Names
 from hdiv.read.numbers import as_typed
-from hdiv.read.used import Form, UsedColumns
+from hdiv.read.used import Form, Use, UsedColumns
 
 ELEMENTWISE = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")},
@@ -60,8 +60,6 @@ _SPELLING = re.compile(
 )
 _ALIAS = re.compile(r"hdivname\d+x")
 _ASKS_IF_MISSING = re.compile(r"\bNone\b|missing\(|isna|notna|isnull|notnull|isnan|is\.na|\.nan\b")
-
-Use: TypeAlias = tuple[str, Form]
 
 
 class Vocabulary:

@@ -1,17 +1,17 @@
 """A formula's four parts, checked against the data's names, and then their terms."""
 
 import ast
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from hdiv.errors import InputError, Notice, listing
-from hdiv.formula.evaluation import IN_FORMULAS, Use, Vocabulary
-from hdiv.formula.factors import Factor, FactorMaker, Numbers, Piece, Span
+from hdiv.formula.evaluation import IN_FORMULAS, Vocabulary
+from hdiv.formula.factors import Factor, FactorMaker, Numbers, Piece, ProductMaker, Span
 from hdiv.formula.operators import Factors, TermList, Unusable, divide
-from hdiv.formula.products import ProductMaker
 from hdiv.formula.terms import ROLES, Term, constant_term
 from hdiv.read.names import Names
-from hdiv.read.used import UsedColumns
+from hdiv.read.used import Use, UsedColumns
 
 _EXAMPLE = "A formula looks like 'y ~ x1 + C(region) + [d ~ z1 + z2]'."
 ColumnSets: TypeAlias = Collection[frozenset[str]]
@@ -66,7 +66,7 @@ class ParsedFormula:
         lost = {self._source(term): "spanned by earlier terms" for term in spanned}
         lost |= {f"{count:,} cells of {source}": "empty" for source, count in products.empty_cells.items()}
         if self._uses_instruments:
-            check_exogenous(
+            _check_exogenous(
                 {role: {self._source(term): self._columns_in(term) for term in self.parts[role]} for role in ROLES}
             )
         return FormulaTerms(by_role, lost, maker.evaluator.notices)
@@ -133,15 +133,15 @@ class ParsedFormula:
         """A column that is written twice, as x and X, is given once."""
         by_name: dict[str, Term] = {}
         for term, term_pieces in pieces.items():
-            for column in self._columns_of(term, term_pieces, products, rows) if term_pieces else ():
+            for column in self._columns_of(term, term_pieces, products, rows):
                 by_name.setdefault(column.name, column)
         return list(by_name.values())
 
     def _columns_of(self, term: Factors, pieces: Sequence[Piece], products: ProductMaker, rows: int) -> list[Term]:
+        if not pieces:  # earlier terms span it
+            return []
         source = self._source(term)
-        scale = 1.0
-        for constant in (factor for factor in term if factor not in self._nodes):
-            scale *= float(constant)
+        scale = math.prod((float(factor) for factor in term if factor not in self._nodes), start=1.0)
         found = [column for piece in pieces for column in products.terms(piece, source, scale)]
         variable = tuple(self._variable(term))
         # A bare column is named as the data spell it.
@@ -183,7 +183,7 @@ def _written(terms: Sequence[Factors], times: str) -> str:
     return text if len(terms) == len(terms[0]) == 1 else f"({text})"
 
 
-def check_exogenous(made_of: Mapping[str, Mapping[str, frozenset[str]]]) -> None:
+def _check_exogenous(made_of: Mapping[str, Mapping[str, frozenset[str]]]) -> None:
     """`made_of` gives, for each role and each of its terms, the data's columns that the term reads."""
     suspects = _endogenous_sets(*(made_of[role].values() for role in ("endogenous", "controls", "instruments")))
     suspects |= {columns for columns in made_of["outcome"].values() if len(columns) == 1}

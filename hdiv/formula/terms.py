@@ -1,13 +1,13 @@
 """The model's columns, named before their values are formed, so that their memory can be counted first."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints
 from hdiv.read.used import UsedColumns
 
 ROLES = ("outcome", "endogenous", "controls", "instruments")
@@ -63,3 +63,18 @@ def column_terms(name: str, columns: UsedColumns) -> list[Term]:
     coding = Coding(column.codes)
     labels = column.categories.tolist()
     return [dummy_term(f"{name}[T.{labels[level]}]", name, coding, level) for level in range(1, len(labels))]
+
+
+def terms_on(terms: Sequence[Term], rows: Ints | Bools) -> list[Term]:
+    """The same terms on some of their rows, or with the rows in another order. Dummies of one set stay one set."""
+
+    @cache
+    def recoded(coding: Coding) -> Coding:
+        return Coding(coding.codes[rows], None if coding.values is None else coding.values[rows])
+
+    def on_rows(term: Term) -> Term:
+        if term.dummy is None:
+            return term._replace(values=lambda: term.values()[rows])
+        return dummy_term(term.name, term.source, recoded(term.dummy.coding), term.dummy.level)
+
+    return [on_rows(term) for term in terms]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,10 @@ class Form(Enum):
     """Numbers if the column can be read as such without loss, and else labels."""
 
 
+Use: TypeAlias = tuple[str, Form]
+"""A column, and the form in which it is read."""
+
+
 class Gaps:
     """Counts missing values a column at a time, among the rows in `picked`."""
 
@@ -56,7 +60,7 @@ class Gaps:
 class UsedColumns:
     """Reads every column once to find its gaps. Call `keep` with the complete rows before asking for values."""
 
-    def __init__(self, table: DataTable, uses: Sequence[tuple[str, Form]], picked: Bools | None = None) -> None:
+    def __init__(self, table: DataTable, uses: Sequence[Use], picked: Bools | None = None) -> None:
         self._table = table
         self._picked = picked
         self.stored_as: dict[str, np.dtype] = {}
@@ -69,7 +73,7 @@ class UsedColumns:
         self._numbers: dict[str, Floats] = {}
         self._glimpses: dict[str, Floats] = {}
         self._checksums: dict[str, int] = {}
-        self._categories: dict[tuple[str, Form], pd.Categorical] = {}
+        self._categories: dict[Use, pd.Categorical] = {}
         self.total = self._read()
         """How many rows the data have."""
         self.rows: Ints = np.arange(self.total)
@@ -197,6 +201,15 @@ class UsedColumns:
                 self.stored_as[name] = values.dtype
                 values = values.astype(float, copy=False)
             yield name, values, labels
+
+
+def read_columns(
+    table: DataTable, variables: Sequence[str], labelled: Sequence[str] = ()
+) -> tuple[dict[str, Column], dict[str, pd.Categorical]]:
+    """Variables as numbers or categories, and labels as categories, in all rows. A column may be both."""
+    uses = [(name, Form.VALUES) for name in variables] + [(name, Form.LABELS) for name in labelled]
+    columns = UsedColumns(table, uses)
+    return {name: columns.get(name) for name in variables}, {name: columns.get(name, Form.LABELS) for name in labelled}
 
 
 def check_finite(values: Floats, name: str, rows: Ints, cure: str = "drop that row") -> None:

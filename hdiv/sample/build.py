@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.clusters import Clusters
 from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError, Notice, listing
-from hdiv.formula.terms import ROLES, Coding, Term, dummy_term
+from hdiv.formula.terms import ROLES, Term, terms_on
 from hdiv.linalg.jackknife import EXACT_BELOW
 from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.projection import Projection
@@ -56,7 +55,7 @@ def sample_from_arrays(
 
     dependence = (kind_for(spec) if clusters is None else Clusters)(len(y), coded("cluster", clusters))
     rows = UsedRows(np.arange(len(y)), dependence, effects=coded("effect", effects))
-    check_enough(rows, spec.needs.least_rows, spec.needs.label)
+    check_enough(rows, spec.needs)
     return sample_from_terms(terms, rows, spec)
 
 
@@ -78,13 +77,13 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     if not regressors:
         raise InputError("The model has no regressor. Name some in endogenous or controls.")
     idle = {}
-    if not spec.needs.uses_instruments or not terms["endogenous"]:
-        idle = {term.name: "nothing is endogenous" for term in terms["instruments"] if spec.needs.uses_instruments}
+    if spec.needs.uses_instruments and not terms["endogenous"]:
+        idle = {term.name: "nothing is endogenous" for term in terms["instruments"]}
+    if idle or not spec.needs.uses_instruments:
         terms = {**terms, "instruments": []}
     named = _select(regressors, spec.targets, "targets", "regressor") if isinstance(spec.targets, tuple) else []
-    asked = named or [
-        term.name for term in (regressors if spec.targets == "all" else terms["endogenous"] or regressors)
-    ]
+    by_default = regressors if spec.targets == "all" else terms["endogenous"] or regressors
+    asked = named or [term.name for term in by_default]
     keep = set(_select(terms["controls"], spec.keep, "keep", "control"))
     n, effects, blocks = len(rows.numbers), list(rows.effects.values()), rows.dependence.blocks
     absorbed_rank = degrees_of_freedom(effects)
@@ -107,11 +106,12 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
 
     endogenous, controls = screening.live("endogenous"), screening.live("controls")
     instruments = screening.live("instruments") if endogenous else []
-    columns = matrix.compact([0, *endogenous, *controls, *instruments], spec.standardize)
+    live = [0, *endogenous, *controls, *instruments]
+    columns = matrix.compact(live, spec.standardize)
     scales = scaling.scales if spec.standardize else np.ones(len(names))
     variables = [0, *endogenous] if matrix.raw.size else []
     live_columns = columns.select(slice(1, None))
-    live_roles = [matrix.roles[j] for j in (*endogenous, *controls, *instruments)]
+    live_roles = [matrix.roles[j] for j in live[1:]]
     codings = list(dict.fromkeys((dummy.coding, matrix.roles[j]) for j, dummy in matrix.dummies.items() if dummy))
     categories = Categories(live_columns.detached(), live_roles, codings, scaling.constant, spec.standardize)
     is_kept = np.array([names[j] in keep for j in controls], bool)
@@ -121,7 +121,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
         in_category=np.array([j in matrix.dummies for j in instruments], bool),
         content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), blocks),
-        late_targets=LateTargets.of(screening, [0, *endogenous, *controls, *instruments], columns, spec.standardize),
+        late_targets=LateTargets.of(screening, live, columns, spec.standardize),
         outcome=names[0],
         endogenous=tuple(names[j] for j in endogenous),
         controls=tuple(names[j] for j in controls),
@@ -134,10 +134,9 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         x_scale=scales[endogenous + controls],
         z_scale=scales[instruments],
         dependence=rows.dependence,
-        effects=np.array(effects, np.int64).reshape(-1, n),
+        effects=rows.effects,
         absorbed_dof=degrees_of_freedom(effects, list(blocks)) if len(blocks) else absorbed_rank,
         rows_left=n - absorbed_rank,
-        n_levels={name: int(codes.max()) + 1 for name, codes in rows.effects.items()},
         constant=scaling.constant,
         rows=rows.numbers,
         n_missing=rows.n_missing,
@@ -164,8 +163,10 @@ def _matrix(terms: Terms, rows: UsedRows, spec: Request, targets: set[str], rows
 
 def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str) -> list[str]:
     """Terms by their own names, or by the column that they come from."""
+    if not patterns:
+        return []
     members = defaultdict(list)
-    for term in terms if patterns else ():
+    for term in terms:
         members[term.source].append(term.name)
         members[term.name].append(term.name)
     found = Names(list(members), kind).select(patterns, role)
@@ -173,20 +174,11 @@ def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str
 
 
 def _without_exact_rows(terms: Terms, rows: UsedRows, usable: Bools, needs: Needs) -> tuple[Terms, UsedRows]:
-    @cache
-    def narrowed(coding: Coding) -> Coding:
-        return Coding(coding.codes[usable], None if coding.values is None else coding.values[usable])
-
-    def on_usable(term: Term) -> Term:
-        if term.dummy is None:
-            return term._replace(values=lambda: term.values()[usable])
-        return dummy_term(term.name, term.source, narrowed(term.dummy.coding), term.dummy.level)
-
     notice = Notice(
         "singletons",
         f"{(~usable).sum():,} rows that the controls and instruments fit exactly, such as a judge's only case, "
         "were dropped.",
     )
     fewer = replace(rows.on(usable), notices=(*rows.notices, notice))
-    check_enough(fewer, needs.least_rows, needs.label)
-    return {role: [on_usable(term) for term in found] for role, found in terms.items()}, fewer
+    check_enough(fewer, needs)
+    return {role: terms_on(found, usable) for role, found in terms.items()}, fewer

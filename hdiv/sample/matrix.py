@@ -127,7 +127,7 @@ def coded_sets(terms: Sequence[Term], roles: Sequence[str], targets: Collection[
     return sets if rows * sum(map(len, sets)) > CODED_FROM else []
 
 
-def scaled_set(terms: Sequence[Term], constant: Floats, effects: DummyProjection) -> ScaledSet:
+def _scaled_set(terms: Sequence[Term], constant: Floats, effects: DummyProjection) -> ScaledSet:
     """The same means and scales as `standardise` gives dense columns, from counts."""
     dummies = [term.dummy for term in terms if term.dummy is not None]
     coding, levels = dummies[0].coding, [dummy.level for dummy in dummies]
@@ -177,9 +177,11 @@ class Matrix:
                 whole.dense[:, target] = whole.dense[:, source] * (1 if standardize else self.scaling.scales[j])
         coded = whole.select(np.array([j for j in live if not whole.is_dense[j]], int))
         sets = list(coded.sets)
-        for s, dummies in enumerate(sets if not standardize else ()):
-            scales = self.scaling.scales[live][~whole.is_dense[live]][coded.set_of == s]
-            sets[s] = dummies._replace(values=dummies.values * scales[dummies.codes])
+        if not standardize:
+            coded_scales = self.scaling.scales[live][~whole.is_dense[live]]
+            for s, dummies in enumerate(coded.sets):
+                scales = coded_scales[coded.set_of == s]
+                sets[s] = dummies._replace(values=dummies.values * scales[dummies.codes])
         set_of = np.full(len(live), DENSE)
         set_of[~whole.is_dense[live]] = coded.set_of
         return Columns(whole.dense[:, : len(dense)], whole.effects, sets, set_of)
@@ -208,7 +210,7 @@ def form_matrix(
     means[dense], scales[dense] = found.means, found.scales
     tolerances[dense], span_tolerances[dense] = found.tolerances, found.span_tolerances
     flat = {int(dense[j]): reason for j, reason in found.flat.items()}
-    scaled = [scaled_set([terms[j] for j in places], found.constant, effects) for places in sets]
+    scaled = [_scaled_set([terms[j] for j in places], found.constant, effects) for places in sets]
     for places, one in zip(sets, scaled, strict=True):
         means[places], scales[places] = one.means, one.scales
         flat |= {places[j]: reason for j, reason in one.flat.items()}

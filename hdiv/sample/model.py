@@ -6,13 +6,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError
 from hdiv.formula.terms import ROLES, Term, column_terms
 from hdiv.formula.where import Where, picking
-from hdiv.read.cells import Column
 from hdiv.read.labels import on_rows, similar_labels
 from hdiv.read.names import Names, check_roles_are_apart, table_names
 from hdiv.read.source import open_table
@@ -78,7 +76,7 @@ def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRow
     picked = None if model.where is None else model.where.pick(table)
     columns = UsedColumns(table, model.uses, None if picked is None else picked.rows)
     rows = choose_rows(columns, model.row_columns, picked, table.has_blank_rows)
-    check_enough(rows, spec.needs.least_rows, spec.needs.label)
+    check_enough(rows, spec.needs)
     columns.keep(rows.numbers)
     if table.has_blank_rows:
         check_no_totals([columns.whole(name) for name in columns.numeric_names()], rows.numbers)
@@ -96,7 +94,7 @@ def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRow
     if spec.needs.uses_instruments:
         numeric = set(columns.numeric_names())
         stored = {role: [term.name for term in terms[role] if term.name in numeric] for role in ROLES}
-        check_not_derived(columns, stored["endogenous"], stored["controls"] + stored["instruments"])
+        _check_not_derived(columns, stored["endogenous"], stored["controls"] + stored["instruments"])
     return terms, replace(rows, notices=tuple(dict.fromkeys([*table.notices, *notices])))
 
 
@@ -112,18 +110,9 @@ def levels_of(
     table = open_table(data, read)
     names = table_names(table)
     column = names.one(column, "by")
-    labels = read_columns(table, [], [column])[1][column]
+    labels = UsedColumns(table, [(column, Form.LABELS)]).get(column, Form.LABELS)
     rows = Where(where, names).pick(table).rows if where else slice(None)
     return {label: picking(column, label, where) for label in on_rows(labels, rows).categories.tolist()}
-
-
-def read_columns(
-    table: DataTable, variables: Sequence[str], labelled: Sequence[str] = ()
-) -> tuple[dict[str, Column], dict[str, pd.Categorical]]:
-    """Variables as numbers or categories, and labels as categories, in all rows. A column may be both."""
-    uses = [(name, Form.VALUES) for name in variables] + [(name, Form.LABELS) for name in labelled]
-    columns = UsedColumns(table, uses)
-    return {name: columns.get(name) for name in variables}, {name: columns.get(name, Form.LABELS) for name in labelled}
 
 
 def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[str]]:
@@ -139,7 +128,7 @@ def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[s
     return roles if spec.needs.uses_instruments else roles | {"instruments": []}
 
 
-def check_not_derived(columns: UsedColumns, endogenous: Sequence[str], exogenous: Sequence[str]) -> None:
+def _check_not_derived(columns: UsedColumns, endogenous: Sequence[str], exogenous: Sequence[str]) -> None:
     """Refuse a stored column that is computed from an endogenous one. With no formula, only its values can tell."""
     if not endogenous or not exogenous:
         return

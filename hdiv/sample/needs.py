@@ -79,21 +79,17 @@ def on_disk(shape: Shape, spec: Request) -> bool:
     return _matrix_bytes(shape) + sum(_working_bytes(shape, spec)) > available_bytes()
 
 
-def needed_bytes(shape: Shape, spec: Request) -> tuple[int, int]:
-    """What all threads share, and what each adds. A mapped file takes none."""
-    shared, own = _working_bytes(shape, spec)
-    return shared + (0 if on_disk(shape, spec) else _matrix_bytes(shape)), own
-
-
 def affordable_threads(shape: Shape, spec: Request) -> int:
     """How many threads fit in memory. If not even one does, the job is refused."""
-    shared, own = needed_bytes(shape, spec)
+    shared, own = _needed_bytes(shape, spec)
     available = available_bytes()
     if shared + own <= available:
         return int(min((available - shared) / own, _ANY_NUMBER))
     cures = ["use fewer rows or columns", "absorb= categories in place of dummies"]
-    cures += ["name fewer targets"] * (shape.targets > 100)
-    cures += [f"use {spec.needs.roomier}"] * bool(spec.needs.roomier)
+    if shape.targets > 100:
+        cures.append("name fewer targets")
+    if spec.needs.roomier:
+        cures.append(f"use {spec.needs.roomier}")
     raise InputError(
         f"This fit needs about {gigabytes(shared + own)} of memory for {shape.rows:,} rows and "
         f"{shape.width - 1:,} columns, and {gigabytes(available)} is available. You could {', '.join(cures)}, or "
@@ -103,7 +99,7 @@ def affordable_threads(shape: Shape, spec: Request) -> int:
 
 def affordable_workers(shape: Shape, spec: Request, wanted: int = _ANY_NUMBER) -> int:
     """How many worker processes of one thread, up to `wanted`, fit on this machine beside the present process."""
-    shared, own = needed_bytes(shape, spec)
+    shared, own = _needed_bytes(shape, spec)
     each = shared + own + _WORKER_LIBRARIES
     spare = max((chosen_bytes() or machine_bytes()) - held_bytes(), 0)
     if each > spare:
@@ -126,6 +122,12 @@ def check_readable(table: DataTable, columns: int) -> None:
             f"{gigabytes(available)} is available. {cure}, or move to a larger machine. {LIMIT_VARIABLE} overrides "
             "the limit."
         )
+
+
+def _needed_bytes(shape: Shape, spec: Request) -> tuple[int, int]:
+    """What all threads share, and what each adds. A mapped file takes none."""
+    shared, own = _working_bytes(shape, spec)
+    return shared + (0 if on_disk(shape, spec) else _matrix_bytes(shape)), own
 
 
 def _matrix_bytes(shape: Shape) -> int:

@@ -10,12 +10,10 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, listing, suggest
+from hdiv.formula.evaluation import MAX_DEGREE
 from hdiv.memory import check_room
 from hdiv.read.used import MAX_COLUMNS
 from hdiv.validation import whole_number
-
-MOST_DEGREE = 50
-"""As for `poly` in a formula."""
 
 
 def expand(
@@ -42,7 +40,7 @@ def expand(
     """
     if not isinstance(data, pd.DataFrame):
         raise InputError(f"expand takes a pandas DataFrame, not {type(data).__name__}.")
-    degree = whole_number("degree", degree, 1, MOST_DEGREE)
+    degree = whole_number("degree", degree, 1, MAX_DEGREE)
     values = {name: _numbers(data, name) for name in _select(data, columns)}
     powered = [name for name, column in values.items() if len(np.unique(column[~np.isnan(column)])) > 2]
     _check_size(len(data), len(powered) * (degree - 1) + (math.comb(len(values), 2) if products else 0))

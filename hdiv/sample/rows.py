@@ -15,7 +15,8 @@ from hdiv.formula.where import Picked
 from hdiv.linalg.linkage import without_singletons
 from hdiv.read.labels import crossed
 from hdiv.read.names import Names
-from hdiv.read.used import Form, UsedColumns
+from hdiv.read.used import Form, Use, UsedColumns
+from hdiv.sample.needs import Needs
 from hdiv.settings import Settings
 
 _MANY_MISSING = 1 / 5
@@ -71,7 +72,7 @@ class RowColumns(NamedTuple):
         )
 
     @property
-    def uses(self) -> list[tuple[str, Form]]:
+    def uses(self) -> list[Use]:
         numbers = [*([self.weights] if self.weights else []), *self.numbers]
         labels = [name for parts in (*self.labels.values(), *self.absorb.values()) for name in parts]
         return [(name, Form.VALUES) for name in numbers] + [(name, Form.LABELS) for name in labels]
@@ -106,13 +107,12 @@ def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, 
     return every.on(used)
 
 
-def check_enough(rows: UsedRows, least: int, method: str) -> None:
-    if len(rows.numbers) < least:
+def check_enough(rows: UsedRows, needs: Needs) -> None:
+    if len(rows.numbers) < needs.least_rows:
         causes = [_worst(rows.missing)] if rows.missing else []
         causes += [notice.message for notice in rows.notices if notice.code not in ("many_missing", "similar_labels")]
-        raise InputError(
-            " ".join([f"{method} needs at least {least} complete rows, and has {len(rows.numbers)}.", *causes])
-        )
+        problem = f"{needs.label} needs at least {needs.least_rows} complete rows, and has {len(rows.numbers)}."
+        raise InputError(" ".join([problem, *causes]))
     rows.dependence.check()
 
 

@@ -53,13 +53,12 @@ class Sample:
     """Of each instrument."""
 
     dependence: Dependence
-    effects: Ints
-    """Shape (sets of absorbed effects, n): codes from 0, in order of first appearance."""
+    effects: Mapping[str, Ints]
+    """For each set of absorbed effects, codes from 0, in order of first appearance."""
     absorbed_dof: int
     """Parameters removed from the columns: the intercept, or the effects that are not nested in clusters."""
     rows_left: int
     """The rows less the rank of the intercept and all absorbed effects."""
-    n_levels: dict[str, int]
     constant: Floats
     """The intercept's column: √weight, with mean square 1."""
     rows: Ints
@@ -83,6 +82,10 @@ class Sample:
         return self.endogenous + self.controls
 
     @property
+    def n_levels(self) -> dict[str, int]:
+        return {name: int(codes.max()) + 1 for name, codes in self.effects.items()}
+
+    @property
     def units(self) -> list[float]:
         """What centring and scaling took out."""
         return [self.y_mean, self.y_scale, *self.x_mean.tolist(), *self.x_scale.tolist()]
@@ -101,10 +104,11 @@ class Sample:
     @property
     def fold_groups(self) -> Ints | None:
         """What folds keep whole: the coarser blocks, or else small absorbed groups, whose rows share a mean."""
-        if len(ways := self.dependence.blocks):
-            count = int(ways.max(axis=1).min()) + 1
+        if ways := list(self.dependence.blocks):
+            count = min(groups.max() for groups in ways) + 1
         else:
-            ways, count = self.effects, max(self.n_levels.values(), default=0)
+            ways = list(self.effects.values())
+            count = max(self.n_levels.values(), default=0)
             if count <= max(self.nobs // _SMALL_GROUP, _SMALL_GROUP):
                 return None
         tied = [groups for groups in ways if groups.max() + 1 == count]

@@ -26,6 +26,7 @@ class Screening:
         self.names = matrix.names
         self.roles = matrix.roles
         self.needs = needs
+        self._first_control = 1 + self.roles.count("endogenous")
         self.dropped: dict[int, str] = {}
         self.unidentified: dict[int, str] = {}
         self.spanned: list[int] = []
@@ -46,7 +47,7 @@ class Screening:
         control_targets = [j for j in self.live("controls") if self.names[j] in targets]
         has_spanned_control = any(self.roles[j] == "controls" for j in self.spanned)
         if has_spanned_control or (control_targets and not self.needs.full_rank):
-            self._mark_undetermined(control_targets)
+            self.mark_undetermined(control_targets)
         for j in self.spanned:
             self._drop(j, "spanned by earlier columns")
         if self.needs.full_rank:
@@ -110,7 +111,7 @@ class Screening:
         redundant = on_coded.dummies.redundant() - whole.effects.levels
         return [*spanned.tolist(), *coded[redundant[redundant >= 0]].tolist()]
 
-    def _mark_undetermined(self, targets: list[int]) -> None:
+    def mark_undetermined(self, targets: list[int]) -> None:
         """A control that others span has no coefficient of its own, whichever of them a method happens to drop."""
         controls = self.live("controls")
         if self.needs.full_rank or can_keep(len(controls), len(self.matrix.columns)):
@@ -119,8 +120,7 @@ class Screening:
             spanned = np.array(controls)[columns.is_dense][~determined].tolist()
         elif len(targets) <= _MOST_SEARCHED:
             span = self._control_span()
-            first = self.roles.index("controls")
-            spanned = [j for j in targets if span.spanning(self._values(j), without=j - first) is not None]
+            spanned = [j for j in targets if span.spanning(self._values(j), j - self._first_control) is not None]
         else:
             spanned = []
         self.unidentified = dict.fromkeys(spanned, "other controls span it. Remove one of them") | self.unidentified
@@ -129,15 +129,15 @@ class Screening:
         """Its columns are those of all the controls, with zeros for the dropped dense ones."""
         whole = self.matrix.columns
         whole.dense[:, self.matrix.place([j for j in self.dropped if whole.is_dense[j]])] = 0
-        first = 1 + self.roles.count("endogenous")
-        return ControlSpan(whole.select(slice(first, first + self.roles.count("controls"))))
+        controls = slice(self._first_control, self._first_control + self.roles.count("controls"))
+        return ControlSpan(whole.select(controls))
 
     def _drop_spanned_regressors(self, span: ControlSpan) -> None:
-        first = 1 + self.roles.count("endogenous")
         for j in self.live("endogenous"):
             if (spanning := span.spanning(self._values(j))) is not None:
-                self._drop(j, f"spanned by the controls {listing(self.names[first + c] for c in spanning)}".strip())
-                self.unidentified |= {int(first + c): f"it helps to span {self.names[j]!r}" for c in spanning}
+                controls = (self._first_control + spanning).tolist()
+                self._drop(j, f"spanned by the controls {listing(self.names[c] for c in controls)}".strip())
+                self.unidentified |= dict.fromkeys(controls, f"it helps to span {self.names[j]!r}")
 
     def _mark_inseparable(self, rows_left: int) -> None:
         """Endogenous regressors of which the controls span a combination. A penalty would give them a number."""
@@ -201,19 +201,17 @@ class Screening:
             are_few=len(self.live("controls", "instruments")) < rows_left,
             held=np.isin(places, fewer) & can_keep(len(fewer), rows_left),
         )
-        if found:
-            raise _own_instrument(
-                self.names[endogenous[found.variable]], [self.names[j] for j in places[found.columns]]
-            )
-
-
-def _own_instrument(name: str, spanning: list[str]) -> InputError:
-    among = f", among them {listing(spanning)}" if spanning else ""
-    return InputError(
-        f"{name!r} is endogenous, but it is an exact combination of instruments, controls and fixed effects{among}. "
-        "Its first stage has no error, so the estimate would be that of OLS. Make a control that is computed from "
-        f"{name!r} endogenous too, or use instruments that do not determine it. If it is exogenous, make it a control."
-    )
+        if found is None:
+            return
+        name = self.names[endogenous[found.variable]]
+        spanning = listing(self.names[j] for j in places[found.columns])
+        among = f", among them {spanning}" if spanning else ""
+        raise InputError(
+            f"{name!r} is endogenous, but it is an exact combination of instruments, controls and fixed effects"
+            f"{among}. Its first stage has no error, so the estimate would be that of OLS. Make a control that is "
+            f"computed from {name!r} endogenous too, or use instruments that do not determine it. If it is exogenous, "
+            "make it a control."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,5 +248,5 @@ class LateTargets:
             dense = columns.dense / self.matrix.scaling.scales[columns.is_dense]
             columns = Columns(dense, columns.effects, columns.sets, columns.set_of)
         screening = Screening(replace(self.matrix, columns=columns), self.needs)
-        screening._mark_undetermined(places)
+        screening.mark_undetermined(places)
         return {names[j]: screening.unidentified[j] for j in places if j in screening.unidentified}

@@ -69,10 +69,14 @@ def _without_complements(supports: Mapping[int, Support], rows: int) -> dict[int
 
 
 def _known_levels(supports: Sequence[Support], known: Sequence[Coding], rows: int) -> Iterator[tuple[Support, Dummy]]:
-    plain = [(coding, np.bincount(coding.codes)) for coding in known if coding.values is None] if supports else []
-    for marked in supports if plain else ():
+    plain = [coding for coding in known if coding.values is None]
+    indicators = [marked for marked in supports if marked.is_indicator]
+    if not plain or not indicators:
+        return
+    level_sizes = [np.bincount(coding.codes) for coding in plain]
+    for marked in indicators:
         own = np.flatnonzero(marked.rows(rows))
-        for coding, sizes in plain if marked.is_indicator else ():
+        for coding, sizes in zip(plain, level_sizes, strict=True):
             level = int(coding.codes[own[0]])
             if sizes[level] == len(own) and (coding.codes[own] == level).all():
                 yield marked, Dummy(coding, level)
