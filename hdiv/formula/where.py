@@ -6,6 +6,7 @@ A comparison with a missing value is neither true nor false, as in SQL and in R'
 
 import ast
 import keyword
+import operator
 import re
 from collections.abc import Sequence
 from functools import reduce
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.arrays import BooleanArray
 
 from hdiv.arrays import Bools
 from hdiv.errors import InputError, Notice
@@ -30,22 +32,6 @@ _EXAMPLE = (
     "Write it like \"age < 80 and region != 'west'\", with == for equality, labels and dates in quotes, and "
     "`backticks` round a name with spaces or symbols."
 )
-
-
-class Verdict(NamedTuple):
-    """Rows that are neither are unknown."""
-
-    true: Bools
-    false: Bools
-
-    def negated(self) -> "Verdict":
-        return Verdict(self.false, self.true)
-
-    def both(self, other: "Verdict") -> "Verdict":
-        return Verdict(self.true & other.true, self.false | other.false)
-
-    def either(self, other: "Verdict") -> "Verdict":
-        return Verdict(self.true | other.true, self.false & other.false)
 
 
 class Picked(NamedTuple):
@@ -86,12 +72,13 @@ class Where:
         except ColumnError as error:
             raise InputError(f"{error} In where, put a label or a date in quotes.", error.cells) from None
         truth = _Judge(self._vocabulary, columns).truth(self._tree)
-        unknown = ~(truth.true | truth.false)
-        if not truth.true.any():
+        rows = truth.to_numpy(bool, na_value=False)
+        unknown = truth.isna()
+        if not rows.any():
             gaps = f" It meets a missing value in {unknown.sum():,}." if unknown.any() else ""
             raise InputError(f"where={self.text!r:.200} is true in none of the {len(unknown):,} rows.{gaps}")
         notices = list(similar_labels(columns.categoricals()))
-        return Picked(truth.true, unknown, list(columns.gaps.counts), columns.gaps.has_any, notices)
+        return Picked(rows, unknown, list(columns.gaps.counts), columns.gaps.has_any, notices)
 
     def _in_words(self, match: re.Match[str]) -> str:
         if match[0] == "#":  # Python would pass over the rest as a comment
@@ -116,19 +103,21 @@ class _Judge(Evaluator):
 
     _unknown: Bools = False
 
-    def truth(self, node: ast.expr) -> Verdict:
+    def truth(self, node: ast.expr) -> BooleanArray:
+        """True, false or missing in each row. pandas joins these as SQL does."""
         match node:
             case ast.BoolOp(op=word, values=conditions):
-                join = Verdict.both if isinstance(word, ast.And) else Verdict.either
+                join = operator.and_ if isinstance(word, ast.And) else operator.or_
                 return reduce(join, map(self.truth, conditions))
             case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return self.truth(operand).negated()
+                return ~self.truth(operand)
             case ast.Compare(ops=[_, _, *_]):
                 links = (ast.Compare(left, [relation], [right]) for left, relation, right in links_of(node))
-                return reduce(Verdict.both, map(self.truth, links))
-        self._unknown = np.False_
-        holds = np.asarray(self.condition(node))
-        return Verdict(holds & ~self._unknown, ~holds & ~self._unknown)
+                return reduce(operator.and_, map(self.truth, links))
+        assert self._columns is not None
+        self._unknown = np.zeros(self._columns.total, bool)
+        holds = np.full(self._columns.total, self.condition(node))
+        return BooleanArray(holds, self._unknown)
 
     def column(self, variable: str, form: Form) -> Any:
         values = super().column(variable, form)

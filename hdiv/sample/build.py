@@ -85,7 +85,9 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     by_default = regressors if spec.targets == "all" else terms["endogenous"] or regressors
     asked = named or [term.name for term in by_default]
     keep = set(_select(terms["controls"], spec.keep, "keep", "control"))
-    n, effects, blocks = len(rows.numbers), list(rows.effects.values()), rows.dependence.blocks
+    n = len(rows.numbers)
+    effects = list(rows.effects.values())
+    blocks = rows.dependence.blocks
     absorbed_rank = degrees_of_freedom(effects)
 
     matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
@@ -104,7 +106,8 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         raise InputError(f"No regressor is left: {listing(dropped)} do not vary. Add one that does.")
     check_some_target(targets, unidentified)
 
-    endogenous, controls = screening.live("endogenous"), screening.live("controls")
+    endogenous = screening.live("endogenous")
+    controls = screening.live("controls")
     instruments = screening.live("instruments") if endogenous else []
     live = [0, *endogenous, *controls, *instruments]
     columns = matrix.compact(live, spec.standardize)

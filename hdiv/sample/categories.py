@@ -68,23 +68,28 @@ class Categories:
         directions = np.random.default_rng(0).standard_normal((len(self.columns), _DIRECTIONS))
         directions = self.columns.effects.residuals(directions)
         marks = self.columns.cross(directions)
+
+        def copied(own: Floats, role: str) -> Ints:
+            """Among the controls and the columns of `role`, with those that are omitted so far."""
+            return _parallel(own, marks * np.isin(roles, ["controls", role])[:, None])
+
         for coding, role in sorted(self.codings, key=_controls_then_coarser):
             dummies = self.dummies(coding)
             own_marks = dummies.sums(directions)
             varies = np.linalg.norm(own_marks, axis=1) > _NOTHING * np.sqrt(dummies.squares())
-            eligible = np.isin(roles, ["controls", role])[:, None]
-            places = np.where(varies, _copied(own_marks, marks * eligible), NOWHERE)
+            places = np.where(varies, copied(own_marks, role), NOWHERE)
             above = [c.places for c in categories if c.role in ("controls", role) and _is_coarser(c.coding, coding)]
             if coding.values is not None:
-                above.append(_copied(own_marks.sum(axis=0, keepdims=True), marks * eligible))
+                above.append(copied(own_marks.sum(axis=0, keepdims=True), role))
             category = Category(coding, role, places, np.setdiff1d(np.concatenate([[NOWHERE], *above]), NOWHERE))
 
             absent = np.flatnonzero(varies & (places == NOWHERE))
             for level, coefficients in zip(absent, self._spanning(category, absent).T, strict=True):
-                places[level] = _copied(own_marks[[level]], marks * np.isin(roles, ["controls", role])[:, None])[0]
+                places[level] = copied(own_marks[[level]], role)[0]
                 if places[level] == NOWHERE and coefficients.any():
                     places[level] = len(roles)
-                    omitted, marks = np.column_stack([omitted, coefficients]), np.vstack([marks, own_marks[level]])
+                    omitted = np.column_stack([omitted, coefficients])
+                    marks = np.vstack([marks, own_marks[level]])
                     roles.append(role)
             categories.append(category)
         return Completed(categories, omitted, roles)
@@ -137,7 +142,7 @@ def _controls_then_coarser(entry: tuple[Coding, str]) -> tuple[bool, int]:
     return role != "controls", int(np.count_nonzero(np.bincount(coding.codes)))
 
 
-def _copied(marks: Floats, others: Floats) -> Ints:
+def _parallel(marks: Floats, others: Floats) -> Ints:
     """For each row of `marks`, the row of `others` that is parallel to it, or `NOWHERE`."""
     units = others / positive(np.linalg.norm(others, axis=1, keepdims=True))
     places = np.array([np.abs(units @ mark).argmax() for mark in marks])
@@ -178,7 +183,8 @@ class Content:
         Stages are reused for another regressor or outcome while this order stays. So it reads the exogenous columns
         first, and the others only while rows that differ still tie, as the cases of two judges with equal records do.
         """
-        columns, is_endogenous = self.categories.columns, np.array(self.categories.roles) == "endogenous"
+        columns = self.categories.columns
+        is_endogenous = np.array(self.categories.roles) == "endogenous"
         is_plain, sets = self._plain_and_coded(~is_endogenous)
         sets += [*columns.effects.sets, *(Dummies(c, np.ones(len(c)), int(c.max()) + 1) for c in self.blocks)]
         weights = is_plain / np.einsum("ij,ij->j", columns.dense, columns.dense)
@@ -208,7 +214,8 @@ class Content:
         columns = self.categories.columns
         categories, _, roles = self.categories.completed
         wanted = set(np.array(self.categories.roles)[is_read])
-        is_plain, sets = np.r_[is_read, np.zeros(len(roles) - len(is_read), bool)], {}
+        is_plain = np.r_[is_read, np.zeros(len(roles) - len(is_read), bool)]
+        sets = {}
         for category in categories:
             places = np.setdiff1d(category.places, NOWHERE)
             # The two levels of a category are one column.

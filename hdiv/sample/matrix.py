@@ -208,7 +208,8 @@ def form_matrix(
 
     means, scales, tolerances, span_tolerances = np.full((4, len(terms)), NEGLIGIBLE)
     means[dense], scales[dense] = found.means, found.scales
-    tolerances[dense], span_tolerances[dense] = found.tolerances, found.span_tolerances
+    tolerances[dense] = found.tolerances
+    span_tolerances[dense] = found.span_tolerances
     flat = {int(dense[j]): reason for j, reason in found.flat.items()}
     scaled = [_scaled_set([terms[j] for j in places], found.constant, effects) for places in sets]
     for places, one in zip(sets, scaled, strict=True):

@@ -183,7 +183,8 @@ def first_spanned(variables: Floats, columns: Columns, are_few: bool, held: Bool
 
 def _by_selection(variables: Floats, columns: Columns, held: Bools) -> Identity | None:
     """Forward selection, net of the held columns. Schooling may say little of experience until age is held fixed."""
-    net, others = Projection(columns.select(np.flatnonzero(held))), np.flatnonzero(~held)
+    net = Projection(columns.select(np.flatnonzero(held)))
+    others = np.flatnonzero(~held)
     search = ControlSpan(Columns(_rescaled(net.residuals(columns.select(others).dense))))
     most = (len(columns) - net.rank) // _ROWS_PER_COLUMN
     for j, left in enumerate(_rescaled(net.residuals(variables)).T if most else ()):

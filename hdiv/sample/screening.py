@@ -37,7 +37,8 @@ class Screening:
 
     def run(self, named: Collection[str], targets: Collection[str], keep: Collection[str], absorbed_rank: int) -> None:
         """Of two copies, one that is `named` as a target or in `keep` stays, and else the earlier."""
-        flat, rows_left = self.matrix.scaling.flat, len(self.matrix.columns) - absorbed_rank
+        flat = self.matrix.scaling.flat
+        rows_left = len(self.matrix.columns) - absorbed_rank
         if 0 in flat:
             raise InputError(f"The outcome {self.names[0]!r} is {flat[0]}. It needs to vary.")
         for j, reason in flat.items():
@@ -141,7 +142,8 @@ class Screening:
 
     def _mark_inseparable(self, rows_left: int) -> None:
         """Endogenous regressors of which the controls span a combination. A penalty would give them a number."""
-        endogenous, live = self.live("endogenous"), self.live("endogenous", "controls")
+        endogenous = self.live("endogenous")
+        live = self.live("endogenous", "controls")
         places = np.flatnonzero(np.isin(self.roles, ("endogenous", "controls")))
         columns = self.matrix.columns.select(places)
         if len(live) < rows_left:
@@ -229,12 +231,14 @@ class LateTargets:
         spanned = [
             j for j in sorted(screening.spanned) if whole.roles[j] == "controls" and not whole.columns.is_dense[j]
         ]
-        extra, places = whole.columns.select(np.array(spanned, int)), [*live, *spanned]
+        extra = whole.columns.select(np.array(spanned, int))
+        places = [*live, *spanned]
         set_of = np.r_[compacted.set_of, extra.set_of + len(compacted.sets)]
         columns = Columns(compacted.dense, compacted.effects, [*compacted.sets, *extra.sets], set_of)
         means, scales, tolerances, span_tolerances, constant, _ = whole.scaling
         scaling = Scaling(means[places], scales[places], tolerances[places], span_tolerances[places], constant, {})
-        names, roles = [whole.names[j] for j in places], [whole.roles[j] for j in places]
+        names = [whole.names[j] for j in places]
+        roles = [whole.roles[j] for j in places]
         return cls(Matrix(columns, names, roles, scaling, {}, np.empty(0)), screening.needs, standardize)
 
     def undetermined(self, targets: Collection[str]) -> dict[str, str]:
