@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.study.history import change_notices
+from hdiv.study.recording import change_notices
 
 ROOT = Path(__file__).parents[1]
 ROWS = np.arange(200)

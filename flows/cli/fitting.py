@@ -38,7 +38,7 @@ def fit(
     if out is not None:
         check_folder("out", out)
     analysis = Analysis.from_data(data, Spec.of(**settings), open_store(None if no_cache else cache))
-    check_requests(requests, [*analysis.sample.regressors, *analysis.sample.targets, *analysis.sample.dropped])
+    check_requests(requests, [*analysis.sample.regressors, *analysis.sample.dropped])
     with progress_bar(f"{analysis.spec.method} splits") as advance:
         output = Output(analysis.run(n_jobs, advance), requests)
     if out is not None:

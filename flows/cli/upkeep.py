@@ -18,8 +18,7 @@ def history(
     json: o.Json = False,
 ) -> None:
     """Show how a study's estimates moved over its runs, and which runs failed."""
-    from hdiv.study.history import RunLog
-    from hdiv.study.history_views import history_blocks, history_document
+    from hdiv.study.history import RunLog, history_blocks, history_document
     from hdiv.study.study_file import out_folder
 
     out = study if study.is_dir() else out_folder(study)

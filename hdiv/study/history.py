@@ -1,4 +1,4 @@
-"""The log of a study's runs, and warnings that a result is far from the last one.
+"""The log of a study's runs, and how `hdiv history` prints it.
 
 Each run adds one line to history/runs.jsonl. A result that differs from the last one is also copied to a dated
 folder. Version 0.1 wrote only such folders, so any that the log does not name are read as runs too.
@@ -12,10 +12,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
-from hdiv.errors import InputError, Notice, listing
+from hdiv.errors import InputError
 from hdiv.fitting.result import Result, load
 from hdiv.fitting.saved import SPLITS, SUMMARY, check_format
 from hdiv.interactions import reordered
@@ -23,15 +24,15 @@ from hdiv.pipeline.claims import Claim, abandoned
 from hdiv.pipeline.redaction import redacted
 from hdiv.pipeline.stage import digest
 from hdiv.report import numbers
+from hdiv.report.blocks import Facts, Table
+from hdiv.report.tables import NOT_IDENTIFIED
 
 HISTORY = "history"
 FORMAT = 1
 CHANGE_CODES = ("rows_fell", "estimate_moved")
 _KILLED = "It was killed, or its machine stopped."
-_SHARP_FALL = 0.2
-"""The share of the rows that may vanish between two runs without a warning."""
-_LARGE_MOVE = 2
-"""In the last run's standard errors, since a damaged file inflates the new ones."""
+_MOST_COEFFICIENTS = 5
+_HEADER = ["Run (UTC)", "Data", "Rows", "Method", "Coefficient", "Estimate", "Std. error", "Change"]
 
 Summary = dict[str, Any]
 """What the log keeps of one specification's result."""
@@ -59,11 +60,16 @@ class Run:
         return json.dumps({"format": FORMAT, "id": self.id, "created": self.created} | content)
 
 
+def steady_part(document: Mapping[str, Any]) -> dict[str, Any]:
+    """The content of a result.json, without what differs each time that the same fit is run."""
+    steady = {name: value for name, value in document.items() if not name.endswith("stages")}
+    return steady | {"provenance": document["provenance"] | {"created": None}}
+
+
 def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:
     """From the content of a result.json. `folder` holds its dated copy, relative to the study's out folder."""
     provenance = saved["provenance"]
-    steady = {name: value for name, value in saved.items() if not name.endswith("stages")}
-    steady["provenance"] = provenance | {"created": None}
+    steady = steady_part(saved)
     steady["warnings"] = [notice for notice in saved["warnings"] if notice["code"] not in CHANGE_CODES]
     return {
         "folder": folder,
@@ -174,18 +180,15 @@ class RunLog:
         runs: dict[str, Run] = {}
         for line in lines:
             try:
-                entry = json.loads(line)
-                version = entry.pop("format")
-                if version <= FORMAT:
-                    if "repeats" in entry:
-                        entry["results"] = runs[entry["repeats"]].results
-                    runs[entry["id"]] = Run(**entry)
-            except (ValueError, KeyError, TypeError, AttributeError):
+                entry = check_format(json.loads(line), self._path, FORMAT)
+                del entry["format"]
+                if "repeats" in entry:
+                    entry["results"] = runs[entry["repeats"]].results
+                runs[entry["id"]] = Run(**entry)
+            except InputError:
+                raise
+            except (ValueError, KeyError, TypeError):
                 continue  # cut short by a full disk
-            if version > FORMAT:
-                raise InputError(
-                    f"{str(self._path)!r} is in format {version}, and this version reads up to {FORMAT}. Upgrade hdiv."
-                )
         return runs
 
     def _unlogged(self, logged: Mapping[str, Run]) -> list[Run]:
@@ -233,41 +236,79 @@ def last_summaries(runs: Sequence[Run]) -> dict[str, Summary]:
     return {name: summary for run in runs for name, summary in run.results.items()}
 
 
-def change_notices(last: Summary, new: Summary) -> list[Notice]:
-    if last["settings_hash"] == new["settings_hash"]:
-        advice = "Check that the data are complete."
-    else:
-        advice = "The study's settings changed too."
-    notices = []
-    if new["nobs"] < (1 - _SHARP_FALL) * last["nobs"]:
-        fall = f"The rows fell from {last['nobs']:,} in the last run to {new['nobs']:,}."
-        notices.append(Notice("rows_fell", f"{fall} {advice}"))
-    if moves := _large_moves(last, new):
-        name, *others = sorted(moves, key=moves.__getitem__, reverse=True)
-        before = coefficient_in(last, name) or {}
-        write = numbers.formatter(before["std_error"])
-        move = (
-            f"The estimate of {name!r} moved from {write(before['estimate'])} in the last run to "
-            f"{write(new['coefficients'][name]['estimate'])}, which is {moves[name]:,.1f} standard errors."
-        )
-        more = f" {listing(others)} also moved by more than {_LARGE_MOVE}." if others else ""
-        notices.append(Notice("estimate_moved", f"{move}{more} {advice}"))
-    return notices
+def history_document(runs: Sequence[Run], out: Path) -> dict[str, Any]:
+    """`runs` has an item for each specification of each completed run."""
+    completed = [
+        {
+            "specification": name,
+            "folder": f"{out}/{summary['folder']}",
+            "created": run.created,
+            **{key: summary[key] for key in ("data_hash", "method", "nobs", "coefficients")},
+            "warnings": [] if run.repeats else summary["warnings"],
+        }
+        for run in runs
+        for name, summary in run.results.items()
+    ]
+    failed = [{"created": run.created, "status": "failed", "error": run.error} for run in runs if run.error]
+    return {"format": FORMAT, "runs": completed, "failures": failed}
 
 
-def lost_groups_notice(lost: Mapping[str, Summary]) -> Notice:
-    rows = sum(summary["nobs"] for summary in lost.values())
-    return Notice(
-        "rows_fell",
-        f"The last run also had {listing(lost)}, with {rows:,} rows, and this one does not. Check that the data are "
-        "complete, unless you changed by or where.",
-    )
+def history_blocks(runs: Sequence[Run]) -> list[Table | Facts]:
+    """Runs in a row with the same results, or the same failure, share one line."""
+    streaks = [list(streak) for _, streak in groupby(runs, _streak_key)]
+    failures = [(_when(last), _how_often(streak) + last.error) for streak in streaks if (last := streak[-1]).error]
+    lists = [change_warnings(runs), Facts("Failed runs", failures, alert=True)]
+    return [_table(streaks), *(facts for facts in lists if facts.items)]
 
 
-def _large_moves(last: Summary, new: Summary) -> dict[str, float]:
-    moves = {}
-    for name, now in new["coefficients"].items():
-        before = coefficient_in(last, name)
-        if before and before["std_error"] and now["estimate"] is not None:
-            moves[name] = abs(now["estimate"] - before["estimate"]) / before["std_error"]
-    return {name: move for name, move in moves.items() if move > _LARGE_MOVE}
+def change_warnings(runs: Sequence[Run]) -> Facts:
+    items = [
+        (_when(run), ": ".join(filter(None, [name, notice["code"], notice["message"]])))
+        for run in runs
+        if not run.repeats
+        for name, summary in run.results.items()
+        for notice in summary["warnings"]
+    ]
+    return Facts("Warnings", items, alert=True)
+
+
+def _when(run: Run) -> str:
+    return run.created[:19].replace("T", " ")
+
+
+def _table(streaks: Sequence[Sequence[Run]]) -> Table:
+    rows: list[list[str]] = []
+    last_estimates: dict[tuple[str, str], float] = {}
+    is_cut = False
+    for streak in streaks:
+        run = streak[-1]
+        if run.error or run.repeats:
+            count = f" ({len(streak):,} runs)" if len(streak) > 1 else ""
+            rows.append([_when(run), "", "", "", "", "", "", ("failed" if run.error else "unchanged") + count])
+        else:
+            rows += _rows(run, last_estimates)
+            is_cut |= any(len(summary["coefficients"]) > _MOST_COEFFICIENTS for summary in run.results.values())
+    note = f"The first {_MOST_COEFFICIENTS} coefficients of each run. --json gives all." if is_cut else ""
+    return Table(_HEADER, rows, note=note)
+
+
+def _rows(run: Run, last_estimates: dict[tuple[str, str], float]) -> Iterator[list[str]]:
+    for specification, summary in run.results.items():
+        described = [_when(run), summary["data_hash"][:8], f"{summary['nobs']:,}", summary["method"]]
+        for name, found in islice(summary["coefficients"].items(), _MOST_COEFFICIENTS):
+            key = (specification, name)
+            figures = [NOT_IDENTIFIED, "", ""]
+            if (estimate := found["estimate"]) is not None:
+                write = numbers.formatter(found["std_error"])
+                change = write(estimate - last_estimates[key]) if key in last_estimates else ""
+                figures = [write(estimate), write(found["std_error"]), change]
+                last_estimates[key] = estimate
+            yield [*described, ": ".join(filter(None, key)), *figures]
+
+
+def _how_often(streak: Sequence[Run]) -> str:
+    return f"{len(streak):,} times since {_when(streak[0])}: " if len(streak) > 1 else ""
+
+
+def _streak_key(run: Run) -> tuple[str, str, str]:
+    return run.error, run.repeats, "" if run.error or run.repeats else run.id

@@ -21,6 +21,7 @@ from hdiv.report.blocks import Facts, Table
 from hdiv.report.document import document, plain
 from hdiv.report.tables import answer_blocks
 from hdiv.settings import Requests
+from hdiv.study.history import steady_part
 
 REPORT = "report.html"
 _BASELINES = ("ols", "2sls")
@@ -62,8 +63,7 @@ class Output:
         def baselines() -> dict[str, Estimates | str]:
             return {method: _other_fit(analysis, data, method) for method in _compared_with(self.result)}
 
-        steady = {name: value for name, value in self.document.items() if not name.endswith("stages")}
-        steady["provenance"] = self.result.provenance | {"created": None}
+        steady = steady_part(self.document)
         if _baselines_read_more(self.result):
             steady["baselines"] = [
                 other.provenance["data_hash"] if isinstance(other, Estimates) else other

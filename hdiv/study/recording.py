@@ -1,4 +1,4 @@
-"""What a run of a study writes: its results, its reports and its line in the history."""
+"""What a run of a study writes: its results, warnings if they are far from the last, its reports and its history."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -7,24 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hdiv.errors import Notice
+from hdiv.errors import Notice, listing
 from hdiv.files import write_files
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.comparison import Comparison
 from hdiv.fitting.result import Result
 from hdiv.fitting.saved import SPLITS, SUMMARY
+from hdiv.report import numbers
 from hdiv.report.document import to_json
-from hdiv.study.history import (
-    HISTORY,
-    Run,
-    RunLog,
-    Summary,
-    change_notices,
-    home_of,
-    last_summaries,
-    lost_groups_notice,
-    summary_of,
-)
+from hdiv.study.history import HISTORY, Run, RunLog, Summary, coefficient_in, home_of, last_summaries, summary_of
 from hdiv.study.output import REPORT, Output
 from hdiv.study.specifications import Specification, folders
 
@@ -33,6 +24,10 @@ _TABLES = {
     "comparison.tex": Comparison.to_latex,
     "comparison.csv": Comparison.to_csv,
 }
+_SHARP_FALL = 0.2
+"""The share of the rows that may vanish between two runs without a warning."""
+_LARGE_MOVE = 2
+"""In the last run's standard errors, since a damaged file inflates the new ones."""
 
 
 class Recording:
@@ -83,7 +78,7 @@ class Recording:
     def _changes(self, name: str, summary: Summary) -> list[Notice]:
         notices = change_notices(self._last[name], summary) if name in self._last else []
         if lost := self._lost.get(name):
-            notices.append(lost_groups_notice(lost))
+            notices.append(_lost_groups_notice(lost))
         return notices
 
     def _add_comparison(self, title: str, comparison: Comparison) -> None:
@@ -116,9 +111,40 @@ class Recording:
         return previous.repeats or previous.id
 
     def _history(self, names: Sequence[str]) -> list[str]:
-        from hdiv.study.history_views import history_parts  # matplotlib, which an unchanged report does not need
+        from hdiv.study.history_plot import history_parts  # matplotlib, which an unchanged report does not need
 
         return history_parts([*self._past, self._run], names)
+
+
+def change_notices(last: Summary, new: Summary) -> list[Notice]:
+    if last["settings_hash"] == new["settings_hash"]:
+        advice = "Check that the data are complete."
+    else:
+        advice = "The study's settings changed too."
+    notices = []
+    if new["nobs"] < (1 - _SHARP_FALL) * last["nobs"]:
+        fall = f"The rows fell from {last['nobs']:,} in the last run to {new['nobs']:,}."
+        notices.append(Notice("rows_fell", f"{fall} {advice}"))
+    if moves := _large_moves(last, new):
+        name, *others = sorted(moves, key=moves.__getitem__, reverse=True)
+        before = coefficient_in(last, name) or {}
+        write = numbers.formatter(before["std_error"])
+        move = (
+            f"The estimate of {name!r} moved from {write(before['estimate'])} in the last run to "
+            f"{write(new['coefficients'][name]['estimate'])}, which is {moves[name]:,.1f} standard errors."
+        )
+        more = f" {listing(others)} also moved by more than {_LARGE_MOVE}." if others else ""
+        notices.append(Notice("estimate_moved", f"{move}{more} {advice}"))
+    return notices
+
+
+def _large_moves(last: Summary, new: Summary) -> dict[str, float]:
+    moves = {}
+    for name, now in new["coefficients"].items():
+        before = coefficient_in(last, name)
+        if before and before["std_error"] and now["estimate"] is not None:
+            moves[name] = abs(now["estimate"] - before["estimate"]) / before["std_error"]
+    return {name: move for name, move in moves.items() if move > _LARGE_MOVE}
 
 
 def _lost_groups(
@@ -134,6 +160,15 @@ def _lost_groups(
         first: {name: summary for name, summary in gone.items() if name.startswith(family)}
         for family, first in firsts.items()
     }
+
+
+def _lost_groups_notice(lost: Mapping[str, Summary]) -> Notice:
+    rows = sum(summary["nobs"] for summary in lost.values())
+    return Notice(
+        "rows_fell",
+        f"The last run also had {listing(lost)}, with {rows:,} rows, and this one does not. Check that the data are "
+        "complete, unless you changed by or where.",
+    )
 
 
 def _summary(output: Output, dated: Path) -> Summary:

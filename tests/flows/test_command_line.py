@@ -6,6 +6,7 @@ import sys
 import pytest
 
 import hdiv
+from hdiv.study.history import Run, RunLog
 
 ROLES = ["--outcome", "y", "--endogenous", "d", "--controls", "x_0,x_1", "--controls", "x_2", "--instruments", "z_*"]
 
@@ -24,6 +25,15 @@ def test_help_lists_the_methods_and_a_slip_in_one_waits_for_nothing_heavy():
     refused = subprocess.run([*command, "data.csv", *ROLES, "--method", "2SLS"], capture_output=True, text=True)
     assert "Did you mean '2sls'" in refused.stderr
     assert "numpy" not in refused.stderr
+
+
+def test_the_history_loads_neither_plots_nor_prefect(user):
+    RunLog(user.folder).append(Run.now(error="It broke."))
+    command = [sys.executable, "-X", "importtime", "-m", "hdiv", "history", user.folder]
+    shown = subprocess.run(command, capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in shown.stderr.splitlines()}
+    assert "It broke." in shown.stdout
+    assert not {"matplotlib", "prefect"} & imported
 
 
 def test_the_statistics_never_import_prefect(user):

@@ -11,7 +11,8 @@ import pytest
 import hdiv
 from hdiv.flows import run_study
 from hdiv.flows.cli.upkeep import history
-from hdiv.study.history import Run, RunLog, change_notices
+from hdiv.study.history import Run, RunLog
+from hdiv.study.recording import change_notices
 
 STORED = Path(__file__).parents[1] / "stored" / "v1" / "result"
 
