@@ -20,7 +20,8 @@ import pyarrow.csv
 import hdiv
 from benchmarks.common import Figure, at_most, by_name, faster, main, python, scratch, seconds
 from benchmarks.data import ROLES, cars, simulated
-from hdiv.flows.server import own_server, served_flow
+from hdiv.flows.server.connection import own_server
+from hdiv.flows.server.served import served_flow
 from hdiv.flows.study import run_study
 from hdiv.read.source import open_table
 from hdiv.read.used import read_columns
@@ -32,12 +33,12 @@ def car_study(splits: int) -> Iterator[tuple[Path, str]]:
     """A study file, and a running Prefect server with a new database."""
     from prefect.settings import temporary_settings
 
-    with scratch() as folder, temporary_settings({"PREFECT_HOME": folder}), own_server() as url:
+    with scratch() as folder, temporary_settings({"PREFECT_HOME": folder}), own_server() as server:
         cars().to_parquet(folder / "cars.parquet")
         keys = ROLES | {"data": "cars.parquet", "method": "paper", "splits": splits}
         (folder / "study.toml").write_text("".join(f"{key} = {value!r}\n" for key, value in keys.items()))
-        with temporary_settings({"PREFECT_API_URL": url}):
-            yield folder / "study.toml", url
+        with temporary_settings({"PREFECT_API_URL": server.url}):
+            yield folder / "study.toml", server.url
 
 
 def flow_overhead() -> Iterator[Figure]:

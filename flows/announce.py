@@ -17,12 +17,7 @@ from hdiv.study.history import CHANGE_CODES
 _MOST_ARTIFACT_ROWS = 500
 
 
-def slug(text: str) -> str:
-    """Prefect's keys take only small letters, digits and dashes."""
-    return "-".join(re.findall("[a-z0-9]+", text.lower()))
-
-
-def publish_table(key: str, results: Mapping[str, Result], level: float = 0.95) -> None:
+def publish_table(title: str, results: Mapping[str, Result], level: float = 0.95) -> None:
     rows = [
         {"model": model, "method": result.method, "coefficient": name}
         | {column: None if np.isnan(value) else float(value) for column, value in row.items()}
@@ -30,12 +25,12 @@ def publish_table(key: str, results: Mapping[str, Result], level: float = 0.95) 
         for name, row in result.record.coefficients(level).head(_MOST_ARTIFACT_ROWS).iterrows()
     ]
     with _if_possible():
-        create_table_artifact(rows, key=key, description=f"Estimates with {level:.0%} intervals")
+        create_table_artifact(rows, key=_key(title), description=f"Estimates with {level:.0%} intervals")
 
 
-def publish_markdown(key: str, text: str) -> None:
+def publish_markdown(title: str, text: str) -> None:
     with _if_possible():
-        create_markdown_artifact(text, key=key)
+        create_markdown_artifact(text, key=_key(title))
 
 
 def publish_changes(study: str, out: Path, results: Mapping[str, Result]) -> None:
@@ -55,3 +50,8 @@ def _if_possible() -> Iterator[None]:
         yield
     except httpx.HTTPError as error:
         logging.getLogger("prefect").warning(f"The table of results did not reach Prefect: {type(error).__name__}")
+
+
+def _key(title: str) -> str:
+    """Prefect's keys take only small letters, digits and dashes."""
+    return "-".join(re.findall("[a-z0-9]+", title.lower()))

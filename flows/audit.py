@@ -14,9 +14,9 @@ from hdiv.auditing.subject import Subject
 from hdiv.auditing.trials import TrialRecord, Trials
 from hdiv.errors import InputError
 from hdiv.files import check_folder
-from hdiv.flows.announce import publish_markdown, slug
+from hdiv.flows.announce import publish_markdown
 from hdiv.flows.dispatch import carry_out, check_writable, open_workers
-from hdiv.flows.server import served_flow
+from hdiv.flows.server.served import served_flow
 from hdiv.pipeline.store import FileStore, store_at
 from hdiv.pipeline.threads import thread_count
 from hdiv.report.progress import wants_progress
@@ -70,7 +70,7 @@ def run_audit(path: str, overrides: dict[str, Any] | None = None, specification:
             subject = Subject.read(specifications[name].data, plan.base)
             audits[name] = _audit(name, Trials(subject, plan, store, study.n_jobs), study, store)
         audits[name].save(study.out / folder_of[name])
-        publish_markdown(slug(f"hdiv audit {Path(path).stem} {name}"), markdown(audits[name]))
+        publish_markdown(f"hdiv audit {Path(path).stem} {name}", markdown(audits[name]))
     return audits.get("", audits) if specification is None else audits[specification]
 
 

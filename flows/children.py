@@ -8,11 +8,13 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from uuid import UUID
 
-from hdiv.errors import ConvergenceError, InputError
+from hdiv.errors import PLAIN_ERRORS
 from hdiv.flows.console import cache_use, explanation, set_up_console, show_warnings, stamped
 
 
@@ -79,7 +81,7 @@ def scheduled_run(flow_run_id: str, out: str) -> None:
         found = with_a_server(run)
     except Abort:  # it was cancelled before it began
         return
-    except (InputError, ConvergenceError, OSError, MemoryError) as error:
+    except PLAIN_ERRORS as error:
         RunLog(Path(out)).record_failure(error)
         sys.exit(stamped(f"The run failed. {explanation(error)}"))
     results = {"": found} if isinstance(found, Result) else found
@@ -91,9 +93,15 @@ def scheduled_run(flow_run_id: str, out: str) -> None:
 
 
 def _report_the_kill() -> None:
-    from hdiv.flows.server.killed import report_after_a_kill
+    """What this misses, the next run reports."""
+    import httpx
+    from prefect.client.orchestration import get_client
 
-    report_after_a_kill()
+    from hdiv.flows.server.killed import report_abandoned
+
+    time.sleep(2)  # for the locks to be freed, and the last task states to be written
+    with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
+        report_abandoned(client)
 
 
 if __name__ == "__main__":

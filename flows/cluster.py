@@ -20,7 +20,7 @@ from hdiv.errors import InputError, install_command
 from hdiv.fitting.spec import Spec
 from hdiv.flows.console import quieten_libraries, worker_environment
 from hdiv.pipeline.redaction import masked
-from hdiv.pipeline.store import PROBE, FileStore
+from hdiv.pipeline.store import FileStore
 from hdiv.sample.needs import Shape, affordable_workers
 from hdiv.tasks.batches import code_version
 
@@ -77,12 +77,8 @@ class ClusterWorkers:
         self._anchor = self._client.submit(int, pure=False)
         if not self._count_threads():
             self._wait(self._anchor, _patience(_FIRST_WORKER_SECONDS))
-        key = store.put_probe()
-        try:
+        with store.probe() as key:
             answers = self._client.run(_probe(store.url, key), on_error="return")
-        finally:
-            if key:
-                store.remove(PROBE, key)
         for worker, answer in answers.items():
             # An OSError is a worker that has just died, which the scheduler deals with.
             if answer and not isinstance(answer, OSError):

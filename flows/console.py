@@ -3,6 +3,8 @@
 import errno
 import logging
 import os
+import sys
+import warnings
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
@@ -43,11 +45,20 @@ def worker_environment() -> dict[str, str]:
 
 
 def show_warnings() -> None:
+    """Print our logged warnings, and each of Python's once. A line of source means nothing at the command line."""
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     logger = logging.getLogger("hdiv")
     logger.handlers = [handler]
     logger.propagate = False
+    shown = set()
+
+    def show(message: object, *where: object, **more: object) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
 
 
 def explanation(error: BaseException) -> str:

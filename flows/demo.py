@@ -9,7 +9,7 @@ from hdiv.files import check_folder, write_files
 from hdiv.fitting.saved import result_files
 from hdiv.flows.announce import publish_table
 from hdiv.flows.dispatch import open_workers, run_analysis
-from hdiv.flows.server import served_flow
+from hdiv.flows.server.served import served_flow
 from hdiv.pipeline.store import store_at
 from hdiv.report.document import document
 from hdiv.report.page import image, page

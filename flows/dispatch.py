@@ -3,7 +3,7 @@
 import threading
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any, Protocol
@@ -16,7 +16,7 @@ from hdiv.fitting.result import Result
 from hdiv.pipeline.store import FileStore
 from hdiv.pipeline.threads import thread_count, thread_map
 from hdiv.report.progress import progress_bar, wants_progress
-from hdiv.tasks.batches import AtHand, Batch, InStore, Work, at_hand, task_named
+from hdiv.tasks.batches import AtHand, Batch, InStore, Work, task_named
 from hdiv.tasks.work import StageWork
 
 
@@ -86,7 +86,7 @@ def carry_out(
     if total := sum(map(len, plan.values())):
         with (
             _counting(label, total) as advance,
-            nullcontext(InStore(work, store)) if workers.are_remote else at_hand(work, advance) as reference,
+            nullcontext(InStore(work, store)) if workers.are_remote else closing(AtHand(work, advance)) as reference,
         ):
             runs = _TaskRuns(work, reference, workers, plan, advance)
             seconds = runs.time_first_items() if workers.are_remote and seconds_each is None else {}

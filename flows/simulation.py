@@ -6,7 +6,7 @@ from typing import Any
 from hdiv.files import check_folder
 from hdiv.flows.announce import publish_markdown
 from hdiv.flows.dispatch import carry_out, open_workers
-from hdiv.flows.server import served_flow
+from hdiv.flows.server.served import served_flow
 from hdiv.pipeline.store import store_at
 from hdiv.simulate.cells import DEFAULT_METHODS, PUBLISHED_REPS, Plan
 from hdiv.simulate.panel import RECORD_SEED

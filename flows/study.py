@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hdiv.flows.announce import publish_changes, publish_table, slug
+from hdiv.flows.announce import publish_changes, publish_table
 from hdiv.flows.dispatch import open_workers, run_analysis
-from hdiv.flows.server import served_flow
+from hdiv.flows.server.served import served_flow
 from hdiv.pipeline.store import FileStore
 from hdiv.study.running import Fitter, failures_logged, run_and_save
 from hdiv.study.study_file import read_study
@@ -41,7 +41,7 @@ def run_study(path: str, overrides: dict[str, Any] | None = None) -> Any:
     comparison = run_and_save(study, stem, partial(_fitting_in_tasks, study.dask))
     results = {name: output.result for name, output in comparison.outputs.items()}
     publish_changes(stem, study.out, results)
-    publish_table(slug(f"hdiv {stem}"), comparison, study.level)
+    publish_table(f"hdiv {stem}", comparison, study.level)
     return results.get("", comparison)
 
 

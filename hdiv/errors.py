@@ -33,6 +33,10 @@ class ConvergenceError(RuntimeError):
     """
 
 
+PLAIN_ERRORS = (InputError, ConvergenceError, MemoryError, OSError)
+"""We or the system word these, so they need no traceback. Any other comes from a library, and may quote anything."""
+
+
 @dataclass(frozen=True)
 class Notice:
     """A warning on a result. Programs may rely on `code`; `message` is for people."""

@@ -3,12 +3,10 @@
 It finds the work at hand if it runs on the flow's own threads, and else rebuilds it from the store.
 """
 
-import threading
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, lru_cache
 from typing import Any, ClassVar, Self
 
@@ -73,28 +71,19 @@ class Interrupted(RuntimeError):
 class AtHand:
     """Work that tasks share with the flow, since they run on its threads."""
 
-    def __init__(self, work: Work, advance: Callable[[], None]) -> None:
+    def __init__(self, work: Work, step: Callable[[], None]) -> None:
+        self.step = step
         self._work = work
-        self._advance = advance
-        self.stopped = threading.Event()
+        self._is_closed = False
 
     def work(self) -> Work:
-        if self.stopped.is_set():
+        if self._is_closed:
             raise Interrupted
         return self._work
 
-    def step(self) -> None:
-        self._advance()
-
-
-@contextmanager
-def at_hand(work: Work, advance: Callable[[], None]) -> Iterator[AtHand]:
-    """Tasks that are still queued or running when the block ends stop before their next item."""
-    reference = AtHand(work, advance)
-    try:
-        yield reference
-    finally:
-        reference.stopped.set()
+    def close(self) -> None:
+        """Tasks that are still queued or running stop before their next item."""
+        self._is_closed = True
 
 
 class InStore:

@@ -9,7 +9,8 @@ from typing import Annotated
 import typer
 
 import hdiv
-from hdiv.flows.cli import fitting, options, pipeline, upkeep
+from hdiv.errors import PLAIN_ERRORS, InputError
+from hdiv.flows.cli import fitting, pipeline, upkeep
 from hdiv.flows.console import explanation, show_warnings
 
 app = typer.Typer(
@@ -60,9 +61,8 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     show_warnings()
-    options.show_warnings_plainly()
     try:
         app()
-    except (hdiv.InputError, hdiv.ConvergenceError, OSError, MemoryError) as error:
+    except PLAIN_ERRORS as error:
         print(f"Error: {explanation(error)}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, hdiv.InputError) else 1)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -3,8 +3,6 @@
 import inspect
 import json
 import re
-import sys
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import Field, fields
 from functools import wraps
@@ -76,18 +74,6 @@ def print_json(value: Any) -> None:
     from hdiv.report.document import to_json
 
     print(to_json(value))
-
-
-def show_warnings_plainly() -> None:
-    """Print each Python warning once and without a line of source, which means nothing at the command line."""
-    shown = set()
-
-    def show(message: Any, *where: Any, **more: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            print(f"Warning: {message}", file=sys.stderr)
-
-    warnings.showwarning = show
 
 
 def _with_flags(parameter: str, declared: list[Field[Any]], has_defaults: bool) -> Callable[[Command], Command]:

@@ -1,5 +1,6 @@
 """The commands that look after what runs have stored."""
 
+import math
 from collections import Counter
 from json import dumps
 from pathlib import Path
@@ -38,7 +39,9 @@ def info(cache: o.Cache = o.DEFAULT_CACHE, json: o.Json = False) -> None:
     from hdiv.pipeline.store import entries, store_at
     from hdiv.report.blocks import Table
 
-    store, counts, sizes = store_at(cache, create=False), Counter[str](), Counter[str]()
+    store = store_at(cache, create=False)
+    counts = Counter[str]()
+    sizes = Counter[str]()
     for entry in entries(store):
         counts[entry.stage] += not entry.is_partial
         sizes[entry.stage] += entry.size
@@ -64,17 +67,20 @@ def prune(
     cache: o.Cache = o.DEFAULT_CACHE,
 ) -> None:
     """Remove entries, by age or size. Saved results and other files are never touched."""
-    from hdiv.pipeline import store
+    from hdiv.pipeline.store import stale_entries, store_at
 
     if older_than is None and max_size is None:
         raise InputError("Say what to remove: --older-than 30d, --max-size 2GB, or --max-size 0 for everything.")
     if older_than is not None and older_than.replace(".", "").isdigit() and float(older_than) > 0:
         raise InputError(f"--older-than needs a unit, such as {older_than}d for days.")
-    age = None if older_than is None else o.seconds("--older-than", older_than)
-    limit = None if max_size is None else o.size("--max-size", max_size)
-    removed = store.prune(store.store_at(cache, create=False), age, limit, dry_run)
-    size = _megabytes(sum(entry.size for entry in removed))
-    print(f"{'Would remove' if dry_run else 'Removed'} {len(removed):,} entries ({size}).")
+    age = math.inf if older_than is None else o.seconds("--older-than", older_than)
+    limit = math.inf if max_size is None else o.size("--max-size", max_size)
+    store = store_at(cache, create=False)
+    stale = stale_entries(store, age, limit)
+    if not dry_run:
+        store.remove(entry.path for entry in stale)
+    size = _megabytes(sum(entry.size for entry in stale))
+    print(f"{'Would remove' if dry_run else 'Removed'} {len(stale):,} entries ({size}).")
 
 
 def _megabytes(size: int) -> str:

@@ -63,7 +63,9 @@ class Connection:
                     f"{self._name} refuses us (HTTP {status}). Set PREFECT_API_AUTH_STRING to its user:password, or "
                     "for Prefect Cloud set PREFECT_API_KEY."
                 ) from None
-            raise self._no_answer(f"HTTP {status}") if error.response.is_server_error else self._not_prefect() from None
+            if error.response.is_server_error:
+                raise self._no_answer(f"HTTP {status}") from None
+            raise self._not_prefect() from None
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             raise self._no_answer(scrubbed(str(error), self.url) or type(error).__name__) from None
         except ValueError:
@@ -124,7 +126,7 @@ def connected(schedules: bool = False, port: int | None = None) -> Iterator[Conn
     theirs = _password_apart(url) if url else {}
     _bypass_proxy_on_loopback(theirs.get("PREFECT_API_URL", "http://127.0.0.1"))
     with ExitStack() as stack:
-        own = None if url else stack.enter_context(_running(OwnServer(schedules, port)))
+        own = None if url else stack.enter_context(own_server(schedules, port))
         updates: Any = _CLIENT_SETTINGS | (own.client_settings if own else theirs)
         defaults: Any = {"PREFECT_API_REQUEST_TIMEOUT": _ANSWER_SECONDS}
         stack.enter_context(temporary_settings(updates, set_defaults=defaults))
@@ -132,10 +134,16 @@ def connected(schedules: bool = False, port: int | None = None) -> Iterator[Conn
 
 
 @contextmanager
-def own_server(schedules: bool = False, port: int | None = None) -> Iterator[str]:
-    """Yields the URL of a server that ends with the block."""
-    with _running(OwnServer(schedules, port)) as server:
-        yield server.url
+def own_server(schedules: bool = False, port: int | None = None) -> Iterator[OwnServer]:
+    """A server that ends with the block, once it has recorded what we sent."""
+    server = OwnServer(schedules, port)
+    try:
+        server.start()
+        yield server
+    finally:
+        if server.is_running and flush_queues(_FLUSH_SECONDS):
+            time.sleep(_RECORDER_SECONDS)
+        server.stop()
 
 
 @contextmanager
@@ -177,17 +185,6 @@ def flush_queues(seconds: float) -> bool:
             # Again, since it then waits to close its connection politely.
             loop.call_soon_threadsafe(loop.call_later, 1, sender.cancel)
     return bool(services)
-
-
-@contextmanager
-def _running(server: OwnServer) -> Iterator[OwnServer]:
-    try:
-        server.start()
-        yield server
-    finally:
-        if server.is_running and flush_queues(_FLUSH_SECONDS):
-            time.sleep(_RECORDER_SECONDS)
-        server.stop()
 
 
 def _password_apart(url: str) -> dict[str, str]:

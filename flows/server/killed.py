@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 from uuid import UUID
 
-import httpx
-from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.client.orchestration import SyncPrefectClient
 from prefect.client.schemas.filters import TaskRunFilter
 from prefect.client.schemas.objects import State, StateType
 from prefect.client.schemas.sorting import TaskRunSort
@@ -51,13 +50,6 @@ def end_run(client: SyncPrefectClient, flow_run_id: UUID, ending: State) -> None
         client.set_task_run_state(task_id, State(type=ending.type, message=ending.message), force=True)
     # Last, so that the next report takes up one that was cut short.
     client.set_flow_run_state(flow_run_id, ending, force=True)
-
-
-def report_after_a_kill() -> None:
-    """Called in a process that outlives the killed one. What it misses, the next run reports."""
-    time.sleep(2)  # for the locks to be freed, and the last task states to be written
-    with suppress(httpx.HTTPError), get_client(sync_client=True) as client:
-        report_abandoned(client)
 
 
 @contextmanager

@@ -55,7 +55,7 @@ def child_environment() -> dict[str, str]:
 class OwnServer:
     """A server on loopback. With `schedules`, it also runs the scheduler, automations and the UI."""
 
-    def __init__(self, schedules: bool = False, port: int | None = None) -> None:
+    def __init__(self, schedules: bool, port: int | None) -> None:
         settings = get_current_settings()
         port = _free_port(port)
         self.url = f"http://127.0.0.1:{port}/api"

@@ -1,8 +1,8 @@
 """Flows that bring a server if they have none, and whose work does not depend on it once it has begun."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial, wraps
@@ -71,7 +71,10 @@ def served_flow(name: str) -> Callable[[Callable[..., Any]], ServedFlow]:
 
 def with_a_server(run_flow: Callable[[], Any]) -> Any:
     """Run a served flow. If the server fails after the work began, the outcome is still that of the work."""
-    with connected() as connection, _attempting() as attempt:
+    attempt = _Attempt()
+    with connected() as connection, attempt.stack:
+        token = _attempt.set(attempt)
+        attempt.stack.callback(_attempt.reset, token)
         if not connection.own:
             connection.check()
         try:
@@ -99,15 +102,6 @@ def _check_no_password(parameters: dict[str, Any] | None) -> None:
             "A URL among the parameters holds a password, which Prefect would store. Keep the URL in the study file, "
             "or give the credentials to the worker in its environment."
         )
-
-
-@contextmanager
-def _attempting() -> Iterator[_Attempt]:
-    attempt = _Attempt()
-    token = _attempt.set(attempt)
-    with attempt.stack:
-        attempt.stack.callback(_attempt.reset, token)
-        yield attempt
 
 
 def _note_outcome(function: Callable[[], Any]) -> Any:

@@ -44,7 +44,9 @@ class _Hashing:
 
 
 def is_intact(key: str, entry: bytes) -> bool:
-    return entry[-_CHECKSUM_BYTES:] == _checksum(key, memoryview(entry)[:-_CHECKSUM_BYTES])
+    hasher = hashlib.sha256(key.encode())
+    hasher.update(memoryview(entry)[:-_CHECKSUM_BYTES])
+    return entry[-_CHECKSUM_BYTES:] == hasher.digest()
 
 
 def decode(key: str, entry: bytes) -> dict[str, np.ndarray] | None:
@@ -92,9 +94,3 @@ def _order(array: np.ndarray) -> Any:
 def _as_binary(flat: np.ndarray) -> pa.Array:
     offsets = pa.py_buffer(np.array([0, flat.nbytes], np.int64))
     return pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, pa.py_buffer(flat.view(np.uint8))])
-
-
-def _checksum(key: str, stream: memoryview) -> bytes:
-    hasher = hashlib.sha256(key.encode())
-    hasher.update(stream)
-    return hasher.digest()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from urllib.parse import quote, unquote
 
-from hdiv.errors import ConvergenceError, InputError
+from hdiv.errors import PLAIN_ERRORS, InputError
 
 MASK = "***"
 _URL = re.compile(r"\w\w:/")
@@ -12,8 +12,6 @@ _URL = re.compile(r"\w\w:/")
 # Up to the last @, since people do not escape the @ and / in their passwords.
 _AFTER_THE_USER = re.compile(r"(\w\w://?[^/:]*:)(.+)(?=@)", re.DOTALL)
 _IN_THE_QUERY = re.compile(r"([?&][^=&]*(?:pass|pwd|secret|token|key|sig|credential)[^=&]*=)([^&]+)", re.IGNORECASE)
-_WORDED_BY_US = (InputError, ConvergenceError, MemoryError, OSError)
-"""Or by the system. Any other error's message comes from a library, and may quote anything."""
 _LEVEL = re.compile(r"(?:(?<=\[T\.)|(?<=\)\[)|(?<=\w\[)(?<!hdiv\[)(?!T\.)).*?(?=\](?:[:'\"]|[,.]? |\.?$))")
 """The label in a dummy's name, as in region[T.north] or C(region)[north]:age."""
 
@@ -39,7 +37,7 @@ def scrubbed(message: str, url: str) -> str:
 
 def redacted(error: BaseException) -> str:
     """The error's message, with *** for cells of the data and for passwords."""
-    if not isinstance(error, _WORDED_BY_US):
+    if not isinstance(error, PLAIN_ERRORS):
         return f"{type(error).__name__}. Its message may quote the data, and is not stored. Run it by hand to see it."
     message = str(error) or type(error).__name__
     for cell in sorted(filter(None, _cells(error)), key=len, reverse=True):
@@ -49,7 +47,7 @@ def redacted(error: BaseException) -> str:
 
 def stand_in(error: Exception) -> Exception:
     """An error of the same kind and from the same place, to raise where it would be stored."""
-    kind = next((kind for kind in _WORDED_BY_US if isinstance(error, kind)), RuntimeError)
+    kind = next((kind for kind in PLAIN_ERRORS if isinstance(error, kind)), RuntimeError)
     return kind(redacted(error)).with_traceback(error.__traceback__)
 
 

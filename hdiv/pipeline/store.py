@@ -6,8 +6,8 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.util import find_spec
 from io import BytesIO
@@ -95,20 +95,30 @@ class FileStore:
                 f"The cache {self.location!r} is read-only, so what it lacks is computed and not kept."
             )
 
-    def remove(self, stage: str, key: str) -> None:
-        with suppress(FileNotFoundError):
-            self.call(lambda filesystem: filesystem.rm_file(self._path(stage, key)))
+    def remove(self, paths: Iterable[str]) -> None:
+        def remove_each(filesystem: Any) -> None:
+            for path in paths:
+                with suppress(FileNotFoundError):
+                    filesystem.rm_file(path)
 
-    def put_probe(self) -> str | None:
-        """Write an entry for the stage `PROBE`, and return its key, or None if the store is read-only."""
+        self.call(remove_each)
+
+    @contextmanager
+    def probe(self) -> Iterator[str | None]:
+        """Yields the key of an entry for the stage `PROBE`, which lasts for the block, or None if we may not write."""
         key = digest(uuid.uuid4().hex)
         self.put(PROBE, key, {"mark": np.zeros(1)})
-        return None if self._is_read_only else key
+        if self._is_read_only:
+            yield None
+            return
+        try:
+            yield key
+        finally:
+            self.remove([self._path(PROBE, key)])
 
     def is_writable(self) -> bool:
-        if key := self.put_probe():
-            self.remove(PROBE, key)
-        return key is not None
+        with self.probe() as key:
+            return key is not None
 
     def has_entries(self) -> bool:
         return os.path.isdir(self.entries_folder)
@@ -134,7 +144,8 @@ class FileStore:
 
     def _write(self, path: str, key: str, arrays: codec.Arrays) -> None:
         """Entries can hold rows of the data, so they are their owner's alone unless the cache is shared."""
-        entry, waiting = Path(path), Path(self.entries_folder)
+        entry = Path(path)
+        waiting = Path(self.entries_folder)
         allowed = 0o777 if os.path.exists(f"{self.root}/{_SHARED}") else 0o700
         for folder in (Path(self.root), waiting, entry.parent):
             folder.mkdir(allowed, parents=True, exist_ok=True)
@@ -305,26 +316,19 @@ def _entries(filesystem: Any, root: str) -> list[Entry]:
     ]
 
 
-def prune(
-    store: FileStore, older_than: float | None = None, max_size: float | None = None, dry_run: bool = False
-) -> list[Entry]:
-    """Remove what is older than so many seconds, then the least recently used until so many bytes remain."""
-    removed = []
+def stale_entries(store: FileStore, older_than: float, max_size: float) -> list[Entry]:
+    """Those older than so many seconds, the least recently used beyond so many bytes, and abandoned partial ones."""
+    stale = []
     kept = 0
     for entry in sorted(entries(store), key=lambda entry: entry.age):
-        kept += 0 if entry.is_partial else entry.size
-        is_stale = (older_than is not None and entry.age > older_than) or (max_size is not None and kept > max_size)
-        if entry.age > ABANDONED_AFTER if entry.is_partial else is_stale:
-            removed.append(entry)
-    if not dry_run:
-        store.call(lambda filesystem: _remove(filesystem, removed))
-    return removed
-
-
-def _remove(filesystem: Any, doomed: list[Entry]) -> None:
-    for entry in doomed:
-        with suppress(FileNotFoundError):
-            filesystem.rm_file(entry.path)
+        if entry.is_partial:
+            is_stale = entry.age > ABANDONED_AFTER
+        else:
+            kept += entry.size
+            is_stale = entry.age > older_than or kept > max_size
+        if is_stale:
+            stale.append(entry)
+    return stale
 
 
 def _name(info: dict[str, Any]) -> str:

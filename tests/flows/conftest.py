@@ -31,10 +31,10 @@ instruments = ["z_*"]
 
 @pytest.fixture(scope="session")
 def prefect_url():
-    from hdiv.flows.server import own_server
+    from hdiv.flows.server.connection import own_server
 
-    with own_server(schedules=True) as url:
-        yield url
+    with own_server(schedules=True) as server:
+        yield server.url
 
 
 def free_port():

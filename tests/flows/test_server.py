@@ -22,8 +22,7 @@ from prefect.states import Crashed, Running
 
 import hdiv
 from hdiv.flows import run_study
-from hdiv.flows.server import own_server
-from hdiv.flows.server.connection import Connection, connected, flush_queues
+from hdiv.flows.server.connection import Connection, connected, flush_queues, own_server
 from hdiv.flows.server.killed import end_run
 
 CHANGED = "Prefect has changed what flows/server relies on"

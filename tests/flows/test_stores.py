@@ -213,5 +213,20 @@ store_at({str(tmp_path)!r}).put("stage", sys.argv[1] * 64, {{"a": numpy.zeros(1)
 def test_pruning_sees_stages_with_digits_in_their_names(tmp_path):
     store = store_at(tmp_path)
     store.put("stage_2sls", "0" * 64, {"a": np.zeros(1)})
-    assert [entry.stage for entry in housekeeping.prune(store, max_size=0)] == ["stage_2sls"]
+    assert [entry.stage for entry in housekeeping.entries(store)] == ["stage_2sls"]
+    prune(max_size="0", cache=str(tmp_path))
     assert not store.has("stage_2sls", "0" * 64)
+
+
+@pytest.mark.parametrize(
+    ("flags", "left"),
+    [({"older_than": "2d"}, "ab"), ({"max_size": "12kB"}, "a"), ({"max_size": "0", "dry_run": True}, "abc")],
+)
+def test_pruning_goes_by_last_use(tmp_path, flags, left):
+    store = store_at(tmp_path)
+    for letter, days in {"a": 0, "b": 1, "c": 3}.items():
+        store.put("stage", letter * 64, {"values": np.zeros(1000)})
+        used = time.time() - days * 86_400
+        os.utime(tmp_path / "v1" / "stage" / f"{letter * 64}.arrow", (used, used))
+    prune(cache=str(tmp_path), **flags)
+    assert "".join(letter for letter in "abc" if store.has("stage", letter * 64)) == left
