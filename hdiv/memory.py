@@ -104,7 +104,8 @@ def _cgroup_folders(root: Path) -> Iterator[tuple[str, Path, Path]]:
 
 def _statistic(folder: Path, key: str) -> int:
     with suppress(OSError, ValueError):
-        return int(dict(map(str.split, (folder / "memory.stat").read_text().splitlines())).get(key, 0))
+        lines = (folder / "memory.stat").read_text().splitlines()
+        return int(dict(line.split() for line in lines).get(key, 0))
     return 0
 
 

@@ -103,9 +103,9 @@ def check_keys(kind: str, given: Iterable[Any], known: Collection[str]) -> None:
 def setting(default: Any, help: str, metavar: str | None = None, alias: str | None = None) -> Any:
     """A field of a `Declared` record, with what its flag shows in `--help`, and any second spelling of that flag."""
     metadata = {"help": help, "metavar": metavar, "alias": alias}
-    return (
-        field(default_factory=dict, metadata=metadata) if default == {} else field(default=default, metadata=metadata)
-    )
+    if default == {}:
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 @dataclass(frozen=True)

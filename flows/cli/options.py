@@ -3,7 +3,7 @@
 import inspect
 import json
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import Field, fields
 from functools import wraps
 from pathlib import Path
@@ -19,7 +19,7 @@ from hdiv.validation import Declared, one_of, without_none
 
 DEFAULT_CACHE = "artifacts/cache"
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-_BYTES = {"": 1, "b": 1} | {f"{p}{s}": 1000**k for k, p in enumerate("kmgt", 1) for s in ("", "b")}
+_BYTES = {"": 1, "b": 1, "k": 1e3, "kb": 1e3, "m": 1e6, "mb": 1e6, "g": 1e9, "gb": 1e9, "t": 1e12, "tb": 1e12}
 _CHOICES = {"method": METHODS}
 """Settings whose values a registry lists. `Spec` checks them too, but only once the libraries have loaded."""
 
@@ -158,7 +158,7 @@ _READERS: dict[str, Callable[[list[str]], Any]] = {
 """How the texts of a flag that may be repeated are read: by the setting's name, or else by its metavar."""
 
 
-def _quantity(flag: str, text: str, units: dict[str, int], examples: str) -> float:
+def _quantity(flag: str, text: str, units: Mapping[str, float], examples: str) -> float:
     match = re.fullmatch(r"(\d+\.?\d*) ?([a-z]*)", text.strip().lower())
     if not match or match[2] not in units:
         raise InputError(f"{flag} takes an amount such as {examples}, not {text!r}.")

@@ -36,7 +36,8 @@ class _Hashing:
     closed = False
 
     def __init__(self, file: IO[bytes], key: str) -> None:
-        self.file, self.hasher = file, hashlib.sha256(key.encode())
+        self.file = file
+        self.hasher = hashlib.sha256(key.encode())
 
     def write(self, data: bytes) -> None:
         self.hasher.update(data)

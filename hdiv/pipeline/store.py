@@ -194,8 +194,11 @@ class RemoteStore(FileStore):
         try:
             return action(fsspec.url_to_fs(self.url)[0])
         except Exception as error:
-            is_missing = isinstance(error, FileNotFoundError)
-            kind = FileNotFoundError if is_missing else PermissionError if _is_refusal(error) else OSError
+            kind: type[OSError] = OSError
+            if isinstance(error, FileNotFoundError):
+                kind = FileNotFoundError
+            elif _is_refusal(error):
+                kind = PermissionError
             said = scrubbed(str(error) or type(error).__name__, self.url).splitlines()[0].rstrip(".")
         # Outside the handler, so that the backend's exception is not chained to ours.
         raise kind(f"Cannot use the cache {self.location!r}: {said}.")

@@ -55,9 +55,10 @@ class Run:
         return cls(f"{time:%Y-%m-%dT%H%M%S.%fZ}-{uuid.uuid4().hex[:4]}", time.isoformat(timespec="seconds"), **fields)
 
     def line(self) -> str:
-        content = {"error": self.error} if self.error else {"results": self.results}
-        content = {"repeats": self.repeats} if self.repeats else content
-        return json.dumps({"format": FORMAT, "id": self.id, "created": self.created} | content)
+        head = {"format": FORMAT, "id": self.id, "created": self.created}
+        if self.repeats:
+            return json.dumps(head | {"repeats": self.repeats})
+        return json.dumps(head | ({"error": self.error} if self.error else {"results": self.results}))
 
 
 def steady_part(document: Mapping[str, Any]) -> dict[str, Any]:
@@ -256,7 +257,7 @@ def history_document(runs: Sequence[Run], out: Path) -> dict[str, Any]:
 def history_blocks(runs: Sequence[Run]) -> list[Table | Facts]:
     """Runs in a row with the same results, or the same failure, share one line."""
     streaks = [list(streak) for _, streak in groupby(runs, _streak_key)]
-    failures = [(_when(last), _how_often(streak) + last.error) for streak in streaks if (last := streak[-1]).error]
+    failures = [_failure(streak) for streak in streaks if streak[-1].error]
     lists = [change_warnings(runs), Facts("Failed runs", failures, alert=True)]
     return [_table(streaks), *(facts for facts in lists if facts.items)]
 
@@ -306,8 +307,9 @@ def _rows(run: Run, last_estimates: dict[tuple[str, str], float]) -> Iterator[li
             yield [*described, ": ".join(filter(None, key)), *figures]
 
 
-def _how_often(streak: Sequence[Run]) -> str:
-    return f"{len(streak):,} times since {_when(streak[0])}: " if len(streak) > 1 else ""
+def _failure(streak: Sequence[Run]) -> tuple[str, str]:
+    how_often = f"{len(streak):,} times since {_when(streak[0])}: " if len(streak) > 1 else ""
+    return _when(streak[-1]), how_often + streak[-1].error
 
 
 def _streak_key(run: Run) -> tuple[str, str, str]:

@@ -140,7 +140,11 @@ def _checked(table: Mapping[str, Any], where: str, base: Path) -> Keys:
 
 def _merged(general: Keys, specific: Keys) -> Keys:
     """A formula replaces inherited roles and the reverse, and tuning is not inherited by another method."""
-    replaced = set(_ROLES) if "formula" in specific else {"formula"} if specific.keys() >= _ROLES else set()
+    replaced: set[str] = set()
+    if "formula" in specific:
+        replaced |= _ROLES
+    elif specific.keys() >= _ROLES:
+        replaced.add("formula")
     if isinstance(general.get("outcome"), list | tuple) and str(specific.get("formula")).lstrip().startswith("~"):
         replaced.discard("outcome")  # the formula leaves its left side to the list
     if "method" in general and specific.get("method", general["method"]) != general["method"]:
