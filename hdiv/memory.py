@@ -3,8 +3,10 @@
 import math
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from hdiv.errors import InputError
@@ -17,7 +19,13 @@ _CGROUP_FILES = {"cgroup2": ("memory.max", "anon"), "cgroup": ("memory.limit_in_
 
 def available_bytes() -> float:
     """What this process may hold, counting what it holds now. It may be infinite."""
-    return chosen_bytes() or min(machine_bytes(), process_bytes())
+    return chosen_bytes() or min(_machine_bytes_in(int(time.monotonic())), process_bytes())
+
+
+@lru_cache(maxsize=1)
+def _machine_bytes_in(second: int) -> float:
+    """One reading serves for a second, since a dozen of them would double the time of a small fit."""
+    return machine_bytes()
 
 
 def chosen_bytes() -> float | None:

@@ -45,12 +45,6 @@ KINDS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def stated_memory(monkeypatch):
-    """Asking the system how much memory is free takes half the time of a small fit."""
-    monkeypatch.setenv("HDIV_MEMORY_GB", "8")
-
-
 def write_stata(frame, path):
     if isinstance(frame.g.dtype, pd.PeriodDtype):
         unit = "t" + frame.g.array.freqstr[0].lower()

@@ -30,12 +30,6 @@ def draw():
 FRAME = draw()
 
 
-@pytest.fixture(autouse=True)
-def stated_memory(monkeypatch):
-    """Asking the system how much memory is free takes half the time of a small fit."""
-    monkeypatch.setenv("HDIV_MEMORY_GB", "8")
-
-
 def fit(formula, data=FRAME, **settings):
     return hdiv.fit(data, formula, **{"method": "2sls", "n_jobs": 1} | settings)
 

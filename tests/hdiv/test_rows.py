@@ -14,12 +14,6 @@ N = 300
 FORMULA = "y ~ x + [d ~ z]"
 
 
-@pytest.fixture(autouse=True)
-def stated_memory(monkeypatch):
-    """Asking the system how much memory is free takes half the time of a small fit."""
-    monkeypatch.setenv("HDIV_MEMORY_GB", "8")
-
-
 @pytest.fixture
 def frame():
     rng = np.random.default_rng(0)
