@@ -14,7 +14,7 @@ from numpy.random import Generator
 from hdiv.arrays import Floats, Ints
 from hdiv.dependence.kinds import as_arrays, from_arrays
 from hdiv.fitting.spec import Spec
-from hdiv.formula.terms import ROLES, Coding, Term, dummy_term, terms_on
+from hdiv.formula.terms import ROLES, Coding, Term, dummy_term, reusable, terms_on
 from hdiv.pipeline.stage import digest
 from hdiv.sample.build import sample_from_terms
 from hdiv.sample.model import read_model
@@ -37,7 +37,7 @@ class Subject:
     @classmethod
     def read(cls, data: Any, spec: Spec) -> "Subject":
         terms, rows = read_model(data, spec)
-        return cls({role: [_held(term) for term in members] for role, members in terms.items()}, rows)
+        return cls({role: [reusable(term) for term in members] for role, members in terms.items()}, rows)
 
     def sample(self, spec: Spec) -> Sample:
         check_enough(self.rows, spec.needs)
@@ -98,10 +98,6 @@ class Subject:
             terms[role].append(dummy_term(name, source, coding, level))
         effects = {name: arrays[f"effects.{j}"] for j, name in enumerate(names["effects"])}
         return cls(terms, UsedRows(arrays["numbers"], from_arrays(arrays), arrays.get("weights"), effects))
-
-
-def _held(term: Term) -> Term:
-    return term if term.dummy else term._replace(values=np.ascontiguousarray(term.values(), float).view)
 
 
 def _codings(terms: list[Term]) -> list[Coding]:

@@ -65,6 +65,11 @@ def column_terms(name: str, columns: UsedColumns) -> list[Term]:
     return [dummy_term(f"{name}[T.{labels[level]}]", name, coding, level) for level in range(1, len(labels))]
 
 
+def reusable(term: Term) -> Term:
+    """One that can be read many times, where the original gives up its column once it is read. Dummies stay codes."""
+    return term if term.dummy else term._replace(values=np.ascontiguousarray(term.values(), float).view)
+
+
 def terms_on(terms: Sequence[Term], rows: Ints | Bools) -> list[Term]:
     """The same terms on some of their rows, or with the rows in another order. Dummies of one set stay one set."""
 

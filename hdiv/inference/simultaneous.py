@@ -16,6 +16,7 @@ from scipy.special import ndtr, ndtri
 from hdiv.arrays import Floats
 from hdiv.inference import student
 from hdiv.inference.estimates import Estimates
+from hdiv.linalg.rank import symmetric_root
 from hdiv.pipeline.threads import single_threaded_blas
 
 DRAWS = 20_000
@@ -94,9 +95,7 @@ def romano_wolf(tstats: Floats, cov: Floats, seed: int) -> Floats:
 def _absolute_t(cov: Floats, seed: int) -> Iterator[Floats]:
     rng, scale = np.random.default_rng(seed), np.sqrt(np.diag(cov))
     with single_threaded_blas():
-        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-        # The symmetric root exists for a singular matrix too, and does not depend on the eigenvectors' signs.
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        root = symmetric_root(cov / np.outer(scale, scale))
         root /= np.linalg.norm(root, axis=0)
         for _ in range(DRAWS // _DRAWS_AT_ONCE):
             yield np.abs(rng.standard_normal((_DRAWS_AT_ONCE, len(cov))) @ root)

@@ -85,6 +85,12 @@ def ill_posedness(gram: Floats) -> float:
     return float(1 / values[0]) if values[0] > 1e-15 * values[-1] else np.inf
 
 
+def symmetric_root(cov: Floats) -> Floats:
+    """Unlike Cholesky's, it exists for a singular matrix too. It does not depend on the eigenvectors' signs."""
+    values, vectors = np.linalg.eigh(cov)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
 def positive_semidefinite(cov: Floats) -> Floats:
     """The same variances, and the same correlations unless they are impossible."""
     scale = np.sqrt(np.diag(cov))

@@ -13,7 +13,7 @@ from hdiv.errors import InputError
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec
-from hdiv.formula.terms import ROLES, Term
+from hdiv.formula.terms import ROLES, Term, reusable
 from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import Store
 from hdiv.read.used import check_finite
@@ -62,7 +62,7 @@ class SeriesModel:
         terms, rows = read_model(data, spec)
         if len(terms["endogenous"]) != 1:
             raise InputError(f"fit_series needs one numeric endogenous variable, not {len(terms['endogenous'])}.")
-        kept = {role: [_reusable(term) for term in found] for role, found in terms.items()}
+        kept = {role: [reusable(term) for term in found] for role, found in terms.items()}
         for term in (*kept["endogenous"], *kept["instruments"]):
             if term.dummy is None:
                 check_finite(term.values(), term.name, rows.numbers)
@@ -146,11 +146,6 @@ class SeriesModel:
                 "fewer terms, or another method."
             )
         return result
-
-
-def _reusable(term: Term) -> Term:
-    """A term gives up its column once it is read, and a series reads it for every size. Dummies stay codes."""
-    return term if term.dummy is not None else term._replace(values=np.asarray(term.values(), float).view)
 
 
 def _index_of(data: Any) -> pd.Index | None:

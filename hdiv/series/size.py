@@ -26,6 +26,7 @@ from itertools import combinations
 import numpy as np
 
 from hdiv.arrays import Floats
+from hdiv.linalg.rank import symmetric_root
 from hdiv.series.bases import Basis
 from hdiv.series.model import GRID_POINTS, Expansion
 from hdiv.series.two_stage import SeriesFit, TwoStage, covariance
@@ -110,7 +111,7 @@ def choose(fits: Sequence[SeriesFit], two_stage: TwoStage) -> Choice:
     """Steps 2 and 3."""
     model = two_stage.model
     cov = covariance(np.hstack([fit.scores for fit in fits]), model.rows)
-    draws = _draw(cov, model.spec.seed)
+    draws = np.random.default_rng(model.spec.seed).standard_normal((_DRAWS, len(cov))) @ symmetric_root(cov)
     ends = np.cumsum([fit.basis.terms for fit in fits])
     places = [np.arange(end - fit.basis.terms, end) for fit, end in zip(fits, ends, strict=True)]
     sizes = [
@@ -158,13 +159,6 @@ def has_unchecked_slope(fits: Sequence[SeriesFit], chosen: int) -> bool:
     Even the guards' bands can then miss the slope of a sharp bend.
     """
     return chosen == 0 and len(fits) > 1 and fits[1].strength < _STRONG
-
-
-def _draw(cov: Floats, seed: int) -> Floats:
-    values, vectors = np.linalg.eigh(cov)
-    # The symmetric root exists for a singular matrix too, and does not depend on the eigenvectors' signs.
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return np.random.default_rng(seed).standard_normal((_DRAWS, len(cov))) @ root
 
 
 def _std_errors(R: Floats, cov: Floats) -> Floats:
