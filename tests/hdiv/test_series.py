@@ -158,6 +158,17 @@ def test_a_variable_with_few_values_gets_a_term_for_each():
     assert "few_terms" not in codes(found)
 
 
+def test_a_cubic_in_the_calendar_year_gives_the_bands_of_a_centred_one():
+    frame = bent()
+    time = frame.index.to_numpy() % 21 - 10.0
+    trend = (time**3 - 66 * time) / 150
+    frame = frame.assign(z=frame.z + trend, d=frame.d + trend, y=frame.y + 3 * trend)
+    centred, calendar = (
+        hdiv.fit_series(frame.assign(x_1=t, x_2=t**2, x_3=t**3), **ROLES, method="2sls") for t in (time, time + 2000)
+    )
+    pd.testing.assert_frame_equal(calendar.curve(), centred.curve(), atol=1e-4)
+
+
 def test_dummies_and_absorbed_effects_give_the_same_choice():
     frame = bent().assign(group=lambda f: f.index % 30)
     frame["y"] += frame.index % 30

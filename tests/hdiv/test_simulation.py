@@ -107,6 +107,11 @@ def test_cells_with_the_same_z_share_theta(monkeypatch, tmp_path):
     assert (tmp_path / "figure1.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_dollar_signs_in_a_designs_name_are_escaped_once_in_its_histogram():
+    figure = monte_carlo({"$1 to $2": own_design}, reps=2, methods="2sls").figures()["histograms"]
+    assert figure.axes[0].get_title() == r"2sls: \$1 to \$2"
+
+
 def test_a_rotating_fifth_of_the_targets_scores_as_those_targets_do():
     def design(rng):
         W, u = rng.standard_normal((60, 10)), rng.standard_normal(60)
