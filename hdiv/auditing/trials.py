@@ -79,7 +79,7 @@ class SharedStages:
 
 
 class _OnOneThread(Analysis):
-    """An audit spreads whole fits over its threads. Asking how many would fit in memory takes a sixth of a fit."""
+    """An audit spreads whole fits over its threads. A trial must not fail, and be stored so, for want of memory."""
 
     def threads(self, n_jobs: int | None) -> int:
         return 1
