@@ -309,7 +309,7 @@ def moments(
 MOMENT_STAGES = (
     Stage("held_controls", all_controls, 2, applies=lambda inputs: bool(inputs["kept"].all())),
     Stage("held_controls", chosen_controls, 2, applies=lambda inputs: not inputs["kept"].all()),
-    Stage("moments", moments, 1, stored=False),
+    Stage("moments", moments, 2, stored=False),
 )
 
 

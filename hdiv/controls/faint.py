@@ -23,6 +23,8 @@ _ROUNDING = 1e-12
 """Of the largest eigenvalue."""
 _TIED_WITHIN = 1e-8
 RATIOS = np.r_[0, np.geomspace(0.03, 1000, 24)]
+_EQUALLY_LIKELY = 1e-6
+"""A gap in deviance within which the smaller ratio is taken."""
 _LEAST_DOF = 2
 _LARGEST_SHARE = 0.8
 """Of the rows. Nothing is added to a larger model, whose few residuals would let chance stand out."""
@@ -247,7 +249,8 @@ class _Fit:
         errors = np.maximum(products[:, -1, -1] - (slopes * crosses).sum(axis=1) + outside @ outside, self._least_error)
         deviances = self._dof * np.log(errors) + spectrum.log_determinants(RATIOS) + np.linalg.slogdet(grams)[1]
 
-        self._best = best = int(deviances.argmin())
+        # Where the columns that are fitted span all the controls, the likelihood is flat, and rounding must not choose.
+        self._best = best = int(np.argmax(deviances <= deviances.min() + _EQUALLY_LIKELY))
         self._deviances = deviances - deviances[best]
         self._error = errors[best]
         self._inverse = np.linalg.inv(grams[best])

@@ -212,3 +212,16 @@ def test_balancing_very_few_controls_is_close_to_keeping_them(iv_frame):
     frame = iv_frame(200, 2, 1)
     kept, balanced = (hdiv.fit(frame, **ROLES, targets="all", tuning={"controls": c}) for c in ("keep", "balance"))
     np.testing.assert_allclose(balanced.conf_int(), kept.conf_int(), atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_does_not_choose_the_ratio_where_the_data_say_nothing_of_it(seed):
+    """Two instruments' predictions and one large control span all three controls, so the likelihood is flat."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(150, 8)), columns=["x_0", "x_1", "x_2", "z_0", "z_1", "u", "v_0", "v_1"])
+    frame = frame.eval("d_0 = z_0 + u + v_0").eval("d_1 = z_1 + u + v_1").eval("y = d_0 + x_0 + u")
+    model = {"outcome": "y", "endogenous": "d_*", "controls": "x_*", "instruments": "z_*"}
+    orders = [frame.sample(frac=1, random_state=order) for order in range(5)]
+    first, *others = (hdiv.fit(rows, **model, tuning={"controls": "balance"}).tidy() for rows in orders)
+    for other in others:
+        np.testing.assert_allclose(other, first, rtol=1e-8)

@@ -132,7 +132,7 @@ REFIT = Method(
         Stage("iv_lasso", iv_lasso, 3, applies=_selects),
         Stage("theta_m", theta_m, 3, applies=_selects),
         Stage("desparsify", desparsify, 3, applies=_selects),
-        Stage("balance", balance, 1, applies=_selects),
+        Stage("balance", balance, 2, applies=_selects),
         solution_stage(with_some_selected, 1, applies=_selects),
         variance_stage("covariance"),
     ),
