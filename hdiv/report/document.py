@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import MISSING, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
@@ -42,6 +43,12 @@ def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
         "diagnostics": plain(result.diagnostics) | plain(read_off),
         "weak_iv_set": None if result.set_moments is None else weak_iv_set(result, level),
     }
+
+
+def steady_part(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """A `document` without what differs each time that the same fit is run."""
+    steady = {name: value for name, value in saved.items() if not name.endswith("stages")}
+    return steady | {"provenance": saved["provenance"] | {"created": None}}
 
 
 def to_json(value: Any) -> str:

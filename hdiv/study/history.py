@@ -25,6 +25,7 @@ from hdiv.pipeline.redaction import redacted
 from hdiv.pipeline.stage import digest
 from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
+from hdiv.report.document import steady_part
 from hdiv.report.tables import NOT_IDENTIFIED
 
 HISTORY = "history"
@@ -59,12 +60,6 @@ class Run:
         if self.repeats:
             return json.dumps(head | {"repeats": self.repeats})
         return json.dumps(head | ({"error": self.error} if self.error else {"results": self.results}))
-
-
-def steady_part(document: Mapping[str, Any]) -> dict[str, Any]:
-    """The content of a result.json, without what differs each time that the same fit is run."""
-    steady = {name: value for name, value in document.items() if not name.endswith("stages")}
-    return steady | {"provenance": document["provenance"] | {"created": None}}
 
 
 def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:

@@ -18,10 +18,9 @@ from hdiv.inference.estimates import Estimates
 from hdiv.methods.registry import method_named
 from hdiv.pipeline.stage import digest
 from hdiv.report.blocks import Facts, Table
-from hdiv.report.document import document, plain
+from hdiv.report.document import document, plain, steady_part
 from hdiv.report.tables import answer_blocks
 from hdiv.settings import Requests
-from hdiv.study.history import steady_part
 
 REPORT = "report.html"
 _BASELINES = ("ols", "2sls")
