@@ -258,7 +258,8 @@ class DummyProjection(Stack):
 
     @cached_property
     def _level_blocks(self) -> Ints:
-        return self._schur.block_of[abs(self._means).argmax(axis=1)]  # type: ignore[union-attr]
+        # SciPy 1.13 gives the places as a column.
+        return self._schur.block_of[np.ravel(abs(self._means).argmax(axis=1))]  # type: ignore[union-attr]
 
     def _exact_leverage(self) -> Floats:
         """The rows of a cell share one leverage, but for their weights."""

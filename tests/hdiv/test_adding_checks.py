@@ -35,7 +35,7 @@ main()
 @pytest.fixture(scope="module")
 def frame(iv_frame):
     """In units far from those of the scaled columns."""
-    return iv_frame().eval("y = 1000 * y").eval("d = d / 20")
+    return iv_frame().eval("y = 1000 * y").eval("d = 0.05 * d")
 
 
 @pytest.fixture
