@@ -17,9 +17,8 @@ from hypothesis import strategies as st
 import hdiv
 from hdiv.flows import run_study
 from hdiv.flows.cli.upkeep import info, prune
-from hdiv.pipeline import store as housekeeping
 from hdiv.pipeline.redaction import masked, scrubbed
-from hdiv.pipeline.store import FileStore, store_at
+from hdiv.pipeline.store import PROBE, FileStore, entries, store_at
 
 
 @pytest.fixture
@@ -64,7 +63,7 @@ def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
     info("s3://bucket/cache")
     assert "least_squares" in capsys.readouterr().out
     prune(max_size="0", cache="s3://bucket/cache")
-    assert housekeeping.entries(store_at("s3://bucket/cache", create=False)) == []
+    assert entries(store_at("s3://bucket/cache", create=False)) == []
     with pytest.raises(hdiv.InputError) as refused:
         store_at("s3://key:hunter2/xyzzy@bucket/cache")
     assert "hunter2" not in str(refused.value)
@@ -73,7 +72,7 @@ def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
 def test_a_lost_object_store_ends_the_run(served, s3, relay, monkeypatch):
     def put_and_die(store, stage, key, arrays):
         put(store, stage, key, arrays)
-        if stage != housekeeping.PROBE:
+        if stage != PROBE:
             server.die()
 
     put = FileStore.put
@@ -122,7 +121,7 @@ def test_rights_to_one_prefix_are_enough(user, one_prefix, capsys):
         info(cache)
         assert "least_squares" in capsys.readouterr().out
         prune(max_size="0", cache=cache)
-        assert housekeeping.entries(store_at(cache, create=False)) == []
+        assert entries(store_at(cache, create=False)) == []
     with pytest.raises(hdiv.InputError, match=r"'s3://bucket/theirs'.*credentials"):
         user.fit(method="2sls", cache="s3://bucket/theirs")
 
@@ -213,7 +212,7 @@ store_at({str(tmp_path)!r}).put("stage", sys.argv[1] * 64, {{"a": numpy.zeros(1)
 def test_pruning_sees_stages_with_digits_in_their_names(tmp_path):
     store = store_at(tmp_path)
     store.put("stage_2sls", "0" * 64, {"a": np.zeros(1)})
-    assert [entry.stage for entry in housekeeping.entries(store)] == ["stage_2sls"]
+    assert [entry.stage for entry in entries(store)] == ["stage_2sls"]
     prune(max_size="0", cache=str(tmp_path))
     assert not store.has("stage_2sls", "0" * 64)
 

@@ -9,8 +9,7 @@ import hdiv
 from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.spec import Spec
 from hdiv.pipeline.store import entries, store_at
-from hdiv.sample import build
-from hdiv.sample import matrix as codes
+from hdiv.sample import build, matrix
 from hdiv.tasks.batches import InStore
 from hdiv.tasks.work import StageWork
 
@@ -33,7 +32,7 @@ def test_a_worker_rebuilds_the_job_from_a_small_reference(iv_frame, tmp_path):
 
 def test_another_process_maps_data_on_disk_and_rebuilds_their_codes(iv_frame, tmp_path, monkeypatch):
     monkeypatch.setattr(build, "on_disk", lambda shape, spec: True)
-    monkeypatch.setattr(codes, "CODED_FROM", 0)
+    monkeypatch.setattr(matrix, "CODED_FROM", 0)
     frame = iv_frame(2000).assign(judge=lambda f: f.z_0.rank() // 100, court=np.arange(2000) % 7)
     store, spec = store_at(tmp_path), Spec.of(formula="y ~ x_0 + [d ~ z_1 + C(judge)]", absorb="court", splits=1)
     job = Analysis.from_data(frame, spec, store).job
