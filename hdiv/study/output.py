@@ -95,8 +95,8 @@ def _asked(requests: Requests) -> list[tuple[Question, Any]]:
 
 
 def _compared_with(result: Result) -> list[str]:
-    others = [method for method in map(method_named, _BASELINES) if method is not method_named(result.method)]
-    return [method.name for method in others if result.endogenous or not method.uses_instruments]
+    others = [name for name in _BASELINES if name != result.method]
+    return [name for name in others if result.endogenous or not method_named(name).uses_instruments]
 
 
 def _baselines_read_more(result: Result) -> bool:
