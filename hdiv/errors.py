@@ -12,7 +12,7 @@ class InputError(ValueError):
         >>> import hdiv
         >>> hdiv.fit(hdiv.cars.products(), outcome="y", controls="price", cov="robst")
         Traceback (most recent call last):
-        hdiv.errors.InputError: cov must be one of robust, classical, not 'robst'. Did you mean 'robust'?
+        hdiv.errors.InputError: cov must be one of robust, classical, newey_west, driscoll_kraay, conley, akm, not 'robst'. Did you mean 'robust'?
     """
 
     def __init__(self, message: str, cells: Iterable[str] = ()) -> None:

@@ -16,6 +16,8 @@ from hdiv.read.options import plain_options, read_options
 from hdiv.validation import Declared, Level, Name, Names, Rule, Text, check_level, one_or_many, setting
 
 DEFAULT_METHOD = "refit"
+POSITIONS = ("time", "coordinates", "shares")
+"""The settings that say where rows lie, and so whose errors go together."""
 MOST_SPLITS = 10_000
 """Fifty times the paper's 200. The median has long stopped moving by then."""
 MOST_REPS = 100_000
@@ -54,8 +56,11 @@ class Settings(Declared):
     standardize: bool = setting(True, "Scale the columns, so that their units do not matter.")
     tuning: Any = setting({}, "Such as folds=5 or controls=keep.", "KEY=VALUE")
     """Each method declares its own keys, so `Spec` checks these."""
-    cov: str = setting("robust", "robust or classical.")
+    cov: str = setting("robust", "robust, classical, newey_west(LAGS), driscoll_kraay(LAGS), conley(KM) or akm.")
     cluster: Names = setting((), "One or two columns of cluster labels.", "NAMES")
+    time: Name | None = setting(None, "A column of times, if errors go together with those nearby in time.", "NAME")
+    coordinates: Names = setting((), "Latitude and longitude, if errors go together with those nearby.", "NAMES")
+    shares: Names = setting((), "A shift-share design's shares, with a column for each sector.", "NAMES")
     absorb: Names = setting((), "Columns whose fixed effects are removed.", "NAMES")
     weights: Name | None = setting(None, "A column of analytic weights.", "NAME")
     keep: Names = setting((), "Controls that are never penalised.", "NAMES")

@@ -26,7 +26,8 @@ class Coefficients:
 
     estimates: Floats
     std_errors: Floats
-    dof: float
+    dof: Floats
+    """One number for all, or one for each."""
 
 
 def instrument_coefficients(moments: NetMoments) -> InstrumentCoefficients:
@@ -52,7 +53,7 @@ def _coefficients(live: Live) -> Coefficients:
             "tuning={'controls': 'select'} if only a few controls matter."
         )
     units = live.scales / sample.z_scale[:, None]
-    dof = sample.dependence.usual_dof(sample.nobs - found.rank)
+    dof = np.minimum(sample.dependence.usual_dof(sample.nobs - found.rank), found.dofs)
     return Coefficients(found.estimates * units, np.sqrt(found.variances) * units, dof)
 
 
@@ -76,7 +77,8 @@ def _table(result: Estimates, what: str, column: int, level: float) -> pd.DataFr
     if found is None:
         raise not_saved("the instruments' coefficients", f"{what}()", "--first-stage")
     estimate = pd.Series(found.estimates[:, column], pd.Index(result.instruments, name="instrument"))
-    return student.table(estimate, found.std_errors[:, column], found.dof, level)
+    dofs = np.broadcast_to(found.dof, found.estimates.shape)
+    return student.table(estimate, found.std_errors[:, column], dofs[:, column], level)
 
 
 def _answer(result: Estimates, asked: bool, level: float) -> Answer:
@@ -94,5 +96,5 @@ def _answer(result: Estimates, asked: bool, level: float) -> Answer:
 
 
 QUESTION = Question(
-    answer=_answer, stages=(Stage("instrument_coefficients", instrument_coefficients, 3),), saved=(COEFFICIENTS,)
+    answer=_answer, stages=(Stage("instrument_coefficients", instrument_coefficients, 4),), saved=(COEFFICIENTS,)
 )

@@ -9,14 +9,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri, fdtrc
 
-from hdiv.arrays import NONE, Bools, Floats, Ints
+from hdiv.arrays import NONE, Bools, Floats, Ints, positive
 from hdiv.controls.balance import Balance, Smoothing, fit_balance
 from hdiv.controls.exogenous import Controls, Exogenous
 from hdiv.controls.faint import Effects, Spectrum, effects_on, jointly
 from hdiv.controls.regressors import Regressors, few, keeps_endogenous
 from hdiv.dependence.base import Dependence
-from hdiv.dependence.influence import HC3, Influence, JointInfluence, SecondPart
+from hdiv.dependence.influence import HC3, Influence, JointInfluence, SecondPart, at_estimate
 from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, LinearFit
 from hdiv.first_stage.strength import can_estimate
 from hdiv.inference.moments import ClassicalMoments, Moments
@@ -36,6 +37,8 @@ class InstrumentCoefficients:
     estimates: Floats
     """Instruments by the columns of Y. NaN for an instrument that earlier columns span."""
     variances: Floats
+    dofs: Floats
+    """Of each, or inf where the usual ones serve."""
     rank: int
     """Of all that the regressions hold fixed or estimate."""
 
@@ -136,17 +139,34 @@ class NetMoments:
     def overidentification(self) -> Overidentification:
         """J = min over β of (Zᵀu)ᵀV⁻¹(Zᵀu), with V from the residuals of 2SLS (Hansen 1982)."""
         design, (n, width) = self._design, self.Y.shape
+        if self.dependence.is_noisy:
+            return self._overidentification_from_joint()
         if self.rank < width:
             return Overidentification()
         instruments = design.orthonormal_instruments
         sums = instruments.cross(self._net)
-        residuals = self._net @ _at_estimate(sums)
+        residuals = self._net @ at_estimate(sums)
         if np.linalg.norm(residuals) <= NEGLIGIBLE * np.linalg.norm(self.Y[:, 0]):
             return Overidentification()
         V = self.dependence.meat(Influence(instruments, residuals, classical=np.eye(self.rank)))
         # Residuals are too small by the share of rows that the effects and many controls use up.
         rows_left = n - self.absorbed_dof + 1 - (0 if few(design.control_rank, n) else design.control_rank)
         return Overidentification(_least_distance(sums, V) * rows_left / n, self.rank - width + 1)
+
+    def _overidentification_from_joint(self) -> Overidentification:
+        """An estimated covariance inflates the statistic, as it does Hotelling's."""
+        joint, spare = self.joint, self.rank - self.Y.shape[1] + 1
+        if spare < 1:
+            return Overidentification()
+        mix = np.kron(at_estimate(joint.sums), np.eye(self.rank))
+        statistic = _least_distance(joint.sums, mix @ joint.cov @ mix.T)
+        if not self.dependence.is_noisy:
+            return Overidentification(statistic * max(1 - spare / joint.dof, 0), spare)
+        # So much that only the F distribution will do. This is the χ² with the same p-value.
+        left = joint.dof - spare + 1
+        return Overidentification(
+            chdtri(spare, positive(fdtrc(spare, left, statistic * left / joint.dof / spare))), spare
+        )
 
     def coefficients(self) -> InstrumentCoefficients:
         """Π̂ = HᵀY with H = Z̃(Z̃ᵀZ̃)⁻¹, and the variances that OLS would have."""
@@ -157,15 +177,16 @@ class NetMoments:
         count = int(is_used.sum())
         weights = design.net_instruments @ (white @ white[is_used].T)
         estimates, variances = np.full((2, len(white), width), np.nan)
+        dofs = np.full_like(estimates, np.inf)
         estimates[is_used] = weights.cross(self._net)
         if len(self.Y) > design.everything.rank:
             residuals = design.everything.residuals(self.Y, is_net=True)
-            parts = (_some_columns(weights, first) for first in range(0, count, _COLUMNS_AT_ONCE))
-            found = [
-                self.dependence.table_variances(part, residuals, design.everything, self._dof(count)) for part in parts
-            ]
-            variances[is_used] = np.vstack([np.empty((0, width)), *found])
-        return InstrumentCoefficients(estimates, variances, design.controls.rank + count)
+            for first in range(0, count, _COLUMNS_AT_ONCE):
+                some = np.flatnonzero(is_used)[first : first + _COLUMNS_AT_ONCE]
+                variances[some], dofs[some] = self.dependence.table_variances(
+                    _some_columns(weights, first), residuals, design.everything, self._dof(count)
+                )
+        return InstrumentCoefficients(estimates, variances, dofs, design.controls.rank + count)
 
     @cached_property
     def _design(self) -> Exogenous:
@@ -209,17 +230,12 @@ class BalancedMoments(NetMoments):
         )
 
     def overidentification(self) -> Overidentification:
-        joint, spare = self.joint, self.rank - self.Y.shape[1] + 1
-        if spare < 1:
-            return Overidentification()
-        at_estimate = np.kron(_at_estimate(joint.sums), np.eye(self.rank))
-        statistic = _least_distance(joint.sums, at_estimate @ joint.cov @ at_estimate.T)
-        # An estimated covariance inflates the statistic, as it does Hotelling's.
-        return Overidentification(statistic * max(1 - spare / joint.dof, 0), spare)
+        return self._overidentification_from_joint()
 
     def coefficients(self) -> InstrumentCoefficients:
         E = self.fit.controls.instruments
         estimates, variances = np.full((2, E.shape[1], self.Y.shape[1]), np.nan)
+        dofs = np.full_like(estimates, np.inf)
         rank = 0
         for j, variable in enumerate(self.Y.T):
             balance = fit_balance(self._spectrum, variable, E, E, self._on_instruments, self._start, self._kept)
@@ -234,8 +250,9 @@ class BalancedMoments(NetMoments):
             faint = (balance.exposures(weights) ** 2).sum(axis=0) * (residuals @ residuals) / smoothing.residual_trace
             doubt = balance.doubt(weights, (variable - E @ np.nan_to_num(estimates[:, j]))[:, None])
             variances[is_used, j] = (noise.cov + doubt).diagonal() + faint
+            dofs[is_used, j] = noise.dof if self.dependence.is_noisy else np.inf
             rank = max(rank, smoothing.rank)
-        return InstrumentCoefficients(estimates, variances, rank)
+        return InstrumentCoefficients(estimates, variances, dofs, rank)
 
     @cached_property
     def _spectrum(self) -> Spectrum:
@@ -329,7 +346,7 @@ def _moments(
         return Moments(sums, np.empty((0, 0)))
     if second_part is not None:
         second_part = second_part._replace(errors=second_part.errors @ white)
-    influence = JointInfluence(basis, residuals, projection, _at_estimate(sums), second_part)
+    influence = JointInfluence(basis, residuals, projection, sums, second_part)
     return Moments(sums, *dependence.joint_variance(influence))
 
 
@@ -337,17 +354,12 @@ def _as_columns(instruments: Floats) -> Combination:
     return Combination(instruments, np.eye(instruments.shape[1]))
 
 
-def _at_estimate(sums: Floats) -> Floats:
-    """[1, −β̂], for the β̂ of 2SLS."""
-    return np.r_[1, -np.linalg.lstsq(sums[:, 1:], sums[:, 0])[0]]
-
-
 def _least_distance(sums: Floats, V: Floats) -> float:
     """The least of sᵀV⁻¹s over β, for s = sums·[1, −β]."""
     if len(independent(V)) < len(V):
         return np.nan
     white = whitener(V).T @ sums
-    left = white @ _at_estimate(white)
+    left = white @ at_estimate(white)
     return float(left @ left)
 
 

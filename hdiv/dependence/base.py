@@ -1,6 +1,6 @@
 """What a kind of dependence must say, and what follows from that alone."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.influence import HC0, HC1, HC3, ByRows, Influence, JointInfluence, Variance
+from hdiv.dependence.sectors import Sectors
 from hdiv.errors import Notice
 from hdiv.linalg.columns import Combination
 from hdiv.linalg.jackknife import groupings, within
@@ -27,9 +28,23 @@ class Description:
     columns: tuple[str, ...] = ()
     clusters: dict[str, int] = field(default_factory=dict)
     """The number of clusters in each of the `columns` that has any."""
+    detail: str = ""
+    """For the summary, such as "80 periods, in steps of a year"."""
+    unit: str = "row"
+    """What messages call that of which the errors amount to only so many."""
+
+    def text(self, write: Callable[[str], str] = str, with_detail: bool = False) -> str:
+        """With each column as `write` gives it."""
+        clustered = " and ".join(map(write, self.clusters))
+        if clustered and not self.detail:
+            return f"{self.name} by {clustered}"
+        others = " and ".join(map(write, self.columns[: len(self.columns) - len(self.clusters)]))
+        text = f"{self.name} by {others}" if others else self.name
+        text += f" ({self.detail})" if self.detail and with_detail else ""
+        return f"{text}, clustered by {clustered}" if clustered else text
 
     def __str__(self) -> str:
-        return f"{self.name} by {' and '.join(self.columns)}" if self.columns else self.name
+        return self.text()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +61,30 @@ class Dependence:
     """Raise it whenever the kind's numbers change. Every stage that reads the dependence is then computed again."""
     is_classical: ClassVar[bool] = False
     """The errors are independent and alike, which some tests need and others can use."""
+    reads: ClassVar[str] = ""
+    """The setting that says where the rows lie: "time", "coordinates" or "shares"."""
+    takes_clusters: ClassVar[bool] = False
+    parameter_is: ClassVar[str] = ""
+    """What the number in brackets after its `cov` counts, if it takes one."""
+    unit: ClassVar[str] = "row"
 
     rows: int
     labels: Mapping[str, Ints] = field(default_factory=dict)
     """By column, codes from 0 in order of first appearance."""
     numbers: Mapping[str, Floats] = field(default_factory=dict)
+    weights: Floats | None = None
+    """The rows', for a kind that `reads` where they lie."""
+    sectors: Sectors | None = None
+    parameter: float | None = None
+    step: str = ""
+    """Of time, in words."""
 
     # What it reads
 
     @classmethod
-    def is_asked(cls, settings: Settings) -> bool:
-        return settings.cov == cls.cov
+    def suits(cls, settings: Settings) -> bool:
+        """Whether it is the one meant, among the kinds that have the same `cov` and `reads`."""
+        return True
 
     @classmethod
     def label_columns(cls, settings: Settings) -> Sequence[str]:
@@ -74,13 +102,28 @@ class Dependence:
     def on(self, kept: Bools) -> Self:
         labels = {name: pd.factorize(codes[kept])[0].astype(np.int64) for name, codes in self.labels.items()}
         numbers = {name: values[kept] for name, values in self.numbers.items()}
-        return replace(self, rows=int(kept.sum()), labels=labels, numbers=numbers)
+        weights = None if self.weights is None else self.weights[kept]
+        sectors = self.sectors and self.sectors.on(kept)
+        return replace(self, rows=int(kept.sum()), labels=labels, numbers=numbers, weights=weights, sectors=sectors)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        columns = [*self.labels.values(), *self.numbers.values()]
+        arrays = {str(place): column for place, column in enumerate(columns)}
+        if self.weights is not None:
+            arrays["weights"] = self.weights
+        if self.sectors is not None:
+            arrays |= {f"sectors.{name}": array for name, array in self.sectors.arrays().items()}
+        return arrays
 
     def content(self) -> dict[str, Any]:
         """All that decides its numbers, for keys."""
-        arrays = [*self.labels.values(), *self.numbers.values()]
-        about = {"kind": self.name, "version": self.version, "rows": self.rows}
-        return about | {str(place): array for place, array in enumerate(arrays)}
+        about = {"kind": self.name, "version": self.version, "rows": self.rows, "parameter": self.parameter}
+        return about | self.arrays()
+
+    @cached_property
+    def constant(self) -> Floats:
+        """√weight, with mean square 1. Every column, and so every error, has been multiplied by it."""
+        return np.ones(self.rows) if self.weights is None else np.sqrt(self.weights / self.weights.mean())
 
     # What it says of itself
 
@@ -116,6 +159,11 @@ class Dependence:
         return True
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether a covariance has too few degrees of freedom, however many the rows, to be taken as known."""
+        return False
+
+    @property
     def robust(self) -> "Dependence":
         """Itself, but without any assumption that the errors are alike."""
         return self
@@ -148,10 +196,19 @@ class Dependence:
         found = self.sandwich(influence.stacked())
         return found.cov, max(float(found.dof.min()), influence.basis.shape[1])
 
-    def table_variances(self, weights: Combination, residuals: Floats, projection: Projection, dof: int) -> Floats:
-        """HC1 variances alone, for each column of `weights` with each of `residuals`. NaN where there is none."""
-        each = (Influence(weights, column, projection, HC1(dof)) for column in residuals.T)
-        return np.column_stack([self.sandwich(influence).cov.diagonal() for influence in each])
+    def table_variances(
+        self, weights: Combination, residuals: Floats, projection: Projection, dof: int
+    ) -> tuple[Floats, Floats | float]:
+        """HC1 variances alone, for each column of `weights` with each of `residuals`, or NaN where there is none.
+
+        Also their degrees of freedom, or inf for the `usual_dof`.
+        """
+        found = [self.sandwich(Influence(weights, column, projection, HC1(dof))) for column in residuals.T]
+        return np.column_stack([each.cov.diagonal() for each in found]), np.column_stack([each.dof for each in found])
+
+    def total_variance(self, influence: Influence, fitted: Floats) -> float:
+        """The trace of the covariance for orthonormal instruments, of which `fitted` is the first stage's mix."""
+        return float(np.trace(self.sandwich(influence).cov))
 
     def usual_dof(self, residual_dof: int) -> float:
         """Of t, where the weights are not looked at."""

@@ -51,7 +51,9 @@ class Classical(Dependence):
         errors = influence.residuals.T @ influence.residuals / influence.projection.residual_trace
         return np.kron(errors, np.eye(influence.basis.shape[1])), influence.projection.rows_left
 
-    def table_variances(self, weights: Combination, residuals: Floats, projection: Projection, dof: int) -> Floats:
+    def table_variances(
+        self, weights: Combination, residuals: Floats, projection: Projection, dof: int
+    ) -> tuple[Floats, float]:
         parts = map(weights.__getitem__, row_blocks(self.rows, max(weights.on_dense.shape)))
         squares = sum((part**2).sum(axis=0) for part in parts)
-        return np.outer(squares, (residuals**2).sum(axis=0) / dof)
+        return np.outer(squares, (residuals**2).sum(axis=0) / dof), np.inf

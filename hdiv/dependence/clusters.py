@@ -21,10 +21,12 @@ _NO_VARIANCE_BELOW = 1e-12
 
 class Clusters(Independent):
     name = "clustered"
+    unit = "cluster"
+    takes_clusters = True
 
     @classmethod
-    def is_asked(cls, settings: Settings) -> bool:
-        return settings.cov == cls.cov and bool(settings.cluster)
+    def suits(cls, settings: Settings) -> bool:
+        return bool(settings.cluster)
 
     @classmethod
     def label_columns(cls, settings: Settings) -> Sequence[str]:
@@ -39,7 +41,7 @@ class Clusters(Independent):
 
     def describe(self) -> Description:
         counts = {name: int(codes.max()) + 1 for name, codes in self.labels.items()}
-        return Description(self.name, tuple(counts), counts)
+        return Description(self.name, tuple(counts), counts, unit=self.unit)
 
     def warnings(self) -> Iterator[Notice]:
         for name, count in self.describe().clusters.items():
@@ -59,23 +61,12 @@ class Clusters(Independent):
         return float(self.count - 1)
 
     def joined(self, one_way: OneWay, floors: bool = True) -> tuple[Floats, Floats]:
-        """A floor under each estimate's variance is none under a combination's, so the parts are handed on too.
-
-        They are V₁, V₂ and V₁ + V₂ − V₁₂ over the products of the standard errors, and so survive a rescaling.
-        """
-        parts = self._parts(one_way)
-        if len(parts) == 1:
-            return parts[0], np.empty((0, 0, 0))
-        first, second, shared = parts
-        total = first + second - shared
-        stack = np.array([first, second, total])
-        np.fill_diagonal(total, _two_way_variances(np.diag(first), np.diag(second), np.diag(shared), floors))
-        scale = np.sqrt(divisor(total.diagonal()))
-        return total, stack / np.outer(scale, scale)
+        first, *others = self._parts(one_way)
+        return two_way_total(first, others[0], others[1], floors) if others else (first, np.empty((0, 0, 0)))
 
     def joined_variances(self, one_way: OneWay) -> Floats:
         first, *others = self._parts(one_way)
-        return _two_way_variances(first, others[0], others[1], floors=False) if others else first
+        return two_way_variances(first, others[0], others[1], floors=False) if others else first
 
     def joined_in_every_direction(self, one_way: OneWay) -> Floats:
         first, *others = self._parts(one_way)
@@ -85,6 +76,18 @@ class Clusters(Independent):
         """V₁ alone, or V₁, V₂ and V₁₂."""
         ways = [*self.blocks, intersection(self.blocks)] if len(self.blocks) == 2 else self.blocks
         return [one_way(labels) for labels in ways]
+
+
+def two_way_total(first: Floats, second: Floats, shared: Floats, floors: bool) -> tuple[Floats, Floats]:
+    """V₁ + V₂ − V₁₂. A floor under each variance is none under a combination's, so the parts are handed on too.
+
+    They are V₁, V₂ and V₁ + V₂ − V₁₂ over the products of the standard errors, and so survive a rescaling.
+    """
+    total = first + second - shared
+    stack = np.array([first, second, total])
+    np.fill_diagonal(total, two_way_variances(np.diag(first), np.diag(second), np.diag(shared), floors))
+    scale = np.sqrt(divisor(total.diagonal()))
+    return total, stack / np.outer(scale, scale)
 
 
 def two_ways(first: Floats, second: Floats, shared: Floats) -> Floats:
@@ -102,7 +105,7 @@ def two_ways(first: Floats, second: Floats, shared: Floats) -> Floats:
     return cov
 
 
-def _two_way_variances(first: Floats, second: Floats, shared: Floats, floors: bool) -> Floats:
+def two_way_variances(first: Floats, second: Floats, shared: Floats, floors: bool) -> Floats:
     """The larger one-way variance takes the place of one that is not positive, and with `floors` of a smaller one."""
     total, larger = first + second - shared, np.maximum(first, second)
     return np.where(total > (larger if floors else 0), total, larger)

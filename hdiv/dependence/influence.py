@@ -60,6 +60,8 @@ class Feedback:
     """What that adds where errors are alike and effects do not differ (Bekker 1994)."""
     counted_twice: Floats | float = 0.0
     """A part of the squared scores to take off, up to the sum of squares of the second parts."""
+    is_left_out: bool = True
+    """Otherwise the instrument is that of 2SLS."""
 
 
 @dataclass(frozen=True)
@@ -143,9 +145,23 @@ class JointInfluence(NamedTuple):
     basis: Combination
     residuals: Floats
     projection: Projection
-    at_estimate: Floats
-    """[1, −β̂]."""
+    sums: Floats
+    """HᵀY."""
     second_part: SecondPart | None
+
+    @property
+    def at_estimate(self) -> Floats:
+        return at_estimate(self.sums)
+
+    @property
+    def fitted(self) -> Floats:
+        """What the instruments predict of each regressor."""
+        return self.basis.times(self.sums[:, 1:])
+
+    def trace_at_estimate(self, cov: Floats) -> float:
+        """That of the covariance of Hᵀ(y − Dβ̂), from the covariance of the stacked columns."""
+        (count, width), mix = self.sums.shape, self.at_estimate
+        return float(np.einsum("i,ikjk,j", mix, cov.reshape(width, count, width, count), mix))
 
     def stacked(self) -> Influence:
         def second(rows: Ints | slice) -> Floats:
@@ -156,3 +172,8 @@ class JointInfluence(NamedTuple):
         weights = Lazy(lambda rows: np.tile(self.basis[rows], self.residuals.shape[1]))
         residuals = np.repeat(self.residuals, self.basis.shape[1], axis=1)
         return Influence(weights, residuals, self.projection, HC3(), self.second_part and Feedback(Lazy(second)))
+
+
+def at_estimate(sums: Floats) -> Floats:
+    """[1, −β̂], for the β̂ of 2SLS from the products HᵀY."""
+    return np.r_[1, -np.linalg.lstsq(sums[:, 1:], sums[:, 0])[0]]

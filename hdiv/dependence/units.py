@@ -99,8 +99,11 @@ class Independent(Dependence):
 
         return self.joined_in_every_direction(one_way), min(dofs[: len(groupings(self.blocks))])
 
-    def table_variances(self, weights: Combination, residuals: Floats, projection: Projection, dof: int) -> Floats:
-        return self.joined_variances(partial(_table_variances, weights, residuals, projection, self.hc1_factor(dof)))
+    def table_variances(
+        self, weights: Combination, residuals: Floats, projection: Projection, dof: int
+    ) -> tuple[Floats, float]:
+        one_way = partial(_table_variances, weights, residuals, projection, self.hc1_factor(dof))
+        return self.joined_variances(one_way), np.inf
 
 
 def degrees_of_freedom(units: Floats, most: int) -> Floats:
@@ -177,7 +180,8 @@ def _sum_over_units(influence: Influence, projection: Projection, labels: Ints |
 
 def _joint_jackknife(influence: JointInfluence, labels: Ints | None) -> tuple[Floats, float]:
     """As `_jackknife`, but the same in any basis. So the overshoot is one share of the whole, taken at the estimate."""
-    basis, residuals, projection, at_estimate, second_part = influence
+    basis, residuals, projection, _, second_part = influence
+    at_estimate = influence.at_estimate
     count, width = basis.shape[1], residuals.shape[1]
     meat = np.zeros((width * count, width * count))
     unseen = np.zeros((count, count))
@@ -198,7 +202,7 @@ def _joint_jackknife(influence: JointInfluence, labels: Ints | None) -> tuple[Fl
 
     errors_cov = residuals.T @ residuals / projection.residual_trace
     cov = meat + np.kron(errors_cov, unseen)
-    found = np.einsum("i,ikjk,j", at_estimate, cov.reshape(width, count, width, count), at_estimate)
+    found = influence.trace_at_estimate(cov)
     cov *= _without_overshoot(found, at_estimate @ errors_cov @ at_estimate, expected + np.trace(unseen), count)
     return cov * _for_missing_leverage(projection, labels), _wishart_dof(spread, count, _most_dof(projection, labels))
 

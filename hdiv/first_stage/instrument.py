@@ -116,7 +116,8 @@ def first_stage_feedback(
     loadings = fitted.slopes[:, None] * loadings
     found = feedback(design, net[:, 0], transposed, fitted.errors, degrees, loadings)
     noise = fitted.errors @ (np.sqrt(degrees * _share_taken_off(fitted))[:, None] * loadings)
-    return replace(found, counted_twice=(net**2).mean() * (noise**2).mean(axis=0))
+    counted_twice = (net**2).mean() * (noise**2).mean(axis=0)
+    return replace(found, counted_twice=counted_twice, is_left_out=leave_out.is_left_out)
 
 
 def _share_taken_off(fitted: FirstStage) -> Floats:

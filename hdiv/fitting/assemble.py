@@ -18,6 +18,7 @@ from hdiv.checks.check import Check, Checked
 from hdiv.checks.conventional_f import instrument_rank
 from hdiv.checks.units import approximate_weights, behind_targets, concentrated
 from hdiv.checks.weak_sets import prepared_moments
+from hdiv.dependence.units import Independent
 from hdiv.errors import InputError
 from hdiv.fitting.jobs import on_demand_job, own_stages
 from hdiv.fitting.spec import Spec
@@ -64,7 +65,10 @@ def assemble(
     heading = method.heading(fit)
     counts = job.counts(plan)
     own = {stage.name for stage in own_stages(method, job.inputs)}
-    weights = None if is_classical else _weights(scaled, method, job)
+    has_units = isinstance(sample.dependence, Independent)
+    weights = _weights(scaled, method, job) if has_units else None
+    # Where errors are not independent between units, a rule's degrees of freedom stand in for their number.
+    behind = effective if has_units else np.median([split.dof for split in splits], axis=0) + 1
     result = Estimates(
         method=spec.method,
         title=heading.title,
@@ -85,7 +89,7 @@ def assemble(
         split_covs=_held_once(covs),
         split_dofs=np.nan_to_num([scaled.placed(split.dof) for split in splits], nan=np.inf, posinf=np.inf),
         split_two_way=_two_way(scaled, splits, covs),
-        concentration=None if is_classical else Concentration(scaled.placed(effective), residual_dof),
+        concentration=None if is_classical else Concentration(scaled.placed(behind), residual_dof),
         set_moments=prepared_moments(fit),
         warnings=[],
         diagnostics=_diagnostics(fit, scaled, checks, spread),
@@ -101,7 +105,7 @@ def assemble(
         *sample.dependence.warnings(),
         *notices.more_splits(spread, len(splits)),
         *notices.exact_fit(exact),
-        *concentrated(scaled.names, effective, "clusters" if result.n_clusters else "rows"),
+        *concentrated(scaled.names, effective, f"{result.errors.unit}s"),
         *method.warnings(fit),
     ]
     return replace(result, warnings=warnings)
@@ -219,7 +223,7 @@ def _side_estimates(
 
 def _provenance(sample: Sample, spec: Spec, job: Job) -> dict[str, Any]:
     columns = [job.input_digest(name) for name in ("y", "columns", "blocks")]
-    columns += map(digest, sample.dependence.numbers.values())
+    columns += map(digest, list(sample.dependence.arrays().values())[len(sample.dependence.labels) :])
     return {
         "data_hash": digest(columns + sample.units),
         "settings": spec.to_dict(),

@@ -96,7 +96,7 @@ def _set_moments(old: Metadata) -> Metadata:
 def _errors(saved: Metadata) -> Metadata:
     clusters = saved["n_clusters"]
     name = "clustered" if clusters else saved["provenance"]["settings"]["cov"]
-    return {"name": name, "columns": list(clusters), "clusters": clusters}
+    return {"name": name, "columns": list(clusters), "clusters": clusters, "unit": "cluster" if clusters else "row"}
 
 
 def _statistics(saved: Metadata) -> Metadata:

@@ -174,7 +174,7 @@ def _references(
     if not (least := float(dofs.min())) >= count:
         raise InputError(
             f"These {count} restrictions are too many to test at once, since their estimates rest in effect on only "
-            f"{least + 1:.1f} {'clusters' if result.n_clusters else 'rows'}. Test fewer, or use romano_wolf()."
+            f"{least + 1:.1f} {result.errors.unit}s. Test fewer, or use romano_wolf()."
         )
     by_matrix = [*dofs, least] if len(dofs) == len(matrices) - 1 else [least] * len(matrices)
     return [

@@ -26,12 +26,12 @@ def least_squares(y: Floats, X: Columns, Z: Columns, targets: Ints, n_controls: 
     dof = len(y) - m - design.control_rank - absorbed_dof
     if Z.shape[1] == n_controls:
         fit = KeptFit(y, D, design.controls.residuals(D, is_net=True), design, targets)
-        return Solution.of(fit, fit.influence(design.controls, HC1(dof)))
+        return Solution.of(fit, fit.influence(design.controls.with_extra(fit.instrument), HC1(dof)))
     instrument, unexplained = projected(D, design)
     fit = KeptFit(y, D, instrument, design, targets)
     return Solution.of(
         fit,
-        fit.influence(design.controls, HC1(dof)),
+        fit.influence(design.controls.with_extra(instrument), HC1(dof)),
         omega=omega(D - unexplained, design),
         strength=partial(effective_f, design, instrument, unexplained, dof + m - design.instrument_rank),
         facts={"instruments": np.asarray(design.instrument_rank)},

@@ -1,8 +1,7 @@
 """What a result says about its model, its data, its diagnostics and its warnings, in words."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
@@ -59,14 +58,9 @@ def model(result: Estimates) -> Items:
     return items
 
 
-def errors(description: Description, write: Callable[[str], str]) -> str:
-    """The kind of error, with each of its columns as `write` gives it."""
-    return str(replace(description, columns=tuple(map(write, description.columns))))
-
-
 def _errors(description: Description) -> str:
     counts = {name: f"{name} ({counted(count, 'cluster')})" for name, count in description.clusters.items()}
-    return errors(description, lambda name: counts.get(name, name))
+    return description.text(lambda name: counts.get(name, name), with_detail=True)
 
 
 def diagnostics(result: Estimates) -> Items:

@@ -95,7 +95,7 @@ def _intervals(title: str, table: pd.DataFrame | None, wording: Wording) -> Cell
 
 
 def _errors(result: Estimates, wording: Wording) -> Cells:
-    return {"Standard errors": facts.errors(result.errors, wording.label)}
+    return {"Standard errors": result.errors.text(wording.label)}
 
 
 def _clusters(result: Estimates, wording: Wording) -> Cells:

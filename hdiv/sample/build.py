@@ -88,6 +88,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     n = len(rows.numbers)
     effects = list(rows.effects.values())
     blocks = rows.dependence.blocks
+    clusters = list(rows.dependence.labels.values())
     absorbed_rank = degrees_of_freedom(effects)
 
     matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
@@ -138,7 +139,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         z_scale=scales[instruments],
         dependence=rows.dependence,
         effects=rows.effects,
-        absorbed_dof=degrees_of_freedom(effects, list(blocks)) if len(blocks) else absorbed_rank,
+        absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,
         rows_left=n - absorbed_rank,
         constant=scaling.constant,
         rows=rows.numbers,

@@ -9,7 +9,8 @@ import pandas as pd
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.base import Dependence
-from hdiv.dependence.kinds import check_ways, kind_for
+from hdiv.dependence.kinds import check_ways, kind_for, parameter_of
+from hdiv.dependence.sectors import Sectors
 from hdiv.errors import InputError, Notice, listing
 from hdiv.formula.where import Picked
 from hdiv.linalg.linkage import without_singletons
@@ -57,6 +58,8 @@ class RowColumns(NamedTuple):
     """These and `labels` are what the dependence reads."""
     absorb: Mapping[str, Sequence[str]]
     weights: str | None
+    shares: Sequence[str]
+    parameter: float | None
 
     @classmethod
     def of(cls, names: Names, settings: Settings) -> "RowColumns":
@@ -66,14 +69,19 @@ class RowColumns(NamedTuple):
         return cls(
             kind=kind,
             labels=labels,
-            numbers=names.select(kind.number_columns(settings), f"the {kind.name} errors"),
+            numbers=names.select(
+                [*kind.number_columns(settings), *filter(None, [settings.time]), *settings.coordinates],
+                f"the {kind.name} errors",
+            ),
+            shares=names.select(settings.shares, "shares"),
+            parameter=parameter_of(settings),
             absorb=names.crossings(settings.absorb, "absorb"),
             weights=names.one(settings.weights, "weights") if settings.weights else None,
         )
 
     @property
     def uses(self) -> list[Use]:
-        numbers = [*([self.weights] if self.weights else []), *self.numbers]
+        numbers = [*([self.weights] if self.weights else []), *self.numbers, *self.shares]
         labels = [name for parts in (*self.labels.values(), *self.absorb.values()) for name in parts]
         return [(name, Form.VALUES) for name in numbers] + [(name, Form.LABELS) for name in labels]
 
@@ -102,7 +110,12 @@ def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, 
             notices.append(Notice("singletons", f"{alone:,} rows alone in a level of an absorbed effect were dropped."))
         used = kept
     numbers = {name: _numbers(columns, name) for name in named.numbers}
-    dependence = named.kind(columns.total, codes(named.labels), numbers)
+    sectors = None
+    if named.shares:
+        shares = np.column_stack([_numbers(columns, name) for name in named.shares])
+        sectors = Sectors(shares, tuple(named.shares), np.arange(len(named.shares)), np.empty(0))
+    weights = all_weights if named.kind.reads else None
+    dependence = named.kind(columns.total, codes(named.labels), numbers, weights, sectors, named.parameter)
     every = UsedRows(np.arange(columns.total), dependence, all_weights, effects, n_missing, missing, tuple(notices))
     return every.on(used)
 

@@ -10,6 +10,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.influence import HC0, Influence
 from hdiv.linalg.columns import Columns
 from hdiv.linalg.content_order import colours_of, ranks
+from hdiv.linalg.projection import Projection
 from hdiv.linalg.rank import generalised_inverse, ill_posedness
 from hdiv.methods.paper.basis import Recoded, sparse_matrix
 from hdiv.methods.paper.matrices import NO_CURVE, CrossMoment, Nodewise, Theta
@@ -161,6 +162,7 @@ def solution(
     influence = Influence(
         weights=instruments @ (desparsify.weights / n),
         residuals=y - X.times(lasso),
+        projection=Projection(Columns(Z.dense[:, :0], Z.effects)),
         correction=HC0((n - 1) / (n - absorbed_dof)),
         estimate=desparsify.estimate,
         classical=(block + block.T) / 2 / n,

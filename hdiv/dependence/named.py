@@ -1,0 +1,267 @@
+"""The rules that referees ask for by name, as other programs compute them.
+
+Each reads the same columns as hdiv's own rule, and has the same blocks, so a change between them refits nothing. None
+allows for what controls take out of the residuals. Where one has no usable answer, hdiv's own takes its place.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hdiv.arrays import Bools, Floats, Ints, divisor
+from hdiv.dependence.base import Dependence, Description
+from hdiv.dependence.directions import Directional
+from hdiv.dependence.influence import HC1, ByRows, Influence, JointInfluence, Variance
+from hdiv.dependence.nearby import Space, Time
+from hdiv.dependence.shares import Shares
+from hdiv.dependence.sites import EARTH_RADIUS, cells
+from hdiv.dependence.units import FEW_UNITS
+from hdiv.errors import InputError
+from hdiv.linalg.rank import whitener
+from hdiv.linalg.tall import unit_scores
+
+_PLACES_IN_A_CELL = 64
+_LEAST_OF_OURS = 0.1
+"""A variance that rests on very few periods, places or sectors is replaced if it is under this share of ours."""
+
+
+class NamedRule(Dependence):
+    stands_for: ClassVar[type[Directional]]
+
+    @cached_property
+    def ours(self) -> Any:
+        return self.stands_for(**{each.name: getattr(self, each.name) for each in fields(self)} | {"parameter": None})
+
+    def check(self) -> None:
+        self.ours.check()
+
+    def describe(self) -> Description:
+        return replace(self.ours.describe(), name=self.title)
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    @property
+    def named_blocks(self) -> Mapping[str, Ints]:
+        return self.ours.named_blocks
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return False
+
+    def effective_units(self, weights: ByRows, width: int) -> Floats:
+        return self.ours.effective_units(weights, width)
+
+    def factor(self, residual_dof: int) -> float:
+        raise NotImplementedError
+
+    def sandwich(self, influence: Influence) -> Variance:
+        """The rule's own correction takes the place of the method's, and a first stage in the sample adds nothing."""
+        assert influence.projection is not None
+        dof = influence.correction.dof if isinstance(influence.correction, HC1) else influence.projection.rows_left
+        is_left_out = influence.feedback is not None and influence.feedback.is_left_out
+        cov = self.factor(dof) * self.meat(influence if is_left_out else replace(influence, feedback=None))
+        units = self.effective_units(influence.weights, influence.width)
+        found = replace(Variance.of(cov, self.usual_dof(dof)), units=units)
+        # The scores of a period's own dummy sum to about 0 in every period, which would give it a tiny variance.
+        is_doubtful = (cov.diagonal() <= 0) | (units < FEW_UNITS)
+        return self._with_ours(found, is_doubtful, influence) if is_doubtful.any() else found
+
+    def _with_ours(self, found: Variance, is_doubtful: Bools, influence: Influence) -> Variance:
+        ours = self.ours.sandwich(influence)
+        is_replaced = is_doubtful & (found.cov.diagonal() < _LEAST_OF_OURS * ours.cov.diagonal())
+        cov = np.where(np.outer(is_replaced, is_replaced), ours.cov, found.cov * np.outer(~is_replaced, ~is_replaced))
+        dof = np.where(is_replaced, ours.dof, found.dof)
+        return replace(found, cov=cov, dof=dof, facts={"is_replaced": is_replaced})
+
+
+class DriscollKraay(NamedRule):
+    """Σ (1 − |t − t'|/(L + 1))₊·sₜsₜ'ᵀ over the periods' sums of scores (Driscoll and Kraay 1998)."""
+
+    name = "Driscoll-Kraay"
+    cov = "driscoll_kraay"
+    reads = "time"
+    unit = "period"
+    parameter_is = "lags"
+    stands_for = Time
+    parameter: float
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.parameter:g} lag{'s' * (self.parameter != 1)})"
+
+    @property
+    def count(self) -> int:
+        return len(self.ours.sites.points)
+
+    def usual_dof(self, residual_dof: int) -> float:
+        return float(self.most_dof)
+
+    def factor(self, residual_dof: int) -> float:
+        """As in fixest."""
+        return (self.rows - 1) / residual_dof * self.count / (self.count - 1)
+
+    def meat(self, influence: Influence) -> Floats:
+        """That is the mean square of a sliding window's sum, which changes only as a period enters or leaves."""
+        times, width = self.ours.sites.points[:, 0], self.parameter + 1
+        sums = _by_point(self, influence)
+        events = np.r_[times, times + width]
+        order = np.argsort(events, kind="stable")
+        windows = np.cumsum(np.vstack([sums, -sums])[order], axis=0)[:-1]
+        windows *= np.sqrt(np.diff(events[order]) / width)[:, None]
+        return windows.T @ windows
+
+
+class NeweyWest(DriscollKraay):
+    """The same for a single series (Newey and West 1987). If rows share periods, it goes by the other name."""
+
+    name = "Newey-West"
+    cov = "newey_west"
+
+    @property
+    def title(self) -> str:
+        return super().title if self.count == self.rows else super().title.replace(self.name, DriscollKraay.name)
+
+
+class Conley(NamedRule):
+    """Σ sᵢsⱼᵀ over the pairs of rows within a distance (Conley 1999). It can be negative."""
+
+    name = "Conley"
+    cov = "conley"
+    reads = "coordinates"
+    unit = "place"
+    parameter_is = "kilometres"
+    stands_for = Space
+    parameter: float
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.parameter:g} km)"
+
+    @property
+    def count(self) -> int:
+        return len(self.ours.sites.points)
+
+    @property
+    def most_dof(self) -> float:
+        return np.inf
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        return True
+
+    def factor(self, residual_dof: int) -> float:
+        return self.rows / residual_dof
+
+    def joint_variance(self, influence: JointInfluence) -> tuple[Floats, float]:
+        stacked = influence.stacked()
+        white = whitener(stacked.squared_scores(None))
+        cov = self.factor(influence.projection.rows_left) * self.meat(stacked)
+        if (np.linalg.eigvalsh(white.T @ cov @ white) <= 0).any():
+            return self.ours.joint_variance(influence)
+        return cov, influence.projection.rows_left
+
+    def meat(self, influence: Influence) -> Floats:
+        """Cell by cell. Distances are found only to the places of cells that the cutoff may run through."""
+        from scipy.spatial.distance import cdist
+
+        points, sums = self.ours.sites.points, _by_point(self, influence)
+        members, centres, radii = self._cells
+        totals = np.array([sums[own].sum(axis=0) for own in members])
+        chord = 2 * EARTH_RADIUS * np.sin(min(self.parameter / EARTH_RADIUS, np.pi) / 2)
+        meat = np.zeros((sums.shape[1],) * 2)
+        for own, centre, radius, total in zip(members, centres, radii, totals, strict=True):
+            gaps = np.linalg.norm(centres - centre, axis=1)
+            is_inside = gaps + radii + radius < chord
+            crossed = np.flatnonzero(~is_inside & (gaps - radii - radius <= chord))
+            meat += np.outer(total, totals[is_inside].sum(axis=0))
+            if len(crossed):
+                others = np.concatenate([members[cell] for cell in crossed])
+                meat += sums[own].T @ (cdist(points[own], points[others], "sqeuclidean") <= chord**2) @ sums[others]
+        return (meat + meat.T) / 2
+
+    @cached_property
+    def _cells(self) -> tuple[list[Ints], Floats, Floats]:
+        points = self.ours.sites.points
+        codes = cells(points, max(len(points) // _PLACES_IN_A_CELL, 1))
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        centres = np.array([points[own].mean(axis=0) for own in members])
+        radii = [
+            np.linalg.norm(points[own] - centre, axis=1).max() for own, centre in zip(members, centres, strict=True)
+        ]
+        return members, centres, np.array(radii)
+
+
+def _by_point(rule: NamedRule, influence: Influence) -> Floats:
+    """The sum of the scores in each period or place."""
+    (sums,) = unit_scores(influence.scores, rule.rows, influence.width, rule.ours.sites.point_of_row)
+    return sums
+
+
+class Akm(NamedRule):
+    """Σ (gₙ·Sₙᵀe)² over sectors or their clusters, for the implied shocks g (Adão, Kolesár and Morales 2019)."""
+
+    name = "AKM"
+    cov = "akm"
+    reads = "shares"
+    unit = "sector"
+    stands_for = Shares
+
+    def check(self) -> None:
+        super().check()
+        if self._has_too_many and not self.ours.sectors.shocks.size:
+            raise InputError(
+                f"cov='akm' finds the shocks by a regression on the shares, which needs more rows than sectors. There "
+                f"are {self.ours.describe().detail} for {self.rows:,} rows. Give sectors= a column 'shock', or use "
+                "cov='robust'."
+            )
+
+    @property
+    def count(self) -> int:
+        return self.ours.count
+
+    @property
+    def most_dof(self) -> float:
+        return np.inf
+
+    def usual_dof(self, residual_dof: int) -> float:
+        return np.inf
+
+    def factor(self, residual_dof: int) -> float:
+        return 1.0
+
+    def joint_variance(self, influence: JointInfluence) -> tuple[Floats, float]:
+        """From residuals that impose the hypothesis, which makes the set AKM0."""
+        restricted = influence.residuals + influence.basis.times(influence.sums)
+        return self.meat(influence._replace(residuals=restricted).stacked()), np.inf
+
+    def meat(self, influence: Influence) -> Floats:
+        sums = self.ours.sectors.by_cluster(self._shocks(influence.weights[:]) * self.ours.cross(influence.errors))
+        return sums.T @ sums
+
+    def _shocks(self, weights: Floats) -> Floats:
+        shares = self.ours
+        if not self._has_too_many:
+            found = self._root @ (self._root.T @ shares.cross(weights))
+            # A Gram matrix has half the digits of the shares, and a second step wins them back.
+            return found + self._root @ (self._root.T @ shares.cross(weights - shares.times(found)))
+        # The known ones, centred by their exposure and scaled to the weights (Borusyak, Hull and Jaravel 2022).
+        exposures, known = shares.cross(self.constant[:, None])[:, 0], shares.sectors.shocks
+        centred = (known - exposures @ known / exposures.sum())[:, None]
+        return centred * (weights**2).sum(axis=0) / (shares.times(centred).T @ weights)
+
+    @property
+    def _has_too_many(self) -> bool:
+        return np.count_nonzero(self.ours.sizes) >= self.rows
+
+    @cached_property
+    def _root(self) -> Floats:
+        """Of a pseudo-inverse of SᵀS, under which collinear sectors share alike whatever their order."""
+        lengths = divisor(self.ours.sizes)[:, None]
+        values, vectors = np.linalg.eigh(self.ours.gram / lengths / lengths.T)
+        is_live = values > 1e-12 * values[-1]
+        return vectors[:, is_live] / np.sqrt(values[is_live]) / lengths
