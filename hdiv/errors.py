@@ -10,9 +10,9 @@ class InputError(ValueError):
 
     Examples:
         >>> import hdiv
-        >>> hdiv.fit(hdiv.cars.products(), outcome="y", controls="price", cov="robst")
+        >>> hdiv.fit(hdiv.cars.products(), outcome="y", controls="prise")
         Traceback (most recent call last):
-        hdiv.errors.InputError: cov must be one of robust, classical, newey_west, driscoll_kraay, conley, akm, not 'robst'. Did you mean 'robust'?
+        hdiv.errors.InputError: There is no column 'prise', named in controls. Did you mean 'price'?
     """
 
     def __init__(self, message: str, cells: Iterable[str] = ()) -> None:

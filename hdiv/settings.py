@@ -61,6 +61,8 @@ class Settings(Declared):
     time: Name | None = setting(None, "A column of times, if errors go together with those nearby in time.", "NAME")
     coordinates: Names = setting((), "Latitude and longitude, if errors go together with those nearby.", "NAMES")
     shares: Names = setting((), "A shift-share design's shares, with a column for each sector.", "NAMES")
+    sectors: Any = setting(None, "A table of each share's sector, with its cluster, shock or both.", "FILE")
+    """A table or its path. `Spec` reads it into plain lists."""
     absorb: Names = setting((), "Columns whose fixed effects are removed.", "NAMES")
     weights: Name | None = setting(None, "A column of analytic weights.", "NAME")
     keep: Names = setting((), "Controls that are never penalised.", "NAMES")
@@ -71,12 +73,22 @@ class Settings(Declared):
         super().__post_init__()
         self._set("read", plain_options(self.read))
         read_options(self.read)
+        self._unset_empty()
+        if self.sectors is not None and not self.shares:
+            raise InputError("sectors= describes the columns of shares=, which is not given. Add it, as in 's_*'.")
         if self.formula is not None and (self.outcome or self.endogenous or self.controls or self.instruments):
             raise InputError("Give a formula, or outcome, endogenous, controls and instruments, but not both.")
         if self.formula is None and self.outcome is None:
             raise InputError("Name the outcome column with outcome=, or give a formula.")
         if self.targets == ():
             raise InputError("targets is empty. Name some regressors, say 'all', or leave it out.")
+
+    def _unset_empty(self) -> None:
+        """TOML has no None, so "" is how a study's specification drops what it inherits."""
+        for name in (*POSITIONS, "sectors"):
+            value = getattr(self, name)
+            if isinstance(value, str | tuple) and value in ("", ("",)):
+                self._set(name, getattr(Settings, name))
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ def fit(
     time: str | None = None,
     coordinates: Names = None,
     shares: Names = None,
+    sectors: Any = None,
     absorb: Names = None,
     weights: str | None = None,
     keep: Names = None,
@@ -53,8 +54,14 @@ def fit(
         seed: Fixes every draw.
         standardize: Scale the columns, so that their units do not matter.
         tuning: What the method otherwise chooses from the data, such as {"controls": "keep"}. See `Tuning`.
-        cov: "robust" or "classical".
+        cov: "robust" or "classical", or another program's rule: "newey_west(4)" or "driscoll_kraay(4)" with `time`,
+            "conley(300)" with `coordinates`, or "akm" with `shares`.
         cluster: One or two columns of cluster labels.
+        time: A column of numbers, dates or periods, if errors go together with those nearby in time.
+        coordinates: The columns of latitude and longitude, in degrees, if errors go together with those nearby.
+        shares: A shift-share design's shares, with a column for each sector, such as "s_*".
+        sectors: A table, a dict of lists or a file's path. Its column `sector` names each column of `shares`, and it
+            has `cluster`, `shock` or both.
         absorb: Columns whose fixed effects are removed.
         weights: A column of analytic weights.
         keep: Controls that are never penalised.

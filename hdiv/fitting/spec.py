@@ -8,6 +8,7 @@ from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError
 from hdiv.methods.method import Method
 from hdiv.methods.registry import METHODS, method_named
+from hdiv.read.sector_table import read_sectors
 from hdiv.sample.needs import Needs, Request
 from hdiv.validation import Declared, checked, one_of
 
@@ -57,12 +58,14 @@ class Tuning(Declared):
 
 @dataclass(frozen=True, kw_only=True)
 class Spec(Request):
-    """Checked settings, with `tuning` as a `Tuning` that suits the method. Build one with `Spec.of`."""
+    """Checked settings, with a `Tuning` that suits the method, and `sectors` as lists. Build one with `Spec.of`."""
 
     def __post_init__(self) -> None:
         self._set("method", one_of("method", self.method, METHODS))
         super().__post_init__()
         kind_for(self)
+        if self.sectors is not None:
+            self._set("sectors", read_sectors(self.sectors))
         if isinstance(self.tuning, Mapping):
             self._set("tuning", Tuning.of(**{str(key): value for key, value in self.tuning.items()}))
         if not isinstance(self.tuning, Tuning):

@@ -10,14 +10,15 @@ import pandas as pd
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.kinds import check_ways, kind_for, parameter_of
-from hdiv.dependence.sectors import Sectors
 from hdiv.errors import InputError, Notice, listing
 from hdiv.formula.where import Picked
 from hdiv.linalg.linkage import without_singletons
 from hdiv.read.labels import crossed
 from hdiv.read.names import Names
+from hdiv.read.sector_table import SectorTable
 from hdiv.read.used import Form, Use, UsedColumns
 from hdiv.sample.needs import Needs
+from hdiv.sample.shares import sectors_of
 from hdiv.settings import Settings
 
 _MANY_MISSING = 1 / 5
@@ -59,6 +60,7 @@ class RowColumns(NamedTuple):
     absorb: Mapping[str, Sequence[str]]
     weights: str | None
     shares: Sequence[str]
+    sectors: SectorTable | None
     parameter: float | None
 
     @classmethod
@@ -74,6 +76,7 @@ class RowColumns(NamedTuple):
                 f"the {kind.name} errors",
             ),
             shares=names.select(settings.shares, "shares"),
+            sectors=settings.sectors,
             parameter=parameter_of(settings),
             absorb=names.crossings(settings.absorb, "absorb"),
             weights=names.one(settings.weights, "weights") if settings.weights else None,
@@ -110,14 +113,14 @@ def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, 
             notices.append(Notice("singletons", f"{alone:,} rows alone in a level of an absorbed effect were dropped."))
         used = kept
     numbers = {name: _numbers(columns, name) for name in named.numbers}
-    sectors = None
-    if named.shares:
-        shares = np.column_stack([_numbers(columns, name) for name in named.shares])
-        sectors = Sectors(shares, tuple(named.shares), np.arange(len(named.shares)), np.empty(0))
     weights = all_weights if named.kind.reads else None
-    dependence = named.kind(columns.total, codes(named.labels), numbers, weights, sectors, named.parameter)
+    dependence = named.kind(columns.total, codes(named.labels), numbers, weights, None, named.parameter)
     every = UsedRows(np.arange(columns.total), dependence, all_weights, effects, n_missing, missing, tuple(notices))
-    return every.on(used)
+    rows = every.on(used)
+    if not named.shares or not used.any():
+        return rows
+    sectors = sectors_of(columns, named.shares, named.sectors, rows.numbers)
+    return replace(rows, dependence=replace(rows.dependence, sectors=sectors))
 
 
 def check_enough(rows: UsedRows, needs: Needs) -> None:

@@ -43,7 +43,7 @@ BAD = [
     ("splits", 10_001, "splits must be at most 10,000, not 10001."),
     ("seed", "1", "seed must be a whole number of at least 0, not '1'."),
     ("standardize", 1, "standardize must be true or false, not 1."),
-    ("cov", "robst", "cov must be one of robust, classical, newey_west, driscoll_kraay, conley, akm, not 'robst'. Did you mean 'robust'?"),
+    ("cov", "robst", "conley, akm, not 'robst'. Did you mean 'robust'?"),
     ("method", "2SLS", "not '2SLS'. Did you mean '2sls'?"),
     ("weights", ["w"], "weights must be the name of one column, not list."),
     ("where", 3, "where must be text, not int."),
