@@ -29,7 +29,7 @@ _SHORT_CODE = re.compile("[A-Z]{2,5}")
 _WHOLE_NUMBER_WITH_ZEROS = re.compile(r"(-?[0-9]+)[.,]0+")
 
 
-class _Distinct(NamedTuple):
+class Distinct(NamedTuple):
     """A column as its distinct cells, so that each is looked at once."""
 
     name: str
@@ -38,11 +38,11 @@ class _Distinct(NamedTuple):
     codes: Ints
     """Each row's place among the cells, or -1."""
 
-    def within(self, rows: Bools) -> "_Distinct":
+    def within(self, rows: Bools) -> "Distinct":
         codes = np.where(rows, self.codes, -1)
         occurs = np.bincount(codes + 1, minlength=len(self.cells) + 1)[1:] > 0
         cells = [cell if is_used else None for cell, is_used in zip(self.cells, occurs, strict=True)]
-        return _Distinct(self.name, cells, codes)
+        return Distinct(self.name, cells, codes)
 
     def where(self, cell: int) -> str:
         row = int(np.argmax(self.codes == cell)) + 1
@@ -75,15 +75,15 @@ def iter_columns(
         stored = shown = series
         calendar = table.calendars.get(position[name])
         if calendar and types.is_numeric_dtype(series) and (name in is_labelled or not calendar.is_number):
-            counts = _without_declared(series.to_numpy(float, na_value=np.nan), table)
+            counts = without_declared(series.to_numpy(float, na_value=np.nan), table)
             shown = calendar.of(counts, name)
             stored = series if calendar.is_number else shown
-        values = _interpret(stored, name, table, rows) if name in is_variable else None
+        values = interpret(stored, name, table, rows) if name in is_variable else None
         labels = _as_labels(shown, name, table) if name in is_labelled else None
         yield name, values, labels
 
 
-def _interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None = None) -> Column:
+def interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | None = None) -> Column:
     """Numbers if the column holds numbers, however they are written, and else categories."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _as_labels(series, name, table)
@@ -96,8 +96,8 @@ def _interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | Non
         )
     if types.is_numeric_dtype(series):
         values = series.to_numpy() if series.dtype == np.float64 else _floats(series)
-        return _without_declared(values, table)
-    written = _distinct(series, name, table)
+        return without_declared(values, table)
+    written = distinct_cells(series, name, table)
     if rows is not None:
         written = written.within(rows)
     cells = [None if isinstance(cell, str) and cell in MISSING else cell for cell in written.cells]
@@ -107,7 +107,7 @@ def _interpret(series: pd.Series, name: str, table: DataTable, rows: Bools | Non
     if is_word.any():
         _check_is_text(column, is_word, ~np.isnan(parsed))
     elif not np.isnan(parsed).all():
-        return _without_declared(np.r_[parsed, np.nan][column.codes], table)
+        return without_declared(np.r_[parsed, np.nan][column.codes], table)
     labels = _labels(written, table, is_declared=False)
     return labels if len(labels.categories) else np.full(len(labels), np.nan)
 
@@ -120,7 +120,7 @@ def _floats(values: pd.Series | pd.Index) -> Floats:
     return values.to_numpy(f"f{values.dtype.itemsize}" if _is_single(values) else float, na_value=np.nan)
 
 
-def _distinct(series: pd.Series, name: str, table: DataTable) -> _Distinct:
+def distinct_cells(series: pd.Series, name: str, table: DataTable) -> Distinct:
     try:
         if isinstance(series.dtype, pd.CategoricalDtype):
             codes, values = series.cat.codes.to_numpy(), series.cat.categories
@@ -129,13 +129,13 @@ def _distinct(series: pd.Series, name: str, table: DataTable) -> _Distinct:
     except (TypeError, NotImplementedError):
         raise ColumnError(f"Column {name!r} holds lists or other containers. Give one value a cell.") from None
     if _is_single(values):
-        values = pd.Index(as_typed(_without_declared(_floats(values), table)))
+        values = pd.Index(as_typed(without_declared(_floats(values), table)))
     # pandas would convert Arrow's cells one by one.
     cells = pa.array(values.array).to_pylist() if isinstance(values.dtype, pd.ArrowDtype) else values.tolist()
     texts = iter(decode_all([cell for cell in cells if isinstance(cell, bytes)]))
     cells = [_tidied(next(texts) if isinstance(cell, bytes) else cell) for cell in cells]
     declared = {"", *(" ".join(code.split()) for code in table.options.missing)}
-    return _Distinct(name, [None if str(cell) in declared else cell for cell in cells], codes)
+    return Distinct(name, [None if str(cell) in declared else cell for cell in cells], codes)
 
 
 def _tidied(cell: Any) -> Any:
@@ -149,14 +149,14 @@ def _tidied(cell: Any) -> Any:
 
 def _as_labels(series: pd.Series, name: str, table: DataTable) -> pd.Categorical:
     """Categories, in their own order if they have one, and else sorted with numbers by value."""
-    column = _distinct(series, name, table)
+    column = distinct_cells(series, name, table)
     _warn_if_rounded(column, series, table)
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _labels(column, table, is_declared=True).set_ordered(series.cat.ordered)
     return _labels(column._replace(cells=_without_midnight(column.cells)), table, is_declared=False)
 
 
-def _labels(column: _Distinct, table: DataTable, is_declared: bool) -> pd.Categorical:
+def _labels(column: Distinct, table: DataTable, is_declared: bool) -> pd.Categorical:
     """The levels of a pandas category or an R factor were declared, so they keep their order, and NA there is real."""
     texts = [None if cell is None else _label(cell) for cell in column.cells]
     levels = list(dict.fromkeys(text for text in texts if text is not None))
@@ -187,7 +187,7 @@ def _natural(label: str) -> tuple[int, float, str]:
     return (1, 0.0, label) if number is None else (0, number, label)
 
 
-def _warn_if_rounded(column: _Distinct, series: pd.Series, table: DataTable) -> None:
+def _warn_if_rounded(column: Distinct, series: pd.Series, table: DataTable) -> None:
     """Identifiers that were merged before hdiv saw them cannot be told apart again, but they can be noticed."""
     exact_below = 2**24 if _is_single(series) else 2**53
     for i, cell in enumerate(column.cells):
@@ -201,7 +201,7 @@ def _warn_if_rounded(column: _Distinct, series: pd.Series, table: DataTable) -> 
             return
 
 
-def _parse(column: _Distinct, table: DataTable) -> Floats:
+def _parse(column: Distinct, table: DataTable) -> Floats:
     """The cells' values, and NaN for a word."""
     text = pa.array([cell if isinstance(cell, str) else None for cell in column.cells], pa.large_string())
     readings = {mark: parse(text, mark) for mark in table.options.decimal or ".,"}
@@ -214,7 +214,7 @@ def _parse(column: _Distinct, table: DataTable) -> Floats:
     return values
 
 
-def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: DataTable) -> str:
+def _decimal_mark(column: Distinct, point: Floats, comma: Floats, table: DataTable) -> str:
     """The mark that makes numbers of more of the column's cells. Other columns are asked only at a tie."""
     by_point = np.count_nonzero(~np.isnan(point))
     by_comma = np.count_nonzero(~np.isnan(comma))
@@ -242,7 +242,7 @@ def _decimal_mark(column: _Distinct, point: Floats, comma: Floats, table: DataTa
     return mark
 
 
-def _check_is_text(column: _Distinct, is_word: Bools, is_value: Bools) -> None:
+def _check_is_text(column: Distinct, is_word: Bools, is_value: Bools) -> None:
     """Refuse a column with words in it that is more likely numbers gone wrong than categories."""
     cells = column.cells
     counts = np.bincount(column.codes[column.codes >= 0], minlength=len(cells))
@@ -263,7 +263,7 @@ def _check_is_text(column: _Distinct, is_word: Bools, is_value: Bools) -> None:
         )
 
 
-def _without_declared(values: Floats, table: DataTable) -> Floats:
+def without_declared(values: Floats, table: DataTable) -> Floats:
     """NaN for those in `read.missing`, in the column's own type: -99.9 in single precision is not that in double."""
     codes = [code.replace(",", ".") if table.options.decimal == "," else code for code in table.options.missing]
     numbers = [number for code in codes if (number := _as_float(code)) is not None]

@@ -43,7 +43,8 @@ def from_frame(frame: pd.DataFrame) -> DataTable:
     def reader(table: DataTable, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         for j in positions:
             in_index = j - frame.shape[1]
-            yield frame.iloc[:, j] if in_index < 0 else pd.Series(frame.index.get_level_values(levels[in_index]))
+            column = frame.iloc[:, j] if in_index < 0 else pd.Series(frame.index.get_level_values(levels[in_index]))
+            yield column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
 
     names = [clean_name(name) for name in [*frame.columns, *levels]]
     return DataTable(names, len(frame), reader, index_levels=len(levels), by_column=True)

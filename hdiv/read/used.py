@@ -1,6 +1,6 @@
 """The data's columns that a model reads, on the rows that it uses."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from enum import Enum, auto
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,6 +15,7 @@ from hdiv.read.cells import Column, iter_columns
 from hdiv.read.labels import EXACT_INTEGERS, named_by_value, on_rows
 from hdiv.read.names import table_names
 from hdiv.read.table import DataTable
+from hdiv.read.times import TimeColumn
 
 MAX_COLUMNS = 250_000
 """That a formula may give, with its dummies."""
@@ -32,6 +33,12 @@ class Form(Enum):
     """The levels of C(x): labels, with numbers named by their value."""
     EITHER = auto()
     """Numbers if the column can be read as such without loss, and else labels."""
+    TIMES = auto()
+    """A `TimeColumn`."""
+    COORDINATES = auto()
+    """Values, whose gaps are told apart from the model's own, as those of times are."""
+    SHARES = auto()
+    """Values, which are many and mostly 0. They are read again for each use, if their source allows it."""
 
 
 Use: TypeAlias = tuple[str, Form]
@@ -41,11 +48,15 @@ Use: TypeAlias = tuple[str, Form]
 class Gaps:
     """Counts missing values a column at a time, among the rows in `picked`."""
 
-    def __init__(self, picked: Bools | None) -> None:
+    def __init__(self, picked: Bools | None, positions: Collection[str]) -> None:
         self._picked = True if picked is None else picked
+        self._positions = positions
         self.counts: dict[str, int] = {}
         self.lacks_any: Bools = np.False_
         self.has_any: Bools = np.False_
+        self.in_positions: dict[str, Bools] = {}
+        """The gaps in each column of times or coordinates."""
+        self.lacks_more_than_position: Bools = np.False_
 
     def add(self, name: str, gap: Bools) -> None:
         if not gap.any():
@@ -53,6 +64,10 @@ class Gaps:
             return
         self.lacks_any = self.lacks_any | gap
         self.has_any = self.has_any | ~gap
+        if name in self._positions:
+            self.in_positions[name] = gap
+        else:
+            self.lacks_more_than_position = self.lacks_more_than_position | gap
         if count := np.count_nonzero(gap & self._picked):
             self.counts[name] = max(int(count), self.counts.get(name, 0))
 
@@ -66,10 +81,17 @@ class UsedColumns:
         self.stored_as: dict[str, np.dtype] = {}
         """The precision of each column of numbers in the data. They are all given out in double."""
         self._declared = set(table_names(table).select(table.options.categorical, "read.categorical"))
-        self._forms = {use: self._settle(*use) for use in uses}
+        self.times = {name: TimeColumn(table, name) for name, form in uses if form is Form.TIMES}
+        self.gaps = Gaps(picked, {name for name, form in uses if form in (Form.TIMES, Form.COORDINATES)})
+        for name, column in self.times.items():
+            self.gaps.add(name, column.is_missing)
+        shares = {name for name, form in uses if form is Form.SHARES}
+        uses = [(name, Form.VALUES if form in (Form.COORDINATES, Form.SHARES) else form) for name, form in uses]
+        self._forms = {(name, form): self._settle(name, form) for name, form in uses if form is not Form.TIMES}
         self._variables = self._wanted(Form.VALUES)
-        self._are_held = not table.by_column or can_hold(table.rows, len(self._variables))
-        self.gaps = Gaps(picked)
+        self._held = set(self._variables)
+        if table.by_column:
+            self._held = self._held - shares if can_hold(table.rows, len(self._held - shares)) else set()
         self._numbers: dict[str, Floats] = {}
         self._glimpses: dict[str, Floats] = {}
         self._checksums: dict[str, int] = {}
@@ -156,7 +178,7 @@ class UsedColumns:
             return
         picked = column if self._picked is None else column[self._picked]
         self._glimpses[name] = picked[:: len(picked) // _GLIMPSED_ROWS + 1].copy()
-        if self._are_held:
+        if name in self._held:
             self._numbers[name] = column
         else:
             self._checksums[name] = _checksum(column)

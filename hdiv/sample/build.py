@@ -160,7 +160,7 @@ def _matrix(terms: Terms, rows: UsedRows, spec: Request, targets: set[str], rows
     selects = not spec.needs.full_rank and not can_keep(len(terms["controls"]), rows_left)
     sets = [] if selects else coded_sets(ordered, roles, targets, n)
     m, p, instruments = (len(terms[role]) for role in ROLES[1:])
-    shape = Shape(n, m, p, instruments, len(targets), sum(map(len, sets)))
+    shape = Shape(n, m, p, instruments, len(targets), sum(map(len, sets)), rows.dependence.sectors)
     affordable_threads(shape, spec)
     return form_matrix(ordered, roles, sets, rows, on_disk(shape, spec), with_raw=spec.needs.drops_exact_rows)
 

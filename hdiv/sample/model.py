@@ -44,7 +44,7 @@ class NamedModel:
         self.formula: ParsedFormula | None = None
         self.roles: dict[str, list[str]] = {}
         if spec.formula is None:
-            self.roles = _roles(names, spec, [name for name, _ in self.row_columns.uses])
+            self.roles = _roles(names, spec, self.row_columns)
             self.uses = [(name, Form.VALUES) for role in self.roles.values() for name in role]
         else:
             from hdiv.formula import parsed  # formulaic is slow to import
@@ -115,13 +115,16 @@ def levels_of(
     return {label: picking(column, label, where) for label in on_rows(labels, rows).categories.tolist()}
 
 
-def _roles(names: Names, spec: Request, reserved: list[str]) -> dict[str, list[str]]:
+def _roles(names: Names, spec: Request, row_columns: RowColumns) -> dict[str, list[str]]:
+    reserved, shares = {name for name, _ in row_columns.uses}, row_columns.positions.shares
     patterns = {role: getattr(spec, role) for role in ROLES[1:]}
     outcome = names.one(spec.outcome or "", "outcome")
     outright = {names.exact(pattern) for typed in patterns.values() for pattern in typed}
     roles = {"outcome": [outcome]}
     for role, typed in patterns.items():
-        taken = (outright - {names.exact(pattern) for pattern in typed}) | {outcome, *reserved}
+        # The very glob of the shares asks for them, as where they are the instruments.
+        wanted = shares if set(typed) & set(spec.shares) - set(shares) else ()
+        taken = (outright - {names.exact(pattern) for pattern in typed}) | {outcome, *reserved.difference(wanted)}
         roles[role] = names.select(typed, role, {name for name in taken if name})
     check_roles_are_apart(roles)
     # A gap in an instrument should not cost a row to a method that uses none.

@@ -5,11 +5,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hdiv.dependence.kinds import kind_for
+from hdiv.dependence.sectors import Sectors
 from hdiv.errors import InputError
 from hdiv.memory import LIMIT_VARIABLE, available_bytes, chosen_bytes, gigabytes, held_bytes, machine_bytes
 from hdiv.read.table import DataTable
 from hdiv.settings import Settings
 
+MOST_SECTORS = 10_000
+"""Time grows with their cube."""
+_SHARED_BY_SECTOR, _OWN_BY_SECTOR = 2, 4
+"""How many matrices of sectors by sectors all threads share, and how many each adds."""
 _READER_BUFFERS = 0.15e9
 _BUFFER_A_COLUMN = 40_000
 _COLUMNS_IN_HAND = 4
@@ -30,6 +35,7 @@ class Shape(NamedTuple):
     targets: int = 1
     coded: int = 0
     """How many of the controls and instruments are dummies held as codes, which take no room by row."""
+    sectors: Sectors | None = None
 
     @property
     def width(self) -> int:
@@ -88,6 +94,8 @@ def affordable_threads(shape: Shape, spec: Request) -> int:
     cures = ["use fewer rows or columns", "absorb= categories in place of dummies"]
     if shape.targets > 100:
         cures.append("name fewer targets")
+    if shape.sectors:
+        cures.append("merge small sectors")
     if spec.needs.roomier:
         cures.append(f"use {spec.needs.roomier}")
     raise InputError(
@@ -124,6 +132,22 @@ def check_readable(table: DataTable, columns: int) -> None:
         )
 
 
+def check_sector_count(count: int) -> None:
+    """Before any share is read."""
+    if count > MOST_SECTORS:
+        raise InputError(f"shares names {count:,} sectors, and may name {MOST_SECTORS:,}. Merge the small ones.")
+    check_shares_fit(count, 0)
+
+
+def check_shares_fit(sectors: int, share_bytes: int) -> None:
+    size = share_bytes + 8 * (_SHARED_BY_SECTOR + _OWN_BY_SECTOR) * sectors**2
+    if size and size > (available := available_bytes()):
+        raise InputError(
+            f"The shares of {sectors:,} sectors need about {gigabytes(size)} of memory, and {gigabytes(available)} is "
+            f"available. Merge small sectors, or move to a larger machine. {LIMIT_VARIABLE} overrides the limit."
+        )
+
+
 def _needed_bytes(shape: Shape, spec: Request) -> tuple[int, int]:
     """What all threads share, and what each adds. A mapped file takes none."""
     shared, own = _working_bytes(shape, spec)
@@ -137,5 +161,12 @@ def _matrix_bytes(shape: Shape) -> int:
 
 def _working_bytes(shape: Shape, spec: Request) -> tuple[int, int]:
     method = spec.needs.memory(shape)
-    by_target = shape.rows * shape.targets * bool(kind_for(spec).label_columns(spec)) + 3 * shape.targets * shape.width
-    return 8 * method.shared, 8 * (by_target + method.each_thread)
+    kind = kind_for(spec)
+    forms_scores = bool(kind.reads or kind.label_columns(spec))
+    by_target = shape.rows * shape.targets * forms_scores + 3 * shape.targets * shape.width
+    shared, own = 8 * method.shared, 8 * (by_target + method.each_thread)
+    if shape.sectors is None:
+        return shared, own
+    square = 8 * len(shape.sectors.names) ** 2
+    held = sum(array.nbytes for array in shape.sectors.arrays().values())
+    return shared + held + _SHARED_BY_SECTOR * square, own + _OWN_BY_SECTOR * square

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,9 @@ from hdiv.formula.where import Picked
 from hdiv.linalg.linkage import without_singletons
 from hdiv.read.labels import crossed
 from hdiv.read.names import Names
-from hdiv.read.sector_table import SectorTable
 from hdiv.read.used import Form, Use, UsedColumns
 from hdiv.sample.needs import Needs
-from hdiv.sample.shares import sectors_of
+from hdiv.sample.positions import Positions
 from hdiv.settings import Settings
 
 _MANY_MISSING = 1 / 5
@@ -56,11 +56,10 @@ class RowColumns(NamedTuple):
     kind: type[Dependence]
     labels: Mapping[str, Sequence[str]]
     numbers: Sequence[str]
-    """These and `labels` are what the dependence reads."""
+    positions: Positions
+    """These three are what the dependence reads."""
     absorb: Mapping[str, Sequence[str]]
     weights: str | None
-    shares: Sequence[str]
-    sectors: SectorTable | None
     parameter: float | None
 
     @classmethod
@@ -68,25 +67,19 @@ class RowColumns(NamedTuple):
         kind = kind_for(settings)
         labels = names.crossings(kind.label_columns(settings), "cluster")
         check_ways(len(labels))
-        return cls(
-            kind=kind,
-            labels=labels,
-            numbers=names.select(
-                [*kind.number_columns(settings), *filter(None, [settings.time]), *settings.coordinates],
-                f"the {kind.name} errors",
-            ),
-            shares=names.select(settings.shares, "shares"),
-            sectors=settings.sectors,
-            parameter=parameter_of(settings),
-            absorb=names.crossings(settings.absorb, "absorb"),
-            weights=names.one(settings.weights, "weights") if settings.weights else None,
-        )
+        numbers = names.select(kind.number_columns(settings), f"the {kind.name} errors")
+        absorb = names.crossings(settings.absorb, "absorb")
+        weights = names.one(settings.weights, "weights") if settings.weights else None
+        typed = [settings.outcome, *settings.endogenous, weights, *chain(*labels.values(), *absorb.values())]
+        positions = Positions.of(names, settings, {name for each in typed if each and (name := names.exact(each))})
+        return cls(kind, labels, numbers, positions, absorb, weights, parameter_of(settings))
 
     @property
     def uses(self) -> list[Use]:
-        numbers = [*([self.weights] if self.weights else []), *self.numbers, *self.shares]
-        labels = [name for parts in (*self.labels.values(), *self.absorb.values()) for name in parts]
-        return [(name, Form.VALUES) for name in numbers] + [(name, Form.LABELS) for name in labels]
+        numbers = [*([self.weights] if self.weights else []), *self.numbers]
+        labels = chain(*self.labels.values(), *self.absorb.values())
+        uses = [(name, Form.VALUES) for name in numbers] + [(name, Form.LABELS) for name in labels]
+        return uses + self.positions.uses
 
 
 def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, has_blank_rows: bool) -> UsedRows:
@@ -98,6 +91,7 @@ def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, 
     n_missing = int(chosen.sum() - used.sum()) - blank
     notices = [] if picked is None else [*picked.notices, *_undecided(picked, is_blank)]
     notices += _many_missing(n_missing, int(chosen.sum()) - blank, missing)
+    notices += named.positions.warnings(columns, chosen)
     all_weights = None if named.weights is None else _checked_weights(columns, named.weights, chosen)
     if all_weights is not None and (idle := used & (all_weights == 0)).any():
         notices.append(Notice("zero_weights", f"{idle.sum():,} rows with a weight of 0 were dropped."))
@@ -114,19 +108,17 @@ def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, 
         used = kept
     numbers = {name: _numbers(columns, name) for name in named.numbers}
     weights = all_weights if named.kind.reads else None
-    dependence = named.kind(columns.total, codes(named.labels), numbers, weights, None, named.parameter)
+    dependence = named.kind(columns.total, codes(named.labels), numbers, weights, parameter=named.parameter)
     every = UsedRows(np.arange(columns.total), dependence, all_weights, effects, n_missing, missing, tuple(notices))
     rows = every.on(used)
-    if not named.shares or not used.any():
-        return rows
-    sectors = sectors_of(columns, named.shares, named.sectors, rows.numbers)
-    return replace(rows, dependence=replace(rows.dependence, sectors=sectors))
+    return replace(rows, dependence=named.positions.given_to(rows.dependence, columns, used))
 
 
 def check_enough(rows: UsedRows, needs: Needs) -> None:
     if len(rows.numbers) < needs.least_rows:
         causes = [_worst(rows.missing)] if rows.missing else []
-        causes += [notice.message for notice in rows.notices if notice.code not in ("many_missing", "similar_labels")]
+        passed_over = ("many_missing", "missing_positions", "similar_labels")
+        causes += [notice.message for notice in rows.notices if notice.code not in passed_over]
         problem = f"{needs.label} needs at least {needs.least_rows} complete rows, and has {len(rows.numbers)}."
         raise InputError(" ".join([problem, *causes]))
     rows.dependence.check()

@@ -118,7 +118,7 @@ class Sample:
     def shape(self) -> Shape:
         coded = int((~self.columns.is_dense).sum())
         m, p = len(self.endogenous), len(self.controls)
-        return Shape(self.nobs, m, p, len(self.instruments), len(self.targets), coded)
+        return Shape(self.nobs, m, p, len(self.instruments), len(self.targets), coded, self.dependence.sectors)
 
     def with_targets(self, targets: Sequence[str]) -> "Sample":
         """Other coefficients to report. Any coded ones among them become dense."""

@@ -13,20 +13,26 @@ from hdiv.errors import InputError, listing
 from hdiv.read.names import Names
 from hdiv.read.sector_table import SectorTable
 from hdiv.read.used import UsedColumns
+from hdiv.sample.needs import check_shares_fit
 
 
 def sectors_of(columns: UsedColumns, names: Sequence[str], table: SectorTable | None, rows: Ints) -> Sectors:
     """On these rows, and without the sectors in which none of them has a share."""
-    filled = {name: count for name in names if (count := np.count_nonzero(_checked(columns, name, rows)))}
-    if len(filled) < 2:
-        found = f"only in {listing(filled)}" if filled else "in no sector"
+    live, by_row = [], np.zeros(len(rows), np.int64)
+    for name in names:
+        if (is_filled := _checked(columns, name, rows) != 0).any():
+            live.append(name)
+            by_row += is_filled
+    if len(live) < 2:
+        found = f"only in {listing(live)}" if live else "in no sector"
         raise InputError(
             f"shares needs at least two sectors, and the rows that are used have a share {found}. Give it a column "
             "for each sector, such as 's_*'."
         )
-    known = _known(list(filled), table) if table else {}
-    clusters = pd.factorize(np.array(known.get("cluster", list(filled)), object))[0].astype(np.int64)
-    return Sectors(_matrix(columns, filled, rows), tuple(filled), clusters, np.array(known.get("shock", ()), float))
+    known = _known(live, table) if table else {}
+    clusters = pd.factorize(np.array(known.get("cluster", live), object))[0].astype(np.int64)
+    shocks = np.array(known.get("shock", ()), float)
+    return Sectors(_matrix(columns, live, rows, by_row), tuple(live), clusters, shocks)
 
 
 def _checked(columns: UsedColumns, name: str, rows: Ints) -> Floats:
@@ -43,24 +49,26 @@ def _checked(columns: UsedColumns, name: str, rows: Ints) -> Floats:
     return shares
 
 
-def _matrix(columns: UsedColumns, filled: dict[str, int], rows: Ints) -> Any:
-    """Formed in place a column at a time. A filled cell of a sparse matrix takes 12 bytes, and a plain one takes 8."""
-    from scipy.sparse import csc_array
+def _matrix(columns: UsedColumns, names: Sequence[str], rows: Ints, by_row: Ints) -> Any:
+    """Formed in place, from the number of filled cells in each row. Those take 12 bytes if sparse, and else 8."""
+    from scipy.sparse import csr_array
 
-    shape, total = (len(rows), len(filled)), sum(filled.values())
+    shape, total = (len(rows), len(names)), int(by_row.sum())
+    check_shares_fit(len(names), min(12 * total, 8 * shape[0] * shape[1]))
     if 12 * total >= 8 * shape[0] * shape[1]:
         plain = np.empty(shape, order="F")
-        for j, name in enumerate(filled):
-            plain[:, j] = columns.whole(name)[rows]
+        for sector, name in enumerate(names):
+            plain[:, sector] = columns.whole(name)[rows]
         return plain
-    index = np.int32 if max(total, len(rows)) < 2**31 else np.int64
-    starts = np.cumsum([0, *filled.values()], dtype=index)
-    values, places = np.empty(total), np.empty(total, index)
-    for name, start, end in zip(filled, starts, starts[1:], strict=False):
+    index = np.int32 if total < 2**31 else np.int64
+    starts = np.r_[0, np.cumsum(by_row)].astype(index)
+    values, sectors, free = np.empty(total), np.empty(total, index), starts[:-1].copy()
+    for sector, name in enumerate(names):
         shares = columns.whole(name)[rows]
-        places[start:end] = np.flatnonzero(shares != 0)
-        values[start:end] = shares[places[start:end]]
-    return csc_array((values, places, starts), shape=shape).tocsr()
+        filled = np.flatnonzero(shares != 0)
+        values[free[filled]], sectors[free[filled]] = shares[filled], sector
+        free[filled] += 1
+    return csr_array((values, sectors, starts), shape=shape)
 
 
 def _known(shares: Sequence[str], table: SectorTable) -> SectorTable:

@@ -27,6 +27,7 @@ from hdiv.report import numbers
 from hdiv.report.blocks import Facts, Table
 from hdiv.report.document import steady_part
 from hdiv.report.tables import NOT_IDENTIFIED
+from hdiv.settings import POSITIONS
 
 HISTORY = "history"
 FORMAT = 1
@@ -67,10 +68,13 @@ def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:
     provenance = saved["provenance"]
     steady = steady_part(saved)
     steady["warnings"] = [notice for notice in saved["warnings"] if notice["code"] not in CHANGE_CODES]
+    # A table of sectors is data, and is in their hash. The settings of version 0.2 had no positions.
+    unhashed = {"sectors", *(name for name in POSITIONS if not provenance["settings"].get(name))}
+    settings = {name: value for name, value in provenance["settings"].items() if name not in unhashed}
     return {
         "folder": folder,
         "fingerprint": digest(steady)[:16],
-        "settings_hash": digest(provenance["settings"])[:16],
+        "settings_hash": digest(settings)[:16],
         "data_hash": provenance["data_hash"],
         "method": saved["method"],
         "nobs": saved["nobs"],

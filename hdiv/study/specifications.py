@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 from hdiv.errors import InputError
 from hdiv.fitting.spec import Spec
 from hdiv.pipeline.stage import digest
 from hdiv.read.names import table_names
+from hdiv.read.sector_table import read_sectors
 from hdiv.read.source import open_source, open_table
 from hdiv.sample.model import levels_of
 from hdiv.settings import Requests
@@ -33,6 +35,8 @@ class Specification:
     """An outcome such as log(y), which is the formula's left side unless the data have a column of that name."""
     family: str = ""
     """For a group of `by`, how its name and those of the other groups begin."""
+    sectors: str = ""
+    """The path of a table of sectors, which is in `spec` once `expanded`."""
 
 
 def unique(named: Iterable[tuple[str, Specification]]) -> dict[str, Specification]:
@@ -79,7 +83,12 @@ def expanded(specifications: Mapping[str, Specification]) -> dict[str, Specifica
     """Open the data, and settle what depends on them. Each `by` becomes a `where` for each level."""
     # Each file is opened once, so that every specification and report sees one version of it.
     sources = {path: open_source(path) for path in {asked.data for asked in specifications.values()}}
-    opened = {name: replace(asked, data=sources[asked.data]) for name, asked in specifications.items()}
+    sectors_in = cache(read_sectors)
+    opened = {}
+    for name, asked in specifications.items():
+        with in_specification(name, asked):
+            spec = replace(asked.spec, sectors=sectors_in(asked.sectors)) if asked.sectors else asked.spec
+        opened[name] = replace(asked, data=sources[asked.data], spec=spec)
     return unique(group for name, asked in opened.items() for group in _by_group(name, _with_its_outcome(asked)))
 
 

@@ -131,15 +131,16 @@ def _checked(table: Mapping[str, Any], where: str, base: Path) -> Keys:
                 value = checked(f"{key} in {where}", _OWN_TYPES[key], value)
             except InputError as error:
                 raise InputError(masked(str(error))) from None
-        if key in ("data", "out") and is_url(value):
+        is_file = key in ("data", "out") or (key == "sectors" and isinstance(value, str) and value != "")
+        if is_file and is_url(value):
             raise InputError(f"{key} in {where} must be a path on this machine, and not the URL {masked(value)!r}.")
-        is_path = key in ("data", "out", "cache") and not is_url(value)
+        is_path = is_file or (key == "cache" and not is_url(value))
         found[key] = str(base / Path(value).expanduser()) if is_path else value
     return found
 
 
 def _merged(general: Keys, specific: Keys) -> Keys:
-    """A formula replaces inherited roles and the reverse, and tuning is not inherited by another method."""
+    """A formula replaces inherited roles and the reverse, and tuning and sectors go with what they belong to."""
     replaced: set[str] = set()
     if "formula" in specific:
         replaced |= _ROLES
@@ -149,6 +150,8 @@ def _merged(general: Keys, specific: Keys) -> Keys:
         replaced.discard("outcome")  # the formula leaves its left side to the list
     if "method" in general and specific.get("method", general["method"]) != general["method"]:
         replaced.add("tuning")
+    if "shares" in specific and not specific["shares"]:
+        replaced.add("sectors")
     return {key: value for key, value in general.items() if key not in replaced} | specific
 
 
@@ -162,4 +165,7 @@ def _specification(settings: Keys, transform: str) -> Specification:
     if own.data is None:
         raise InputError('Name the data file, as in data = "cars.csv".')
     by = tuple(dict.fromkeys(own.by))
-    return Specification(Path(own.data), Spec.among(settings), Requests.among(settings), by, transform)
+    # A file of sectors waits to be read with the data.
+    path = settings["sectors"] if isinstance(settings.get("sectors"), str) and settings.get("shares") else ""
+    spec = Spec.among(settings | {"sectors": None} if path else settings)
+    return Specification(Path(own.data), spec, Requests.among(settings), by, transform, sectors=path)
