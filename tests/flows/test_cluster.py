@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
@@ -61,6 +62,17 @@ def test_a_wide_split_spreads_in_pieces(served, cluster, iv_frame):
     found = run_study(study, {"dask": cluster.scheduler.address})
     assert len(served.entries("theta")) == 2 + 1
     assert found.params["d"] == served.fit(method="paper", splits=1, tuning={"folds": 3, "threshold": 0.1}).params["d"]
+
+
+def test_times_and_shares_reach_the_workers(served, cluster):
+    frame = pd.read_csv(served.folder / "data.csv")
+    shares = frame.filter(like="x_")
+    frame = frame.join([shares.abs().add_prefix("dense_"), shares.clip(0).add_prefix("sparse_")])
+    frame.assign(day=pd.date_range("2020", periods=len(frame))).to_csv(served.folder / "data.csv", index=False)
+    sectors = {"sector": list(frame.filter(like="sparse_")), "cluster": [0, 0, 1, 1, 2, 2, 3, 3]}
+    for keys in ({"time": "day"}, {"shares": "dense_*"}, {"shares": "sparse_*", "sectors": sectors}):
+        found = run_study(served.study('method = "2sls"'), {"dask": cluster.scheduler.address, **keys})
+        assert found.tidy().equals(served.fit(method="2sls", **keys).tidy())
 
 
 def test_workers_that_differ_are_refused(served, cluster):
