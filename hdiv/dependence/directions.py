@@ -2,7 +2,7 @@
 
 An estimate's error is hᵀu. A kind gives a few directions B in which to look at the residuals e = Mu, and some working
 covariances Σ of u. The raw variance is ‖Bᵀe‖². Under each Σ, Bᵀe has the covariance S = BᵀMΣMB, so the raw variance
-needs the scale hᵀΣh/tr S, and has (tr S)²/tr S² degrees of freedom, as in Bell and McCaffrey's (2002) rule for
+needs the scale hᵀΣh/tr S, and the eigenvalues of S say how noisy it is, as in Bell and McCaffrey's (2002) rule for
 clusters. The largest scale is taken, with the degrees of freedom that give the widest of the 95% intervals.
 
 M takes the slow movements out of the residuals wherever controls have them, and the scale grows to make up for that.
@@ -13,24 +13,22 @@ Clusters are a second way, as in two-way clustering: V = V_clusters + V_directio
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtridf, stdtrit
 
 from hdiv.arrays import Floats, divisor
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.clusters import Clusters, two_way_total, two_way_variances, two_ways
+from hdiv.dependence.critical import MOST_DOF, critical_for, critical_for_mixture, dof_for
 from hdiv.dependence.influence import HC1, Influence, JointInfluence, Variance
 from hdiv.dependence.units import Independent
 from hdiv.linalg.columns import Combination
 from hdiv.linalg.projection import Projection
 from hdiv.settings import Settings
 
-_UPPER_TAIL = 0.975
 _UNSEEN_BELOW = 1e-7
 """A share of ‖h‖² that is only rounding."""
-_MOST_DOF = 1e6
 
 
 class Working(NamedTuple):
@@ -106,16 +104,16 @@ class Directional(Dependence):
         scale, dofs = self.allowance(influence.fitted, influence.projection)
         if not scale.any():
             return self._without_directions.joint_variance(influence)
-        stacked = influence.stacked()
+        stacked, count = influence.stacked(), influence.basis.shape[1]
         sums = self.along(stacked)
-        cov, dof = scale.max() * sums.T @ sums, max(dofs.min(), influence.basis.shape[1])
-        if self.units is None:
-            return cov, dof
-        by_units, units_dof = self.units.joint_variance(influence)
-        correction = influence.trace_at_estimate(by_units) / divisor(
-            influence.trace_at_estimate(self.units.meat(stacked))
-        )
-        return two_ways(by_units, cov, correction * self.overlap(stacked)), min(dof, units_dof)
+        cov, dof = scale.max() * sums.T @ sums, dofs.min()
+        if self.units is not None:
+            size = influence.trace_at_estimate
+            by_units, units_dof = self.units.joint_variance(influence)
+            both = self.overlap(stacked) * size(by_units) / divisor(size(self.units.meat(stacked)))
+            dof = _two_way_dof(size(by_units), size(cov), size(both), units_dof, dof)
+            cov = two_ways(by_units, cov, both)
+        return cov, max(float(dof), count)
 
     def table_variances(
         self, weights: Combination, residuals: Floats, projection: Projection, dof: int
@@ -142,7 +140,7 @@ class Directional(Dependence):
         return self.units or Independent(self.rows)
 
     def _sandwich(self, influence: Influence, allowance: Allowance) -> Variance:
-        sums = self.along(influence) * np.sqrt(allowance.scale)
+        sums = self.along(influence) * np.sqrt(allowance.scale * _counted_once(influence))
         units = self.effective_units(influence.weights, influence.width)
         found = Variance(sums.T @ sums, allowance.dof, units)
         if self.units is not None:
@@ -155,36 +153,38 @@ class Directional(Dependence):
         return found
 
     def _with_units(self, found: Variance, units: Independent, influence: Influence) -> Variance:
-        """The squared half lengths combine as the variances do, which is safe whichever way matters (Banerjee 1961)."""
         by_units = units.sandwich(influence)
         correction = np.sqrt(by_units.cov.diagonal() / divisor(units.meat(influence).diagonal()))
-        both = self.overlap(influence) * np.outer(correction, correction)
-        cov, two_way = two_way_total(by_units.cov, found.cov, both, floors=True)
-        first, second = _critical(by_units.dof) ** 2, _critical(found.dof) ** 2
-        parts = (first * by_units.cov.diagonal(), second * found.cov.diagonal(), first * both.diagonal())
-        critical = np.sqrt(two_way_variances(*parts, floors=True) / divisor(cov.diagonal()))
-        dof = np.maximum(_dof_for(critical), np.minimum(by_units.dof, found.dof))
-        return replace(found, cov=cov, dof=dof, two_way=two_way)
+        parts = (by_units.cov, found.cov, self.overlap(influence) * np.outer(correction, correction))
+        cov, two_way = two_way_total(*parts, floors=True)
+        first, second, both = (part.diagonal() for part in parts)
+        return replace(found, cov=cov, dof=_two_way_dof(first, second, both, by_units.dof, found.dof), two_way=two_way)
+
+
+def _two_way_dof(by_units: Any, by_directions: Any, both: Any, units_dof: Any, directions_dof: Any) -> Floats:
+    """Squared half lengths combine as the variances do, which is safe whichever way matters (Banerjee 1961)."""
+    first, second = critical_for(units_dof) ** 2, critical_for(directions_dof) ** 2
+    squared = two_way_variances(first * by_units, second * by_directions, first * both, floors=True)
+    total = two_way_variances(by_units, by_directions, both, floors=True)
+    return np.maximum(dof_for(np.sqrt(squared / divisor(total))), np.minimum(units_dof, directions_dof))
+
+
+def _counted_once(influence: Influence) -> Floats | float:
+    """The share of the variance that is left without the instrument's noise which the scores count twice."""
+    if influence.feedback is None or not np.any(influence.feedback.counted_twice):
+        return 1.0
+    twice = np.minimum(influence.feedback.counted_twice, (influence.feedback.scores[:] ** 2).sum(axis=0))
+    return np.maximum(1 - twice / divisor((influence.scores() ** 2).sum(axis=0)), 0.5)
 
 
 def _worst(workings: list[Working]) -> tuple[float, float]:
     """A Σ of which nothing is seen has no say. Either h does not meet it, or the coefficient itself takes it in."""
-    sizes = np.array([[truth, np.trace(seen), (seen**2).sum()] for truth, seen in workings])
-    truths, means, spreads = sizes[sizes[:, :2].min(axis=1) > _UNSEEN_BELOW].T
-    if not len(truths):
-        return 0.0, _MOST_DOF
-    scales = truths / means
-    widest = (_critical(means**2 / spreads) * np.sqrt(scales)).max()
-    return scales.max(), float(_dof_for(widest / np.sqrt(scales.max())))
-
-
-def _critical(dof: Floats) -> Floats:
-    return stdtrit(np.minimum(dof, _MOST_DOF), _UPPER_TAIL)
-
-
-def _dof_for(critical: Floats) -> Floats:
-    """The inverse of `_critical`."""
-    return stdtridf(_UPPER_TAIL, np.maximum(critical, _critical(np.array(_MOST_DOF))))
+    live = [each for each in workings if min(each.truth, np.trace(each.seen)) > _UNSEEN_BELOW]
+    if not live:
+        return 0.0, MOST_DOF
+    scales = np.array([truth / np.trace(seen) for truth, seen in live])
+    widest = (np.sqrt(scales) * [critical_for_mixture(seen) for _, seen in live]).max()
+    return scales.max(), float(dof_for(widest / np.sqrt(scales.max())))
 
 
 def shrunk_part(projection: Projection, loadings: Floats) -> Floats:

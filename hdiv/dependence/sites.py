@@ -15,7 +15,7 @@ EARTH_RADIUS = 6371.0
 """In kilometres."""
 PERSISTENCE = 0.7
 """The correlation of errors one step of time apart that is allowed for, however short the series."""
-_MEAN_CORRELATION_IN_TIME = 0.02
+_MEAN_CORRELATION_IN_TIME = 0.01
 _MEAN_CORRELATION_IN_SPACE = 0.03
 """Between two periods or places picked at random, in the worst case. The second is Müller and Watson's (2022)."""
 _LEAST_WAVES, _MOST_WAVES = 4, 24

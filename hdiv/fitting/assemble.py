@@ -67,8 +67,7 @@ def assemble(
     own = {stage.name for stage in own_stages(method, job.inputs)}
     has_units = isinstance(sample.dependence, Independent)
     weights = _weights(scaled, method, job) if has_units else None
-    # Where errors are not independent between units, a rule's degrees of freedom stand in for their number.
-    behind = effective if has_units else np.median([split.dof for split in splits], axis=0) + 1
+    dofs = None if has_units else scaled.placed(np.median([split.dof for split in splits], axis=0))
     result = Estimates(
         method=spec.method,
         title=heading.title,
@@ -89,7 +88,7 @@ def assemble(
         split_covs=_held_once(covs),
         split_dofs=np.nan_to_num([scaled.placed(split.dof) for split in splits], nan=np.inf, posinf=np.inf),
         split_two_way=_two_way(scaled, splits, covs),
-        concentration=None if is_classical else Concentration(scaled.placed(behind), residual_dof),
+        concentration=None if is_classical else Concentration(scaled.placed(effective), residual_dof, dofs=dofs),
         set_moments=prepared_moments(fit),
         warnings=[],
         diagnostics=_diagnostics(fit, scaled, checks, spread),

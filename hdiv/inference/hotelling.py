@@ -57,10 +57,14 @@ class Concentration:
     """Each target's effective number. Where there is nothing finer, the least of those tested stands in."""
     residual_dof: int
     shares: Shares | None = None
+    dofs: Floats | None = None
+    """Each target's, where errors are not independent between units. They then take the place of the shares."""
 
     def wishart_dofs(self, R: Floats, weights: Weights | None) -> Floats:
         """The degrees of freedom of the sandwich of Rβ̂: one for each way of clustering, or one for all."""
         used = np.flatnonzero(R.any(axis=0))
+        if self.dofs is not None:
+            return np.array([_from_dofs(np.minimum(self.dofs[used], self.residual_dof), len(R))])
         with single_threaded_blas():
             if weights is not None:
                 basis = _orthonormal(weights.of(used) @ R[:, used].T)
@@ -85,6 +89,16 @@ class Concentration:
             H = weights.of(np.arange(count))
             basis = _orthonormal(H)
             return replace(self, shares=Shares(basis.T @ H, [_mixed_shares(basis, labels) for labels in weights.ways]))
+
+
+def _from_dofs(dofs: Floats, count: int) -> float:
+    """With ν degrees of freedom, a variance varies by 2/ν, and its covariance with another by at most 1/√(νν').
+
+    The restrictions are taken to rest on the targets with the fewest. The result is at least their number, at which a
+    test hardly ever rejects.
+    """
+    fewest = np.sort(dofs)[:count]
+    return max(count * (count + 1) / ((1 / fewest).sum() + (fewest**-0.5).sum() ** 2), count)
 
 
 def _orthonormal(columns: Floats) -> Floats:
