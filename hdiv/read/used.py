@@ -87,7 +87,7 @@ class UsedColumns:
             self.gaps.add(name, column.is_missing)
         shares = {name for name, form in uses if form is Form.SHARES}
         uses = [(name, Form.VALUES if form in (Form.COORDINATES, Form.SHARES) else form) for name, form in uses]
-        self._forms = {(name, form): self._settle(name, form) for name, form in uses if form is not Form.TIMES}
+        self._forms = {use: self._settle(*use) for use in uses if use[1] is not Form.TIMES}
         self._variables = self._wanted(Form.VALUES)
         self._held = set(self._variables)
         if table.by_column:
@@ -127,10 +127,12 @@ class UsedColumns:
             # One pass over a text file gives all of its columns.
             self._numbers = {n: v for n, v, _ in self._fetch(self._variables) if isinstance(v, np.ndarray)}
             return self._numbers[name]
-        [(_, numbers, _)] = self._fetch([name])
-        if len(numbers) != self.total or (name in self._checksums and _checksum(numbers) != self._checksums[name]):
-            raise InputError(f"Column {name!r} changed while it was being read. Run again once the file is written.")
+        [numbers] = self._read_again([name])
         return numbers
+
+    def each_whole(self, names: Sequence[str]) -> Iterator[Floats]:
+        """As `whole`, for many columns of which one is needed at a time."""
+        return self._read_again(names) if self._table.by_column else map(self.whole, names)
 
     def glimpse(self, names: Sequence[str]) -> Floats:
         """Columns of numbers on a few evenly spread rows that have them all. Nothing is read again."""
@@ -163,6 +165,14 @@ class UsedColumns:
                     self._store(name, form, column)
                     total = len(column)
         return total
+
+    def _read_again(self, names: Sequence[str]) -> Iterator[Floats]:
+        for name, numbers, _ in self._fetch(names):
+            if len(numbers) != self.total or (name in self._checksums and _checksum(numbers) != self._checksums[name]):
+                raise InputError(
+                    f"Column {name!r} changed while it was being read. Run again once the file is written."
+                )
+            yield numbers
 
     def _within_picked(self, labels: pd.Categorical) -> pd.Categorical:
         """The other rows become missing, so that their labels have no say in how the levels are named."""

@@ -63,7 +63,8 @@ class NamedModel:
     def least_shape(self, rows: int) -> Shape:
         """With one column for each name or term, before categories become dummies."""
         members = self.roles if self.formula is None else self.formula.parts
-        return Shape(rows, *(len(members[role]) for role in ROLES[1:]))
+        endogenous, controls, instruments = (len(members[role]) for role in ROLES[1:])
+        return Shape(rows, endogenous, controls, instruments)
 
 
 def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRows]:

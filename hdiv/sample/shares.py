@@ -1,7 +1,7 @@
 """A shift-share design's columns of shares as one matrix, joined to what `sectors` says of each."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,12 @@ from hdiv.sample.needs import check_shares_fit
 
 def sectors_of(columns: UsedColumns, names: Sequence[str], table: SectorTable | None, rows: Ints) -> Sectors:
     """On these rows, and without the sectors in which none of them has a share."""
+    if text := [name for name in names if columns.is_categorical(name)]:
+        raise InputError(f"The shares {listing(text)} hold text. They must be numbers of at least 0.")
     live, by_row = [], np.zeros(len(rows), np.int64)
-    for name in names:
-        if (is_filled := _checked(columns, name, rows) != 0).any():
+    for name, shares in zip(names, _each(columns, names, rows), strict=True):
+        _check(name, shares, rows)
+        if (is_filled := shares != 0).any():
             live.append(name)
             by_row += is_filled
     if len(live) < 2:
@@ -35,10 +38,11 @@ def sectors_of(columns: UsedColumns, names: Sequence[str], table: SectorTable | 
     return Sectors(_matrix(columns, live, rows, by_row), tuple(live), clusters, shocks)
 
 
-def _checked(columns: UsedColumns, name: str, rows: Ints) -> Floats:
-    if columns.is_categorical(name):
-        raise InputError(f"The shares {name!r} hold text. They must be numbers of at least 0.")
-    shares = columns.whole(name)[rows]
+def _each(columns: UsedColumns, names: Sequence[str], rows: Ints) -> Iterator[Floats]:
+    return (whole[rows] if len(rows) < len(whole) else whole for whole in columns.each_whole(names))
+
+
+def _check(name: str, shares: Floats, rows: Ints) -> None:
     if (bad := (shares < 0) | np.isinf(shares)).any():
         share = f"{shares[bad][0]:g}"
         raise InputError(
@@ -46,7 +50,6 @@ def _checked(columns: UsedColumns, name: str, rows: Ints) -> Floats:
             "0. If that column is no share, leave it out of shares=.",
             cells=[share],
         )
-    return shares
 
 
 def _matrix(columns: UsedColumns, names: Sequence[str], rows: Ints, by_row: Ints) -> Any:
@@ -57,14 +60,13 @@ def _matrix(columns: UsedColumns, names: Sequence[str], rows: Ints, by_row: Ints
     check_shares_fit(len(names), min(12 * total, 8 * shape[0] * shape[1]))
     if 12 * total >= 8 * shape[0] * shape[1]:
         plain = np.empty(shape, order="F")
-        for sector, name in enumerate(names):
-            plain[:, sector] = columns.whole(name)[rows]
+        for sector, shares in enumerate(_each(columns, names, rows)):
+            plain[:, sector] = shares
         return plain
     index = np.int32 if total < 2**31 else np.int64
     starts = np.r_[0, np.cumsum(by_row)].astype(index)
     values, sectors, free = np.empty(total), np.empty(total, index), starts[:-1].copy()
-    for sector, name in enumerate(names):
-        shares = columns.whole(name)[rows]
+    for sector, shares in enumerate(_each(columns, names, rows)):
         filled = np.flatnonzero(shares != 0)
         values[free[filled]], sectors[free[filled]] = shares[filled], sector
         free[filled] += 1
