@@ -66,7 +66,7 @@ def _rounded_lattice(distinct: Floats) -> Floats | None:
 
 def _decoded(numbers: Floats) -> Floats | Moments:
     """Numbers that are plainly dates, such as 200103 and 20010304, as those dates."""
-    first, last = numbers.min(), numbers.max()
+    first, last = float(numbers.min()), float(numbers.max())
     if _YEARS[0] <= first / 10_000 and last / 10_000 < _YEARS[1] and (numbers % 1 == 0).all():
         distinct, place_of_row = np.unique(numbers.astype(np.int64), return_inverse=True)
         days = pd.to_datetime(distinct.astype(str), format="%Y%m%d", errors="coerce")
@@ -118,4 +118,4 @@ def _in_words(step: float, units: Units) -> str:
 
 
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return f"{value:,.0f}" if 100 <= value < EXACT_INTEGERS else f"{value:.3g}"
