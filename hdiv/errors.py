@@ -10,9 +10,9 @@ class InputError(ValueError):
 
     Examples:
         >>> import hdiv
-        >>> hdiv.fit(hdiv.cars.products(), outcome="y", controls="prise")
+        >>> hdiv.fit(hdiv.cars.products(), outcome="y", controls="price", splits=0)
         Traceback (most recent call last):
-        hdiv.errors.InputError: There is no column 'prise', named in controls. Did you mean 'price'?
+        hdiv.errors.InputError: splits must be a whole number of at least 1, not 0.
     """
 
     def __init__(self, message: str, cells: Iterable[str] = ()) -> None:

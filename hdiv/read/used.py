@@ -83,11 +83,9 @@ class UsedColumns:
         self._declared = set(table_names(table).select(table.options.categorical, "read.categorical"))
         self.times = {name: TimeColumn(table, name) for name, form in uses if form is Form.TIMES}
         self.gaps = Gaps(picked, {name for name, form in uses if form in (Form.TIMES, Form.COORDINATES)})
-        for name, column in self.times.items():
-            self.gaps.add(name, column.is_missing)
         shares = {name for name, form in uses if form is Form.SHARES}
         uses = [(name, Form.VALUES if form in (Form.COORDINATES, Form.SHARES) else form) for name, form in uses]
-        self._forms = {use: self._settle(*use) for use in uses if use[1] is not Form.TIMES}
+        self._forms: dict[Use, Form] = {use: self._settle(*use) for use in uses if use[1] is not Form.TIMES}
         self._variables = self._wanted(Form.VALUES)
         self._held = set(self._variables)
         if table.by_column:
@@ -155,6 +153,8 @@ class UsedColumns:
         labelled = self._wanted(Form.LABELS, Form.CATEGORIES)
         forms = {(name, form) for (name, _), form in self._forms.items()}
         total = 0
+        for name, times in self.times.items():
+            self.gaps.add(name, times.is_missing)
         for name, values, labels in self._fetch(self._variables, labelled):
             found = {Form.VALUES: values, Form.LABELS: labels}
             if (name, Form.CATEGORIES) in forms:

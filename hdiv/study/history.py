@@ -68,7 +68,7 @@ def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:
     provenance = saved["provenance"]
     steady = steady_part(saved)
     steady["warnings"] = [notice for notice in saved["warnings"] if notice["code"] not in CHANGE_CODES]
-    # A table of sectors is data, and is in their hash. The settings of version 0.2 had no positions.
+    # Sectors are data, and are in their hash. Positions that are unset must hash as in 0.2, which had none.
     unhashed = {"sectors", *(name for name in POSITIONS if not provenance["settings"].get(name))}
     settings = {name: value for name, value in provenance["settings"].items() if name not in unhashed}
     return {
