@@ -197,11 +197,12 @@ class SeriesResult:
         at = self._points(at)
         R = rows(self._basis, at)
         estimate, cov = pool_combinations(self.result.record, R)
+        dof = least_dof(self.result.record, np.ones((1, self.terms)))
         if in_levels:
+            dof = min(dof, self._level.dof)
             estimate = estimate + self._level.mean
             cov = pool_combinations(self.result.record, R + self._level.loadings)[1] + self._level.variance
         std_errors = np.sqrt(np.diag(cov))
-        dof = least_dof(self.result.record, np.ones((1, self.terms)))
         critical = student.quantile(level, dof)
 
         drawn = cov if self.result.record.concentration is None else correlation_of_t(cov, dof)
@@ -210,13 +211,15 @@ class SeriesResult:
         edges = [estimate - uniform, estimate + uniform]
         ends = [estimate - critical * std_errors, estimate + critical * std_errors]
         if self._adaptation and (choice := self._adaptation.choice):
-            z = student.from_normal(max(normal, choice.critical_value(rows, at, level)), dof)
+            z = max(normal, choice.critical_value(rows, at, level))
             for size, its_level in self._adaptation.compared:
                 centre, spread = _evaluate(size, its_level if in_levels else None, rows, at)
-                margin = (z + choice.allowance(size.basis.terms)) * spread
+                its_dof = min(dof, size.dof)
+                margin = (student.from_normal(z, its_dof) + choice.allowance(size.basis.terms)) * spread
                 edges += [centre - margin, centre + margin]
                 if size is not choice.sizes[choice.index]:
-                    ends += [centre - critical * spread, centre + critical * spread]
+                    margin = student.quantile(level, its_dof) * spread
+                    ends += [centre - margin, centre + margin]
         columns = {
             "estimate": estimate,
             "std_error": std_errors,

@@ -15,7 +15,8 @@ covers as little as 0.4. So we add a step:
 
 5. The band also contains the bands of the next sizes, as `guards` picks them, and so does each point's interval.
 
-Given the data, the multiplier bootstrap of the scores is exactly normal, so it is drawn from their covariance.
+Given the data, the multiplier bootstrap of the scores is exactly normal, so it is drawn from their covariance. Where
+that has few degrees of freedom, each statistic is carried from t to the normal scale, keeping its tail probability.
 """
 
 import math
@@ -26,10 +27,11 @@ from itertools import combinations
 import numpy as np
 
 from hdiv.arrays import Floats
+from hdiv.inference import student
 from hdiv.linalg.rank import symmetric_root
 from hdiv.series.bases import Basis
 from hdiv.series.model import GRID_POINTS, Expansion
-from hdiv.series.two_stage import SeriesFit, TwoStage, covariance
+from hdiv.series.two_stage import SeriesFit, TwoStage, joint_variance
 
 _ILL_POSEDNESS_BOUND = 10
 _MARGIN = 1.1
@@ -54,6 +56,7 @@ class Size:
     basis: Basis
     coefficients: Floats
     cov: Floats
+    dof: float
     draws: Floats
     """Of the coefficients' error, drawn jointly with the other sizes'."""
 
@@ -101,7 +104,7 @@ def supported_fits(two_stage: TwoStage, expansions: Iterable[Expansion]) -> list
             break
         J = fit.basis.terms + 1
         noise = J * math.sqrt(math.log(J)) / fit.least_correlation
-        if fits and noise > _ILL_POSEDNESS_BOUND * math.sqrt(len(fit.scores)):
+        if fits and noise > _ILL_POSEDNESS_BOUND * math.sqrt(len(two_stage.y)):
             break
         fits.append(fit)
     return fits
@@ -110,12 +113,13 @@ def supported_fits(two_stage: TwoStage, expansions: Iterable[Expansion]) -> list
 def choose(fits: Sequence[SeriesFit], two_stage: TwoStage) -> Choice:
     """Steps 2 and 3."""
     model = two_stage.model
-    cov = covariance(np.hstack([fit.scores for fit in fits]), model.rows)
+    variance = joint_variance([fit.influence for fit in fits], model.rows)
+    cov = variance.cov
     draws = np.random.default_rng(model.spec.seed).standard_normal((_DRAWS, len(cov))) @ symmetric_root(cov)
     ends = np.cumsum([fit.basis.terms for fit in fits])
     places = [np.arange(end - fit.basis.terms, end) for fit, end in zip(fits, ends, strict=True)]
     sizes = [
-        Size(fit.basis, fit.coefficients, cov[np.ix_(own, own)], draws[:, own])
+        Size(fit.basis, fit.coefficients, cov[np.ix_(own, own)], variance.dof[own].min(), draws[:, own])
         for fit, own in zip(fits, places, strict=True)
     ]
 
@@ -129,7 +133,8 @@ def choose(fits: Sequence[SeriesFit], two_stage: TwoStage) -> Choice:
         R = np.hstack([fits[small].basis.values(grid), -fits[large].basis.values(grid)])
         std_errors = _std_errors(R, cov[np.ix_(both, both)])
         gap = R @ np.r_[fits[small].coefficients, fits[large].coefficients]
-        observed[small] = max(observed[small], _largest_t(gap, std_errors, noise))
+        largest = student.to_normal(_largest_t(gap, std_errors, noise), variance.dof[both].min())
+        observed[small] = max(observed[small], largest)
         simulated = np.maximum(simulated, _largest_t(draws[:, both] @ R.T, std_errors, noise))
 
     largest_J = fits[-1].basis.terms + 1

@@ -1,15 +1,16 @@
-"""Series 2SLS with its scores by row, which give the covariance between fits of different sizes."""
+"""Series 2SLS with its influence, which gives the covariance between fits of different sizes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hdiv.arrays import Floats
-from hdiv.dependence.influence import Influence
+from hdiv.arrays import Floats, divisor
+from hdiv.dependence.influence import HC0, Influence, Lazy, Variance
 from hdiv.formula.terms import Term
 from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg.columns import Columns
+from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import positive_semidefinite, whitener
@@ -24,8 +25,7 @@ _NO_CORRELATION = 1e-6
 class SeriesFit(NamedTuple):
     basis: Basis
     coefficients: Floats
-    scores: Floats
-    """A row for each row of the data. They sum to the coefficients' error, to first order."""
+    influence: Influence
     least_correlation: float
     """The least canonical correlation between the terms and the instruments, net of the controls."""
     strength: float
@@ -70,11 +70,12 @@ class TwoStage:
         if least < _NO_CORRELATION**2:
             return None
         root = unit @ directions / np.sqrt(squared_correlations)
-        influence = fitted @ (root @ root.T)
-        coefficients = self.y @ influence
-        residuals = (self.y - X @ coefficients) * np.sqrt(len(X) / (self.dof - basis.terms))
+        weights = fitted @ (root @ root.T)
+        coefficients = self.y @ weights
+        correction = HC0(len(X) / (self.dof - basis.terms))
+        influence = Influence(weights, self.y - X @ coefficients, self._controls.with_extra(fitted), correction)
         strength = least / max(1 - least, SPANNED_BELOW) * (self.dof - rank) / rank
-        return SeriesFit(basis, coefficients, influence * residuals[:, None], least**0.5, strength)
+        return SeriesFit(basis, coefficients, influence, least**0.5, strength)
 
     def _net(self, terms: Sequence[Term]) -> Floats:
         """Net of the controls and the effects, and times √weight, in the columns' own units."""
@@ -97,11 +98,18 @@ def _control_columns(model: SeriesModel) -> Columns:
     return matrix.compact(varying, standardize=True)
 
 
-def covariance(scores: Floats, rows: UsedRows) -> Floats:
-    """Of the sums of the scores' columns, which depend on each other as the model's errors do."""
+def joint_variance(influences: Sequence[Influence], rows: UsedRows) -> Variance:
+    """Of several fits' estimates side by side. Each has the variances that it has alone, from its own projection."""
     dependence = rows.dependence.robust
-    cov = dependence.variance(Influence(scores, np.ones(len(scores)))).cov
-    return positive_semidefinite(cov) if dependence.may_be_indefinite and np.diag(cov).all() else cov
+    alone = [dependence.variance(influence) for influence in influences]
+    weights = Lazy(lambda some: np.hstack([influence.weights[some] for influence in influences]))
+    residuals = np.hstack([influence.errors.repeat(influence.count, axis=1) for influence in influences])
+    together = dependence.variance(Influence(weights, residuals, influences[0].projection))
+    variances = np.concatenate([found.cov.diagonal() for found in alone])
+    cov = together.scaled(np.sqrt(variances / divisor(together.cov.diagonal()))).cov
+    if dependence.may_be_indefinite and cov.diagonal().all():
+        cov = positive_semidefinite(cov)
+    return Variance(cov, np.concatenate([found.dof for found in alone]), together.units)
 
 
 class Level(NamedTuple):
@@ -110,6 +118,7 @@ class Level(NamedTuple):
     mean: float
     loadings: Floats
     variance: float
+    dof: float
 
 
 def level_of(model: SeriesModel, basis: Basis, coefficients: Floats, fit: SeriesFit | None) -> Level:
@@ -121,9 +130,22 @@ def level_of(model: SeriesModel, basis: Basis, coefficients: Floats, fit: Series
     y = model.outcome.values()
     weights = np.ones(len(y)) if model.rows.weights is None else model.rows.weights
     mean = float(np.average(y, weights=weights))
-    scores = (y - mean - basis.values(model.x) @ coefficients) * weights / weights.sum()
+    of_mean = _influence_of_mean(y - mean - basis.values(model.x) @ coefficients, weights)
     if fit is None:
-        return Level(mean, np.zeros(basis.terms), float(covariance(scores[:, None], model.rows)[0, 0]))
-    cov = covariance(np.column_stack([fit.scores, scores]), model.rows)
-    loadings = np.linalg.lstsq(cov[:-1, :-1], cov[:-1, -1])[0]
-    return Level(mean, loadings, max(float(cov[-1, -1] - loadings @ cov[:-1, -1]), 0.0))
+        found = joint_variance([of_mean], model.rows)
+        return Level(mean, np.zeros(basis.terms), float(found.cov[0, 0]), found.dof[0])
+    found = joint_variance([fit.influence, of_mean], model.rows)
+    if model.rows.dependence.is_noisy:
+        # A few terms would fit the mean's sums along a few waves all but exactly.
+        loadings = np.linalg.lstsq(fit.influence.scores(), of_mean.scores()[:, 0])[0]
+    else:
+        loadings = np.linalg.lstsq(found.cov[:-1, :-1], found.cov[:-1, -1])[0]
+    left = np.r_[-loadings, 1]
+    return Level(mean, loadings, max(float(left @ found.cov @ left), 0.0), found.dof[-1])
+
+
+def _influence_of_mean(deviations: Floats, weights: Floats) -> Influence:
+    rows, constant = len(weights), np.sqrt(weights / weights.mean())
+    intercept = DummyProjection([Dummies(np.zeros(rows, np.int8), constant, 1)])
+    projection = Projection(Columns(np.empty((rows, 0)), intercept))
+    return Influence(constant[:, None] / rows, constant * deviations, projection)
