@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import hdiv
+from benchmarks import dependent_designs
 from benchmarks.common import Figure, at_most, cpu_seconds, main
 from benchmarks.inference import with_roles
 from hdiv.auditing.findings import FAILS
@@ -44,37 +45,49 @@ DESIGNS = {
     "faint_wide": ["refit", "refit, selecting"],
     "base_level": ["refit"],
 }
+NAMED_RULES = {
+    "months": "newey_west(4)",
+    "months_many_controls": "newey_west(4)",
+    "common_shocks": "driscoll_kraay(4)",
+    "towns": "conley(200)",
+    "big_industries": "akm",
+}
+"""Designs with dependent errors. Each is audited with hdiv's own rule, and with this one."""
 
 
 def data_set(design: str, number: int) -> tuple[pd.DataFrame, dict[str, Any], float]:
     """A table, the arguments that fit it, and the true coefficient."""
+    if design in NAMED_RULES:
+        case = dependent_designs.DESIGNS[design](replication_rng(SEED, number))
+        return case.table, case.model | case.errors | {"n_jobs": 1}, 1.0
     draw = PANEL[design](replication_rng(SEED, number))
     return *with_roles(draw), float(draw.beta[0])
 
 
-def true_coverage(design: str, method: str) -> float:
+def true_coverage(design: str, method: str, cov: str) -> float:
     """Over new data sets from the design, none of which is audited."""
     hits = 0
     for number in range(DATA_SETS, DATA_SETS + TRUE_REPS):
         frame, arguments, truth = data_set(design, number)
-        lower, upper = hdiv.fit(frame, **arguments, **METHODS[method]).conf_int().iloc[0]
+        lower, upper = hdiv.fit(frame, **arguments, **METHODS[method], cov=cov).conf_int().iloc[0]
         hits += lower < truth < upper
     return hits / TRUE_REPS
 
 
-def audits(design: str) -> pd.DataFrame:
-    methods = {label: METHODS[label] for label in DESIGNS[design]}
+def audits(design: str, labels: list[str], cov: str) -> pd.DataFrame:
+    methods = {label: METHODS[label] for label in labels}
     tables = []
     for number in range(DATA_SETS):
         frame, arguments, _ = data_set(design, number)
-        tables.append(hdiv.audit(frame, **arguments, methods=methods, reps=REBUILT, placebos=0, splits=1).table)
+        found = hdiv.audit(frame, **arguments, methods=methods, reps=REBUILT, placebos=0, splits=1, cov=cov)
+        tables.append(found.table)
     return pd.concat(tables)
 
 
-def flags(design: str) -> Iterator[Figure]:
-    found = audits(design)
-    for method in DESIGNS[design]:
-        truth = true_coverage(design, method)
+def flags(design: str, labels: list[str], cov: str = "robust") -> Iterator[Figure]:
+    found = audits(design, labels, cov)
+    for method in labels:
+        truth = true_coverage(design, method, cov)
         flagged = int((found.verdict[method] == FAILS).sum())
         target, met = "", None
         if truth < 0.6:
@@ -86,7 +99,13 @@ def flags(design: str) -> Iterator[Figure]:
             f"true coverage {truth:.3f} in {TRUE_REPS} data sets; "
             f"audited {median:.2f}, from {least:.2f} to {most:.2f}, in {REBUILT} samples each"
         )
-        yield Figure(f"`{design}`, {method}", f"fails in {flagged} of {DATA_SETS}", target, met, detail)
+        work = f"`{design}`, {method}" + ("" if cov == "robust" else f", `{cov}`")
+        yield Figure(work, f"fails in {flagged} of {DATA_SETS}", target, met, detail)
+
+
+def rules(design: str) -> Iterator[Figure]:
+    for cov in ("robust", NAMED_RULES[design]):
+        yield from flags(design, ["refit"], cov)
 
 
 def cars() -> Iterator[Figure]:
@@ -105,4 +124,5 @@ def cars() -> Iterator[Figure]:
 
 
 if __name__ == "__main__":
-    main("audit", {design: partial(flags, design) for design in DESIGNS} | {"cars": cars})
+    of_methods = {design: partial(flags, design, labels) for design, labels in DESIGNS.items()}
+    main("audit", of_methods | {design: partial(rules, design) for design in NAMED_RULES} | {"cars": cars})

@@ -28,8 +28,8 @@ CANNOT_SEE = {
         "something that was left out, every method can be wrong and the audit will not show it."
     ),
     "A wrong model": (
-        "The rebuilt effect is linear and the same for every row, and errors are independent except within the "
-        "clusters that you named."
+        "The rebuilt effect is linear and the same for every row, and errors are independent except through the "
+        "clusters, time, coordinates or shares that you named."
     ),
     "What the data hide": (
         "The instruments' strength, the endogeneity and the controls' effects are estimates. They are rough where "
@@ -209,6 +209,8 @@ def _cautions(audit: Findings) -> Iterator[tuple[str, str]]:
         yield "Few samples", f"With reps={audit.plan.reps}, only a gross failure can show. Use 200 or more."
     if (fewest := min(audit.design["clusters"].values(), default=math.inf)) < _FEW_CLUSTERS:
         yield "Few clusters", f"With {fewest} clusters the rebuilt samples differ little, so every coverage is rough."
+    if reason := audit.design["why_no_placebos"]:
+        yield "No placebos", reason
     if audit.design["is_crowded"]:
         yield "Many controls", "With so many for the rows, the audit finds faint confounding only where it is strong."
     real = {label: " ".join(audit.fitted(label, REAL).warnings).split() for label in audit.plan.specs}
@@ -238,8 +240,8 @@ def _how(audit: Findings) -> Iterator[tuple[str, str]]:
     design = audit.design
     truth = audit.truth[audit.target]
     yield "Truth", f"The coefficient of {audit.target} is {truth:.4g}, which was estimated from the real data."
-    unit = f"cluster of {' and of '.join(design['clusters'])}" if design["clusters"] else "row"
-    yield "Errors", f"They are the real residuals, scaled up for what was fitted, with a random sign for each {unit}."
+    yield "Intervals", f"Their standard errors are {design['errors']}."
+    yield "Errors", _errors(design)
     if (share := design["real_strength"].get(audit.target)) is not None:
         yield "Instruments", f"They keep {_share(share)} of their least-squares strength. The rest was fitted noise."
     if design["controls"] == "layers":
@@ -249,6 +251,16 @@ def _how(audit: Findings) -> Iterator[tuple[str, str]]:
         )
     elif design["controls"]:
         yield "Controls", "Each has its least-squares effect."
+
+
+def _errors(design: dict[str, Any]) -> str:
+    if (shared := design["shared_variance"]) is not None:
+        return (
+            f"Shocks that rows share make up {_share(round(shared, 2))} of the outcome's, as fitted to the residuals "
+            "with allowance for what the controls took out. The rest are residuals with a random sign for each row."
+        )
+    unit = f"cluster of {' and of '.join(design['clusters'])}" if design["clusters"] else "row"
+    return f"They are the real residuals, scaled up for what was fitted, with a random sign for each {unit}."
 
 
 def _writer(length: float) -> Callable[[float], str]:

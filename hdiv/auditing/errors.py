@@ -8,14 +8,37 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Floats, positive
+from hdiv.auditing.shared_errors import SharedErrors
 from hdiv.controls.exogenous import Exogenous
 from hdiv.dependence.base import Dependence, signs
 from hdiv.dependence.clusters import FEW_CLUSTERS
+from hdiv.dependence.shocks import ways_of_sharing
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.jackknife import EXACT_BELOW, nullity, within
+from hdiv.linalg.projection import Projection
 
 PROBES = 40
 """How many draws measure what the errors do on average. That adds 1% to the sampling error of a sum of squares."""
+
+
+def errors_like(
+    variables: Floats, design: Exogenous, dependence: Dependence, constant: Floats, rng: Generator
+) -> "Errors | SharedErrors":
+    """The arguments are those of `Errors`, which serves unless the kind has ways of sharing shocks."""
+    residuals = design.everything.residuals(variables)
+    effects = [dummies.codes for dummies in design.Z.effects.sets]
+    if ways := ways_of_sharing(dependence, residuals / constant[:, None], effects):
+        by_row = _scaled_by_row(residuals, design.everything, rng)
+        return SharedErrors(residuals, by_row, design, dependence, ways, rng)
+    return Errors(variables, design, dependence, constant, rng)
+
+
+def _scaled_by_row(residuals: Floats, projection: Projection, rng: Generator) -> Floats:
+    """As in HC2. A row that is fitted exactly takes another's."""
+    scaled = within(projection, None, residuals, -0.5)
+    is_exact = 1 - projection.leverage <= EXACT_BELOW
+    scaled[is_exact] = rng.choice(scaled[~is_exact], is_exact.sum())
+    return scaled
 
 
 class Errors:
@@ -30,15 +53,15 @@ class Errors:
         constant: The intercept's column.
     """
 
+    shared_variance = None
+
     def __init__(
         self, variables: Floats, design: Exogenous, dependence: Dependence, constant: Floats, rng: Generator
     ) -> None:
         self._dependence = dependence
         self._projection = design.everything
         residuals = self._projection.residuals(variables)
-        self._by_row = within(self._projection, None, residuals, -0.5)
-        is_exact = 1 - self._projection.leverage <= EXACT_BELOW
-        self._by_row[is_exact] = rng.choice(self._by_row[~is_exact], is_exact.sum())
+        self._by_row = _scaled_by_row(residuals, self._projection, rng)
 
         ways = sorted(dependence.blocks, key=np.max, reverse=True)
         self._labels = ways[0] if ways else None

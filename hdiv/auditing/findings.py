@@ -83,7 +83,10 @@ class Findings:
             "is_crowded": not can_keep(len(base.controls), base.rows_left),
             "controls": "layers" if truth.systematic.is_layered else "least squares" if base.controls else None,
             "real_strength": dict(zip(base.endogenous, truth.first_stage.real_share.tolist(), strict=True)),
-            "shuffle": str(trials.shuffle) if any(trial.kind == PLACEBO for trial in records) else None,
+            "shuffle": str(trials.placebos) if any(trial.kind == PLACEBO for trial in records) else None,
+            "why_no_placebos": trials.why_no_placebos,
+            "errors": str(base.dependence.describe()),
+            "shared_variance": truth.first_stage.errors.shared_variance,
         }
         return cls(
             plan=trials.plan,

@@ -6,8 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from hdiv.arrays import Bools, Floats, positive
-from hdiv.auditing.errors import PROBES, Errors
+from hdiv.auditing.errors import PROBES, Errors, errors_like
 from hdiv.auditing.faint import Faint
+from hdiv.auditing.shared_errors import SharedErrors
 from hdiv.controls.exogenous import Exogenous, exogenous
 from hdiv.controls.faint import Spectrum, effects_on
 from hdiv.controls.kept import projected
@@ -28,7 +29,7 @@ _INSTRUMENT_WEIGHTS = (0.1, 0.5, 1.0, 2.0, 10.0)
 
 @dataclass(frozen=True)
 class TrueFirstStage:
-    errors: Errors
+    errors: Errors | SharedErrors
     signal: Floats
     """The instruments' part of each regressor, net of the controls that the first stage holds fixed."""
     index: Floats
@@ -55,7 +56,7 @@ def first_stage(sample: Sample, variables: Floats, rng: Generator) -> TrueFirstS
             f"The controls, instruments and effects leave only {sample.nobs - design.everything.rank} of the "
             f"{sample.nobs:,} rows to learn the errors from, so the data cannot be rebuilt. Use fewer, or keep fewer."
         )
-    errors = Errors(variables, design, sample.dependence, sample.constant, rng)
+    errors = errors_like(variables, design, sample.dependence, sample.constant, rng)
     if not D.size:
         return TrueFirstStage(errors, D, D, D, np.empty(0))
 

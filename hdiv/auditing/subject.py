@@ -1,15 +1,12 @@
-"""The data under audit as they were given, and placebos, in which their instruments are shuffled."""
+"""The data under audit as they were given."""
 
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.random import Generator
 
 from hdiv.arrays import Floats, Ints
 from hdiv.dependence.kinds import as_arrays, from_arrays
@@ -20,11 +17,6 @@ from hdiv.sample.build import sample_from_terms
 from hdiv.sample.model import read_model
 from hdiv.sample.rows import UsedRows, check_enough
 from hdiv.sample.sample import Sample
-
-_LEAST_MOVING = 0.5
-"""Cells serve if at least this share of the rows are in ones where the instruments differ."""
-_UNITS_PER_INSTRUMENT = 2
-"""With fewer, as when each judge is a cluster, shuffled instruments would span much the same as the real ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +48,10 @@ class Subject:
 
     def with_instruments_from(self, donors: Ints) -> "Subject":
         """Row i takes all the instruments of row `donors[i]`."""
-        return replace(self, terms={**self.terms, "instruments": terms_on(self.terms["instruments"], donors)})
+        return self.with_instruments(terms_on(self.terms["instruments"], donors))
+
+    def with_instruments(self, instruments: list[Term]) -> "Subject":
+        return replace(self, terms={**self.terms, "instruments": instruments})
 
     @cached_property
     def key(self) -> str:
@@ -102,81 +97,3 @@ class Subject:
 
 def _codings(terms: list[Term]) -> list[Coding]:
     return list(dict.fromkeys(term.dummy.coding for term in terms if term.dummy))
-
-
-@dataclass(frozen=True)
-class Grouping:
-    name: str
-    labels: Ints
-    """From 0, without gaps."""
-
-    @property
-    def count(self) -> int:
-        return int(self.labels.max()) + 1
-
-    @property
-    def members(self) -> Ints:
-        """One row of each group."""
-        rows = np.empty(self.count, np.int64)
-        rows[self.labels] = np.arange(len(self.labels))
-        return rows
-
-
-@dataclass(frozen=True)
-class Shuffle:
-    """Units, which are rows or groups of rows, swap their instruments with others in the same cell."""
-
-    units: Grouping
-    cells: Grouping
-
-    def donors(self, rng: Generator) -> Ints:
-        """For each row, the one whose instruments it takes."""
-        members = self.units.members
-        cells = self.cells.labels[members]
-        donors = np.empty_like(members)
-        donors[np.argsort(cells, kind="stable")] = members[np.lexsort([rng.random(len(members)), cells])]
-        return donors[self.units.labels]
-
-    def __str__(self) -> str:
-        between = f"between the levels of {self.units.name}" if self.units.name else "between rows"
-        return f"{between} within each level of {self.cells.name}" if self.cells.name else between
-
-
-def choose_shuffle(subject: Subject) -> Shuffle:
-    """The largest units in which the instruments are constant, within the smallest cells in which they vary."""
-    n = len(subject.rows.numbers)
-    patterns = Grouping("", np.zeros(n, np.int64))
-    whole = patterns
-    for values in subject.instrument_values():
-        patterns = _crossed(patterns, Grouping("", pd.factorize(values)[0]))
-    effects = [Grouping(name, codes) for name, codes in subject.rows.effects.items()]
-    every_cell = [*sorted(_with_crossings(effects), key=lambda cells: -cells.count), whole]
-    clusters = [Grouping(name, codes) for name, codes in subject.rows.dependence.named_blocks.items()]
-    larger_units = [*_with_crossings(clusters), *(_crossed(a, b) for a in clusters for b in effects)]
-    least_spare = _UNITS_PER_INSTRUMENT * len(subject.terms["instruments"])
-    for units in sorted(larger_units, key=lambda units: units.count):
-        for cells in every_cell if _is_within(units, patterns) else ():
-            if _is_within(units, cells) and units.count - cells.count >= least_spare and _vary(patterns, cells):
-                return Shuffle(units, cells)
-    return Shuffle(Grouping("", np.arange(n)), next((cells for cells in every_cell if _vary(patterns, cells)), whole))
-
-
-def _with_crossings(groupings: list[Grouping]) -> Iterator[Grouping]:
-    for size in range(1, len(groupings) + 1):
-        for crossed, *others in combinations(groupings, size):
-            for other in others:
-                crossed = _crossed(crossed, other)
-            yield crossed
-
-
-def _crossed(a: Grouping, b: Grouping) -> Grouping:
-    return Grouping(f"{a.name} × {b.name}", pd.factorize(a.labels.astype(np.int64) * b.count + b.labels)[0])
-
-
-def _is_within(finer: Grouping, coarser: Grouping) -> bool:
-    return bool((coarser.labels[finer.members][finer.labels] == coarser.labels).all())
-
-
-def _vary(patterns: Grouping, cells: Grouping) -> bool:
-    kinds = np.bincount(cells.labels[_crossed(cells, patterns).members])
-    return bool((kinds[cells.labels] > 1).mean() >= _LEAST_MOVING)

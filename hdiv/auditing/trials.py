@@ -12,8 +12,9 @@ import numpy as np
 import hdiv
 from hdiv.arrays import Floats, Ints
 from hdiv.auditing.first_stage import design_of
+from hdiv.auditing.placebos import NoPlacebos, Placebos, choose_placebos
 from hdiv.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
-from hdiv.auditing.subject import Shuffle, Subject, choose_shuffle
+from hdiv.auditing.subject import Subject
 from hdiv.auditing.truth import Truth, with_variables
 from hdiv.errors import ConvergenceError, InputError
 from hdiv.fitting.analysis import Analysis
@@ -143,8 +144,16 @@ class Trials:
             return Truth(self.base, self.subject.variables(), reference, self._rng("truth", 0))
 
     @cached_property
-    def shuffle(self) -> Shuffle:
-        return choose_shuffle(self.subject)
+    def placebos(self) -> Placebos | NoPlacebos:
+        with single_threaded_blas():
+            return choose_placebos(self.subject.rows.dependence, self.subject)
+
+    @property
+    def why_no_placebos(self) -> str | None:
+        """If some were asked for, and none would be honest."""
+        if self.plan.placebos and self.base.instruments and isinstance(self.placebos, NoPlacebos):
+            return self.placebos.reason
+        return None
 
     def refitter(self, label: str) -> Refitter:
         with self._lock, single_threaded_blas():
@@ -165,9 +174,8 @@ class Trials:
     def of(self, labels: Iterable[str]) -> list[Trial]:
         """All the trials of some methods, with the first samples first."""
         series = [(label, REBUILT, self.plan.reps) for label in labels]
-        series += [
-            (label, PLACEBO, self.plan.placebos) for label, *_ in series if self.refitter(label).sample.instruments
-        ]
+        placebos = 0 if self.why_no_placebos else self.plan.placebos
+        series += [(label, PLACEBO, placebos) for label, *_ in series if self.refitter(label).sample.instruments]
         trials = [Trial(label, kind, number) for label, kind, count in series for number in range(count)]
         return sorted(trials, key=lambda trial: trial.number)
 
@@ -192,7 +200,8 @@ class Trials:
                 if trial.kind == REBUILT:
                     result = refitter.fit(truth.draw(rng))
                 else:
-                    sample = self.subject.with_instruments_from(self.shuffle.donors(rng)).sample(refitter.spec)
+                    assert not isinstance(self.placebos, NoPlacebos)
+                    sample = self.placebos.draw(self.subject, rng).sample(refitter.spec)
                     result = _OnOneThread(sample, refitter.spec).run()
             bounds = self.bounds(result)
             # Notices on how the data were read say nothing about the interval.

@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hdiv
+from hdiv.auditing.placebos import choose_shuffle
 from hdiv.auditing.plan import AuditPlan
-from hdiv.auditing.subject import Subject, choose_shuffle
+from hdiv.auditing.subject import Subject
 from hdiv.auditing.trials import Trials
 from hdiv.methods.registry import METHODS
 
