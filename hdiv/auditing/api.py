@@ -39,8 +39,8 @@ def audit(
 ) -> Audit:
     """Measure how often each method's interval holds a known coefficient, on samples rebuilt from these data.
 
-    Rebuilt samples keep the real controls, instruments, effects, clusters and weights, and have new errors. The audit
-    takes the instruments to be valid, and cannot see whether they are.
+    Rebuilt samples keep the real controls, instruments, effects and weights, and have new errors that depend on each
+    other as the real ones do. The audit takes the instruments to be valid, and cannot see whether they are.
 
     Args:
         methods: The methods to compare, by default "refit", "ujive" and "2sls". To compare tunings, give a dict from

@@ -2,6 +2,7 @@
 
 This is the wild bootstrap of Davidson and MacKinnon (2010). A row's residuals in all equations get the same random
 sign, which keeps the endogeneity and each row's own spread. With clusters, a whole cluster gets the same sign.
+`hdiv.auditing.shared_errors` takes over where errors depend across time, space or sectors.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from hdiv.auditing.shared_errors import SharedErrors
 from hdiv.controls.exogenous import Exogenous
 from hdiv.dependence.base import Dependence, signs
 from hdiv.dependence.clusters import FEW_CLUSTERS
-from hdiv.dependence.shocks import ways_of_sharing
+from hdiv.dependence.shocks import Clues, ways_of_sharing
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.jackknife import EXACT_BELOW, nullity, within
 from hdiv.linalg.projection import Projection
@@ -26,8 +27,9 @@ def errors_like(
 ) -> "Errors | SharedErrors":
     """The arguments are those of `Errors`, which serves unless the kind has ways of sharing shocks."""
     residuals = design.everything.residuals(variables)
+    fitted = (design.controls.residuals(variables) - residuals)[:, 1:]
     effects = [dummies.codes for dummies in design.Z.effects.sets]
-    if ways := ways_of_sharing(dependence, residuals / constant[:, None], effects):
+    if ways := ways_of_sharing(dependence, Clues(residuals / constant[:, None], fitted / constant[:, None], effects)):
         by_row = _scaled_by_row(residuals, design.everything, rng)
         return SharedErrors(residuals, by_row, design, dependence, ways, rng)
     return Errors(variables, design, dependence, constant, rng)

@@ -24,8 +24,8 @@ from hdiv.linalg.tall import CELLS_AT_ONCE
 _DRAWS = 100
 """That many measure the moments of each part, and their covariance."""
 _ROUNDS = 3
-_UNSEEN_BELOW = 1e-6
-"""The model fits such a way's shocks exactly, as period effects do those to periods."""
+_UNSEEN_BELOW = 0.05
+"""A way of which the residuals keep less cannot be measured, and is left out. Period effects take in a whole one."""
 _REPEATED_BELOW = 1e-4
 """A moment is left out if the others leave it only this share of its variance."""
 _OUTLYING = (0.25, 0.5, 0.75, 0.9)

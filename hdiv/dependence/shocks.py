@@ -6,36 +6,44 @@ registers no ways here is drawn by its `multipliers` alone.
 
 from collections.abc import Iterator, Sequence
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdiv.arrays import Floats, Ints, divisor
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.named import NamedRule
-from hdiv.dependence.nearby import Nearby
+from hdiv.dependence.nearby import FEW_SITES, Nearby
 from hdiv.dependence.shares import Shares
 from hdiv.dependence.sites import distinct
 
 _GRIDS = 3
 """So many grids overlap, and each reach is so many times the last."""
 _MOST_REACHES = 12
-_FACTORS = 2
+
+
+class Clues(NamedTuple):
+    """What a model shows of a panel's units, and of how much each feels a common factor."""
+
+    residuals: Floats
+    fitted: Floats
+    """What the instruments predict of each regressor. The errors' factors matter where this has them too."""
+    effects: Sequence[Ints]
 
 
 @singledispatch
-def ways_of_sharing(dependence: Dependence, residuals: Floats, effects: Sequence[Ints]) -> list[Any]:
-    """Each F, sparse or dense, for errors in their own units. The absorbed `effects` can name a panel's units."""
+def ways_of_sharing(dependence: Dependence, clues: Clues) -> list[Any]:
+    """Each F, sparse or dense, before the rows are weighted."""
     return []
 
 
 @ways_of_sharing.register
-def _of_named(rule: NamedRule, residuals: Floats, effects: Sequence[Ints]) -> list[Any]:
-    return ways_of_sharing(rule.ours, residuals, effects)
+def _of_named(rule: NamedRule, clues: Clues) -> list[Any]:
+    return ways_of_sharing(rule.ours, clues)
 
 
 @ways_of_sharing.register
-def _of_shares(dependence: Shares, residuals: Floats, effects: Sequence[Ints]) -> list[Any]:
+def _of_shares(dependence: Shares, clues: Clues) -> list[Any]:
     """Shocks to sectors, to clusters of sectors, and to clusters of rows."""
     sectors = dependence.sectors
     ways = [sectors.shares, *(_members([codes]) for codes in dependence.labels.values())]
@@ -45,16 +53,20 @@ def _of_shares(dependence: Shares, residuals: Floats, effects: Sequence[Ints]) -
 
 
 @ways_of_sharing.register
-def _of_nearby(dependence: Nearby, residuals: Floats, effects: Sequence[Ints]) -> list[Any]:
+def _of_nearby(dependence: Nearby, clues: Clues) -> list[Any]:
     """Shocks to clusters, and shocks of each reach. In a panel also common factors, and each unit's own shocks."""
     points, point_of_row = dependence.sites.points, dependence.sites.point_of_row
     reaches = [[cells[point_of_row] for cells in grids] for grids in _reaches(points)]
     common = [[point_of_row], *reaches] if len(points) < dependence.rows else reaches
     ways = [_members(grids) for grids in (*common, *([codes] for codes in dependence.labels.values()))]
-    if (units := panel_units(dependence, effects)) is not None:
-        ways += [_members([_crossed(units, cells) for cells in grids]) for grids in reaches]
-        for loadings in _loadings(residuals, units, dependence.sites.codes).T:
-            ways += [_members(grids).multiply(loadings[:, None]).tocsr() for grids in common]
+    if (units := panel_units(dependence, clues.effects)) is None:
+        return ways
+    ways += [_members([_crossed(units, cells) for cells in grids]) for grids in reaches]
+    # One component for both would tie errors to instruments by chance. With few sites, the residuals' own is noise.
+    for values in (clues.fitted, clues.residuals) if len(points) >= FEW_SITES else (clues.fitted,):
+        if values.any():
+            loadings = _loadings(values, units, dependence.sites.codes)
+            ways += [_members(grids).multiply(loadings).tocsr() for grids in common]
     return ways
 
 
@@ -84,17 +96,16 @@ def _reaches(points: Floats) -> Iterator[list[Ints]]:
         yield [distinct(np.floor(points / width + (shift + 0.5) / _GRIDS))[1] for shift in range(_GRIDS)]
 
 
-def _loadings(residuals: Floats, units: Ints, sites: Ints) -> Floats:
-    """Each row's unit's, on the leading principal components of the residuals by unit and site."""
+def _loadings(values: Floats, units: Ints, sites: Ints) -> Floats:
+    """Each row's unit's, on the leading principal component of the values by unit and site."""
     from scipy.sparse import coo_array, hstack
     from scipy.sparse.linalg import svds
 
     cells = _crossed(units, sites)
-    scaled = residuals / divisor(residuals.std(axis=0)) / np.sqrt(np.bincount(cells))[cells, None]
-    table = hstack([coo_array((column, (units, sites))) for column in scaled.T]).tocsr()
-    count = min(_FACTORS, min(table.shape) - 1)
-    loadings = svds(table, count, v0=np.random.default_rng(0).standard_normal(min(table.shape)))[0]
-    return (loadings * np.sign((loadings**3).sum(axis=0)))[units]
+    scaled = values / divisor(values.std(axis=0)) / np.sqrt(np.bincount(cells))[cells, None]
+    table = hstack([coo_array((column, (units, sites))) for column in scaled.T], "csr")
+    loadings = svds(table, 1, v0=np.random.default_rng(0).standard_normal(min(table.shape)))[0]
+    return np.copysign(1, (loadings**3).sum()) * loadings[units]
 
 
 def _members(groupings: Sequence[Ints]) -> Any:
