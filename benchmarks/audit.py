@@ -10,7 +10,7 @@ import pandas as pd
 
 import hdiv
 from benchmarks import dependent_designs
-from benchmarks.common import Figure, at_most, cpu_seconds, main
+from benchmarks.common import Figure, at_most, cpu_seconds, run_named
 from benchmarks.inference import with_roles
 from hdiv.auditing.findings import FAILS
 from hdiv.auditing.plan import DEFAULT_METHODS
@@ -50,6 +50,7 @@ NAMED_RULES = {
     "months_many_controls": "newey_west(4)",
     "common_shocks": "driscoll_kraay(4)",
     "towns": "conley(200)",
+    "industries": "akm",
     "big_industries": "akm",
 }
 """Designs with dependent errors. Each is audited with hdiv's own rule, and with this one."""
@@ -125,4 +126,5 @@ def cars() -> Iterator[Figure]:
 
 if __name__ == "__main__":
     of_methods = {design: partial(flags, design, labels) for design, labels in DESIGNS.items()}
-    main("audit", of_methods | {design: partial(rules, design) for design in NAMED_RULES} | {"cars": cars})
+    of_rules = {design: partial(rules, design) for design in NAMED_RULES}
+    run_named({"audit": of_methods | {"cars": cars}, "audit_dependent": of_rules})
