@@ -2,6 +2,7 @@
 
 import json
 
+import pandas as pd
 import pytest
 from distributed import LocalCluster
 
@@ -31,9 +32,14 @@ def test_the_command_gives_the_numbers_of_python_and_resumes(served):
 
 def test_specifications_are_audited_on_a_cluster(served):
     study = served.study('methods = "2sls"\nreps = 5\n[specifications.all]\n[specifications.few]\ninstruments = "z_0"')
+    shifted = {"shares": "s_*", "reps": 2}
+    data = pd.read_csv(served.folder / "data.csv")
+    data.join(data.filter(like="x_").clip(0).add_prefix("s_")).to_csv(served.folder / "data.csv", index=False)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as cluster:
         found = run_audit(study, {"dask": cluster.scheduler_address})
+        by_shares = run_audit(study, {"dask": cluster.scheduler_address, "out": served.folder / "s"} | shifted, "all")
+    assert by_shares.replications.equals(in_process(served, methods="2sls", **shifted).replications)
     assert served.entries("inputs")
     assert found["all"].replications.equals(in_process(served, methods="2sls", reps=5).replications)
     assert found["few"].table.length["2sls"] > found["all"].table.length["2sls"]
