@@ -20,6 +20,8 @@ from hdiv.dependence.sites import distinct
 _GRIDS = 3
 """So many grids overlap, and each reach is so many times the last."""
 _MOST_REACHES = 12
+_CROSSED_FROM = 1.5
+"""The points that a group meets on average, and the groups that a point does. Where one nests the other, it is 1."""
 
 
 class Clues(NamedTuple):
@@ -75,7 +77,7 @@ def panel_units(dependence: Nearby, effects: Sequence[Ints]) -> Ints | None:
     points = dependence.sites.point_of_row
 
     def cuts_across(codes: Ints) -> bool:
-        return bool(_crossed(codes, points).max() + 1 >= 1.5 * (max(codes.max(), points.max()) + 1))
+        return bool(_crossed(codes, points).max() + 1 >= _CROSSED_FROM * (max(codes.max(), points.max()) + 1))
 
     groupings = (np.asarray(codes, np.int64) for codes in (*dependence.labels.values(), *effects))
     return max(filter(cuts_across, groupings), key=np.max, default=None)
