@@ -105,6 +105,7 @@ class Requests(Declared):
     weak_iv_test: Literal["default", "ar", "clr"] | None = setting(
         None, "Add each target's weak-instrument set by this test: default, ar or clr."
     )
+    rotemberg_weights: bool = setting(False, "Add every sector's weight in a shift-share estimate.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

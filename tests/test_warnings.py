@@ -40,6 +40,12 @@ def faintly_confounded():
     return hdiv.fit(frame, outcome="y", endogenous="d", controls="x_*", instruments="z", splits=1)
 
 
+def in_sectors(frame):
+    """Shares whose sum differs between rows, and the instrument that they give."""
+    shares = pd.DataFrame(np.random.default_rng(0).uniform(size=(len(frame), 20))).add_prefix("s_")
+    return frame.join(shares).assign(z_0=shares @ np.arange(20))
+
+
 def by_paper(frame, **settings):
     return hdiv.fit(frame, outcome="y", endogenous="d", controls="x_*", instruments="z_*", method="paper", **settings)
 
@@ -59,6 +65,18 @@ CASES = {
     "concentrated": lambda f: fit(f.assign(rare=1.0 * (ROWS < 2)), "y ~ rare", method="ols"),
     "exact_fit": lambda f: fit(f.assign(y=2 * f.d + f.x_0)),
     "few_clusters": lambda f: fit(f.assign(state=ROWS % 10), cluster="state"),
+    "dependent_rows": lambda f: fit(f.rolling(5).mean().dropna()),
+    "persistent_errors": lambda f: fit(f.cumsum().assign(month=ROWS), time="month"),
+    # Every place is within the cutoff of every other, and the scores sum to 0.
+    "replaced_variance": lambda f: fit(
+        f.assign(lat=ROWS / 100, lon=ROWS % 2, rare=1.0 * (ROWS < 2)),
+        "y ~ rare",
+        method="ols",
+        coordinates=["lat", "lon"],
+        cov="conley(1000)",
+    ),
+    "incomplete_shares": lambda f: fit(in_sectors(f), shares="s_*"),
+    "missing_positions": lambda f: fit(f.assign(month=np.where(ROWS > 5, ROWS, np.nan)), time="month"),
     "more_splits": lambda f: by_paper(f, splits=2),
     "may_undercover": lambda f: by_paper(f, splits=1),
     "no_penalty": lambda f: fit(f, "y ~ x_0 + [d ~ z_0]", method="paper", splits=1),

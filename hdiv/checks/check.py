@@ -49,7 +49,8 @@ class Checked(Fitted):
 class Check:
     """With a line in `hdiv.checks.registry`, its statistic reaches summaries, tables, JSON and saved results."""
 
-    statistic: Callable[[Checked], Statistic]
+    statistic: Callable[[Checked], Statistic | None]
+    """None leaves no trace of it, in a fit of a kind that it is not about."""
     stages: tuple[Stage, ...] = ()
     """They may read the fit's inputs, the shared stages, `moments`, and the method's `solution`."""
     warnings: Callable[[Estimates], Iterable[Notice]] = lambda result: ()

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.errors import Notice, listing
+from hdiv.methods.solution import SplitEstimate
 from hdiv.sample.sample import Sample
 
 SPLIT_NOISE = 0.15
@@ -43,6 +44,17 @@ def more_splits(spread: pd.Series, splits: int) -> Iterator[Notice]:
             "more_splits",
             f"Another seed would move {spread.idxmax()!r} by about {1.25 * spread.max() / splits**0.5:.2f} "
             f"standard errors. Use splits={10 * int(np.ceil(needed / 10))} or more.",
+        )
+
+
+def replaced(names: list[str], splits: list[SplitEstimate], rule: str) -> Iterator[Notice]:
+    """`names` are those of the computed targets."""
+    is_replaced = np.any([split.facts.get("is_replaced", np.zeros(len(names))) for split in splits], axis=0)
+    if is_replaced.any():
+        yield Notice(
+            "replaced_variance",
+            f"{rule} gives {listing(np.array(names)[is_replaced].tolist())} a variance that is negative or next to "
+            "nothing, so that of cov='robust' is shown in its place. Say so where you report it, or use cov='robust'.",
         )
 
 

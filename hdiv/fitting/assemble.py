@@ -13,9 +13,10 @@ import pandas as pd
 
 import hdiv
 from hdiv.arrays import Floats, Ints
-from hdiv.checks import notices
+from hdiv.checks import notices, rotemberg, shift_share
 from hdiv.checks.check import Check, Checked
 from hdiv.checks.conventional_f import instrument_rank
+from hdiv.checks.registry import fit_warnings
 from hdiv.checks.units import approximate_weights, behind_targets, concentrated
 from hdiv.checks.weak_sets import prepared_moments
 from hdiv.dependence.units import Independent
@@ -49,6 +50,7 @@ def assemble(
     method = spec.estimator
     splits: list[SplitEstimate] = records[job.outputs[0]]
     fit = Checked(sample, spec.own_tuning, job.inputs, splits, method, records)
+    shift_share.check_instruments(fit)
     scaled = TargetUnits(sample, job.inputs["targets"])
     estimates, covs, exact = in_units(scaled, splits)
     _, std_errors = pool(estimates, np.einsum("sii->si", covs))
@@ -102,12 +104,14 @@ def assemble(
         *lost,
         *(notice for check in checks.values() for notice in check.warnings(result)),
         *sample.dependence.warnings(),
+        *fit_warnings(fit),
+        *notices.replaced(scaled.names, splits, result.errors.name),
         *notices.more_splits(spread, len(splits)),
         *notices.exact_fit(exact),
         *concentrated(scaled.names, effective, f"{result.errors.unit}s"),
         *method.warnings(fit),
     ]
-    return replace(result, warnings=warnings)
+    return replace(result, warnings=warnings, evidence=rotemberg.prepared(fit, result.params))
 
 
 class TargetUnits:
@@ -195,7 +199,7 @@ def _diagnostics(fit: Checked, units: TargetUnits, checks: Mapping[str, Check], 
         return pd.Series(np.mean(used, axis=0) if len(used[0]) else 1.0, list(names), float)
 
     return Diagnostics(
-        statistics={key: check.statistic(fit) for key, check in checks.items()},
+        statistics={key: found for key, check in checks.items() if (found := check.statistic(fit))},
         selected_controls=shares([split.used_controls for split in splits], fit.sample.controls),
         selected_instruments=shares([split.used_instruments for split in splits], fit.sample.instruments),
         instrument_rank=instrument_rank(fit),

@@ -50,7 +50,7 @@ def build_job(
     method = method_named(name)
     inputs = {**inputs, **_views(inputs["columns"], inputs["n_endogenous"], inputs["n_controls"])}
     checks = _applying(fit_stages() if diagnostics else [], inputs)
-    outputs = [stage.name for stage in (method.stages[-1], *checks)]
+    outputs = [stage.name for stage in (method.stages[-1], *checks) if stage.stored]
     stages = _applying([*SHARED_STAGES, *method.stages, *MOMENT_STAGES, *checks], inputs)
     return Job(needed_for(outputs, stages), outputs, inputs, seed, splits, store, digests)
 
@@ -103,6 +103,10 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any) -> dict[str, Any]:
         "blocks": sample.dependence.blocks,
         "absorbed_dof": sample.absorbed_dof,
         "dependence": sample.dependence,
+        "lone_instrument": sample.lone_instrument,
+        "is_in_order": sample.clues.is_in_order,
+        "likely_times": sample.clues.times,
+        "likely_places": sample.clues.places,
         "measures_strength": method.measures_strength,
         "counts_units": method.counts_units,
     }

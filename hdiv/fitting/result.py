@@ -11,6 +11,7 @@ import pandas as pd
 from hdiv.checks import by_row
 from hdiv.checks.balance_test import balance_test
 from hdiv.checks.first_stage import first_stage, reduced_form
+from hdiv.checks.rotemberg import rotemberg_weights
 from hdiv.checks.weak_sets import weak_iv_set
 from hdiv.errors import Notice
 from hdiv.files import write_files
@@ -62,7 +63,7 @@ class Result:
         >>> result.params.round(3).to_dict(), result.nobs
         ({'price': -0.136}, 2217)
         >>> [warning.code for warning in result.warnings]
-        ['overidentification']
+        ['overidentification', 'dependent_rows']
     """
 
     record: Estimates
@@ -287,6 +288,28 @@ class Result:
             True
         """
         return weak_iv_set(self.record, check_level(level), target, test)
+
+    def rotemberg_weights(self) -> pd.DataFrame:
+        """The sectors on which a shift-share estimate rests (Goldsmith-Pinkham, Sorkin and Swift 2020).
+
+        The shocks are the `shock` of `sectors`, or else those that the instrument implies, given the shares.
+
+        Returns:
+            A DataFrame with a row for each sector: its `weight`, and the `estimate` with its share as the only
+            instrument. The weights sum to 1, and the weighted estimates to the IV estimate.
+
+        Examples:
+            >>> import hdiv, numpy as np, pandas as pd
+            >>> rng = np.random.default_rng(0)
+            >>> shares = pd.DataFrame(rng.dirichlet(np.ones(30), 300)).add_prefix("s_")
+            >>> z, u = shares @ rng.normal(size=30), rng.normal(size=300)
+            >>> places = shares.assign(z=z, d=9 * z + u, y=9 * z + 2 * u)
+            >>> result = hdiv.fit(places, "y ~ [d ~ z]", shares="s_*")
+            >>> table = result.rotemberg_weights()
+            >>> bool(abs(table.weight @ table.estimate - result.params["d"]) < 1e-10)
+            True
+        """
+        return rotemberg_weights(self.record)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficient table, with pyfixest's column names.

@@ -26,6 +26,7 @@ _THREAD_BLOCK = 2**20
 _BYTES_PER_COLUMN = 4096
 _BYTES_PER_CELL = 8
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
+_DATE = re.compile(r"\d+-\d")
 _MARKUP = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)\b", re.IGNORECASE)
 
 
@@ -109,14 +110,16 @@ class _TextFile:
         wanted = set(positions) - table.fetched_labels.keys()
         has_points = table.decimals.mark_for(".") == "."
         decimal = table.options.decimal or table.decimals.used or ("." if has_points else None)
-        as_text = {j for j in wanted if j in labels or not self._looks_plain(j, table, decimal)}
-        columns = self._read_columns(table, wanted, as_text, decimal) if wanted else {}
+        passing = {j for j, column in table.glanced.items() if column is None}
+        as_text = {j for j in wanted | passing if j in labels or not self._looks_plain(j, table, decimal)}
+        columns = self._read_columns(table, wanted | passing, as_text, decimal) if wanted else {}
         # A word far down turns a column into text, and what was already parsed as numbers has lost its spelling.
         if late := wanted - columns.keys():
             columns |= self._read_columns(table, late, late, decimal)
         pa.default_memory_pool().release_unused()
         table.fetched_labels.update((j, columns[j]) for j in wanted & labels)
         columns |= table.fetched_labels
+        table.glanced.update((j, columns.get(j)) for j in passing)
         last_use = {j: i for i, j in enumerate(positions)}
         for i, j in enumerate(positions):
             yield columns.pop(j) if i == last_use[j] else columns[j]
@@ -124,7 +127,7 @@ class _TextFile:
     def _looks_plain(self, j: int, table: DataTable, decimal: str | None) -> bool:
         """Whether pyarrow is likely to parse the column as numbers. A wrong guess costs only time."""
         cells = {row[j] for row in table.head[:10]}.difference(MISSING, table.options.missing)
-        return not any(cell.strip(f"0123456789+-eE{decimal or ''}") for cell in cells)
+        return not any(cell.strip(f"0123456789+-eE{decimal or ''}") or _DATE.match(cell) for cell in cells)
 
     def _read_columns(
         self, table: DataTable, wanted: set[int], as_text: set[int], decimal: str | None

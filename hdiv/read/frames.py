@@ -2,6 +2,7 @@
 
 from base64 import b64decode
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from glob import glob
 from pathlib import Path
 from typing import Any
@@ -47,14 +48,16 @@ def from_frame(frame: pd.DataFrame) -> DataTable:
             yield column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
 
     names = [clean_name(name) for name in [*frame.columns, *levels]]
-    return DataTable(names, len(frame), reader, index_levels=len(levels), by_column=True)
+    kinds = [*frame.dtypes, *(frame.index.get_level_values(level).dtype for level in levels)]
+    dated = [j for j, kind in enumerate(kinds) if kind.kind == "M" or isinstance(kind, pd.PeriodDtype)]
+    return DataTable(names, len(frame), reader, index_levels=len(levels), by_column=True, dated=dated)
 
 
 def from_arrow(data: pa.Table) -> DataTable:
     def select(batch: list[int], labels: set[int]) -> Iterator[pd.Series]:
         return (_to_series(data.column(j), j in labels) for j in batch)
 
-    return _in_batches(data.column_names, len(data), select)
+    return replace(_in_batches(data.column_names, len(data), select), dated=_dated(data.schema))
 
 
 def from_polars(columns: Sequence[Any]) -> DataTable:
@@ -110,6 +113,10 @@ def _in_batches(names: list[str], rows: int, select: Select) -> DataTable:
     return DataTable(list(map(clean_name, names)), rows, reader, by_column=True)
 
 
+def _dated(schema: pa.Schema) -> list[int]:
+    return [j for j, kind in enumerate(schema.types) if pa.types.is_date(kind) or pa.types.is_timestamp(kind)]
+
+
 def _to_series(column: pa.ChunkedArray, is_label: bool) -> pd.Series:
     if pa.types.is_float64(column.type):
         return pd.Series(column.to_numpy(), copy=False)
@@ -130,6 +137,7 @@ class _ParquetPart:
             reader = _reader(handle)
             self.metadata = reader.metadata
             self.names: list[str] = reader.schema_arrow.names
+            self.dated = _dated(reader.schema_arrow)
             self.categories = _declared_categories(reader)
         self._positions = {name: j for j, name in enumerate(self.names)}
         self._held = reader if file.is_held else None
@@ -150,7 +158,7 @@ class _ParquetPart:
 
 def open_parquet(file: File, options: ReadOptions) -> DataTable:
     part = _ParquetPart(file, {})
-    return _table([part], part.names)
+    return replace(_table([part], part.names), dated=part.dated)
 
 
 def folder_files(folder: Path) -> tuple[list[Path], list[Path]]:

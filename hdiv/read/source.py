@@ -50,7 +50,7 @@ class Source:
             if layout not in self._tables:
                 self._tables[layout] = self._open(layout)
         table = self._tables[layout]
-        return replace(table, options=options, notices=list(table.notices), fetched_labels={})
+        return replace(table, options=options, notices=list(table.notices), fetched_labels={}, glanced={})
 
 
 def open_source(data: Any) -> Source:

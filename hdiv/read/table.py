@@ -93,6 +93,8 @@ class DataTable:
     """Whether reading holds one column at a time, and reading a column again is cheap."""
     calendars: Mapping[int, Calendar] = field(default_factory=dict)
     """By position, what the numbers count in the columns that the file declares to be dates."""
+    dated: Sequence[int] = ()
+    """The positions of the columns whose own type is a date or a period."""
     notices: list[Notice] = field(default_factory=list)
     """Warnings about the file and the columns that have been read so far."""
     options: ReadOptions = field(default_factory=ReadOptions)
@@ -100,6 +102,8 @@ class DataTable:
     """What the columns that are being read, and the others, say about the decimal mark."""
     fetched_labels: dict[int, pd.Series] = field(default_factory=dict)
     """A text file's columns of labels, which are small, so that asking again costs no second pass."""
+    glanced: dict[int, pd.Series | None] = field(default_factory=dict)
+    """Columns that a text file's reader fills in as it reads others. They are not worth a pass of their own."""
 
     @property
     def has_blank_rows(self) -> bool:

@@ -29,14 +29,14 @@ _FORMATS = ("%Y %m %d", *_MONTHS, *map("".join, product(_DAYS, _CLOCKS)))
 """Beside ISO 8601, with a space for any separator. Years have four digits, since two leave the century open."""
 
 
-class Moments(NamedTuple):
+class Datetimes(NamedTuple):
     local: np.ndarray
     """As the calendar and the clock on the wall show them."""
     universal: np.ndarray
     """On a clock that knows no daylight saving."""
 
     @classmethod
-    def of(cls, moments: pd.Series | pd.Index) -> "Moments":
+    def of(cls, moments: pd.Series | pd.Index) -> "Datetimes":
         index = pd.DatetimeIndex(moments).as_unit("us")
         return cls(index.tz_localize(None).to_numpy(), (index.tz_convert(None) if index.tz else index).to_numpy())
 
@@ -58,21 +58,21 @@ class TimeColumn:
             is_gap = [cell is None or (isinstance(cell, str) and cell in MISSING) for cell in self._written.cells]
             self.is_missing = np.array([*is_gap, True])[self._written.codes]
 
-    def on(self, rows: Bools) -> Floats | Moments:
+    def on(self, rows: Bools) -> Floats | Datetimes:
         if self._written is not None:
             return self._from_cells(self._written.within(rows), rows)
         if self._series.dtype.kind == "M":
-            return Moments.of(self._series[rows])
+            return Datetimes.of(self._series[rows])
         numbers = self._finite(self._series.to_numpy(), rows)
         if self._calendar is None:
             return numbers[rows]
         shown = self._calendar.of(numbers, self.name)
         if shown.dtype.kind == "M":
-            return Moments.of(shown[rows])
+            return Datetimes.of(shown[rows])
         is_time_of_day = not self._calendar.is_number
         return numbers[rows] if is_time_of_day else _parsed(distinct_cells(shown, self.name, self._table), rows)
 
-    def _from_cells(self, written: Distinct, rows: Bools) -> Floats | Moments:
+    def _from_cells(self, written: Distinct, rows: Bools) -> Floats | Datetimes:
         some = [written.cells[code] for code in written.codes[rows][:HEAD_ROWS]]
         if 2 * sum(isinstance(cell, Number) or is_number(str(cell)) for cell in some) > len(some):
             numbers = interpret(self._series, self.name, self._table, rows)
@@ -106,7 +106,7 @@ def _plain(series: pd.Series, table: DataTable) -> pd.Series:
     return series
 
 
-def _parsed(written: Distinct, rows: Bools) -> Moments:
+def _parsed(written: Distinct, rows: Bools) -> Datetimes:
     """Each distinct cell is read once. All must be written in one way."""
     cells, cell_of_row = np.unique(written.codes[rows], return_inverse=True)
     texts = pd.Series(first_days([str(written.cells[cell]) for cell in cells]), dtype=object)
@@ -134,7 +134,7 @@ def _parsed(written: Distinct, rows: Bools) -> Moments:
             )
     has_offsets = best is readings[0] and any(map(re.compile(_OFFSET).search, texts[:HEAD_ROWS]))
     local = _iso(texts.str.replace(_OFFSET, r"\1", regex=True)) if has_offsets else best
-    return Moments(Moments.of(local).local[cell_of_row], Moments.of(best).local[cell_of_row])
+    return Datetimes(Datetimes.of(local).local[cell_of_row], Datetimes.of(best).local[cell_of_row])
 
 
 def _iso(texts: pd.Series) -> pd.Series:

@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from hdiv.checks import rotemberg
 from hdiv.checks.weak_sets import notable_sets
+from hdiv.errors import InputError
 from hdiv.inference.estimates import Estimates
 from hdiv.report import facts
 from hdiv.report.blocks import Facts, Table, notebook_html
 from hdiv.report.escape import for_html
 from hdiv.report.numbers import percent, union
-from hdiv.report.tables import coefficient_table, other_tables
+from hdiv.report.tables import coefficient_table, other_tables, printed
 
 _MOST_ROWS = 100
 _ROWS_WHEN_CUT = 40
@@ -45,11 +47,22 @@ def summarise(result: Estimates, level: float = 0.95) -> Summary:
         Facts(f"Weak-instrument robust {percent(level)} confidence set{why}", sets),
         Facts("What was done", list(result.diagnostics.notes.items())),
         Facts("Diagnostics", facts.diagnostics(result)),
+        *_sectors(result, level),
         Facts("Dropped columns", list(result.dropped.items())),
         Facts("Warnings", facts.warning_items(result, level, shows_sets=True), alert=True),
     ]
     filled = [block for block in blocks if (block.rows if isinstance(block, Table) else block.items)]
     return Summary(facts.title(result), filled)
+
+
+def _sectors(result: Estimates, level: float) -> list[Table | Facts]:
+    """The largest Rotemberg weights of a shift-share fit, or why it has none."""
+    if not rotemberg.is_shift_share(result):
+        return []
+    try:
+        return [printed(rotemberg.largest(result), level)]
+    except InputError as error:
+        return [Facts("", [("No Rotemberg weights", str(error))])]
 
 
 def _cut_short(block: Table | Facts) -> Table | Facts:

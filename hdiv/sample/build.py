@@ -12,7 +12,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.clusters import Clusters
 from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError, Notice, listing
-from hdiv.formula.terms import ROLES, Term, terms_on
+from hdiv.formula.terms import ROLES, Term, reusable, terms_on
 from hdiv.linalg.jackknife import EXACT_BELOW
 from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.projection import Projection
@@ -30,7 +30,7 @@ Terms = Mapping[str, Sequence[Term]]
 
 
 def build_sample(data: Any, spec: Request) -> Sample:
-    return sample_from_terms(*read_model(data, spec), spec)
+    return sample_from_terms(*read_model(data, spec, with_clues=True), spec)
 
 
 def sample_from_arrays(
@@ -91,6 +91,11 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
     clusters = list(rows.dependence.labels.values())
     absorbed_rank = degrees_of_freedom(effects)
 
+    lone = np.empty((n, 0))
+    if rows.dependence.sectors and len(terms["instruments"]) == 1:
+        terms = {**terms, "instruments": [reusable(*terms["instruments"])]}
+        lone = terms["instruments"][0].values()[:, None] * rows.dependence.constant[:, None]
+
     matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
     screening = Screening(matrix, spec.needs)
     screening.run(set(named), set(asked), keep, absorbed_rank)
@@ -123,6 +128,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         y=columns.dense[:, 0],
         columns=live_columns,
         uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
+        lone_instrument=lone,
         in_category=np.array([j in matrix.dummies for j in instruments], bool),
         content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), blocks),
         late_targets=LateTargets.of(screening, live, columns, spec.standardize),
@@ -138,6 +144,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         x_scale=scales[endogenous + controls],
         z_scale=scales[instruments],
         dependence=rows.dependence,
+        clues=rows.clues,
         effects=rows.effects,
         absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,
         rows_left=n - absorbed_rank,

@@ -9,13 +9,15 @@ import numpy as np
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError
-from hdiv.formula.terms import ROLES, Term, column_terms
+from hdiv.formula.terms import ROLES, Term, column_terms, reusable
 from hdiv.formula.where import Where, picking
+from hdiv.read.glance import Glance
 from hdiv.read.labels import on_rows, similar_labels
 from hdiv.read.names import Names, check_roles_are_apart, table_names
 from hdiv.read.source import open_table
 from hdiv.read.table import DataTable
 from hdiv.read.used import Form, UsedColumns
+from hdiv.sample.clues import clues_from
 from hdiv.sample.needs import Request, Shape, affordable_threads, check_readable
 from hdiv.sample.rows import RowColumns, UsedRows, check_enough, check_no_totals, choose_rows
 
@@ -31,6 +33,8 @@ _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
 }
 _ROUNDING = 1e-6
 """Relative. It allows for single precision."""
+_MOST_LOOKED_AT = 3
+"""Endogenous regressors by which the rows may have been sorted. Each is held in memory a little longer."""
 
 
 class NamedModel:
@@ -67,13 +71,14 @@ class NamedModel:
         return Shape(rows, endogenous, controls, instruments)
 
 
-def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRows]:
-    """Each role's terms, and the rows that they are formed on."""
+def read_model(data: Any, spec: Request, with_clues: bool = False) -> tuple[dict[str, list[Term]], UsedRows]:
+    """Each role's terms, and the rows that they are formed on. Clues are sought only if nothing says where rows lie."""
     table = open_table(data, spec.read)
     model = NamedModel(table, spec)
     check_readable(table, len(model.columns))
     if model.where is None:
         affordable_threads(model.least_shape(table.rows), spec)  # what is sure to be refused is refused unread
+    glance = Glance(table, len(model.columns)) if with_clues and not model.row_columns.kind.reads else None
     picked = None if model.where is None else model.where.pick(table)
     columns = UsedColumns(table, model.uses, None if picked is None else picked.rows)
     rows = choose_rows(columns, model.row_columns, picked, table.has_blank_rows)
@@ -96,6 +101,11 @@ def read_model(data: Any, spec: Request) -> tuple[dict[str, list[Term]], UsedRow
         numeric = set(columns.numeric_names())
         stored = {role: [term.name for term in terms[role] if term.name in numeric] for role in ROLES}
         _check_not_derived(columns, stored["endogenous"], stored["controls"] + stored["instruments"])
+    if glance is not None:
+        terms["outcome"] = [reusable(*terms["outcome"])]
+        terms["endogenous"][:_MOST_LOOKED_AT] = map(reusable, terms["endogenous"][:_MOST_LOOKED_AT])
+        variables = [*terms["outcome"], *terms["endogenous"][:_MOST_LOOKED_AT]]
+        rows = replace(rows, clues=clues_from(glance, rows.numbers, variables, columns))
     return terms, replace(rows, notices=tuple(dict.fromkeys([*table.notices, *notices])))
 
 

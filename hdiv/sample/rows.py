@@ -17,6 +17,7 @@ from hdiv.linalg.linkage import without_singletons
 from hdiv.read.labels import crossed
 from hdiv.read.names import Names
 from hdiv.read.used import Form, Use, UsedColumns
+from hdiv.sample.clues import Clues
 from hdiv.sample.needs import Needs
 from hdiv.sample.positions import Positions
 from hdiv.settings import Settings
@@ -39,12 +40,14 @@ class UsedRows:
     notices: tuple[Notice, ...] = ()
     lost_terms: dict[str, str] = field(default_factory=dict)
     """What a formula names but gives no column for on these rows, with the reason."""
+    clues: Clues = field(default_factory=Clues)
 
     def on(self, kept: Bools) -> "UsedRows":
         return replace(
             self,
             numbers=self.numbers[kept],
             dependence=self.dependence.on(kept),
+            clues=self.clues.on(kept),
             weights=None if self.weights is None else self.weights[kept],
             effects={name: pd.factorize(codes[kept])[0].astype(np.int64) for name, codes in self.effects.items()},
         )

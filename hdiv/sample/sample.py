@@ -10,6 +10,7 @@ from hdiv.dependence.base import Dependence
 from hdiv.errors import InputError, Notice
 from hdiv.linalg.columns import Columns
 from hdiv.sample.categories import Categories, Content
+from hdiv.sample.clues import Clues
 from hdiv.sample.needs import Shape
 from hdiv.sample.screening import LateTargets
 
@@ -30,6 +31,8 @@ class Sample:
     """[endogenous, controls, instruments]. Endogenous regressors and targets are dense."""
     uncentred: Floats
     """[y, endogenous] with their means and effects left in, for a method that drops exact rows. Else empty."""
+    lone_instrument: Floats
+    """A shift-share design's only instrument, as a column with its mean and effects left in. Else empty."""
     in_category: Bools
     """Which instruments are dummies of a category, or such dummies times a number."""
     content: Content
@@ -53,6 +56,7 @@ class Sample:
     """Of each instrument."""
 
     dependence: Dependence
+    clues: Clues
     effects: Mapping[str, Ints]
     """For each set of absorbed effects, codes from 0, in order of first appearance."""
     absorbed_dof: int

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hdiv.arrays import Floats, Ints
 from hdiv.read.labels import EXACT_INTEGERS
-from hdiv.read.times import Moments
+from hdiv.read.times import Datetimes
 
 _MOST_STEPS_IN_A_GAP = 10
 """A lattice on which the median gap is longer says how finely times were recorded, and not how they follow."""
@@ -33,10 +33,10 @@ class Steps(NamedTuple):
     """In words, or "" for a plain 1."""
 
 
-def steps_of(times: Floats | Moments) -> Steps:
-    if not isinstance(times, Moments):
+def steps_of(times: Floats | Datetimes) -> Steps:
+    if not isinstance(times, Datetimes):
         times = _decoded(times)
-    if isinstance(times, Moments):
+    if isinstance(times, Datetimes):
         return _steps(*_best_scale(times))
     return _steps(times, {})
 
@@ -64,24 +64,24 @@ def _rounded_lattice(distinct: Floats) -> Floats | None:
     return counts if np.abs(elapsed / elapsed[-1] * counts[-1] - counts).max() <= _OFF_THE_LATTICE else None
 
 
-def _decoded(numbers: Floats) -> Floats | Moments:
+def _decoded(numbers: Floats) -> Floats | Datetimes:
     """Numbers that are plainly dates, such as 200103 and 20010304, as those dates."""
     first, last = float(numbers.min()), float(numbers.max())
     if _YEARS[0] <= first / 10_000 and last / 10_000 < _YEARS[1] and (numbers % 1 == 0).all():
         distinct, place_of_row = np.unique(numbers.astype(np.int64), return_inverse=True)
         days = pd.to_datetime(distinct.astype(str), format="%Y%m%d", errors="coerce")
-        return numbers if days.hasnans else Moments.of(days[place_of_row])
+        return numbers if days.hasnans else Datetimes.of(days[place_of_row])
     for factor, a_year, periods in _CODES:
         if _YEARS[0] <= first * factor / a_year and last * factor / a_year < _YEARS[1]:
             years, period = np.divmod(np.round(numbers * factor), a_year)
             is_exact = np.allclose(years * a_year + period, numbers * factor, rtol=1e-7, atol=0)
             if is_exact and period.min() >= 1 and period.max() <= periods:
                 months = 12 * (years - 1970) + (period - 1) * 12 // periods
-                return Moments.of(pd.Index(months.astype(np.int64).astype("datetime64[M]").astype("datetime64[s]")))
+                return Datetimes.of(pd.Index(months.astype(np.int64).astype("datetime64[M]").astype("datetime64[s]")))
     return numbers
 
 
-def _best_scale(moments: Moments) -> tuple[Ints, Units]:
+def _best_scale(moments: Datetimes) -> tuple[Ints, Units]:
     """Of the scales that keep the moments apart, that on which most gaps are one step. The coarser wins a tie."""
     _, firsts, place_of_row = np.unique(moments.universal, return_index=True, return_inverse=True)
     scales = list(_scales(moments.local[firsts], moments.universal[firsts]))

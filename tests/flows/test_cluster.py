@@ -66,7 +66,7 @@ def test_a_wide_split_spreads_in_pieces(served, cluster, iv_frame):
 
 def test_times_and_shares_reach_the_workers(served, cluster):
     frame = pd.read_csv(served.folder / "data.csv")
-    shares = frame.filter(like="x_")
+    shares = frame.filter(like="x_").assign(x_0=frame.z_0 - frame.z_0.min())  # so that they give an instrument
     frame = frame.join([shares.abs().add_prefix("dense_"), shares.clip(0).add_prefix("sparse_")])
     frame.assign(day=pd.date_range("2020", periods=len(frame))).to_csv(served.folder / "data.csv", index=False)
     sectors = {"sector": list(frame.filter(like="sparse_")), "cluster": [0, 0, 1, 1, 2, 2, 3, 3]}

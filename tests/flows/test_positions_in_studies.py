@@ -20,6 +20,7 @@ def add_positions(folder):
     frame = pd.read_csv(folder / "data.csv").assign(month=MONTHS, half=["a", "b"] * 150)
     frame[["lat", "lon"]] = rng.uniform(0, 20, (300, 2))
     frame[SHARES] = rng.random((300, 12)) * (rng.random((300, 12)) < 0.4)
+    frame["s_0"] = frame.z_0 - frame.z_0.min()  # so that the shares give an instrument
     frame.to_csv(folder / "data.csv", index=False)
     pd.DataFrame({"sector": SHARES, "cluster": np.arange(12) // 2}).to_csv(folder / "sectors.csv", index=False)
 
