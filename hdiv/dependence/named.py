@@ -4,7 +4,7 @@ Each reads the same columns as hdiv's own rule, and has the same blocks, so a ch
 allows for what controls take out of the residuals. Where one has no usable answer, hdiv's own takes its place.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,17 +13,19 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints, divisor
 from hdiv.dependence.base import Dependence, Description
+from hdiv.dependence.clusters import FEW_CLUSTERS
 from hdiv.dependence.directions import Directional
 from hdiv.dependence.influence import HC1, ByRows, Influence, JointInfluence, Variance
 from hdiv.dependence.nearby import Space, Time
 from hdiv.dependence.shares import Shares
 from hdiv.dependence.sites import EARTH_RADIUS, cells
 from hdiv.dependence.units import FEW_UNITS
-from hdiv.errors import InputError
+from hdiv.errors import InputError, Notice
 from hdiv.linalg.rank import whitener
 from hdiv.linalg.tall import unit_scores
 
 _PLACES_IN_A_CELL = 64
+_LEAST_IN_SHARES = 2 / 3
 _LEAST_OF_OURS = 0.1
 """A variance that rests on very few periods, places or sectors is replaced if it is under this share of ours."""
 
@@ -45,13 +47,13 @@ class NamedRule(Dependence):
     def title(self) -> str:
         return self.name
 
+    def warnings(self) -> Iterator[Notice]:
+        if self.count < FEW_CLUSTERS:
+            yield Notice("few_clusters", f"There are only {self.count} {self.unit}s, so intervals may be too short.")
+
     @property
     def named_blocks(self) -> Mapping[str, Ints]:
         return self.ours.named_blocks
-
-    @property
-    def may_be_indefinite(self) -> bool:
-        return False
 
     def effective_units(self, weights: ByRows, width: int) -> Floats:
         return self.ours.effective_units(weights, width)
@@ -68,15 +70,24 @@ class NamedRule(Dependence):
         units = self.effective_units(influence.weights, influence.width)
         found = replace(Variance.of(cov, self.usual_dof(dof)), units=units)
         # The scores of a period's own dummy sum to about 0 in every period, which would give it a tiny variance.
-        is_doubtful = (cov.diagonal() <= 0) | (units < FEW_UNITS)
-        return self._with_ours(found, is_doubtful, influence) if is_doubtful.any() else found
-
-    def _with_ours(self, found: Variance, is_doubtful: Bools, influence: Influence) -> Variance:
+        are_few, is_replaced = units < FEW_UNITS, (cov.diagonal() <= 0) | self.is_blind_to(influence.weights)
+        if not (are_few | is_replaced).any():
+            return found
         ours = self.ours.sandwich(influence)
-        is_replaced = is_doubtful & (found.cov.diagonal() < _LEAST_OF_OURS * ours.cov.diagonal())
-        cov = np.where(np.outer(is_replaced, is_replaced), ours.cov, found.cov * np.outer(~is_replaced, ~is_replaced))
-        dof = np.where(is_replaced, ours.dof, found.dof)
-        return replace(found, cov=cov, dof=dof, facts={"is_replaced": is_replaced})
+        is_replaced |= are_few & (cov.diagonal() < _LEAST_OF_OURS * ours.cov.diagonal())
+        return replace(_mixed(found, ours, is_replaced), facts={"is_replaced": is_replaced})
+
+    def is_blind_to(self, weights: ByRows) -> Bools:
+        """The estimates for which the rule was not made."""
+        return False
+
+
+def _mixed(named: Variance, ours: Variance, is_replaced: Bools) -> Variance:
+    """A replaced estimate takes its correlations from our rule too."""
+    errors = np.sqrt(np.where(is_replaced, ours.cov.diagonal(), named.cov.diagonal()))
+    scaled = ours.scaled(errors / np.sqrt(divisor(ours.cov.diagonal())))
+    cov = np.where(is_replaced | is_replaced[:, None], scaled.cov, named.cov)
+    return replace(named, cov=cov, dof=np.where(is_replaced, ours.dof, named.dof))
 
 
 class DriscollKraay(NamedRule):
@@ -149,10 +160,6 @@ class Conley(NamedRule):
     @property
     def most_dof(self) -> float:
         return np.inf
-
-    @property
-    def may_be_indefinite(self) -> bool:
-        return True
 
     def factor(self, residual_dof: int) -> float:
         return self.rows / residual_dof
@@ -243,6 +250,11 @@ class Akm(NamedRule):
         sums = self.ours.sectors.by_cluster(self._shocks(influence.weights[:]) * self.ours.cross(influence.errors))
         return sums.T @ sums
 
+    def is_blind_to(self, weights: ByRows) -> Bools:
+        """Those, such as most controls, whose weights are not of the form of shares times shocks."""
+        formed = weights[:]
+        return (self.ours.cross(formed) * self._shocks(formed)).sum(axis=0) < _LEAST_IN_SHARES * (formed**2).sum(axis=0)
+
     def _shocks(self, weights: Floats) -> Floats:
         shares = self.ours
         if not self._has_too_many:
@@ -252,7 +264,8 @@ class Akm(NamedRule):
         # The known ones, centred by their exposure and scaled to the weights (Borusyak, Hull and Jaravel 2022).
         exposures, known = shares.cross(self.constant[:, None])[:, 0], shares.sectors.shocks
         centred = (known - exposures @ known / exposures.sum())[:, None]
-        return centred * (weights**2).sum(axis=0) / (shares.times(centred).T @ weights)
+        agreement = shares.times(centred).T @ weights
+        return centred * (weights**2).sum(axis=0) / np.where(agreement != 0, agreement, np.inf)
 
     @property
     def _has_too_many(self) -> bool:

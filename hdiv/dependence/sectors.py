@@ -10,7 +10,7 @@ import numpy as np
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.linalg.tall import row_blocks
 
-_MULTIPLIED_DENSE_FROM = 0.03
+_MULTIPLIED_DENSE_FROM = 0.07
 """The share of filled cells from which dense blocks of rows are multiplied sooner than the sparse matrix."""
 
 
