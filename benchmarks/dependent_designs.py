@@ -1,4 +1,4 @@
-"""Designs whose errors depend across time, space or sectors. The coefficient of d is 1 in all, and so is that of x_0."""
+"""Designs whose errors depend across time, space or sectors. In all, d and x_0 have the coefficient 1."""
 
 from collections.abc import Callable
 from functools import cache, partial

@@ -37,6 +37,12 @@ class Sectors:
         order = np.argsort(self.clusters, kind="stable")
         return np.add.reduceat(values[order], np.flatnonzero(np.diff(self.clusters[order], prepend=-1)))
 
+    def sums(self, sparse: Any) -> Any:
+        """A sparse matrix times the shares. SciPy would copy dense ones whole."""
+        if isinstance(self.shares, np.ndarray):
+            return np.column_stack([sparse @ column for column in self.shares.T])
+        return sparse @ self.shares
+
     def gram(self, constant: Floats) -> Floats:
         """SᵀS, for the shares S with each row times its `constant`."""
         shares = self.shares

@@ -135,7 +135,7 @@ class Shares(Directional):
         """SᵀMS, as SᵀS less what the dummies and then the other columns explain."""
         shares, constant = self.sectors.shares, self.constant[:, None]
         net = self.gram.copy()
-        sums = projection.dummies.matrix().multiply(constant).T @ shares
+        sums = self.sectors.sums(projection.dummies.matrix().multiply(constant).T)
         step = max(CELLS_AT_ONCE // sums.shape[0], 1)
         for first in range(0, len(net), step):
             some = slice(first, first + step)
