@@ -44,7 +44,6 @@ def replicate(design: str, number: int) -> Iterator[tuple[str, float]]:
     yield from interval("", result)
     yield "joint_rejections", result.wald_test(list(truths.index), truths).p_value < 0.05
     yield "set_coverage", any(lower <= 1 <= upper for lower, upper in result.weak_iv_set(target="d"))
-    yield "persistent_errors", any(warning.code == "persistent_errors" for warning in result.warnings)
     if test := result.diagnostics.overidentification:
         yield "j_rejections", test.p_value < 0.05
     yield from interval("robust_", fit(cluster=case.errors.get("cluster")))

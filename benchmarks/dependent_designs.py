@@ -89,6 +89,15 @@ def units_alone(rng: Generator, units: int = 60, years: int = 10) -> Case:
     return _from_fields(fields, 2, {"time": "year", "cluster": "unit"}, unit=unit, year=year)
 
 
+def rotating_judges(rng: Generator, n: int = 3000, periods: int = 150, judges: int = 40) -> Case:
+    """Each judge sits for half of the months, whose shocks move decisions and outcomes alike."""
+    judge, (u, v) = rng.integers(judges, size=n), errors(rng, n, 0.6)
+    month = (judge * periods // judges + rng.integers(periods // 2, size=n)) % periods
+    shock = 0.5 * ar1(rng, 1, periods, 0.7)[0, month]
+    d = 1.0 * (0.6 * rng.standard_normal(judges)[judge] + shock + v > 0)
+    return _case(d, shock + u, rng.standard_normal((n, 2)), np.eye(judges)[judge, 1:], {"time": "month"}, month=month)
+
+
 # Space
 
 
@@ -179,6 +188,7 @@ DESIGNS: dict[str, Callable[[Generator], Case]] = {
     "days": partial(months, n=3000, rho=0.95),
     "year_effects": year_effects,
     "common_shocks_many_instruments": partial(common_shocks, instruments=15),
+    "rotating_judges": rotating_judges,
     "persistent_units": persistent_units,
     "units_alone": units_alone,
     "towns_weighted": towns_weighted,

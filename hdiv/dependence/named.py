@@ -5,7 +5,7 @@ allows for what controls take out of the residuals. Where one has no usable answ
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -35,7 +35,7 @@ class NamedRule(Dependence):
 
     @cached_property
     def ours(self) -> Any:
-        return self.stands_for(**{each.name: getattr(self, each.name) for each in fields(self)} | {"parameter": None})
+        return self.stands_for(self.rows, self.labels, self.numbers, self.weights, self.sectors, step=self.step)
 
     def check(self) -> None:
         self.ours.check()
@@ -269,7 +269,7 @@ class Akm(NamedRule):
 
     @property
     def _has_too_many(self) -> bool:
-        return np.count_nonzero(self.ours.sizes) >= self.rows
+        return int(np.count_nonzero(self.ours.sizes)) >= self.rows
 
     @cached_property
     def _root(self) -> Floats:

@@ -81,7 +81,7 @@ class Nearby(Directional):
             loading = np.sqrt(self.rows / len(waves))
             aligned, sizes = on_own * (loading / divisor(sizes))[:, None], sizes * loading
             yield [
-                Working(h @ h, waves.T @ on_own),
+                Working(float(h @ h), waves.T @ on_own),
                 Working(sums @ correlations @ sums, on_common.T @ correlations @ on_common + shrunk),
                 Working(sizes @ squared @ sizes, aligned.T @ squared @ aligned + shrunk),
             ]

@@ -28,14 +28,20 @@ class Sectors:
     def cluster_count(self) -> int:
         return int(self.clusters.max()) + 1
 
+    @property
+    def are_clustered(self) -> bool:
+        return self.cluster_count < len(self.names)
+
     def on(self, kept: Bools) -> "Sectors":
         """Some rows. A sector in which none of them has a share stays, and counts for nothing."""
         return self if kept.all() else replace(self, shares=self.shares[np.flatnonzero(kept)])
 
     def by_cluster(self, values: Floats) -> Floats:
         """The sums over each cluster of an array with a row for each sector."""
-        order = np.argsort(self.clusters, kind="stable")
-        return np.add.reduceat(values[order], np.flatnonzero(np.diff(self.clusters[order], prepend=-1)))
+        from scipy.sparse import csc_array
+
+        count = len(self.clusters)
+        return csc_array((np.ones(count), self.clusters, np.arange(count + 1))) @ values
 
     def sums(self, sparse: Any) -> Any:
         """A sparse matrix times the shares. SciPy would copy dense ones whole."""

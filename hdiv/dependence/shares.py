@@ -8,7 +8,7 @@ What the shares leave of h meets no sector's shock, so rows or clusters are alwa
 nothing to do with the shares then gets its usual variance.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -104,16 +104,15 @@ class Shares(Directional):
 
     def workings(self, weights: Iterable[Floats], projection: Projection) -> Iterator[list[Working]]:
         by_cluster = self.sectors.by_cluster
-        net, on_extra = self._net_gram(projection), self.cross(projection.extra).T
-        shrunk = shrunk_part(projection, on_extra)
-        # Each kind of shock, as the map from the sectors' sums to its own.
-        kinds = [np.asarray] if self.sectors.cluster_count == len(net) else [np.asarray, by_cluster]
-        variances = [np.trace(kind(kind(self.gram).T)) / self.rows for kind in kinds]
-        seen = [net, *(kind(net).T @ kind(net) / size + shrunk for kind, size in zip(kinds, variances, strict=True))]
+        net = self._net_gram(projection)
+        shrunk = shrunk_part(projection, self.cross(projection.extra).T)
+        # Each kind of shock, as the map from the sectors' sums to its own, with the mean variance that it gives a row.
+        maps: list[Callable[[Floats], Floats]] = [np.asarray, by_cluster][: 1 + self.sectors.are_clustered]
+        kinds = [(summed, np.trace(summed(summed(self.gram).T)) / self.rows) for summed in maps]
+        seen = [net, *(summed(net).T @ summed(net) / variance + shrunk for summed, variance in kinds)]
         for h in weights:
             sums, shocks = self.cross(h[:, None]), self.implied_shocks(h[:, None])
-            truths = [(sums * shocks).sum()]
-            truths += [(kind(sums) ** 2).sum() / size for kind, size in zip(kinds, variances, strict=True)]
+            truths = [(sums * shocks).sum(), *((summed(sums) ** 2).sum() / variance for summed, variance in kinds)]
             yield [
                 Working(truth, by_cluster(by_cluster(matrix * shocks).T * shocks))
                 for truth, matrix in zip(truths, seen, strict=True)

@@ -14,7 +14,7 @@ MOST_SITES = 1024
 EARTH_RADIUS = 6371.0
 """In kilometres."""
 PERSISTENCE = 0.7
-"""The correlation of errors one step of time apart that is allowed for, however short the series."""
+"""The correlation of errors across the median gap between periods that is allowed for, however short the series."""
 _MEAN_CORRELATION_IN_TIME = 0.01
 _MEAN_CORRELATION_IN_SPACE = 0.03
 """Between two periods or places picked at random, in the worst case. The second is Müller and Watson's (2022)."""
@@ -28,7 +28,6 @@ class Sites:
     """The worst case is a correlation of exp(−distance/reach) between sites."""
 
     mean_correlation: float
-    least_reach = 0.0
 
     def __init__(self, points: Floats) -> None:
         """`points` has a row for each row of the data."""
@@ -45,6 +44,10 @@ class Sites:
         from scipy.spatial.distance import cdist
 
         return cdist(self.centres, self.centres)
+
+    @property
+    def least_reach(self) -> float:
+        return 0.0
 
     @cached_property
     def reach(self) -> float:
@@ -80,10 +83,13 @@ class Sites:
 
 class Periods(Sites):
     mean_correlation = _MEAN_CORRELATION_IN_TIME
-    least_reach = -1 / np.log(PERSISTENCE)
 
     def __init__(self, steps: Floats) -> None:
         super().__init__(steps[:, None])
+
+    @property
+    def least_reach(self) -> float:
+        return float(np.median(np.diff(self.points[:, 0])) / -np.log(PERSISTENCE))
 
     @property
     def wave_count(self) -> int:
