@@ -60,6 +60,13 @@ def months_two_regressors(rng: Generator, n: int = 300) -> Case:
     return _with(case._replace(table=case.table.assign(d_2=E[:, 1] + 0.4 * E[:, 2] - 0.5 * u + f)), endogenous="d*")
 
 
+def months_mixed_instruments(rng: Generator) -> Case:
+    """One strong instrument does not persist at all, and two weak ones do, as do many controls."""
+    (u, e), (W, slow) = ar1(rng, 2, 300, 0.7), np.split(ar1(rng, 42, 300, 0.7).T, [40], axis=1)
+    E = np.column_stack([rng.standard_normal(300), slow])
+    return _case(E @ [1, 0.1, 0.1] + 0.6 * u + 0.8 * e, u, W, E, {"time": "month"}, month=np.arange(300))
+
+
 def common_shocks(rng: Generator, units: int = 30, years: int = 80, own: float = 0, instruments: int = 1) -> Case:
     """A panel whose units share persistent shocks, each with its own loading. A unit's own part persists by `own`."""
     unit, year = np.divmod(np.arange(units * years), years)
@@ -183,6 +190,7 @@ DESIGNS: dict[str, Callable[[Generator], Case]] = {
     "big_industries": partial(industries, skew=0.9),
     "months_with_gaps": months_with_gaps,
     "months_two_regressors": months_two_regressors,
+    "months_mixed_instruments": months_mixed_instruments,
     "months_many_instruments": partial(months, n=400, instruments=30),
     "months_wide": partial(months, p=250),
     "days": partial(months, n=3000, rho=0.95),

@@ -206,9 +206,9 @@ class Dependence:
         found = [self.sandwich(Influence(weights, column, projection, HC1(dof))) for column in residuals.T]
         return np.column_stack([each.cov.diagonal() for each in found]), np.column_stack([each.dof for each in found])
 
-    def total_variance(self, influence: Influence, fitted: Floats) -> float:
-        """The trace of the covariance for orthonormal instruments, of which `fitted` is the first stage's mix."""
-        return float(np.trace(self.sandwich(influence).cov))
+    def total_variance(self, basis: Combination, residuals: Floats, projection: Projection, dof: int) -> float:
+        """The trace of the HC1 covariance of orthonormal instruments' moments, for the effective F."""
+        return float(np.trace(self.sandwich(Influence(basis, residuals, projection, HC1(dof))).cov))
 
     def usual_dof(self, residual_dof: int) -> float:
         """Of t, where the weights are not looked at."""

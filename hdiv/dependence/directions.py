@@ -29,6 +29,8 @@ from hdiv.settings import Settings
 
 _UNSEEN_BELOW = 1e-7
 """A share of ‖h‖² that is only rounding."""
+_TIE_BREAK = 1e-3
+_MOST_AXES_TRIED = 6
 
 
 class Working(NamedTuple):
@@ -59,6 +61,10 @@ class Directional(Dependence):
 
     def workings(self, weights: Iterable[Floats], projection: Projection) -> Iterator[list[Working]]:
         """For each of some weights h."""
+        raise NotImplementedError
+
+    def persistence(self, basis: Combination) -> Floats:
+        """HᵀΣH, under shocks to sites or sectors."""
         raise NotImplementedError
 
     def overlap(self, influence: Influence) -> Floats:
@@ -100,20 +106,20 @@ class Directional(Dependence):
         return self._sandwich(influence, self.allowance(influence.weights[:], influence.projection))
 
     def joint_variance(self, influence: JointInfluence) -> tuple[Floats, float]:
-        """One scale serves for all, so that the instruments' basis does not matter. It is the fitted instruments'."""
-        scale, dofs = self.allowance(influence.fitted, influence.projection)
-        if not scale.any():
+        residuals = influence.residuals @ influence.at_estimate
+        scaling, dof = self._joint_allowance(influence.basis, residuals, influence.projection)
+        if not scaling.any():
             return self._without_directions.joint_variance(influence)
-        stacked, count = influence.stacked(), influence.basis.shape[1]
-        sums = self.along(stacked)
-        cov, dof = scale.max() * sums.T @ sums, dofs.min()
+        stacked, (count, width) = influence.stacked(), influence.sums.shape
+        sums = self.along(stacked) @ np.kron(np.eye(width), scaling)
+        cov = sums.T @ sums
         if self.units is not None:
             size = influence.trace_at_estimate
             by_units, units_dof = self.units.joint_variance(influence)
             both = self.overlap(stacked) * size(by_units) / divisor(size(self.units.meat(stacked)))
-            dof = _two_way_dof(size(by_units), size(cov), size(both), units_dof, dof)
+            dof = float(_two_way_dof(size(by_units), size(cov), size(both), units_dof, dof))
             cov = two_ways(by_units, cov, both)
-        return cov, max(float(dof), count)
+        return cov, max(dof, count)
 
     def table_variances(
         self, weights: Combination, residuals: Floats, projection: Projection, dof: int
@@ -123,17 +129,29 @@ class Directional(Dependence):
         found = [self._sandwich(Influence(formed, column, projection, HC1(dof)), allowance) for column in residuals.T]
         return np.column_stack([each.cov.diagonal() for each in found]), np.column_stack([each.dof for each in found])
 
-    def total_variance(self, influence: Influence, fitted: Floats) -> float:
-        assert influence.projection is not None
-        (scale,), _ = self.allowance(fitted[:, None], influence.projection)
-        total = scale * (self.along(influence) ** 2).sum()
-        if self.units is None and scale:
+    def total_variance(self, basis: Combination, residuals: Floats, projection: Projection, dof: int) -> float:
+        influence = Influence(basis, residuals, projection, HC1(dof))
+        scaling, _ = self._joint_allowance(basis, residuals, projection)
+        total = ((self.along(influence) @ scaling) ** 2).sum()
+        if self.units is None and scaling.any():
             return total
         by_units = np.trace(self._without_directions.sandwich(influence).cov)
         if self.units is None:
             return by_units
         both = np.trace(self.overlap(influence)) * by_units / divisor(np.trace(self.units.meat(influence)))
         return float(two_way_variances(by_units, total, both, floors=True))
+
+    def _joint_allowance(self, basis: Combination, residuals: Floats, projection: Projection) -> tuple[Floats, float]:
+        """The root of a matrix of scales for orthonormal instruments, and the least degrees of freedom.
+
+        The more an instrument persists, the larger the scale that it needs. So scales are found along the principal
+        axes of that persistence, which are the same for any basis. The residuals only break ties between them.
+        """
+        spread = basis.meat(residuals, None) / divisor(residuals @ residuals / self.rows)
+        axes = np.linalg.eigh(self.persistence(basis) + _TIE_BREAK * spread).eigenvectors
+        tried = np.linspace(0, len(axes) - 1, min(len(axes), _MOST_AXES_TRIED)).round().astype(int)
+        scales, dofs = self.allowance(basis.times(axes[:, tried]), projection)
+        return axes * np.sqrt(np.interp(np.arange(len(axes)), tried, scales)) @ axes.T, float(dofs.min())
 
     @property
     def _without_directions(self) -> Independent:

@@ -153,11 +153,6 @@ class JointInfluence(NamedTuple):
     def at_estimate(self) -> Floats:
         return at_estimate(self.sums)
 
-    @property
-    def fitted(self) -> Floats:
-        """What the instruments predict of each regressor."""
-        return self.basis.times(self.sums[:, 1:])
-
     def trace_at_estimate(self, cov: Floats) -> float:
         """That of the covariance of Hᵀ(y − Dβ̂), from the covariance of the stacked columns."""
         (count, width), mix = self.sums.shape, self.at_estimate

@@ -22,6 +22,7 @@ from hdiv.dependence.directions import Directional, Working, shrunk_part
 from hdiv.dependence.influence import ByRows, Influence
 from hdiv.dependence.sites import Periods, Places, Sites
 from hdiv.errors import InputError, Notice, listing
+from hdiv.linalg.columns import Combination
 from hdiv.linalg.jackknife import intersection
 from hdiv.linalg.projection import Projection
 from hdiv.linalg.tall import CELLS_AT_ONCE, unit_scores
@@ -85,6 +86,11 @@ class Nearby(Directional):
                 Working(sums @ correlations @ sums, on_common.T @ correlations @ on_common + shrunk),
                 Working(sizes @ squared @ sizes, aligned.T @ squared @ aligned + shrunk),
             ]
+
+    def persistence(self, basis: Combination) -> Floats:
+        scores = Influence(basis, self.constant).scores
+        (sums,) = unit_scores(scores, self.rows, max(basis.on_dense.shape), self.sites.codes)
+        return sums.T @ self.sites.correlations @ sums
 
     def overlap(self, influence: Influence) -> Floats:
         """What rows share with those of the same cluster and region."""

@@ -23,6 +23,7 @@ from hdiv.dependence.influence import ByRows, Influence
 from hdiv.dependence.sectors import Sectors, dense
 from hdiv.dependence.units import Independent
 from hdiv.errors import InputError, Notice
+from hdiv.linalg.columns import Combination
 from hdiv.linalg.projection import Projection
 from hdiv.linalg.tall import CELLS_AT_ONCE, row_blocks
 
@@ -107,7 +108,9 @@ class Shares(Directional):
         net = self._net_gram(projection)
         shrunk = shrunk_part(projection, self.cross(projection.extra).T)
         # Each kind of shock, as the map from the sectors' sums to its own, with the mean variance that it gives a row.
-        maps: list[Callable[[Floats], Floats]] = [np.asarray, by_cluster][: 1 + self.sectors.are_clustered]
+        maps: list[Callable[[Floats], Floats]] = (
+            [np.asarray, by_cluster] if self.sectors.are_clustered else [np.asarray]
+        )
         kinds = [(summed, np.trace(summed(summed(self.gram).T)) / self.rows) for summed in maps]
         seen = [net, *(summed(net).T @ summed(net) / variance + shrunk for summed, variance in kinds)]
         for h in weights:
@@ -117,6 +120,10 @@ class Shares(Directional):
                 Working(truth, by_cluster(by_cluster(matrix * shocks).T * shocks))
                 for truth, matrix in zip(truths, seen, strict=True)
             ]
+
+    def persistence(self, basis: Combination) -> Floats:
+        sums = self.cross(basis[:])
+        return sums.T @ sums * self.rows / np.trace(self.gram)
 
     def overlap(self, influence: Influence) -> Floats:
         """That of the part of the weights that the shares explain."""

@@ -9,7 +9,7 @@ from hdiv.controls.exogenous import Exogenous
 from hdiv.controls.kept import iv_inverse, projected
 from hdiv.controls.regressors import few, keeps_endogenous
 from hdiv.dependence.base import Dependence
-from hdiv.dependence.influence import HC1, HC3, Influence
+from hdiv.dependence.influence import HC3, Influence
 from hdiv.dependence.units import LEAST_SEEN, Independent
 from hdiv.linalg.jackknife import nullity, within
 from hdiv.linalg.projection import Projection
@@ -61,8 +61,8 @@ def effective_f(design: Exogenous, fitted: Floats, unexplained: Floats, dof: int
     elif isinstance(dependence, Independent):
         traces = dependence.joined_variances(partial(_score_traces, design, noise)) * dependence.hc1_factor(dof)
     else:
-        each = (Influence(design.orthonormal_instruments, own, design.everything, HC1(dof)) for own in noise.T)
-        traces = np.array([*map(dependence.total_variance, each, fitted.T)])
+        basis = design.orthonormal_instruments
+        traces = np.array([dependence.total_variance(basis, column, design.everything, dof) for column in noise.T])
     return explained / _restrictions(fitted, design) / positive(traces / count)
 
 
