@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats, Ints
-from hdiv.errors import InputError
 from hdiv.read.frames import from_frame
 from hdiv.read.table import DataTable
 from hdiv.read.times import Datetimes, TimeColumn
@@ -43,7 +42,7 @@ class Glance:
     def numbers(self, name: str, rows: Ints) -> Floats:
         """Numbers as they are and dates as counts, with NaN for a gap. All are NaN if it holds anything else."""
         table, position = replace(self._table, notices=[]), self._table.names.index(name)
-        with suppress(InputError, ValueError, TypeError, NotImplementedError, OSError):
+        with suppress(Exception):  # the fit does not use the column, so no fault in it may stop the fit
             [series] = [table.glanced[position]] if table.kind == "text" else table.reader(table, [position], set())
             if series is not None:
                 return _as_numbers(series.iloc[rows] if len(rows) < len(series) else series, table)

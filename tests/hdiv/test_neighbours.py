@@ -121,11 +121,23 @@ def test_a_slight_dependence_in_many_rows_is_passed_over():
 
 @pytest.mark.parametrize(
     "cells",
-    [[None], [1, np.nan, np.inf, 4, 5, 6, 7], ["soon", "NA", "2001"], [[1], [2]], [1e300, *range(9)], [True, False]],
+    [
+        [None],
+        [1, np.nan, np.inf, 4, 5, 6, 7],
+        ["soon", "NA", "2001"],
+        [[1], [2]],
+        [1e300, *range(9)],
+        np.array([10**400, 1], object),
+        [True, False],
+    ],
 )
 def test_such_columns_change_nothing_whatever_they_hold(cells, tmp_path):
     data = series(rho=0)
-    odd = data.assign(**dict.fromkeys(["year", "lat", "lon"], (cells * 200)[:200]))
+    odd = data.assign(
+        **dict.fromkeys(
+            ["year", "lat", "lon"], pd.Series((list(cells) * 200)[:200], dtype=getattr(cells, "dtype", None))
+        )
+    )
     odd.to_csv(tmp_path / "odd.csv", index=False)
     data.to_csv(tmp_path / "plain.csv", index=False)
     for sources in ((data, odd), (tmp_path / "plain.csv", tmp_path / "odd.csv")):
