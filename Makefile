@@ -50,6 +50,7 @@ bench: $(VENV)/has-bench
 record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.hard_designs
+	$(BIN)/python -m benchmarks.dependent
 	$(BIN)/python -m benchmarks.record
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.instruments

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
@@ -68,6 +70,30 @@ def _write_by_groups(path: Path, n: int) -> None:
         writer.write_table(first)
         for group in groups:
             writer.write_table(group)
+
+
+def dependent_errors() -> Iterator[Figure]:
+    """Each row has shares in a tenth of the sectors, as in Autor, Dorn and Hanson's data."""
+    rng = np.random.default_rng(0)
+    in_time = simulated(1_000_000, 10).assign(t=rng.permutation(1_000_000))
+    in_space = simulated(100_000, 10).assign(lat=rng.uniform(30, 48, 100_000), lon=rng.uniform(-120, -75, 100_000))
+    shares = pd.DataFrame({f"s_{j}": rng.random(50_000) * (rng.random(50_000) < 0.1) / 100 for j in range(2000)})
+    in_sectors = simulated(50_000, 10).assign(z_0=10 * shares @ rng.standard_normal(2000))
+    in_sectors = pd.concat([in_sectors.assign(d=in_sectors.d + in_sectors.z_0), shares], axis=1)
+    cases: list[tuple[str, pd.DataFrame, dict[str, Any], str]] = [
+        ("1,000,000 rows in time", in_time, {"time": "t"}, "newey_west(100)"),
+        ("100,000 places", in_space, {"coordinates": ["lat", "lon"]}, "conley(300)"),
+        ("50,000 rows by 2,000 sectors", in_sectors, {"shares": "s_*"}, "akm"),
+    ]
+    for label, frame, errors, by_name in cases:
+        with scratch() as folder:
+            frame.to_parquet(folder / "data.parquet")
+            independent = fit_apart(folder / "data.parquet", **ROLES).cpu
+            for cov, work in (("robust", f"Dependent errors: {label}"), (by_name, f"The same by `{by_name}`")):
+                found = fit_apart(folder / "data.parquet", **ROLES, **errors, cov=cov)
+                is_met = found.cpu <= max(3 * independent, 20) and found.peak_gb < 2
+                detail = f"{independent:.2g} s with independent errors; {found.peak_gb:.2f} GB at its peak"
+                yield Figure(f"{work}, with 10 controls", f"{found.cpu:.1f} s", "20 s and 2 GB", is_met, detail)
 
 
 def growth() -> Iterator[Figure]:

@@ -23,12 +23,23 @@ LEVELS = [
 HEADLINES = {
     "speed_dummies": "Patent.*the default|Angrist.*the default|1,000,000",
     "speed_large": "A default fit|One default split",
+    "speed_dependent": "Dependent errors",
     "speed_libraries": "A default fit|Clustered 2SLS",
     "speed_glmnet": "`paper` on the car data",
     "speed_starting": "The first `paper` fit",
     "operations": "`hdiv run`|Its cached rerun",
 }
 """For each file on speed, such a pattern for the rows that the docs show."""
+DEPENDENT_HEADLINES = {
+    "months": ("200 months", "Newey-West"),
+    "months_many_controls": ("The same, with 50 controls", "Newey-West"),
+    "common_shocks": ("A panel with common shocks", "Driscoll-Kraay"),
+    "towns": ("400 towns", "Conley"),
+    "towns_many_controls": ("The same, with 80 controls", "Conley"),
+    "industries": ("Shift-share, 100 sectors", "AKM"),
+    "big_industries": ("The same, with a few large ones", "AKM"),
+}
+_RULES = ("robust_", "usual_", "")
 
 
 def _markdown(header: list[str], rows: list[list[str]]) -> str:
@@ -71,6 +82,22 @@ def levels() -> str:
     return _markdown(["How often", "Cases", "Samples of each", "Rate"], rows)
 
 
+def dependent() -> str:
+    rows = []
+    for name, row in _calibration("dependent").iterrows():
+        cells = (f"{100 * row[f'{rule}coverage']:.1f} ({row[f'{rule}length']:.2f})" for rule in _RULES)
+        rows.append([f"`{name}`", *("" if "nan" in cell else cell for cell in cells)])
+    return _markdown(["Design", "Robust or clustered", "Usual rule", "hdiv"], rows)
+
+
+def dependent_headlines() -> str:
+    table, rows = _calibration("dependent"), []
+    for name, (title, usual_rule) in DEPENDENT_HEADLINES.items():
+        robust, usual, ours = (f"{table.loc[name, f'{rule}coverage']:.0%}" for rule in _RULES)
+        rows.append([title, robust, f"{usual}, {usual_rule}", ours])
+    return _markdown(["Simulated design", "Robust errors", "The usual rule", "hdiv"], rows)
+
+
 def speed() -> str:
     table = pd.concat([_figures(name, work) for name, work in HEADLINES.items()])
     return _markdown(["Work", "Measured", "Detail"], table[["work", "measured", "detail"]].to_numpy().tolist())
@@ -81,7 +108,7 @@ def cars() -> str:
     return re.sub(" +", " ", coefficients) + "\n"
 
 
-TABLES = {table.__name__: table for table in (coverage, levels, speed, cars)}
+TABLES = {table.__name__: table for table in (coverage, levels, dependent, dependent_headlines, speed, cars)}
 
 
 def filled(page: str) -> str:

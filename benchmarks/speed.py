@@ -7,6 +7,7 @@ from hdiv.pipeline.threads import single_threaded_blas
 TABLES = {
     "speed_dummies": by_name(dummies.examiners, dummies.angrist_krueger, dummies.judges),
     "speed_large": by_name(large.tall, large.beyond_memory, large.beyond_memory_paper, large.wide_refit, large.growth),
+    "speed_dependent": by_name(large.dependent_errors),
     "speed_libraries": by_name(libraries.refit_on_cars, libraries.fixed_effects, libraries.lasso_path),
     "speed_glmnet": by_name(glmnet.paper_on_cars, glmnet.paper_on_hard_cases, glmnet.wide_paper),
     "speed_starting": by_name(starting.first_fit, starting.start_up, starting.threads),
