@@ -51,6 +51,7 @@ record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.hard_designs
 	$(BIN)/python -m benchmarks.dependent
+	$(BIN)/python -m benchmarks.dependence_warnings
 	$(BIN)/python -m benchmarks.record
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.instruments

@@ -27,7 +27,7 @@ QUOTES = {
     "tutorial": [
         "the {result.nobs:,} models and years",
         "{len(result.controls)} controls and {len(result.instruments)} instruments",
-        "the warning is `{' '.join(warning.code for warning in result.warnings)}`",
+        "they are `{'` and `'.join(warning.code for warning in result.warnings)}`",
     ],
     "calibration": [
         "covers {shares(hard_designs, 'Coverage').min():.3f} to {shares(hard_designs, 'Coverage').max():.3f}",

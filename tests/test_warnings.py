@@ -76,6 +76,7 @@ CASES = {
         cov="conley(1000)",
     ),
     "incomplete_shares": lambda f: fit(in_sectors(f), shares="s_*"),
+    "not_shift_share": lambda f: fit(in_sectors(f).assign(z_0=f.z_0), shares="s_*"),
     "missing_positions": lambda f: fit(f.assign(month=np.where(ROWS > 5, ROWS, np.nan)), time="month"),
     "more_splits": lambda f: by_paper(f, splits=2),
     "may_undercover": lambda f: by_paper(f, splits=1),

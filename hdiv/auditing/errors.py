@@ -13,7 +13,7 @@ from hdiv.auditing.shared_errors import SharedErrors
 from hdiv.controls.exogenous import Exogenous
 from hdiv.dependence.base import Dependence, signs
 from hdiv.dependence.clusters import FEW_CLUSTERS
-from hdiv.dependence.shocks import Clues, ways_of_sharing
+from hdiv.dependence.shocks import PanelHints, ways_of_sharing
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.jackknife import EXACT_BELOW, nullity, within
 from hdiv.linalg.projection import Projection
@@ -29,7 +29,8 @@ def errors_like(
     residuals = design.everything.residuals(variables)
     fitted = (design.controls.residuals(variables) - residuals)[:, 1:]
     effects = [dummies.codes for dummies in design.Z.effects.sets]
-    if ways := ways_of_sharing(dependence, Clues(residuals / constant[:, None], fitted / constant[:, None], effects)):
+    hints = PanelHints(residuals / constant[:, None], fitted / constant[:, None], effects)
+    if ways := ways_of_sharing(dependence, hints):
         by_row = _scaled_by_row(residuals, design.everything, rng)
         return SharedErrors(residuals, by_row, design, dependence, ways, rng)
     return Errors(variables, design, dependence, constant, rng)

@@ -15,9 +15,9 @@ from hdiv.auditing.subject import Subject
 from hdiv.dependence.base import Dependence, signs
 from hdiv.dependence.named import NamedRule
 from hdiv.dependence.nearby import FEW_SITES, Nearby
-from hdiv.dependence.shares import Shares
+from hdiv.dependence.shares import ShiftShare
 from hdiv.dependence.shocks import panel_units
-from hdiv.dependence.sites import Periods, Sites
+from hdiv.dependence.sites import Sites, TimeSites
 from hdiv.dependence.units import FEW_UNITS
 
 _LEAST_MOVING = 0.5
@@ -177,7 +177,7 @@ def _of_nearby(dependence: Nearby, subject: Subject) -> Placebos | NoPlacebos:
     if units is None or np.median(np.bincount(units)[units]) < FEW_SITES:
         units = np.zeros(dependence.rows, np.int64)
     are_absorbed = any(_is_within(Grouping("", codes), Grouping("", units)) for codes in effects)
-    along = next(iter(dependence.numbers)) if isinstance(sites, Periods) else "a path through the map"
+    along = next(iter(dependence.numbers)) if isinstance(sites, TimeSites) else "a path through the map"
     return Shift(_path(sites), units, not are_absorbed, along)
 
 
@@ -185,7 +185,7 @@ def _path(sites: Sites) -> Ints:
     """Each row's place on it. On a map, it follows Ward's tree with the shortest steps between its leaves."""
     from scipy.cluster.hierarchy import leaves_list, linkage
 
-    if isinstance(sites, Periods):
+    if isinstance(sites, TimeSites):
         return sites.point_of_row
     ranks = np.argsort(leaves_list(linkage(sites.centres, "ward", optimal_ordering=True)))
     return ranks[sites.codes] * len(sites.points) + sites.point_of_row
@@ -198,7 +198,7 @@ def _path(sites: Sites) -> Ints:
 class NewSigns:
     """Each instrument is its mean + Sg + a remainder. Clusters of sectors, and rows or their clusters, get signs."""
 
-    dependence: Shares
+    dependence: ShiftShare
     means: Floats
     shocks: Floats
     remainders: Floats
@@ -215,7 +215,7 @@ class NewSigns:
 
 
 @choose_placebos.register
-def _of_shares(dependence: Shares, subject: Subject) -> Placebos | NoPlacebos:
+def _of_shares(dependence: ShiftShare, subject: Subject) -> Placebos | NoPlacebos:
     instruments = subject.terms["instruments"]
     if any(term.dummy for term in instruments):
         return NoPlacebos("Dummies are not made of shocks, and a shuffle would lose their tie to the shares.")

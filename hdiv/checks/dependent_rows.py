@@ -28,14 +28,14 @@ _LEVEL = 0.001
 _MATERIAL = 1.25
 """The factor by which the variance must be too small. A 95% interval then covers 92%."""
 _STANDARD_ERRORS = 2
-"""Where the factors surely go together, it is enough that C is so near to material. Many controls hide much of it."""
+"""Where the factors surely go together, it is enough that C is so near to material."""
 _GROUPS = 64
 """Clusters are dealt into so many. The pairs within a group are lost, and no matrix grows with the rows."""
 _MOST_PAIRS = 2**15
 _PLACES_IN_A_SITE = 3
 _FITTED_SHARE = 0.05
 """Controls and effects that use less of the rows cannot make the scores go together by enough to matter."""
-_MOST_DRAWS, _CELLS_DRAWN = 32, 2**15
+_MOST_DRAWS, _CELLS_DRAWN = 16, 2**15
 
 Pairs = Callable[[Floats], Floats]
 """From a value for each row, to the groups-by-groups sums of the products of neighbours' values."""
@@ -56,7 +56,7 @@ def alike_neighbours(
     units = min(blocks, key=np.max) if len(blocks) else np.arange(rows)
     count = int(units.max()) + 1
     groups = units if count <= _GROUPS else np.random.default_rng(0).integers(_GROUPS, size=count)[units]
-    are_alike = partial(_are_alike, row_scores, units)
+    are_alike = partial(_are_alike, row_scores, units, _wild_draws(row_scores.residuals, row_scores.controls, units))
 
     def along(line: Floats, in_a_site: int) -> bool:
         """Groups can keep whole only one way of clustering."""
@@ -67,23 +67,35 @@ def alike_neighbours(
     return AlikeNeighbours(in_time, in_space, in_order)
 
 
-def _are_alike(found: RowScores, units: Ints, pairs: Pairs) -> bool:
+def _are_alike(found: RowScores, units: Ints, draws: Floats, pairs: Pairs) -> bool:
+    """`draws` are residuals from independent errors."""
+
     def shortfall(scores: Floats) -> tuple[Floats, float]:
         """The terms of C as shares of the variance, and their sum."""
         terms = pairs(scores) / divisor((np.bincount(units, scores) ** 2).sum())
         return terms, terms.sum()
 
+    # Controls that move slowly turn neighbours' residuals against each other, which hides as much of what they share.
+    hidden = max(-float(np.mean([_relative(pairs, draw).sum() for draw in draws])), 0.0) if len(draws) else 0.0
+
+    def goes_together(factor: Floats) -> bool:
+        terms = _relative(pairs, factor)
+        return terms.sum() + hidden >= _MATERIAL - 1 and _is_significant(terms, -hidden)
+
     terms, share = shortfall(found.scores)
-    if 1 + share + _STANDARD_ERRORS * np.sqrt(2) * np.linalg.norm(terms) < _MATERIAL:
+    if 1 + share + hidden + _STANDARD_ERRORS * np.sqrt(2) * np.linalg.norm(terms) < _MATERIAL:
         return False
-    if _is_significant(pairs(found.residuals)) and _is_significant(pairs(found.weights)):
+    if goes_together(found.residuals) and goes_together(found.weights):
         return True
     if 1 + share < _MATERIAL or not _is_significant(terms):
         return False
     # In a small absorbed group the scores go together by construction, and the variance already allows for that.
-    draws = [shortfall(found.weights * draw)[1] for draw in _wild_draws(found.residuals, found.controls, units)]
-    built_in = max(float(np.mean(draws)), 0.0) if draws else 0.0
+    built_in = max(float(np.mean([shortfall(found.weights * draw)[1] for draw in draws])), 0.0) if len(draws) else 0.0
     return bool(1 + share >= _MATERIAL * (1 + built_in) and _is_significant(terms, built_in))
+
+
+def _relative(pairs: Pairs, values: Floats) -> Floats:
+    return pairs(values) / divisor(values @ values)
 
 
 def _is_significant(terms: Floats, expected: float = 0) -> bool:

@@ -53,8 +53,8 @@ def replaced(names: list[str], splits: list[SplitEstimate], rule: str) -> Iterat
     if is_replaced.any():
         yield Notice(
             "replaced_variance",
-            f"{rule} gives {listing(np.array(names)[is_replaced].tolist())} a variance that is negative or next to "
-            "nothing, so that of cov='robust' is shown in its place. Say so where you report it, or use cov='robust'.",
+            f"{rule} gives {listing(np.array(names)[is_replaced].tolist())} no usable variance, so that of "
+            "cov='robust' is shown in its place. Say so where you report it, or use cov='robust'.",
         )
 
 

@@ -7,7 +7,6 @@ So the mean square of the slow ones over that of the rest is at most F-distribut
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import fdtri
@@ -16,7 +15,6 @@ from hdiv.arrays import Floats
 from hdiv.checks.check import Checked
 from hdiv.checks.scores import RowScores, has_scores
 from hdiv.dependence.base import Dependence
-from hdiv.dependence.named import NamedRule
 from hdiv.dependence.sites import Sites, cells
 from hdiv.errors import Notice
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
@@ -47,9 +45,9 @@ class Persistence:
 
 def persistence(row_scores: RowScores, dependence: Dependence) -> Persistence:
     """Persistent errors do harm only with persistent weights. So the scores must persist, or both of their factors."""
-    rule: Any = dependence.ours if isinstance(dependence, NamedRule) else dependence
-    constant, codes = dependence.constant, rule.sites.codes
-    waves = _waves(rule.sites, constant, row_scores.controls)
+    sites = dependence.ours.sites
+    constant, codes = dependence.constant, sites.codes
+    waves = _waves(sites, constant, row_scores.controls)
     if (slow := waves.shape[1] // _WAVES_TO_A_SLOW_ONE) < _LEAST_SLOW:
         return Persistence(False)
     critical = fdtri(slow, waves.shape[1] - slow, 1 - _LEVEL)

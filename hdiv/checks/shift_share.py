@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from hdiv.arrays import Bools, Floats, divisor
 from hdiv.checks.check import Check, Checked
 from hdiv.controls.exogenous import exogenous
 from hdiv.dependence.base import Dependence
-from hdiv.dependence.named import NamedRule
-from hdiv.dependence.shares import Shares
+from hdiv.dependence.shares import ShiftShare
 from hdiv.errors import InputError, Notice, listing
 from hdiv.inference.diagnostics import Statistic
 from hdiv.linalg.columns import Columns
@@ -27,6 +25,10 @@ _SPANNED_BELOW = 1e-9
 _LEAST_SPARE_ROWS = 10
 _MOST_INSTRUMENTS = 200
 """Among more, chance alone finds a combination that the shares explain."""
+_IN_A_PANEL = (
+    "In a panel whose shocks change by period, shares needs a column for each sector in each period, with 0 in other "
+    "periods' rows."
+)
 _EVEN_WITHIN = 0.01
 """How far the shares' sums may vary, relative to their size, as when the shares were rounded."""
 
@@ -34,12 +36,12 @@ _EVEN_WITHIN = 0.01
 class NetShares:
     """MS: the weighted shares S, net of the absorbed effects and of the controls that are always kept."""
 
-    def __init__(self, shares: Shares, controls: Projection) -> None:
+    def __init__(self, shares: ShiftShare, controls: Projection) -> None:
         from scipy.linalg.lapack import dpstrf
 
         self.shares, self.controls = shares, controls
         self._lengths = divisor(shares.sizes)[:, None]
-        unit = shares._net_gram(controls) / self._lengths / self._lengths.T
+        unit = shares.net_gram(controls) / self._lengths / self._lengths.T
         self.varies: Bools = unit.diagonal() > _SPANNED_BELOW
         factor, pivots, rank, _ = dpstrf(unit, tol=_SPANNED_BELOW)
         self.rank: int = rank if self.varies.any() else 0
@@ -83,8 +85,7 @@ class NetShares:
 
 def net_shares(Z: Columns, kept: Bools, dependence: Dependence) -> NetShares:
     """One factorisation for the checks of the shares and for the Rotemberg weights."""
-    shares: Any = dependence.ours if isinstance(dependence, NamedRule) else dependence
-    return NetShares(shares, _on(Z, kept))
+    return NetShares(dependence.ours, _on(Z, kept))
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ class ShareFacts:
     in_shares: float
     """The most of any combination of instruments that the shares explain, or NaN where that cannot be told."""
     is_incomplete: bool
+    are_absorbed: bool
 
 
 def share_facts(Z: Columns, kept: Bools, net_shares: NetShares) -> ShareFacts:
@@ -108,6 +110,7 @@ def share_facts(Z: Columns, kept: Bools, net_shares: NetShares) -> ShareFacts:
         clusters=_effective(by_cluster) if len(by_cluster) < len(exposures) else np.nan,
         in_shares=_in_shares(Z, len(kept), net_shares),
         is_incomplete=_is_incomplete(Z, kept, net_shares),
+        are_absorbed=not net_shares.rank,
     )
 
 
@@ -153,19 +156,24 @@ def has_shares(inputs: Inputs) -> bool:
     return inputs["dependence"].sectors is not None
 
 
-def check_instruments(fit: Checked) -> None:
-    """Refuse shares that do not give the instruments. The sectors would then account for next to none of the error."""
-    for facts in fit.records.get("share_facts", ()):
-        if facts.in_shares < LEAST_IN_SHARES:
-            raise InputError(
-                f"The shares explain only {facts.in_shares:.0%} of {listing(fit.sample.instruments)}, net of the "
-                "controls and absorbed effects, so they cannot give its standard error. Give the shares from which it "
-                "was built. In a panel whose shocks change by period, that is a column for each sector in each period, "
-                "with 0 in other periods' rows. If no instrument is a sum of shares times shocks, leave out shares."
-            )
+def check_not_absorbed(fit: Checked) -> None:
+    """The sectors would then account for none of the error."""
+    if any(facts.are_absorbed for facts in fit.records.get("share_facts", ())):
+        raise InputError(
+            "The effects and controls leave nothing of the shares, as when each unit's are constant over time, so "
+            f"they cannot give a standard error. {_IN_A_PANEL}"
+        )
 
 
 def warnings(fit: Checked) -> Iterator[Notice]:
+    for facts in fit.records.get("share_facts", ()):
+        if facts.in_shares < LEAST_IN_SHARES:
+            yield Notice(
+                "not_shift_share",
+                f"The shares explain only {facts.in_shares:.0%} of {listing(fit.sample.instruments)}, net of the "
+                "controls and absorbed effects. For the rest, rows or their clusters count as independent. If an "
+                f"instrument is a sum of shares times shocks, give the shares from which it was built. {_IN_A_PANEL}",
+            )
     if any(facts.is_incomplete for facts in fit.records.get("share_facts", ())):
         yield Notice(
             "incomplete_shares",

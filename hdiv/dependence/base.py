@@ -168,6 +168,11 @@ class Dependence:
         """Itself, but without any assumption that the errors are alike."""
         return self
 
+    @property
+    def ours(self) -> Any:
+        """hdiv's own rule for the same rows. It is itself, unless it is another program's."""
+        return self
+
     # Variances
 
     def meat(self, influence: Influence) -> Floats:

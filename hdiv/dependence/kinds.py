@@ -12,7 +12,7 @@ from hdiv.dependence.clusters import Clusters
 from hdiv.dependence.named import Akm, Conley, DriscollKraay, NeweyWest
 from hdiv.dependence.nearby import Space, Time
 from hdiv.dependence.sectors import Sectors
-from hdiv.dependence.shares import Shares
+from hdiv.dependence.shares import ShiftShare
 from hdiv.dependence.units import Independent
 from hdiv.errors import InputError
 from hdiv.settings import POSITIONS, Settings
@@ -20,7 +20,7 @@ from hdiv.validation import one_of
 
 KINDS: list[type[Dependence]] = [
     *(Clusters, Independent, Classical),
-    *(Time, Space, Shares),
+    *(Time, Space, ShiftShare),
     *(NeweyWest, DriscollKraay, Conley, Akm),
 ]
 """The first that suits the settings is taken."""

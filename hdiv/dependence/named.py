@@ -17,7 +17,7 @@ from hdiv.dependence.clusters import FEW_CLUSTERS
 from hdiv.dependence.directions import Directional
 from hdiv.dependence.influence import HC1, ByRows, Influence, JointInfluence, Variance
 from hdiv.dependence.nearby import Space, Time
-from hdiv.dependence.shares import Shares
+from hdiv.dependence.shares import ShiftShare
 from hdiv.dependence.sites import EARTH_RADIUS, cells
 from hdiv.dependence.units import FEW_UNITS
 from hdiv.errors import InputError, Notice
@@ -216,7 +216,7 @@ class Akm(NamedRule):
     cov = "akm"
     reads = "shares"
     unit = "sector"
-    stands_for = Shares
+    stands_for = ShiftShare
 
     def check(self) -> None:
         super().check()

@@ -20,7 +20,7 @@ from hdiv.arrays import Floats, Ints, divisor
 from hdiv.dependence.base import Description, units_from
 from hdiv.dependence.directions import Directional, Working, shrunk_part
 from hdiv.dependence.influence import ByRows, Influence
-from hdiv.dependence.sites import Periods, Places, Sites
+from hdiv.dependence.sites import MapSites, Sites, TimeSites
 from hdiv.errors import InputError, Notice, listing
 from hdiv.linalg.columns import Combination
 from hdiv.linalg.jackknife import intersection
@@ -127,7 +127,7 @@ class Time(Nearby):
 
     @cached_property
     def sites(self) -> Sites:
-        return Periods(*self.numbers.values())
+        return TimeSites(*self.numbers.values())
 
 
 class Space(Nearby):
@@ -139,4 +139,4 @@ class Space(Nearby):
 
     @cached_property
     def sites(self) -> Sites:
-        return Places(*self.numbers.values())
+        return MapSites(*self.numbers.values())

@@ -31,7 +31,7 @@ _RIDGE = 0.01
 """For shares of length 1. Without it, sectors that are nearly collinear get large directions that cancel."""
 
 
-class Shares(Directional):
+class ShiftShare(Directional):
     name = "shift-share-robust"
     reads = "shares"
     unit = "sector"
@@ -105,7 +105,7 @@ class Shares(Directional):
 
     def workings(self, weights: Iterable[Floats], projection: Projection) -> Iterator[list[Working]]:
         by_cluster = self.sectors.by_cluster
-        net = self._net_gram(projection)
+        net = self.net_gram(projection)
         shrunk = shrunk_part(projection, self.cross(projection.extra).T)
         # Each kind of shock, as the map from the sectors' sums to its own, with the mean variance that it gives a row.
         maps: list[Callable[[Floats], Floats]] = (
@@ -137,7 +137,7 @@ class Shares(Directional):
             units_from(shares.sum(axis=0), (shares**2).sum(axis=0)), self.units.effective_units(formed, width)
         )
 
-    def _net_gram(self, projection: Projection) -> Floats:
+    def net_gram(self, projection: Projection) -> Floats:
         """SᵀMS, as SᵀS less what the dummies and then the other columns explain."""
         shares, constant = self.sectors.shares, self.constant[:, None]
         net = self.gram.copy()

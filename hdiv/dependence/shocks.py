@@ -14,7 +14,7 @@ from hdiv.arrays import Floats, Ints, divisor
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.named import NamedRule
 from hdiv.dependence.nearby import FEW_SITES, Nearby
-from hdiv.dependence.shares import Shares
+from hdiv.dependence.shares import ShiftShare
 from hdiv.dependence.sites import distinct
 
 _GRIDS = 3
@@ -24,7 +24,7 @@ _CROSSED_FROM = 1.5
 """The points that a group meets on average, and the groups that a point does. Where one nests the other, it is 1."""
 
 
-class Clues(NamedTuple):
+class PanelHints(NamedTuple):
     """What a model shows of a panel's units, and of how much each feels a common factor."""
 
     residuals: Floats
@@ -34,18 +34,18 @@ class Clues(NamedTuple):
 
 
 @singledispatch
-def ways_of_sharing(dependence: Dependence, clues: Clues) -> list[Any]:
+def ways_of_sharing(dependence: Dependence, hints: PanelHints) -> list[Any]:
     """Each F, sparse or dense, before the rows are weighted."""
     return []
 
 
 @ways_of_sharing.register
-def _of_named(rule: NamedRule, clues: Clues) -> list[Any]:
-    return ways_of_sharing(rule.ours, clues)
+def _of_named(rule: NamedRule, hints: PanelHints) -> list[Any]:
+    return ways_of_sharing(rule.ours, hints)
 
 
 @ways_of_sharing.register
-def _of_shares(dependence: Shares, clues: Clues) -> list[Any]:
+def _of_shares(dependence: ShiftShare, hints: PanelHints) -> list[Any]:
     """Shocks to sectors, to clusters of sectors, and to clusters of rows."""
     sectors = dependence.sectors
     ways = [sectors.shares, *(_members([codes]) for codes in dependence.labels.values())]
@@ -55,17 +55,17 @@ def _of_shares(dependence: Shares, clues: Clues) -> list[Any]:
 
 
 @ways_of_sharing.register
-def _of_nearby(dependence: Nearby, clues: Clues) -> list[Any]:
+def _of_nearby(dependence: Nearby, hints: PanelHints) -> list[Any]:
     """Shocks to clusters, and shocks of each reach. In a panel also common factors, and each unit's own shocks."""
     points, point_of_row = dependence.sites.points, dependence.sites.point_of_row
     reaches = [[cells[point_of_row] for cells in grids] for grids in _reaches(points)]
     common = [[point_of_row], *reaches] if len(points) < dependence.rows else reaches
     ways = [_members(grids) for grids in (*common, *([codes] for codes in dependence.labels.values()))]
-    if (units := panel_units(dependence, clues.effects)) is None:
+    if (units := panel_units(dependence, hints.effects)) is None:
         return ways
     ways += [_members([_crossed(units, cells) for cells in grids]) for grids in reaches]
     # One component for both would tie errors to instruments by chance. With few sites, the residuals' own is noise.
-    for values in (clues.fitted, clues.residuals) if len(points) >= FEW_SITES else (clues.fitted,):
+    for values in (hints.fitted, hints.residuals) if len(points) >= FEW_SITES else (hints.fitted,):
         if values.any():
             loadings = _loadings(values, units, dependence.sites.codes)
             ways += [_members(grids).multiply(loadings).tocsr() for grids in common]

@@ -81,7 +81,7 @@ class Sites:
         raise NotImplementedError
 
 
-class Periods(Sites):
+class TimeSites(Sites):
     mean_correlation = _MEAN_CORRELATION_IN_TIME
 
     def __init__(self, steps: Floats) -> None:
@@ -111,7 +111,7 @@ class Periods(Sites):
         return np.arange(count) * min(_REGIONS, count) // count
 
 
-class Places(Sites):
+class MapSites(Sites):
     """Distances go straight through the globe, which is all but the way over it for places that are correlated."""
 
     mean_correlation = _MEAN_CORRELATION_IN_SPACE

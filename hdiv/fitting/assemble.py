@@ -50,7 +50,7 @@ def assemble(
     method = spec.estimator
     splits: list[SplitEstimate] = records[job.outputs[0]]
     fit = Checked(sample, spec.own_tuning, job.inputs, splits, method, records)
-    shift_share.check_instruments(fit)
+    shift_share.check_not_absorbed(fit)
     scaled = TargetUnits(sample, job.inputs["targets"])
     estimates, covs, exact = in_units(scaled, splits)
     _, std_errors = pool(estimates, np.einsum("sii->si", covs))

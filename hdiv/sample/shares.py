@@ -39,7 +39,11 @@ def sectors_of(columns: UsedColumns, names: Sequence[str], table: SectorTable | 
 
 
 def _each(columns: UsedColumns, names: Sequence[str], rows: Ints) -> Iterator[Floats]:
-    return (whole[rows] if len(rows) < len(whole) else whole for whole in columns.each_whole(names))
+    for whole in columns.each_whole(names):
+        shares = whole[rows] if len(rows) < len(whole) else whole
+        sizes = np.abs(shares)
+        # What is only rounding beside the largest would take room, and its products would underflow, which is slow.
+        yield np.where(sizes < np.spacing(sizes.max()), 0.0, shares)
 
 
 def _check(name: str, shares: Floats, rows: Ints) -> None:

@@ -261,6 +261,14 @@ def test_a_pole_is_one_place_at_any_longitude():
     assert f"({count} places)" in hdiv.fit(data, **MODEL, **OURS["space"]).summary()
 
 
+def test_shares_that_are_only_rounding_count_as_zeros():
+    data = table()
+    shares = data.filter(like="s_")
+    first, second = (data.assign(**shares.mask(shares < 0.01, tiny)) for tiny in (0.0, 1e-200))
+    hashes = {hdiv.fit(each, **MODEL, shares="s_*").provenance["data_hash"] for each in (first, second)}
+    assert len(hashes) == 1
+
+
 def test_shares_may_be_collinear_or_more_than_the_rows():
     data = table()
     halved = data.assign(s_0=data.s_0 / 2, s_twin=data.s_0 / 2)

@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 import hdiv
+from benchmarks import dependent_designs
 from hdiv.methods.registry import METHODS
 from hdiv.read import delimited
 
@@ -43,6 +44,13 @@ def towns(reach, n=400):
 def told(data, formula=MODEL, code="dependent_rows", **settings):
     warnings = hdiv.fit(data, formula, **{"splits": 1} | settings).warnings
     return "".join(warning.message for warning in warnings if warning.code == code)
+
+
+def test_many_slow_controls_do_not_hide_the_dependence():
+    """They turn neighbours' residuals against each other, so that the scores look all but independent."""
+    for seed in range(5):
+        case = dependent_designs.months(np.random.default_rng(seed), p=50)
+        assert "dependent_rows" in [warning.code for warning in hdiv.fit(case.table, **case.model).warnings]
 
 
 def test_a_forgotten_time_is_found_in_most_samples_and_seldom_imagined():

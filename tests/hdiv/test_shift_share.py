@@ -161,7 +161,6 @@ def test_other_fits_show_no_trace_of_them():
     "settings",
     [
         {"absorb": ["unit", "period"]},
-        {"absorb": "period"},
         {"controls": ["x_0", "unit"], "read": {"categorical": "unit"}},
     ],
 )
@@ -171,13 +170,22 @@ def test_a_panel_needs_a_column_for_each_sector_in_each_period(cov, settings):
     assert fit(panel(by_period=True), cov=cov, **settings).warnings == []
 
 
-def test_instruments_that_are_only_near_the_shares_are_taken():
+def test_without_unit_effects_such_a_panel_gets_a_warning():
+    (warning,) = fit(panel(by_period=False), absorb="period").warnings
+    assert warning.code == "not_shift_share"
+    assert "each sector in each period" in warning.message
+
+
+def test_instruments_that_the_shares_do_not_give_get_a_warning_and_at_least_the_robust_error():
     data = places()
     lagged = 0.7 * data[SECTORS] + 0.3 * np.random.default_rng(4).dirichlet(np.full(len(SECTORS), 0.3), len(data))
     for z in (lagged @ SHOCKS, data.z + 10 * data.x_2):
-        assert np.isfinite(fit(data.assign(z=z)).std_errors["d"])
-    with pytest.raises(hdiv.InputError, match="explain only"):
-        fit(data.assign(z=data.w))
+        assert "not_shift_share" not in [warning.code for warning in fit(data.assign(z=z)).warnings]
+    unrelated = data.assign(z=data.w)
+    for cov in ("robust", "akm"):
+        result = fit(unrelated, cov=cov)
+        assert "not_shift_share" in [warning.code for warning in result.warnings]
+        assert result.std_errors["d"] >= fit(unrelated, shares=None).std_errors["d"]
 
 
 @pytest.mark.parametrize("controls", [3, 170])

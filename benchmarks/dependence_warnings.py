@@ -39,6 +39,11 @@ def _untold(name: str, rng: Generator, order: str = "", hidden: tuple[str, ...] 
     return table.drop(columns=list(hidden)), model | settings
 
 
+def _independent_errors(rng: Generator) -> Model:
+    table, model, _ = months(rng, p=50)
+    return table.assign(y=table.d + rng.standard_normal(len(table))), model
+
+
 def _from_panel(name: str, rng: Generator) -> Model:
     return with_roles(PANEL[name](rng))
 
@@ -53,6 +58,7 @@ def dependent_rows() -> Iterator[Figure]:
         "`common_shocks`, clustered by unit": (partial(_untold, "common_shocks", cluster="unit"), FEWER_REPS, 0),
         "`year_effects`": (partial(_untold, "year_effects"), FEWER_REPS, 0),
         "`towns`": (partial(_untold, "towns"), FEWER_REPS, 0),
+        "`towns_many_controls`": (partial(_untold, "towns_many_controls"), FEWER_REPS, 0),
     }
     for label, (design, reps, least) in due.items():
         yield figure(f"Due: {label}", _rate("dependent_rows", design, reps), reps, least)
@@ -62,6 +68,7 @@ def independent_rows() -> Iterator[Figure]:
     undue = {
         "`months_independent`": (partial(_untold, "months_independent"), REPS),
         "`months_independent`, sorted by the outcome": (partial(_untold, "months_independent", order="y"), FEWER_REPS),
+        "Persistent instruments and 50 controls, with independent errors": (_independent_errors, REPS),
         "`towns_independent`": (partial(_untold, "towns_independent"), FEWER_REPS),
         "`units_alone`, clustered by unit": (partial(_untold, "units_alone", cluster="unit"), FEWER_REPS),
         **{f"`{name}`": (partial(_from_panel, name), FEWER_REPS) for name in PANEL_DESIGNS},
