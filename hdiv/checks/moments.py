@@ -139,7 +139,8 @@ class NetMoments:
     def overidentification(self) -> Overidentification:
         """J = min over β of (Zᵀu)ᵀV⁻¹(Zᵀu), with V from the residuals of 2SLS (Hansen 1982)."""
         design, (n, width) = self._design, self.Y.shape
-        if self.dependence.is_noisy:
+        # A rule for shares has a plain meat only for instruments that the shares explain.
+        if self.dependence.is_noisy or self.dependence.sectors:
             return self._overidentification_from_joint()
         if self.rank < width:
             return Overidentification()

@@ -31,6 +31,7 @@ _UNSEEN_BELOW = 1e-7
 """A share of ‖h‖² that is only rounding."""
 _TIE_BREAK = 1e-3
 _MOST_AXES_TRIED = 6
+"""Each takes a pass over the data. The scales of those between are interpolated."""
 
 
 class Working(NamedTuple):

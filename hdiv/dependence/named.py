@@ -21,11 +21,13 @@ from hdiv.dependence.shares import ShiftShare
 from hdiv.dependence.sites import EARTH_RADIUS, cells
 from hdiv.dependence.units import FEW_UNITS
 from hdiv.errors import InputError, Notice
+from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg.rank import whitener
 from hdiv.linalg.tall import unit_scores
 
 _PLACES_IN_A_CELL = 64
 _LEAST_IN_SHARES = 2 / 3
+"""Of an estimate's weights. AKM's variance leaves out the rest."""
 _LEAST_OF_OURS = 0.1
 """A variance that rests on very few periods, places or sectors is replaced if it is under this share of ours."""
 
@@ -41,7 +43,8 @@ class NamedRule(Dependence):
         self.ours.check()
 
     def describe(self) -> Description:
-        return replace(self.ours.describe(), name=self.title)
+        ours = self.ours.describe()
+        return replace(ours, name=ours.name.replace(self.ours.name, self.title))
 
     @property
     def title(self) -> str:
@@ -76,6 +79,15 @@ class NamedRule(Dependence):
         ours = self.ours.sandwich(influence)
         is_replaced |= are_few & (cov.diagonal() < _LEAST_OF_OURS * ours.cov.diagonal())
         return replace(_mixed(found, ours, is_replaced), facts={"is_replaced": is_replaced})
+
+    def joint_variance(self, influence: JointInfluence) -> tuple[Floats, float]:
+        """Ours takes the place of one that is 0 or negative in some direction."""
+        stacked, rows_left = influence.stacked(), influence.projection.rows_left
+        white = whitener(stacked.squared_scores(None))
+        cov = self.factor(rows_left) * self.meat(stacked)
+        if (np.linalg.eigvalsh(white.T @ cov @ white) <= SPANNED_BELOW).any():
+            return self.ours.joint_variance(influence)
+        return cov, max(self.usual_dof(rows_left), influence.basis.shape[1])
 
     def is_blind_to(self, weights: ByRows) -> Bools:
         """The estimates for which the rule was not made."""
@@ -164,14 +176,6 @@ class Conley(NamedRule):
     def factor(self, residual_dof: int) -> float:
         return self.rows / residual_dof
 
-    def joint_variance(self, influence: JointInfluence) -> tuple[Floats, float]:
-        stacked = influence.stacked()
-        white = whitener(stacked.squared_scores(None))
-        cov = self.factor(influence.projection.rows_left) * self.meat(stacked)
-        if (np.linalg.eigvalsh(white.T @ cov @ white) <= 0).any():
-            return self.ours.joint_variance(influence)
-        return cov, influence.projection.rows_left
-
     def meat(self, influence: Influence) -> Floats:
         """Cell by cell. Distances are found only to the places of cells that the cutoff may run through."""
         from scipy.spatial.distance import cdist
@@ -243,6 +247,9 @@ class Akm(NamedRule):
 
     def joint_variance(self, influence: JointInfluence) -> tuple[Floats, float]:
         """From residuals that impose the hypothesis, which makes the set AKM0."""
+        basis = influence.basis[:]
+        if np.linalg.eigvalsh(self.ours.cross(basis).T @ self._shocks(basis))[0] < _LEAST_IN_SHARES:
+            return self.ours.joint_variance(influence)
         restricted = influence.residuals + influence.basis.times(influence.sums)
         return self.meat(influence._replace(residuals=restricted).stacked()), np.inf
 

@@ -54,7 +54,8 @@ class ShiftShare(Directional):
     def describe(self) -> Description:
         clusters, used = self.units.describe().clusters, np.count_nonzero(self.sizes)
         detail = f"{used:,} sectors" + (f" in {self._used_clusters:,} clusters" if self._used_clusters < used else "")
-        return Description(self.name, tuple(clusters), clusters, detail, self.unit)
+        name = self.name + " by clusters of sectors" * self.sectors.are_clustered
+        return Description(name, tuple(clusters), clusters, detail, self.unit)
 
     def warnings(self) -> Iterator[Notice]:
         return self.units.warnings()

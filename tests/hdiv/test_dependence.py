@@ -287,6 +287,10 @@ def test_shares_may_be_collinear_or_more_than_the_rows():
         (OURS["space"] | {"cluster": "g"}, "places), clustered by g (35 clusters)"),
         (OURS["shares"], "shift-share-robust (30 sectors)"),
         ({"time": "t", "cov": "newey_west(1)"}, "Driscoll-Kraay (1 lag) by t"),
+        (
+            NAMED["akm"] | {"sectors": {"sector": [f"s_{j}" for j in range(30)], "cluster": [0, 1, 2] * 10}},
+            "AKM by clusters of sectors (30 sectors in 3 clusters)",
+        ),
         (NAMED["conley"], "Conley (400 km) by lat and lon"),
     ],
 )

@@ -106,6 +106,13 @@ def test_our_rule_takes_the_place_of_a_negative_conley_variance():
     assert named.weak_iv_set() == ours.weak_iv_set()
 
 
+def test_our_rule_gives_the_sets_where_periods_are_fewer_than_moments():
+    model = MODEL | {"endogenous": ["d", "d_2"], "instruments": "z_*", "time": "t"}
+    data = table().assign(t=lambda data: data.t // 30)
+    named, ours = (hdiv.fit(data, **model, cov=cov).weak_iv_set(target="d") for cov in ("newey_west(1)", "robust"))
+    assert named == ours
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_akm_and_akm0_are_their_formulas(form):
     data = table()

@@ -171,9 +171,8 @@ def test_a_panel_needs_a_column_for_each_sector_in_each_period(cov, settings):
 
 
 def test_without_unit_effects_such_a_panel_gets_a_warning():
-    (warning,) = fit(panel(by_period=False), absorb="period").warnings
-    assert warning.code == "not_shift_share"
-    assert "each sector in each period" in warning.message
+    messages = {warning.code: warning.message for warning in fit(panel(by_period=False), absorb="period").warnings}
+    assert "each sector in each period" in messages["not_shift_share"]
 
 
 def test_instruments_that_the_shares_do_not_give_get_a_warning_and_at_least_the_robust_error():
@@ -186,6 +185,7 @@ def test_instruments_that_the_shares_do_not_give_get_a_warning_and_at_least_the_
         result = fit(unrelated, cov=cov)
         assert "not_shift_share" in [warning.code for warning in result.warnings]
         assert result.std_errors["d"] >= fit(unrelated, shares=None).std_errors["d"]
+        assert result.weak_iv_set(0.1) == fit(unrelated).weak_iv_set(0.1)
 
 
 @pytest.mark.parametrize("controls", [3, 170])

@@ -28,10 +28,18 @@ SAMPLES = {
     "clusters": ((200, 6, 14), {"cluster": "g", "absorb": "h", "weights": "w"}),
     "two_ways": ((200, 6, 3), {"cluster": ["g", "h"], "endogenous": ["d", "x_5"]}),
     "judges": ((300, 3, 0), {"instruments": "judge", "cluster": "judge"}),
+    "time": ((200, 6, 14), {"time": "g", "cluster": "judge", "weights": "w"}),
+    "space": ((200, 6, 3), {"coordinates": ["x_4", "x_5"], "absorb": "h"}),
+    "shares": ((200, 6, 1), {"shares": "s_*", "targets": "all"}),
+    "newey_west": ((200, 6, 2), {"time": "g", "cov": "newey_west(2)"}),
+    "conley": ((200, 6, 2), {"coordinates": ["x_4", "x_5"], "cov": "conley(50)"}),
+    "akm": ((200, 6, 1), {"shares": "s_*", "cov": "akm"}),
     "unscaled": ((120, 12, 5), {"standardize": False, "cov": "classical"}),
 }
 MORE_COLUMNS_THAN_ROWS = ("selection", "wide")
-ON_DEMAND = ("few", "selection", "clusters", "two_ways", "judges", "unscaled")
+BY_DEFAULT_ALONE = ("time", "space", "shares", "newey_west", "conley", "akm")
+"""A kind of error is the same for every method."""
+ON_DEMAND = ("time", "few", "selection", "clusters", "two_ways", "judges", "unscaled")
 
 
 def draw(n, controls, instruments):
@@ -42,6 +50,7 @@ def draw(n, controls, instruments):
     d = E[:, :2].sum(1) + 0.5 * W[:, 0] + 0.2 * judge * (instruments == 0) + 0.6 * u + rng.randn(n)
     table = {"y": 3 * (d + W[:, 0] - W[:, 1] + u), "d": d, "g": g, "h": h, "w": 1 + rng.rand(n)}
     table |= {f"x_{j}": column for j, column in enumerate(W.T)} | {f"z_{j}": column for j, column in enumerate(E.T)}
+    table |= {f"s_{j}": np.exp(-((E.sum(1) - centre) ** 2)) for j, centre in enumerate(np.linspace(-3, 3, 8))}
     return pd.DataFrame(table).assign(judge=pd.Categorical(judge))
 
 
@@ -90,7 +99,8 @@ def check_not_stale(name, found, pinned):
 
 
 def cases():
-    return [(m, s) for m in METHODS for s in SAMPLES if method_named(m).selects or s not in MORE_COLUMNS_THAN_ROWS]
+    every = [(m, s) for m in METHODS for s in SAMPLES if m == "refit" or s not in BY_DEFAULT_ALONE]
+    return [(m, s) for m, s in every if method_named(m).selects or s not in MORE_COLUMNS_THAN_ROWS]
 
 
 @cache
