@@ -66,7 +66,9 @@ def _is_sorted_by_one(used: UsedColumns) -> bool:
     names = used.numeric_names()
     steps = np.diff(used.glimpse(names), axis=0) if names else np.empty((0, 0))
     is_sorted = ((steps >= 0).all(axis=0) | (steps <= 0).all(axis=0)) & ((steps != 0).sum(axis=0) >= _LEAST_VALUES)
-    return bool(is_sorted.any()) and not np.isclose(steps[:, is_sorted], steps[0, is_sorted]).all(axis=0).any()
+    sizes = np.abs(steps[:, is_sorted])
+    is_trend = (np.isclose(sizes, sizes.max(axis=0, initial=0)) | (sizes == 0)).all(axis=0)
+    return bool(is_sorted.any() and not is_trend.any())
 
 
 def _value_count(values: Floats) -> int:

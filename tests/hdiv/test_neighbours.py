@@ -46,6 +46,13 @@ def told(data, formula=MODEL, code="dependent_rows", **settings):
     return "".join(warning.message for warning in warnings if warning.code == code)
 
 
+def test_a_trend_that_many_rows_share_does_not_hide_their_order():
+    """The cars are sorted by year and firm, and clustering by firm makes their standard error three times as large."""
+    plain, clustered = (hdiv.fit(hdiv.cars.car_data(), **hdiv.cars.ROLES, cluster=by) for by in (None, "firm"))
+    assert "dependent_rows" in [warning.code for warning in plain.warnings]
+    assert "dependent_rows" not in [warning.code for warning in clustered.warnings]
+
+
 def test_many_slow_controls_do_not_hide_the_dependence():
     """They turn neighbours' residuals against each other, so that the scores look all but independent."""
     for seed in range(5):
