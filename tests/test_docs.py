@@ -41,6 +41,15 @@ QUOTES = {
         "each of {len(audited)} pairs",
         "The {(fails == 0).sum()} pairs whose true coverage is {audited[fails == 0].min():.3f} or more never failed",
         "other {(fails > 0).sum()}, whose coverage is {audited[fails > 0].max():.3f} or less, {(fails == 10).sum()}",
+        "at most {dependent.joint_rejections.max():.1%} of the time",
+        "sets cover {dependent.set_coverage.min():.3f} to {dependent.set_coverage.max():.3f}",
+        "is {longer.months_independent:.0%} to {longer.towns_independent:.0%} longer",
+        "(`units_alone`) it is {longer.units_alone:.0%}",
+        "in {warned('Due: `months`$'):.0%} of the samples of `months`",
+        "at most {warned('Not due: (?!`(months|days|towns|common_shocks|persistent_units)`$)'):.1%} where",
+        "in {warned('Due: `year_effects`'):.0%} of `year_effects` and {warned('Due: `towns_many'):.0%} of",
+        "in {warned('Due: random'):.0%} of random walks, but in only {warned('Due: `towns` with'):.0%} of",
+        "failed in {dependent_fails[::2].sum()} of 60 audits, and the rules by name in {dependent_fails[1::2].sum()}",
         "200 rows, {row(audit, '`faint_wide`, refit, selecting').measured}",
     ],
     "replication": [
@@ -81,13 +90,21 @@ def published():
     def cells(numbers):
         return tables["paper_tables"][tables["paper_tables"].design.str.match(f"table[{numbers}]/")]
 
+    def shares(table, work):
+        return table.measured[table.work.str.match(work)].str.split().str[0].astype(float)
+
+    dependent = tables["calibration_dependent"].set_index("design")
     return tables | {
+        "dependent": dependent,
+        "longer": dependent.length / dependent.robust_length - 1,
+        "warned": lambda work: shares(tables["dependence_warnings"], work).max(),
+        "dependent_fails": tables["audit_dependent"].measured.str.split().str[2].astype(int),
         "refit": tables["calibration_refit"].set_index("design"),
         "controls": tables["calibration_controls"][["coverage_nonzero", "coverage_zero"]].stack(),
         "audited": audits.detail.str.split().str[2].astype(float),
         "fails": audits.measured.str.split().str[2].astype(int),
         "row": lambda table, work: table[table.work.str.match(work)].iloc[0],
-        "shares": lambda table, work: table.measured[table.work.str.match(work)].str.split().str[0].astype(float),
+        "shares": shares,
         "cells": cells,
         "differing": lambda numbers: f"{(cells(numbers).coverage_gap.abs() > 3).sum()} of {len(cells(numbers))}",
         "gap": lambda numbers, name: (cells(numbers)[name] - cells(numbers)[f"{name}_published"]).abs().max(),
