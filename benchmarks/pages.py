@@ -93,7 +93,7 @@ def dependent() -> str:
 def dependent_headlines() -> str:
     table, rows = _calibration("dependent"), []
     for name, (title, usual_rule) in DEPENDENT_HEADLINES.items():
-        robust, usual, ours = (f"{table.loc[name, f'{rule}coverage']:.0%}" for rule in _RULES)
+        robust, usual, ours = (f"{table.loc[name, f'{rule}coverage']:.1%}" for rule in _RULES)
         rows.append([title, robust, f"{usual}, {usual_rule}", ours])
     return _markdown(["Simulated design", "Robust errors", "The usual rule", "hdiv"], rows)
 
@@ -156,7 +156,7 @@ def plot_growth() -> None:
 def main() -> None:
     plot_coverage()
     plot_growth()
-    for page in sorted((ROOT / "docs").glob("*.md")):
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
         page.write_text(filled(page.read_text("utf-8")), "utf-8")
 
 
