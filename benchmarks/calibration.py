@@ -3,14 +3,10 @@
 Name designs to measure only those. Each writes its own row, so a run can be split or resumed.
 """
 
-import sys
-
-import numpy as np
 import pandas as pd
-from filelock import FileLock
 from scipy import stats
 
-from benchmarks.common import CACHE, PUBLISHED
+from benchmarks.common import PUBLISHED, record_by_design
 from benchmarks.inference import fit_draw
 from hdiv.simulate.designs import replication_rng
 from hdiv.simulate.panel import APPLIED, MANY_CONTROLS, PANEL, RECORD_SEED
@@ -46,21 +42,9 @@ def replicate(design: str, number: int) -> dict[str, float]:
     return found
 
 
-def measure(design: str) -> dict[str, float | str]:
-    found = pd.DataFrame([replicate(design, number) for number in range(REPS[design])], dtype=float)
-    figures = {name: np.median(values) if "length" in str(name) else values.mean() for name, values in found.items()}
-    return {"design": design, "reps": len(found), **{str(name): value for name, value in figures.items()}}
-
-
-def main() -> None:
-    for design in sys.argv[1:] or PANEL:
-        row = pd.DataFrame([measure(design)]).set_index("design")
-        print(row.round(3).to_dict("index"), flush=True)
-        with FileLock(CACHE / "calibration.lock"):
-            others = pd.read_csv(TABLE, index_col="design").drop(design, errors="ignore") if TABLE.exists() else None
-            table = pd.concat([others, row])
-            table.loc[[name for name in PANEL if name in table.index]].to_csv(TABLE, float_format="%.4g")
+def measure(design: str) -> pd.DataFrame:
+    return pd.DataFrame([replicate(design, number) for number in range(REPS[design])], dtype=float)
 
 
 if __name__ == "__main__":
-    main()
+    record_by_design(TABLE, PANEL, measure)

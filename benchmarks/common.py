@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,6 +62,19 @@ def _publish(path: Path, name: str, figures: list[Figure], order: list[str]) -> 
         rows = [row for row in old if row["name"] in order and row["name"] != name]
         rows += [{"name": name} | figure._asdict() for figure in figures]
         pd.DataFrame(sorted(rows, key=lambda row: order.index(row["name"])))[COLUMNS].to_csv(path, index=False)
+
+
+def record_by_design(path: Path, designs: Collection[str], measure: Callable[[str], pd.DataFrame]) -> None:
+    """Measure the designs named on the command line, or all, and replace their rows of a published table."""
+    for design in sys.argv[1:] or designs:
+        figures = measure(design)
+        pooled = {name: each.median() if "length" in str(name) else each.mean() for name, each in figures.items()}
+        row = pd.DataFrame([{"reps": len(figures)} | pooled], pd.Index([design], name="design"))
+        print(row.round(3).to_dict("index"), flush=True)
+        with FileLock(ROOT / "artifacts" / "benchmarks.lock"):
+            others = pd.read_csv(path, index_col="design").drop(design, errors="ignore") if path.exists() else None
+            table = pd.concat([others, row])
+            table.loc[[name for name in designs if name in table.index]].to_csv(path, float_format="%.4g")
 
 
 def by_name(*measurements: Callable[[], Iterator[Figure]]) -> Measurements:

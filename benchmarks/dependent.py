@@ -3,15 +3,13 @@
 Name designs to measure only those. Each writes its own row, so a run can be split or resumed.
 """
 
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
-from filelock import FileLock
 
 import hdiv
-from benchmarks.common import CACHE, PUBLISHED
+from benchmarks.common import PUBLISHED, record_by_design
 from benchmarks.dependent_designs import DESIGNS, Case
 from benchmarks.inference import SEED
 from hdiv.simulate.designs import replication_rng
@@ -52,20 +50,8 @@ def replicate(design: str, number: int) -> Iterator[tuple[str, float]]:
 
 
 def measure(design: str) -> pd.DataFrame:
-    found = pd.DataFrame([dict(replicate(design, number)) for number in range(REPS)], dtype=float)
-    figures = {name: values.median() if "length" in str(name) else values.mean() for name, values in found.items()}
-    return pd.DataFrame([{"reps": REPS} | figures], pd.Index([design], name="design"))
-
-
-def main() -> None:
-    for design in sys.argv[1:] or DESIGNS:
-        row = measure(design)
-        print(row.round(3).to_dict("index"), flush=True)
-        with FileLock(CACHE / "calibration.lock"):
-            others = pd.read_csv(TABLE, index_col="design").drop(design, errors="ignore") if TABLE.exists() else None
-            table = pd.concat([others, row])
-            table.loc[[name for name in DESIGNS if name in table.index]].to_csv(TABLE, float_format="%.4g")
+    return pd.DataFrame([dict(replicate(design, number)) for number in range(REPS)], dtype=float)
 
 
 if __name__ == "__main__":
-    main()
+    record_by_design(TABLE, DESIGNS, measure)

@@ -185,7 +185,7 @@ def test_instruments_that_the_shares_do_not_give_get_a_warning_and_at_least_the_
         result = fit(unrelated, cov=cov)
         assert "not_shift_share" in [warning.code for warning in result.warnings]
         assert result.std_errors["d"] >= fit(unrelated, shares=None).std_errors["d"]
-        assert result.weak_iv_set(0.1) == fit(unrelated).weak_iv_set(0.1)
+        assert result.weak_iv_set(0.5) == fit(unrelated).weak_iv_set(0.5)
 
 
 @pytest.mark.parametrize("controls", [3, 170])
