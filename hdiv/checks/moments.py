@@ -139,9 +139,6 @@ class NetMoments:
     def overidentification(self) -> Overidentification:
         """J = min over β of (Zᵀu)ᵀV⁻¹(Zᵀu), with V from the residuals of 2SLS (Hansen 1982)."""
         design, (n, width) = self._design, self.Y.shape
-        # A rule for shares has a plain meat only for instruments that the shares explain.
-        if self.dependence.is_noisy or self.dependence.sectors:
-            return self._overidentification_from_joint()
         if self.rank < width:
             return Overidentification()
         instruments = design.orthonormal_instruments
@@ -149,6 +146,9 @@ class NetMoments:
         residuals = self._net @ at_estimate(sums)
         if np.linalg.norm(residuals) <= NEGLIGIBLE * np.linalg.norm(self.Y[:, 0]):
             return Overidentification()
+        # A rule for shares has a plain meat only for instruments that the shares explain.
+        if self.dependence.is_noisy or self.dependence.sectors:
+            return self._overidentification_from_joint()
         V = self.dependence.meat(Influence(instruments, residuals, classical=np.eye(self.rank)))
         # Residuals are too small by the share of rows that the effects and many controls use up.
         rows_left = n - self.absorbed_dof + 1 - (0 if few(design.control_rank, n) else design.control_rank)

@@ -59,6 +59,6 @@ def _warnings(result: Estimates) -> Iterator[Notice]:
 
 CHECK = Check(
     statistic=_statistic,
-    stages=(Stage("overidentification", overidentification, 1, applies=_applies),),
+    stages=(Stage("overidentification", overidentification, 2, applies=_applies),),
     warnings=_warnings,
 )

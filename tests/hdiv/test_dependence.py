@@ -317,3 +317,10 @@ def test_the_summary_names_the_errors(errors, text):
 def test_settings_that_do_not_go_together_are_refused(errors, message):
     with pytest.raises(hdiv.InputError, match=message):
         hdiv.fit(table(600), **MODEL | errors)
+
+
+@pytest.mark.parametrize("errors", (OURS | NAMED).values(), ids=OURS | NAMED)
+def test_an_exact_fit_has_no_overidentification_test(errors):
+    exact = table().assign(y=2 * table().d + table().x_0)
+    result = hdiv.fit(exact, **MODEL | {"instruments": ["z_0", "z_1"]}, **errors)
+    assert result.diagnostics.overidentification is None
