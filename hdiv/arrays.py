@@ -1,5 +1,6 @@
-"""Names for the array types in annotations, and two guards against dividing by 0."""
+"""Names for the array types in annotations, two guards against dividing by 0, and JSON as an array."""
 
+import json
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,3 +23,8 @@ def positive(values: Any) -> Any:
 def divisor(values: Any) -> Any:
     """Infinite where they are not positive, so that dividing by those gives 0."""
     return np.where(values > 0, values, np.inf)
+
+
+def json_array(value: Any) -> NDArray[np.uint8]:
+    """For a store, which holds only arrays. `json.loads(array.tobytes())` is the inverse."""
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, json_array
 from hdiv.dependence.kinds import as_arrays, from_arrays
 from hdiv.fitting.spec import Spec
 from hdiv.formula.terms import ROLES, Coding, Term, dummy_term, reusable, terms_on
@@ -77,7 +77,7 @@ class Subject:
             dummy = term.dummy and [places[term.dummy.coding], int(term.dummy.level)]
             layout.append([role, term.name, term.source, dummy])
         names = {"terms": layout, "effects": list(self.rows.effects)}
-        return arrays | {"names": np.frombuffer(json.dumps(names).encode(), np.uint8)}
+        return arrays | {"names": json_array(names)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Subject":

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 import hdiv
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Floats, Ints, json_array
 from hdiv.auditing.first_stage import design_of
 from hdiv.auditing.placebos import NoPlacebos, Placebos, choose_placebos
 from hdiv.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
@@ -208,7 +208,7 @@ class Trials:
             text["warnings"] = sorted({notice.code for notice in result.warnings if notice not in sample.notices})
         except (InputError, ConvergenceError) as error:
             text["error"] = str(error)
-        record = TrialRecord(bounds, np.frombuffer(json.dumps(text).encode(), np.uint8), time.perf_counter() - start)
+        record = TrialRecord(bounds, json_array(text), time.perf_counter() - start)
         if self.store is not None:
             self.store.put(STAGE, self._key(trial), codec.flatten(record))
         return record

@@ -104,10 +104,9 @@ def share_facts(Z: Columns, kept: Bools, net_shares: NetShares) -> ShareFacts:
     """The effective number of shocks is 1/Σm², for exposures m ∝ ΣᵢwᵢSᵢ (Borusyak, Hull and Jaravel 2022)."""
     shares = net_shares.shares
     exposures = shares.cross(shares.constant[:, None])
-    by_cluster = shares.sectors.by_cluster(exposures)
     return ShareFacts(
         shocks=_effective(exposures),
-        clusters=_effective(by_cluster) if len(by_cluster) < len(exposures) else np.nan,
+        clusters=_effective(shares.sectors.by_cluster(exposures)) if shares.sectors.are_clustered else np.nan,
         in_shares=_in_shares(Z, len(kept), net_shares),
         is_incomplete=_is_incomplete(Z, kept, net_shares),
         are_absorbed=not net_shares.rank,

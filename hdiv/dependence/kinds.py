@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hdiv.arrays import json_array
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.classical import Classical
 from hdiv.dependence.clusters import Clusters
@@ -88,7 +89,7 @@ def as_arrays(dependence: Dependence) -> dict[str, np.ndarray]:
     """What an entry of a store can hold. `from_arrays` is the inverse."""
     columns = [list(dependence.labels), list(dependence.numbers)]
     about = [dependence.name, dependence.rows, *columns, dependence.parameter, dependence.step]
-    arrays = dependence.arrays() | {"about": np.frombuffer(json.dumps(about).encode(), np.uint8)}
+    arrays = dependence.arrays() | {"about": json_array(about)}
     return {f"dependence.{name}": array for name, array in arrays.items()}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdiv.arrays import Bools, Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, json_array
 from hdiv.linalg.tall import row_blocks
 
 _MULTIPLIED_DENSE_FROM = 0.07
@@ -62,7 +62,7 @@ class Sectors:
         parts = {"dense": self.shares}
         if not isinstance(self.shares, np.ndarray):
             parts = {part: getattr(self.shares, part) for part in ("data", "indices", "indptr")}
-        names = np.frombuffer(json.dumps(self.names).encode(), np.uint8)
+        names = json_array(self.names)
         return parts | {"names": names, "clusters": self.clusters, "shocks": self.shocks}
 
     @classmethod

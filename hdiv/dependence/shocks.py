@@ -16,6 +16,7 @@ from hdiv.dependence.named import NamedRule
 from hdiv.dependence.nearby import FEW_SITES, Nearby
 from hdiv.dependence.shares import ShiftShare
 from hdiv.dependence.sites import distinct
+from hdiv.linalg.jackknife import intersection
 
 _GRIDS = 3
 """So many grids overlap, and each reach is so many times the last."""
@@ -49,7 +50,7 @@ def _of_shares(dependence: ShiftShare, hints: PanelHints) -> list[Any]:
     """Shocks to sectors, to clusters of sectors, and to clusters of rows."""
     sectors = dependence.sectors
     ways = [sectors.shares, *(_members([codes]) for codes in dependence.labels.values())]
-    if sectors.cluster_count < len(sectors.names):
+    if sectors.are_clustered:
         ways.append(sectors.shares @ _members([sectors.clusters]))
     return ways
 
@@ -63,7 +64,7 @@ def _of_nearby(dependence: Nearby, hints: PanelHints) -> list[Any]:
     ways = [_members(grids) for grids in (*common, *([codes] for codes in dependence.labels.values()))]
     if (units := panel_units(dependence, hints.effects)) is None:
         return ways
-    ways += [_members([_crossed(units, cells) for cells in grids]) for grids in reaches]
+    ways += [_members([intersection([units, cells]) for cells in grids]) for grids in reaches]
     # One component for both would tie errors to instruments by chance. With few sites, the residuals' own is noise.
     for values in (hints.fitted, hints.residuals) if len(points) >= FEW_SITES else (hints.fitted,):
         if values.any():
@@ -77,7 +78,7 @@ def panel_units(dependence: Nearby, effects: Sequence[Ints]) -> Ints | None:
     points = dependence.sites.point_of_row
 
     def cuts_across(codes: Ints) -> bool:
-        return bool(_crossed(codes, points).max() + 1 >= _CROSSED_FROM * (max(codes.max(), points.max()) + 1))
+        return bool(intersection([codes, points]).max() + 1 >= _CROSSED_FROM * (max(codes.max(), points.max()) + 1))
 
     groupings = (np.asarray(codes, np.int64) for codes in (*dependence.labels.values(), *effects))
     return max(filter(cuts_across, groupings), key=np.max, default=None)
@@ -103,7 +104,7 @@ def _loadings(values: Floats, units: Ints, sites: Ints) -> Floats:
     from scipy.sparse import coo_array, hstack
     from scipy.sparse.linalg import svds
 
-    cells = _crossed(units, sites)
+    cells = intersection([units, sites])
     scaled = values / divisor(values.std(axis=0)) / np.sqrt(np.bincount(cells))[cells, None]
     table = hstack([coo_array((column, (units, sites))) for column in scaled.T], "csr")
     loadings = svds(table, 1, v0=np.random.default_rng(0).standard_normal(min(table.shape)))[0]
@@ -116,7 +117,3 @@ def _members(groupings: Sequence[Ints]) -> Any:
 
     rows = len(groupings[0])
     return hstack([csr_array((np.ones(rows), codes, np.arange(rows + 1))) for codes in groupings], "csr")
-
-
-def _crossed(a: Ints, b: Ints) -> Ints:
-    return np.unique(a * (b.max() + 1) + b, return_inverse=True)[1]

@@ -13,7 +13,7 @@ from hdiv.arrays import Floats, Ints, divisor
 MOST_SITES = 1024
 EARTH_RADIUS = 6371.0
 """In kilometres."""
-PERSISTENCE = 0.7
+_PERSISTENCE = 0.7
 """The correlation of errors across the median gap between periods that is allowed for, however short the series."""
 _MEAN_CORRELATION_IN_TIME = 0.01
 _MEAN_CORRELATION_IN_SPACE = 0.03
@@ -89,7 +89,7 @@ class TimeSites(Sites):
 
     @property
     def least_reach(self) -> float:
-        return float(np.median(np.diff(self.points[:, 0])) / -np.log(PERSISTENCE))
+        return float(np.median(np.diff(self.points[:, 0])) / -np.log(_PERSISTENCE))
 
     @property
     def wave_count(self) -> int:

@@ -117,7 +117,7 @@ class Columns:
         set_of: Ints | None = None,
     ) -> None:
         self.dense = dense
-        self.effects = effects or DummyProjection([Dummies(np.zeros(len(dense), np.int8), np.zeros(len(dense)), 1)])
+        self.effects = effects or intercept(np.zeros(len(dense)))
         self.sets = tuple(sets)
         self.set_of = np.full(dense.shape[1], DENSE) if set_of is None else set_of
         self.is_dense: Bools = self.set_of == DENSE
@@ -256,6 +256,11 @@ class Columns:
     def content(self) -> dict[str, np.ndarray]:
         """What a cache key hashes. Leverages and ranks read the effects, even where the columns are net of them."""
         return self.arrays()
+
+
+def intercept(constant: Floats) -> DummyProjection:
+    """The projection on one column, or on nothing if that is all 0."""
+    return DummyProjection([Dummies(np.zeros(len(constant), np.int8), constant, 1)])
 
 
 def _picking(chosen: Bools) -> Floats:

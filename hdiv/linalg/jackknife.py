@@ -4,7 +4,7 @@ A block's inverse turns residuals into those of a fit that left the block out: e
 A direction that the model fits exactly, such as a row with its own dummy, has no such residual, and gets 0.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -154,6 +154,6 @@ def groupings(clusters: Ints) -> list[Ints | None]:
     return list(clusters) or [None]
 
 
-def intersection(clusters: Ints) -> Ints:
+def intersection(clusters: Ints | Sequence[Ints]) -> Ints:
     """Codes for the rows that share both of two clusters."""
     return np.unique(clusters[0] * (clusters[1].max() + 1) + clusters[1], return_inverse=True)[1]

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.linalg.columns import Columns, Combination, Memo
-from hdiv.linalg.dummies import Dummies, DummyProjection
+from hdiv.linalg.columns import Columns, Combination, Memo, intercept
 from hdiv.linalg.rank import whitener
 from hdiv.linalg.tall import row_blocks
 
@@ -94,7 +93,7 @@ class Projection:
     def without_dummies(self, constant: Floats) -> "Projection":
         """On the intercept and Q alone, for work that cannot afford the leverages of many effects."""
         changed = self._fresh()
-        changed.dummies = DummyProjection([Dummies(np.zeros(self.rows, np.int8), constant, 1)])
+        changed.dummies = intercept(constant)
         return changed
 
     def residuals(self, values: Floats, is_net: bool = False) -> Floats:

@@ -9,8 +9,7 @@ from hdiv.arrays import Floats, divisor
 from hdiv.dependence.influence import HC0, Influence, Lazy, Variance
 from hdiv.formula.terms import Term
 from hdiv.linalg import SPANNED_BELOW
-from hdiv.linalg.columns import Columns
-from hdiv.linalg.dummies import Dummies, DummyProjection
+from hdiv.linalg.columns import Columns, intercept
 from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import positive_semidefinite, whitener
@@ -146,6 +145,5 @@ def level_of(model: SeriesModel, basis: Basis, coefficients: Floats, fit: Series
 
 def _influence_of_mean(deviations: Floats, weights: Floats) -> Influence:
     rows, constant = len(weights), np.sqrt(weights / weights.mean())
-    intercept = DummyProjection([Dummies(np.zeros(rows, np.int8), constant, 1)])
-    projection = Projection(Columns(np.empty((rows, 0)), intercept))
+    projection = Projection(Columns(np.empty((rows, 0)), intercept(constant)))
     return Influence(constant[:, None] / rows, constant * deviations, projection)
