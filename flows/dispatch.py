@@ -113,7 +113,7 @@ def run_analysis(analysis: Analysis, workers: Workers, label: str = "") -> Resul
     work = StageWork(job, analysis.spec.method)
     if not workers.are_remote:
         threads = analysis.threads(workers.count)
-        if job.is_wide(plan):
+        if job.is_wide(plan, threads):
             work = StageWork(job, analysis.spec.method, thread_map(threads))
             threads = 1
         workers = _Threads(workers.runner, threads)

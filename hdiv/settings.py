@@ -16,6 +16,7 @@ from hdiv.read.options import plain_options, read_options
 from hdiv.validation import Declared, Level, Name, Names, Rule, Text, check_level, one_or_many, setting
 
 DEFAULT_METHOD = "refit"
+LEARNERS = ("stack", "boosting", "forest")
 POSITIONS = ("time", "coordinates", "shares")
 """The settings that say where rows lie, and so whose errors go together."""
 MOST_SPLITS = 10_000
@@ -51,6 +52,8 @@ class Settings(Declared):
     instruments: Names = setting((), "Excluded instruments.", "NAMES")
     targets: Targets | None = setting(None, "Coefficients to report, or all. By default the endogenous ones.", "NAMES")
     method: str = setting(DEFAULT_METHOD, "The estimator.")
+    learner: Any = setting(None, f"For controls that act along curves: {', '.join(LEARNERS)}.", "NAME")
+    """In Python it may also be a scikit-learn regressor. `Spec` checks it."""
     splits: Splits = setting(15, "Draws of the cross-validation folds to pool.")
     seed: Annotated[int, Ge(0)] = setting(0, "Fixes every draw.")
     standardize: bool = setting(True, "Scale the columns, so that their units do not matter.")
@@ -85,7 +88,7 @@ class Settings(Declared):
 
     def _unset_empty(self) -> None:
         """TOML has no None, so "" is how a study's specification drops what it inherits."""
-        for name in (*POSITIONS, "sectors"):
+        for name in (*POSITIONS, "sectors", "learner"):
             value = getattr(self, name)
             if isinstance(value, str | tuple) and value in ("", ("",)):
                 self._set(name, getattr(Settings, name))
@@ -105,6 +108,7 @@ class Requests(Declared):
     weak_iv_test: Literal["default", "ar", "clr"] | None = setting(
         None, "Add each target's weak-instrument set by this test: default, ar or clr."
     )
+    compliers: Names = setting((), "Add the compliers' share, and their means of these covariates.", "NAMES")
     rotemberg_weights: bool = setting(False, "Add every sector's weight in a shift-share estimate.")
 
     def __post_init__(self) -> None:

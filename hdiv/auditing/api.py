@@ -44,7 +44,7 @@ def audit(
 
     Args:
         methods: The methods to compare, by default "refit", "ujive" and "2sls". To compare tunings, give a dict from
-            labels to `method`, `tuning` and `splits`, such as {"selected": {"tuning": {"controls": "select"}}}.
+            labels to `method`, `learner`, `tuning` and `splits`, such as {"learned": {"learner": "stack"}}.
         reps: How many samples to rebuild.
         placebos: How many times to shuffle the instruments. By default a quarter of `reps`.
         level: The level of the intervals.

@@ -42,6 +42,7 @@ _FEW_CLUSTERS = 10
 """Signs for fewer give under a thousand different samples."""
 _OF_REAL_FITS = {
     "weak_instruments": "The real instruments are weak for {methods}, so the audit is rough. Report weak_iv_set() too.",
+    "nonlinear_controls": "The real controls act along curves, which {methods} cannot follow. Use learner='stack'.",
     "overidentification": "On the real data the test rejects for {methods}, so some instrument may be invalid.",
 }
 
@@ -244,6 +245,8 @@ def _how(audit: Findings) -> Iterator[tuple[str, str]]:
     yield "Errors", _errors(design)
     if (share := design["real_strength"].get(audit.target)) is not None:
         yield "Instruments", f"They keep {_share(share)} of their least-squares strength. The rest was fitted noise."
+    if design["has_curves"]:
+        yield "Curves", "The controls keep the curves, products and jumps that splines find in the real data."
     if design["controls"] == "layers":
         yield (
             "Controls",

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import bdtr
 
 from hdiv.auditing.plan import PLACEBO, REAL, REBUILT, AuditPlan, Trial
-from hdiv.auditing.trials import TrialRecord, Trials
+from hdiv.auditing.trials import NONLINEAR, TrialRecord, Trials
 from hdiv.fitting.result import Result
 from hdiv.inference.expressions import respelt
 from hdiv.sample.needs import can_keep
@@ -82,6 +82,7 @@ class Findings:
             "clusters": base.dependence.describe().clusters,
             "is_crowded": not can_keep(len(base.controls), base.rows_left),
             "controls": "layers" if truth.systematic.is_layered else "least squares" if base.controls else None,
+            "has_curves": truth.has_curves,
             "real_strength": dict(zip(base.endogenous, truth.first_stage.real_share.tolist(), strict=True)),
             "shuffle": str(trials.placebos) if any(trial.kind == PLACEBO for trial in records) else None,
             "why_no_placebos": trials.why_no_placebos,
@@ -131,6 +132,11 @@ class Findings:
         counts = Counter(code for codes in self.fitted(method, REBUILT).warnings for code in codes.split())
         return {code: count / self.plan.reps for code, count in counts.most_common()}
 
+    def misses_curves(self, method: str) -> bool:
+        """Whether it has no learner, and some real fit warned of curves. Rebuilt samples may hold only part of them."""
+        real = self.replications.warnings[self.replications.kind == REAL]
+        return not self.plan.specs[method].learner and bool(real.str.contains(NONLINEAR).any())
+
     def _row(self, method: str) -> dict[str, Any]:
         if method in self.refusals:
             return {"verdict": REFUSED, "note": self.refusals[method]}
@@ -153,6 +159,8 @@ class Findings:
             "verdict": self._judgement(hits, len(covered)),
             "note": next((error for error in rebuilt.error if error), ""),
         }
+        if row["verdict"] == HOLDS and self.misses_curves(method):
+            row["verdict"] = BORDERLINE
         if len(placebo := self.fitted(method, PLACEBO)):
             strong = placebo.upper.notna() & ~placebo.warnings.str.contains(_WEAK)
             significant = (placebo.lower > 0) | (placebo.upper < 0)

@@ -18,7 +18,7 @@ REAL = "real"
 REBUILT = "rebuilt"
 PLACEBO = "placebo"
 
-_METHOD_SETTINGS = ("method", "tuning", "splits")
+_METHOD_SETTINGS = ("method", "learner", "tuning", "splits")
 
 
 class Trial(NamedTuple):
@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 @dataclass(frozen=True)
 class AuditPlan:
     base: Spec
-    """The default method, untuned. It takes every column, and gives the coefficients that become the truth."""
+    """The default method, with no tuning or learner. It takes every column, and its estimates become the truth."""
     specs: dict[str, Spec]
     """By the label of their row in the table."""
     reps: int
@@ -50,7 +50,7 @@ class AuditPlan:
     ) -> "AuditPlan":
         """`settings` holds arguments of `hdiv.fit`. A `method` among them is audited too."""
         shared = {name: value for name, value in settings.items() if name not in ("method", "tuning")}
-        base = Spec.of(**shared)
+        base = Spec.of(**shared | {"learner": None})
         entries = _entries(methods, settings.get("method"))
         tuning = _given_tuning(settings.get("tuning"))
         unused = set(tuning)
@@ -70,6 +70,8 @@ class AuditPlan:
     def of_study(cls, spec: Spec, level: float, keys: AuditKeys) -> "AuditPlan":
         """Unless the study lists `methods`, its own method is added to the usual ones."""
         settings = {name: getattr(spec, name) for name in Spec.names()}
+        if not spec.estimator.is_linear:
+            settings["learner"] = None
         if keys.methods is not None:
             settings["method"] = None
             if spec.method not in keys.methods:
@@ -83,7 +85,7 @@ def _entries(methods: Any, method: str | None) -> dict[str, dict[str, Any]]:
             raise InputError("As a dict, methods maps labels to settings: {'kept': {'tuning': {'controls': 'keep'}}}.")
         entries = {str(label): dict(own) for label, own in methods.items()}
         for own in entries.values():
-            check_keys("setting of a method (it takes method, tuning and splits)", own, _METHOD_SETTINGS)
+            check_keys("setting of a method (it takes method, learner, tuning and splits)", own, _METHOD_SETTINGS)
     else:
         names = DEFAULT_METHODS if methods is None else one_or_many(methods)
         entries = {one_of("methods", name, METHODS): {"method": name} for name in names}

@@ -3,7 +3,7 @@
 import json
 import threading
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ import numpy as np
 
 import hdiv
 from hdiv.arrays import Floats, Ints, json_array
+from hdiv.auditing.curves import curves_in
 from hdiv.auditing.first_stage import design_of
 from hdiv.auditing.placebos import NoPlacebos, Placebos, choose_placebos
 from hdiv.auditing.plan import PLACEBO, REBUILT, AuditPlan, Trial
@@ -25,12 +26,13 @@ from hdiv.inference.student import tested
 from hdiv.linalg.jackknife import EXACT_BELOW
 from hdiv.pipeline import codec
 from hdiv.pipeline.stage import digest
-from hdiv.pipeline.store import MemoryStore, Store
+from hdiv.pipeline.store import SharedStages, Store
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.sample.sample import Sample
 
 STAGE = "audit"
-_VERSION = 2
+NONLINEAR = "nonlinear_controls"
+_VERSION = 3
 """Raise it whenever rebuilt samples, placebos or the record change."""
 _STREAMS = {"truth": 0, REBUILT: 1, PLACEBO: 2}
 _SALT = 0x61756469
@@ -54,31 +56,6 @@ class TrialRecord:
         return json.loads(self.text.tobytes())["error"]
 
 
-class SharedStages:
-    """A store for some stages alone. They are held in memory, in front of the user's cache if there is one."""
-
-    def __init__(self, stages: Collection[str], cache: Store | None) -> None:
-        self._stages = stages
-        self._cache = cache
-        self._memory = MemoryStore()
-
-    def has(self, stage: str, key: str) -> bool:
-        return self.get(stage, key) is not None
-
-    def get(self, stage: str, key: str) -> codec.Arrays | None:
-        if stage not in self._stages:
-            return None
-        if not self._memory.has(stage, key) and self._cache and (arrays := self._cache.get(stage, key)) is not None:
-            self._memory.put(stage, key, arrays)
-        return self._memory.get(stage, key)
-
-    def put(self, stage: str, key: str, arrays: codec.Arrays) -> None:
-        if stage in self._stages:
-            self._memory.put(stage, key, arrays)
-            if self._cache:
-                self._cache.put(stage, key, arrays)
-
-
 class _OnOneThread(Analysis):
     """An audit spreads whole fits over its threads. A trial must not fail, and be stored so, for want of memory."""
 
@@ -90,6 +67,8 @@ class Refitter:
     """One method on one set of controls and instruments, for any outcome and endogenous regressors."""
 
     def __init__(self, subject: Subject, base: Sample, spec: Spec, cache: Store | None) -> None:
+        if not spec.estimator.is_linear:
+            raise InputError("It needs a binary treatment, and the rebuilt one is continuous.")
         self.spec = spec
         self.sample = subject.sample(spec)
         self._rows: Ints | slice = slice(None)
@@ -138,10 +117,21 @@ class Trials:
 
     @cached_property
     def truth(self) -> Truth:
-        sample = self.base.with_targets(self.base.endogenous or self.targets[:1])
-        reference = Analysis(sample, self.plan.base, self.store).run(self.n_jobs)
+        """Where the controls act along curves, the linear model is fitted to what those leave."""
+        spec, sample, variables = self.plan.base, self.base, self.subject.variables()
+        reference, curves = self._reference(sample), {}
+        has_learner = any(each.learner for each in self.plan.specs.values())
+        if sample.endogenous and (has_learner or reference.record.has_warning(NONLINEAR)):
+            curves = curves_in(self.subject, spec)
+            variables = {name: values - curves.get(name, 0) for name, values in variables.items()}
+            sample = with_variables(sample, variables, slice(None), spec.standardize)
+            reference = self._reference(sample)
         with single_threaded_blas():
-            return Truth(self.base, self.subject.variables(), reference, self._rng("truth", 0))
+            return Truth(sample, variables, reference, self._rng("truth", 0), curves)
+
+    def _reference(self, sample: Sample) -> Result:
+        targeted = sample.with_targets(sample.endogenous or self.targets[:1])
+        return Analysis(targeted, self.plan.base, self.store).run(self.n_jobs)
 
     @cached_property
     def placebos(self) -> Placebos | NoPlacebos:

@@ -46,13 +46,22 @@ class Truth:
         sample: The real data, with every column.
         variables: Its outcome and endogenous regressors, as they were given.
         reference: A fit whose estimates become β.
+        curves: By variable, what was taken from the real data first, and is added to every sample.
     """
 
-    def __init__(self, sample: Sample, variables: Mapping[str, Floats], reference: Result, rng: Generator) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        variables: Mapping[str, Floats],
+        reference: Result,
+        rng: Generator,
+        curves: Mapping[str, Floats] | None = None,
+    ) -> None:
         m = len(sample.endogenous)
         units = sample.y_scale / sample.x_scale
         self._sample = sample
-        self._given = variables
+        self._given = {name: values + (curves or {}).get(name, 0) for name, values in variables.items()}
+        self.has_curves = any(curve.any() for curve in (curves or {}).values())
         # A regressor with no estimate gets 0.
         self._slopes = reference.params.reindex(sample.endogenous).fillna(0).to_numpy(float) / units[:m]
         D = sample.columns.dense[:, :m]

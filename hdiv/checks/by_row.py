@@ -33,20 +33,20 @@ class Bins:
 
 def residuals(result: Estimates) -> pd.Series:
     """M_W(y − Dβ̂). Where controls were selected, W holds those that at least half of the splits used."""
-    live = require_data(result, "residuals")
+    live = _linear(result, "residuals")
     slopes = result.with_targets(result.endogenous).params[list(result.endogenous)]
     if slopes.isna().any():
         raise InputError(f"There are no residuals, since {listing(slopes.index[slopes.isna()])} is not identified.")
     with single_threaded_blas():
         controls = _controls(live, result.diagnostics.selected_controls.to_numpy() >= 0.5)
         explained = live.fit.inputs["D"] @ (slopes.to_numpy() * live.scales[1:])
-        left = controls.residuals(live.sample.y * live.sample.y_scale - explained)
+        left = controls.residuals(live.fit.inputs["y"] * live.sample.y_scale - explained)
     return live.by_row(left[:, None], ["residual"])["residual"]
 
 
 def fitted_instrument(result: Estimates) -> pd.DataFrame:
     require_instruments(result, "fitted_instrument")
-    live = require_data(result, "fitted_instrument")
+    live = _linear(result, "fitted_instrument")
     return live.by_row(live.instrument[0] * live.scales[1:], result.endogenous)
 
 
@@ -56,12 +56,12 @@ def binned(result: Estimates) -> tuple[dict[str, Bins], bool]:
     All is net of the controls, with the means added back to the regressor and the outcome. Bins hold equal weight.
     """
     require_instruments(result, "plot('first_stage')")
-    live = require_data(result, "plot('first_stage')")
+    live = _linear(result, "plot('first_stage')")
     sample = live.sample
     instruments, is_left_out = live.instrument
     with single_threaded_blas():
         controls = _controls(live, live.record("held_controls").chosen)
-        net = controls.residuals(np.column_stack([sample.y, live.fit.inputs["D"]])) * live.scales
+        net = controls.residuals(np.column_stack([live.fit.inputs["y"], live.fit.inputs["D"]])) * live.scales
         instruments = controls.residuals(instruments) * live.scales[1:]
     count = _BINS_LEFT_OUT if is_left_out else _BINS
     found = {}
@@ -72,6 +72,13 @@ def binned(result: Estimates) -> tuple[dict[str, Bins], bool]:
         table = _bin_means(values.div(sample.constant, axis=0), sample.constant**2, count)
         found[name] = Bins(table + means, slopes, means)
     return found, is_left_out
+
+
+def _linear(result: Estimates, what: str) -> Live:
+    live = require_data(result, what)
+    if not live.method.is_linear:
+        raise InputError(f"{what} needs a linear model, which method={result.method!r} is not. Use the default method.")
+    return live
 
 
 def _controls(live: Live, selected: Bools) -> Projection:

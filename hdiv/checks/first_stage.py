@@ -88,10 +88,11 @@ def _answer(result: Estimates, asked: bool, level: float) -> Answer:
     reduced = reduced_form(result, level)
     tables = {f"First stage of {name}": table for name, table in first.items()} | {"Reduced form": reduced}
     why_blank = "An instrument that earlier columns span is blank, and the others are relative to it."
+    has_bins = result.live is not None and result.live.method.is_linear
     return Answer(
         {"first_stage": first, "reduced_form": reduced},
         [regression(title, table, why_blank) for title, table in tables.items()],
-        [("first_stage", "First stage", "The first stage and the reduced form, in bins")],
+        [("first_stage", "First stage", "The first stage and the reduced form, in bins")] * has_bins,
     )
 
 

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 from hdiv.checks import (
     balance_test,
+    compliers,
     conventional_f,
     dependent_rows,
     first_stage,
     hypotheses,
+    nonlinear_controls,
     omega,
     overidentification,
     persistence,
@@ -40,6 +42,7 @@ QUESTIONS: dict[str, Question] = {
     "simultaneous": hypotheses.SIMULTANEOUS,
     "first_stage": first_stage.QUESTION,
     "balance": balance_test.QUESTION,
+    "compliers": compliers.QUESTION,
     "weak_iv_test": weak_sets.QUESTION,
     "rotemberg_weights": rotemberg.QUESTION,
 }
@@ -56,12 +59,13 @@ def fit_stages() -> list[Stage]:
         *scores.STAGES,
         persistence.STAGE,
         dependent_rows.STAGE,
+        *nonlinear_controls.STAGES,
     ]
 
 
 def fit_warnings(fit: Checked) -> Iterator[Notice]:
     """Those that come from a stage's record, and not from a statistic."""
-    for module in (shift_share, persistence, dependent_rows):
+    for module in (shift_share, persistence, dependent_rows, nonlinear_controls):
         yield from module.warnings(fit)
 
 

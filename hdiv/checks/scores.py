@@ -26,6 +26,8 @@ class RowScores(NamedTuple):
     """All 0 where the fit is exact."""
     scores: Floats
     controls: Projection
+    regressor_weights: Floats
+    """The weights of each endogenous regressor's coefficient."""
 
 
 def in_sample(y: Floats, D: Floats, Z: Columns, n_controls: int, targets: Ints) -> RowScores:
@@ -53,7 +55,7 @@ def _scores(y: Floats, D: Floats, instrument: Floats, design: Exogenous, target:
     fit = KeptFit(y, D, instrument, design, np.array([target]))
     is_inexact = np.linalg.norm(fit.residuals) > NEGLIGIBLE * np.linalg.norm(y)
     weights, residuals = fit.weights(slice(None))[:, 0], fit.residuals if is_inexact else np.zeros(len(y))
-    return RowScores(weights, residuals, weights * residuals, design.controls)
+    return RowScores(weights, residuals, weights * residuals, design.controls, instrument @ fit.inverse.T)
 
 
 def has_scores(inputs: Inputs) -> bool:

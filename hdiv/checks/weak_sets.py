@@ -38,7 +38,7 @@ _DISAGREES_BEYOND = 0.25
 
 def set_moments(moments: NetMoments) -> Moments:
     """Those of the default set for one regressor: Anderson and Rubin's for a few instruments, or else the leave-out."""
-    count = len(moments.fit.penalised)
+    count = moments.instrument_count
     is_joint = count <= _MOST_TRIED_JOINTLY and can_estimate(count, moments.dependence)
     found = moments.joint if is_joint and moments.rank <= MOST_FOR_ANDERSON_RUBIN else moments.left_out()
     # The outcome gets a variance for its rounding errors, so that an exact fit does not reject its own coefficient.

@@ -71,7 +71,7 @@ def partial_out(Z: Columns, kept: Bools, base_levels: Floats, blocks: Ints, gram
         return PartialOut(np.empty((0, 0)), np.empty((p, 0)))
     sizes = np.sqrt((gram.matrix[:p, :p] @ base_levels * base_levels).sum(axis=0) / len(Z))
     base_levels = base_levels / sizes
-    candidates = _to_select_among(Z, gram, kept, blocks, base_levels)
+    candidates = to_select_among(Z, gram, kept, blocks, base_levels)
     coefficients = np.zeros((len(candidates.gram), Z.shape[1] - p))
     for k, instrument in enumerate(Z.dense[:, p:].T):
         cross = gram.matrix[p + k, :p] / len(Z)
@@ -80,7 +80,7 @@ def partial_out(Z: Columns, kept: Bools, base_levels: Floats, blocks: Ints, gram
     return PartialOut(coefficients, base_levels)
 
 
-def _to_select_among(Z: Columns, gram: Gram, kept: Bools, blocks: Ints, base_levels: Floats) -> Regressors:
+def to_select_among(Z: Columns, gram: Gram, kept: Bools, blocks: Ints, base_levels: Floats) -> Regressors:
     p, count = base_levels.shape
     own = gram.matrix[:p, :p] / len(Z)
     cross = own @ base_levels
@@ -201,7 +201,7 @@ class Controls:
 
     def alone(self) -> Regressors:
         """The controls and then the base levels, to select among."""
-        return _to_select_among(self.Z, self.gram, self.kept, self.blocks, self.partial_out.base_levels)
+        return to_select_among(self.Z, self.gram, self.kept, self.blocks, self.partial_out.base_levels)
 
     def spectrum(self) -> Spectrum:
         """That of the columns of `alone`. The stages of one process share it."""

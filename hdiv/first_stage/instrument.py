@@ -9,9 +9,10 @@ from hdiv.arrays import Bools, Floats, Ints, divisor, positive
 from hdiv.controls.exogenous import Exogenous
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.influence import Feedback, Lazy
-from hdiv.first_stage.lasso_folds import draw_labels, fold_rows, lasso_fits
+from hdiv.first_stage.lasso_folds import draw_labels, lasso_fits
 from hdiv.first_stage.leave_out import LinearFit, is_tall
 from hdiv.first_stage.strength import WEAK_BELOW_LEFT_OUT, instrument_strength
+from hdiv.lasso.folds import fold_rows
 from hdiv.linalg.projection import Projection
 from hdiv.linalg.rank import submatrix, whitener
 

@@ -6,7 +6,6 @@ held-out row's error, negated, in the training rows.
 
 from dataclasses import dataclass
 from functools import reduce
-from itertools import product
 
 import numpy as np
 from numpy.random import Generator
@@ -15,7 +14,7 @@ from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.controls.exogenous import Exogenous
 from hdiv.first_stage.leave_out import ridge
 from hdiv.lasso import EXCLUDED
-from hdiv.lasso.folds import draw_folds
+from hdiv.lasso.folds import draw_folds, fold_rows
 from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg import content_order as order
 from hdiv.linalg.dummies import Dummies
@@ -65,16 +64,6 @@ def _units(classes: Ints, groups: Ints, design: Exogenous, folds: int) -> Ints:
     totals = np.bincount(groups, order.colours_of(equal_rows))
     joined = order.ranked_groups(classes, order.split(np.zeros(len(totals), np.int64), totals)[groups])
     return joined if joined.max() + 1 >= folds else groups
-
-
-def fold_rows(labels: Ints) -> list[tuple[Bools, Bools]]:
-    """For each fold, the rows that it predicts and the rows that it does not train on.
-
-    With two ways of clustering, a fold is a pair, and trains on the rows that share neither (Chiang, Kato, Ma and
-    Sasaki 2022).
-    """
-    shares = (labels == np.array(fold)[:, None] for fold in product(*map(np.unique, labels)))
-    return [(share.all(axis=0), share.any(axis=0)) for share in shares]
 
 
 def lasso_fits(net_D: Floats, design: Exogenous, penalised: Bools, labels: Ints) -> LassoFits:

@@ -23,6 +23,7 @@ def fit(
     instruments: Names = None,
     targets: Names = None,
     method: str = "refit",
+    learner: Any = None,
     splits: int = 15,
     seed: int = 0,
     standardize: bool = True,
@@ -49,7 +50,8 @@ def fit(
         formula: Such as "y ~ x1 + x2 + [d ~ z1 + z2]", in place of the four roles.
         outcome, endogenous, controls, instruments: Column names, or for the last three globs such as "x_*".
         targets: The coefficients to report, or "all". By default the endogenous ones, or all if there is none.
-        method: The estimator, such as "refit", "paper", "2sls" or "ols". docs/reference.md lists them all.
+        method: The estimator, such as "refit", "paper", "2sls" or "late". docs/reference.md lists them all.
+        learner: For controls that act along curves: "stack", "boosting", "forest" or a scikit-learn regressor.
         splits: How many draws of the cross-validation folds to pool by the median, at most 10,000.
         seed: Fixes every draw.
         standardize: Scale the columns, so that their units do not matter.

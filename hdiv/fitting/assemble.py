@@ -6,14 +6,14 @@ from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
 from platform import python_version
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import hdiv
 from hdiv.arrays import Floats, Ints
-from hdiv.checks import notices, rotemberg, shift_share
+from hdiv.checks import learners, notices, rotemberg, shift_share
 from hdiv.checks.check import Check, Checked
 from hdiv.checks.conventional_f import instrument_rank
 from hdiv.checks.registry import fit_warnings
@@ -37,18 +37,20 @@ from hdiv.pipeline.stage import digest
 from hdiv.sample.sample import Sample
 
 
-def assemble(
-    data: Any,
-    sample: Sample,
-    spec: Spec,
-    job: Job,
-    records: dict[str, list[Any]],
-    plan: dict[str, list[int]],
-    checks: Mapping[str, Check],
-) -> Estimates:
-    """`records` are those of the job's outputs, and `plan` says which of them had to be computed."""
-    method = spec.estimator
-    splits: list[SplitEstimate] = records[job.outputs[0]]
+class Ran(NamedTuple):
+    """A fit's jobs, once they have run."""
+
+    job: Job
+    checked: Job
+    """That of the checks. It is `job`, unless that has a learner."""
+    records: dict[str, list[Any]]
+    """Of their outputs."""
+    counts: dict[str, dict[str, int]]
+
+
+def assemble(data: Any, sample: Sample, spec: Spec, run: Ran, checks: Mapping[str, Check]) -> Estimates:
+    method, job, records = spec.estimator, run.checked, run.records
+    splits: list[SplitEstimate] = records[run.job.outputs[0]]
     fit = Checked(sample, spec.own_tuning, job.inputs, splits, method, records)
     shift_share.check_not_absorbed(fit)
     scaled = TargetUnits(sample, job.inputs["targets"])
@@ -65,15 +67,15 @@ def assemble(
     residual_dof = sample.nobs - sample.absorbed_dof - int(job.inputs["kept"].sum())
     residual_dof = int(min(residual_dof, sample.dependence.most_dof))
     heading = method.heading(fit)
-    counts = job.counts(plan)
-    own = {stage.name for stage in own_stages(method, job.inputs)}
+    details = ", ".join(filter(None, [heading.detail, spec.learner and spec.learner.name]))
+    own = {stage.name for stage in own_stages(method, run.job.inputs)}
     has_units = isinstance(sample.dependence, Independent)
     weights = _weights(scaled, method, job) if has_units else None
     dofs = None if has_units else scaled.placed(np.median([split.dof for split in splits], axis=0))
     result = Estimates(
         method=spec.method,
         title=heading.title,
-        label=f"{spec.method}: {heading.detail}" if heading.detail else spec.method,
+        label=f"{spec.method}: {details}" if details else spec.method,
         selects=method.selects,
         outcome=sample.outcome,
         outcome_mean=float(sample.y_mean),
@@ -94,10 +96,19 @@ def assemble(
         set_moments=prepared_moments(fit),
         warnings=[],
         diagnostics=_diagnostics(fit, scaled, checks, spread),
-        provenance=_provenance(sample, spec, job),
-        stages={name: count for name, count in counts.items() if name in own},
-        diagnostic_stages={name: count for name, count in counts.items() if name not in own},
-        live=Live(data=data, sample=sample, spec=spec, method=method, fit=job, job=on_demand_job(job), weights=weights),
+        provenance=_provenance(sample, spec, run.job),
+        stages={name: count for name, count in run.counts.items() if name in own},
+        diagnostic_stages={name: count for name, count in run.counts.items() if name not in own},
+        live=Live(
+            data=data,
+            sample=sample,
+            spec=spec,
+            method=method,
+            fit=job,
+            job=on_demand_job(job),
+            learning=run.job if spec.learner else None,
+            weights=weights,
+        ),
     )
     warnings = [
         *sample.notices,
@@ -207,7 +218,8 @@ def _diagnostics(fit: Checked, units: TargetUnits, checks: Mapping[str, Check], 
         cv_curves={name: pd.DataFrame(c.T, columns=["value", "loss"]) for name, c in splits[0].curves.items()},
         balanced=_side_estimates(units, splits, [split.balanced for split in splits]),
         selected=_side_estimates(units, splits, [split.selected for split in splits]),
-        notes=fit.method.notes(fit),
+        notes=learners.notes(fit) | fit.method.notes(fit),
+        learners=learners.performance(fit),
     )
 
 
@@ -230,7 +242,7 @@ def _provenance(sample: Sample, spec: Spec, job: Job) -> dict[str, Any]:
     return {
         "data_hash": digest(columns + sample.units),
         "settings": spec.to_dict(),
-        "versions": dict(_versions()),
+        "versions": _versions() | ({"scikit-learn": version("scikit-learn")} if spec.learner else {}),
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
     }
 

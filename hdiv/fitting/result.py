@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pandas as pd
 
-from hdiv.checks import by_row
+from hdiv.checks import by_row, learners
 from hdiv.checks.balance_test import balance_test
+from hdiv.checks.compliers import compliers
 from hdiv.checks.first_stage import first_stage, reduced_form
 from hdiv.checks.rotemberg import rotemberg_weights
 from hdiv.checks.weak_sets import weak_iv_set
@@ -265,6 +266,54 @@ class Result:
             ['x_air', 'x_space']
         """
         return balance_test(self.record, covariates, check_level(level))
+
+    def compliers(self, covariates: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Describe the rows whose binary treatment the instruments move, on whom the estimate rests.
+
+        Args:
+            covariates: Columns of the data or patterns, whether they are controls or not. By default the controls.
+
+        Returns:
+            A DataFrame with a row for each covariate: the compliers' mean as `estimate`, its `std_error`, the sample's
+            `mean`, and the compliers' `share` of the rows, which needs one binary instrument.
+
+        Examples:
+            >>> import hdiv
+            >>> table = hdiv.fit(hdiv.simulate.savings(), "assets ~ age + [member ~ eligible]").compliers("income")
+            >>> bool(table.estimate["income"] > table["mean"]["income"])
+            True
+        """
+        return compliers(self.record, covariates)
+
+    def folds(self) -> pd.DataFrame:
+        """With a learner, the fold in which each row was held out.
+
+        Returns:
+            A DataFrame with the rows of `residuals`, and for each split a column of numbers from 1.
+
+        Examples:
+            >>> import hdiv
+            >>> people = hdiv.simulate.savings(500)
+            >>> result = hdiv.fit(people, "assets ~ age + [member ~ eligible]", learner="stack", splits=1)
+            >>> result.folds()[0].value_counts().tolist()
+            [100, 100, 100, 100, 100]
+        """
+        return learners.folds(self.record)
+
+    def propensity(self) -> pd.Series:
+        """With `method="late"`, each row's chance that the instrument is 1: the splits' mean, before it is clipped.
+
+        Returns:
+            A Series with the rows of `residuals`.
+
+        Examples:
+            >>> import hdiv
+            >>> people = hdiv.simulate.savings(500)
+            >>> result = hdiv.fit(people, "assets ~ income + [member ~ eligible]", method="late", splits=1)
+            >>> bool(abs(result.propensity().mean() - people.eligible.mean()) < 0.01)
+            True
+        """
+        return learners.propensity(self.record)
 
     def weak_iv_set(
         self, level: float = 0.95, target: str | None = None, test: str | None = None

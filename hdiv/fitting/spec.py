@@ -1,11 +1,13 @@
 """A specification: the settings of a fit, joined to the method that they name."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import Field, asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError
+from hdiv.learners.learner import Learner
 from hdiv.methods.method import Method
 from hdiv.methods.registry import METHODS, method_named
 from hdiv.read.sector_table import read_sectors
@@ -58,12 +60,17 @@ class Tuning(Declared):
 
 @dataclass(frozen=True, kw_only=True)
 class Spec(Request):
-    """Checked settings, with a `Tuning` that suits the method, and `sectors` as lists. Build one with `Spec.of`."""
+    """Checked settings, with the method's `Tuning`, a `Learner`, and `sectors` as lists. Build one with `Spec.of`."""
 
     def __post_init__(self) -> None:
         self._set("method", one_of("method", self.method, METHODS))
         super().__post_init__()
         kind_for(self)
+        learning = self.estimator.learning
+        if self.learner is not None and learning is None:
+            raise InputError(f"method={self.method!r} takes no learner. Remove it, or use the default method.")
+        learner = learning and learning.default if self.learner is None else self.learner
+        self._set("learner", None if learner is None else Learner.of(learner))
         if self.sectors is not None:
             self._set("sectors", read_sectors(self.sectors))
         if isinstance(self.tuning, Mapping):
@@ -92,8 +99,10 @@ class Spec(Request):
 
     @property
     def needs(self) -> Needs:
-        return self.estimator.needs(self.own_tuning, self.splits)
+        return self.estimator.needs(self.own_tuning, self.splits, self.learner is not None)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values that JSON can hold and `Spec.of` takes back."""
-        return {name: list(value) if isinstance(value, tuple) else value for name, value in asdict(self).items()}
+        """Plain values that JSON can hold. `Spec.of` takes them back, unless the learner is a user's regressor."""
+        values = {name: getattr(self, name) for name in self.names()}
+        values |= {"tuning": asdict(self.tuning), "learner": self.learner and self.learner.setting}
+        return {name: list(value) if isinstance(value, tuple) else deepcopy(value) for name, value in values.items()}

@@ -83,6 +83,8 @@ class Diagnostics:
     """Where the main estimates are the balanced ones: the same, if only the selected controls matter."""
     notes: dict[str, str]
     """What the method did, in a sentence for each topic, such as "Controls"."""
+    learners: pd.DataFrame | None = None
+    """With a learner, a row for each variable: the share that each learner explained out of fold, and its weight."""
 
     @property
     def conventional_f(self) -> pd.Series | None:

@@ -1,6 +1,6 @@
 """What a result has for as long as it has its data."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -37,6 +37,8 @@ class Live:
     fit: Job
     job: Job
     """The stages that questions can run. They share the fit's cache."""
+    learning: Job | None
+    """With a learner, the job that made the estimate. The inputs of the other two are then net of its predictions."""
     weights: Weights | None
     """For joint tests. None with classical errors."""
     _held: dict[str, Any] = field(default_factory=dict, init=False)
@@ -55,7 +57,7 @@ class Live:
             del self._held[name]
         return found
 
-    def by_row(self, values: Floats, names: Sequence[str]) -> pd.DataFrame:
+    def by_row(self, values: Floats, names: Sequence[Hashable]) -> pd.DataFrame:
         """Without the weights, and with NaN in unused rows. A file's rows are numbered from 0 to the last one used."""
         rows = self.sample.rows
         if isinstance(self.data, pd.DataFrame):

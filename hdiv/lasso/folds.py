@@ -1,5 +1,6 @@
 """Folds, and the moments of each that all regressions among a matrix's columns share."""
 
+from itertools import product
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -41,6 +42,16 @@ def draw_folds(rng: Generator, units: Ints, folds: int) -> Ints:
     """Each row's fold, given its unit's number. A unit's rows stay together, and there are no more folds than units."""
     count = int(units.max()) + 1
     return (rng.permutation(count) % min(folds, count))[units]
+
+
+def fold_rows(labels: Ints) -> list[tuple[Bools, Bools]]:
+    """For each fold, the rows that it predicts and the rows that it does not train on.
+
+    With two ways of clustering, a fold is a pair, and trains on the rows that share neither (Chiang, Kato, Ma and
+    Sasaki 2022).
+    """
+    shares = (labels == np.array(fold)[:, None] for fold in product(*map(np.unique, labels)))
+    return [(share.all(axis=0), share.any(axis=0)) for share in shares]
 
 
 def fold_moments(

@@ -164,6 +164,16 @@ class Columns:
         set_of[~is_dense] = coded.set_of
         return Columns(np.asfortranarray(self.select(np.flatnonzero(is_dense))[:]), self.effects, coded.sets, set_of)
 
+    def with_dense(self, dense: Floats) -> "Columns":
+        """The same dummies and effects, with other values in the dense columns."""
+        return Columns(dense, self.effects, self.sets, self.set_of)
+
+    def on(self, rows: Ints) -> "Columns":
+        """Some rows, net of the effects as those rows alone give them."""
+        effects = DummyProjection(self.effects[rows].sets)
+        sets = Stack(self.sets)[rows].sets if self.sets else ()
+        return Columns(effects.residuals(take_rows(self.dense, rows)), effects, sets, self.set_of)
+
     def times(self, coefficients: Floats) -> Floats:
         """The matrix times a vector, or times a matrix."""
         if not self.sets:

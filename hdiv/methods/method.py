@@ -9,6 +9,8 @@ from annotated_types import Ge, Le
 from hdiv.controls.exogenous import CONTROL_STAGES
 from hdiv.errors import Notice
 from hdiv.first_stage.leave_out import LINEAR_STAGES
+from hdiv.learners.beyond_lines import BEYOND_LINES
+from hdiv.learners.cross_fitting import Learning
 from hdiv.methods.solution import SplitEstimate
 from hdiv.pipeline.stage import Inputs, Stage
 from hdiv.sample.needs import Memory, Needs, Shape
@@ -19,6 +21,8 @@ SHARED_STAGES = (*CONTROL_STAGES, *LINEAR_STAGES)
 """Any method or check may read these. They run only if one does."""
 Folds = Annotated[int, Ge(2), Le(1000)]
 """Time and memory grow with the folds, and with this many each already trains on 99.9% of the rows."""
+_SPLINE_COLUMNS = 300
+"""About as many as the stack's splines hold at once."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,10 @@ class Method:
     """A frozen dataclass of its tuning keys and their defaults."""
     inputs: Callable[[Sample, Any], dict[str, Any]] = lambda sample, tuning: {}
     """What its stages read beyond `hdiv.fitting.jobs.stage_inputs`, from the sample and its tuning."""
+    learning: Learning | None = BEYOND_LINES
+    """How it uses a learner, or None if it refuses one."""
+    is_linear: bool = True
+    """It fits y = Dβ + Wγ + u, and so has residuals and a fitted instrument."""
     selects: bool = False
     """It can leave columns out, and so takes more of them than there are rows."""
     uses_instruments: bool = True
@@ -101,13 +109,23 @@ class Method:
         """Its own tuning, with a default wherever `given` has None."""
         return self.tuning(**{key: given[key] for key in self.tuning_keys if given.get(key) is not None})
 
-    def needs(self, tuning: Any, splits: int) -> Needs:
+    def needs(self, tuning: Any, splits: int, has_learner: bool) -> Needs:
+        def memory(shape: Shape) -> Memory:
+            shared, each_thread = self.memory(shape, tuning, splits)
+            if not has_learner:
+                return Memory(shared, each_thread)
+            # Every split's predictions, by fold and together, and each thread's own copies of the columns.
+            variables = 1 + shape.endogenous + max(shape.instruments - shape.coded, 1)
+            copies = shape.rows * (3 * (shape.width - shape.coded) + _SPLINE_COLUMNS)
+            return Memory(shared + 4 * splits * shape.rows * variables, each_thread + copies)
+
         return Needs(
             label=f"method={self.name!r}",
             least_rows=10 if self.selects else 5,
             uses_instruments=self.uses_instruments,
             drops_exact_rows=self.drops_exact_rows,
             full_rank=not self.selects,
-            memory=lambda shape: self.memory(shape, tuning, splits),
+            memory=memory,
             roomier="" if self.name == DEFAULT_METHOD else f"method={DEFAULT_METHOD!r}",
+            raw=self.learning.raw if self.learning and has_learner else None,
         )

@@ -12,6 +12,7 @@ METHODS = {
     "ujive": "hdiv.methods.ujive:UJIVE",
     "liml": "hdiv.methods.k_class:LIML",
     "fuller": "hdiv.methods.k_class:FULLER",
+    "late": "hdiv.methods.late:LATE",
     "2sls": "hdiv.methods.classical:TWO_STAGE",
     "ols": "hdiv.methods.classical:ORDINARY",
 }

@@ -9,6 +9,7 @@ import numpy as np
 from hdiv.arrays import Floats, Ints
 from hdiv.controls.kept import KeptFit
 from hdiv.dependence.influence import HC0, HC3, Feedback, Influence, Lazy
+from hdiv.errors import InputError
 from hdiv.first_stage.instrument import feedback
 from hdiv.first_stage.leave_out import LinearFit
 from hdiv.first_stage.strength import instrument_strength
@@ -71,6 +72,8 @@ def _solution(fit: KeptFit, influence: Influence, linear_fit: LinearFit) -> Solu
 
 
 def _inputs(sample: Sample, tuning: UjiveTuning) -> dict[str, Any]:
+    if tuning.as_published and sample.raw:
+        raise InputError("tuning.as_published gives the numbers of ManyIV, which has no learner. Remove one of them.")
     dependence = sample.dependence
     return {
         "cross_fit": bool(sample.endogenous),

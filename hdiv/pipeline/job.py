@@ -122,9 +122,10 @@ class Job:
         pieces = self.stages[stage].pieces
         return pieces.count(self.inputs) if pieces else 1
 
-    def is_wide(self, plan: dict[str, list[int]]) -> bool:
-        """The parts of a wide split share gigabytes of Gram matrices, so threads divide parts and not splits."""
-        return any(plan.values()) and any(self.piece_count(stage) > 1 for stage in self.stages)
+    def is_wide(self, plan: dict[str, list[int]], threads: int) -> bool:
+        """Whether threads divide parts and not splits: parts share gigabytes, or splits would leave threads idle."""
+        divided = [stage.pieces for stage in self.stages.values() if stage.pieces and self.piece_count(stage.name) > 1]
+        return any(plan.values()) and any(pieces.share_memory or self.splits < threads for pieces in divided)
 
     def missing_pieces(self, stage: str, split: int) -> list[int]:
         return [piece for piece in range(self.piece_count(stage)) if not self._has(stage, split, piece)]
@@ -161,10 +162,10 @@ class Job:
 
     def _is_settled(self, stage: str, held: Held, spread: Spread) -> bool:
         """Whether every random stage up to this one has been told that one split is enough."""
-        source = self.stages[stage].settled_by
-        if stage in self._random and (source is None or not self.record(source, 0, held, spread).is_final):
+        if not all(self._is_settled(up, held, spread) for up in self.upstream[stage] if self._varies[up]):
             return False
-        return all(self._is_settled(up, held, spread) for up in self.upstream[stage] if self._varies[up])
+        source = self.stages[stage].settled_by
+        return stage not in self._random or (source is not None and self.record(source, 0, held, spread).is_final)
 
     def _from_first_split(self, stage: str, held: Held, spread: Spread) -> Any:
         with self._first_split_lock:
@@ -181,17 +182,18 @@ class Job:
         self, function: Callable[..., Any], stage: str, split: int, held: Held, spread: Spread
     ) -> dict[str, Any]:
         arguments: dict[str, Any] = {}
-        for name in parameters(function):
+        for parameter in parameters(function):
+            name = self.graph[stage].bind.get(parameter, parameter)
             if name == RNG:
                 # A stage whose key has no seed must not draw: None makes that an error.
                 entropy = [self.seed, split, zlib.crc32(stage.encode())]
-                arguments[name] = np.random.default_rng(entropy) if stage in self._random else None
+                arguments[parameter] = np.random.default_rng(entropy) if stage in self._random else None
             elif name == PIECES:
-                arguments[name] = self.pieces(stage, split, range(self.piece_count(stage)), held, spread)
+                arguments[parameter] = self.pieces(stage, split, range(self.piece_count(stage)), held, spread)
             elif name in self.graph:
-                arguments[name] = self.record(name, split, held, spread)
+                arguments[parameter] = self.record(name, split, held, spread)
             else:
-                arguments[name] = self.inputs[name]
+                arguments[parameter] = self.inputs[name]
         return arguments
 
     def _entry_key(self, stage: str, split: int, piece: int | None) -> str:
@@ -223,7 +225,7 @@ def _check_names(stages: Sequence[Stage], inputs: Inputs) -> None:
     """Each name that a stage reads must mean one thing: an input, or one earlier stage."""
     known = set(inputs)
     for stage in stages:
-        if stage.name in known:
+        if stage.name in known and not stage.replaces_input:
             raise ValueError(f"The stage {stage.name!r} has the name of an input or of another stage. Rename it.")
         if unknown := sorted(set(stage.reads) - known):
             raise ValueError(f"The stage {stage.name!r} reads {unknown[0]!r}, which is no input and no earlier stage.")
@@ -237,7 +239,7 @@ def run_job(
     report = progress or (lambda done, total: None)
     varying = [name for name in job.outputs if job.varies(name)]
     splits = range(job.splits if varying else 0)
-    inner, outer = (thread_map(threads), thread_map(1)) if job.is_wide(plan) else (thread_map(1), thread_map(threads))
+    inner, outer = map(thread_map, (threads, 1) if job.is_wide(plan, threads) else (1, threads))
     shared: Held = {}
     done: list[int] = []
 

@@ -5,7 +5,7 @@ import inspect
 import json
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
 from typing import Any, get_type_hints
 
@@ -27,6 +27,8 @@ class Pieces:
     prepare: Callable[..., Callable[[int], Any]]
     """Takes parameters as a stage does, does the shared work, and returns the function of a part's number."""
     record: type
+    share_memory: bool = True
+    """What `prepare` holds is so large that threads must divide the parts of one split, and not the splits."""
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,13 @@ class Stage:
     """An earlier stage whose record can say, by `is_final`, that this random stage's first split serves for all."""
     stored: bool = True
     """False for shared work that is not worth storing. It is done where it is needed, and is no task of its own."""
+    replaces_input: bool = False
+    """It has an input's name, and later stages that read that name get its record."""
+    bind: Mapping[str, str] = field(default_factory=dict)
+    """By parameter, what it reads in place of its own name. So one function can serve several stages."""
 
     def __post_init__(self) -> None:
-        if not NAME.fullmatch(self.name) or self.name in (RNG, PIECES):
+        if not (self.replaces_input or NAME.fullmatch(self.name)) or self.name in (RNG, PIECES):
             raise ValueError(f"{self.name!r} cannot name a stage. Use lower-case letters, digits and underscores.")
         for function in (self.run, *([self.pieces.prepare] if self.pieces else [])):
             # A key holds a function's name, so two functions of one name with other constants would share an entry.
@@ -69,13 +75,13 @@ class Stage:
     @cached_property
     def identity(self) -> list[Any]:
         """Its own part of a key. The record's fields are in it, so that an entry is never read as another record."""
-        names = [field.name for field in fields(self.record)] if self.stored else []
+        names = [each.name for each in fields(self.record)] if self.stored else []
         return [self.name, self.run.__name__, self.version, names]
 
     @cached_property
     def reads(self) -> tuple[str, ...]:
         names = parameters(self.run) + (parameters(self.pieces.prepare) if self.pieces else ())
-        return tuple(sorted(set(names) - {RNG, PIECES}))
+        return tuple(sorted({self.bind.get(name, name) for name in names} - {RNG, PIECES}))
 
 
 @cache

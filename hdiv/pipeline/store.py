@@ -6,7 +6,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.util import find_spec
@@ -59,6 +59,31 @@ class MemoryStore:
 
     def put(self, stage: str, key: str, arrays: codec.Arrays) -> None:
         self._entries[key] = arrays
+
+
+class SharedStages:
+    """A store for some stages alone. They are held in memory, in front of the user's cache if there is one."""
+
+    def __init__(self, stages: Collection[str], cache: Store | None) -> None:
+        self._stages = stages
+        self._cache = cache
+        self._memory = MemoryStore()
+
+    def has(self, stage: str, key: str) -> bool:
+        return self.get(stage, key) is not None
+
+    def get(self, stage: str, key: str) -> codec.Arrays | None:
+        if stage not in self._stages:
+            return None
+        if not self._memory.has(stage, key) and self._cache and (arrays := self._cache.get(stage, key)) is not None:
+            self._memory.put(stage, key, arrays)
+        return self._memory.get(stage, key)
+
+    def put(self, stage: str, key: str, arrays: codec.Arrays) -> None:
+        if stage in self._stages:
+            self._memory.put(stage, key, arrays)
+            if self._cache:
+                self._cache.put(stage, key, arrays)
 
 
 class FileStore:

@@ -35,6 +35,8 @@ def model(result: Estimates) -> Items:
         items.append(("Endogenous", _some(result.endogenous) or "none"))
     kept = f"; never penalised: {_some(settings['keep'])}" if settings.get("keep") else ""
     items.append(("Controls", f"{len(result.controls):,}{kept}"))
+    if learner := settings.get("learner"):
+        items.append(("Learner", learner if isinstance(learner, str) else learner["regressor"]))
     if result.is_iv:
         count = instrument_count(result)
         spanned = f" by rank, of {len(result.instruments):,} columns" if count < len(result.instruments) else ""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from hdiv.checks import rotemberg
+from hdiv.checks import learners, rotemberg
 from hdiv.checks.weak_sets import notable_sets
 from hdiv.errors import InputError
 from hdiv.inference.estimates import Estimates
@@ -46,6 +46,7 @@ def summarise(result: Estimates, level: float = 0.95) -> Summary:
         *other_tables(result, level),
         Facts(f"Weak-instrument robust {percent(level)} confidence set{why}", sets),
         Facts("What was done", list(result.diagnostics.notes.items())),
+        *(printed(grid, level) for grid in learners.shown(result)),
         Facts("Diagnostics", facts.diagnostics(result)),
         *_sectors(result, level),
         Facts("Dropped columns", list(result.dropped.items())),

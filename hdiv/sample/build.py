@@ -12,7 +12,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.clusters import Clusters
 from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError, Notice, listing
-from hdiv.formula.terms import ROLES, Term, reusable, terms_on
+from hdiv.formula.terms import ROLES, Dummy, Term, reusable, terms_on
 from hdiv.linalg.jackknife import EXACT_BELOW
 from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.projection import Projection
@@ -22,6 +22,7 @@ from hdiv.sample.categories import Categories, Content
 from hdiv.sample.matrix import Matrix, coded_sets, form_matrix
 from hdiv.sample.model import read_model
 from hdiv.sample.needs import Needs, Request, Shape, affordable_threads, can_keep, on_disk
+from hdiv.sample.raw import raw_columns
 from hdiv.sample.rows import UsedRows, check_enough
 from hdiv.sample.sample import Sample, check_some_target, exogenous_columns
 from hdiv.sample.screening import LateTargets, Screening
@@ -96,6 +97,8 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         terms = {**terms, "instruments": [reusable(*terms["instruments"])]}
         lone = terms["instruments"][0].values()[:, None] * rows.dependence.constant[:, None]
 
+    if spec.needs.raw:
+        terms = {role: [reusable(term) for term in members] for role, members in terms.items()}
     matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
     screening = Screening(matrix, spec.needs)
     screening.run(set(named), set(asked), keep, absorbed_rank)
@@ -129,6 +132,8 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         columns=live_columns,
         uncentred=matrix.raw[:, variables] * scaling.constant[:, None] / scales[variables],
         lone_instrument=lone,
+        unabsorbed={place: matrix.unabsorbed[j] for place, j in enumerate(controls) if j in matrix.unabsorbed},
+        raw=spec.needs.raw and raw_columns(terms, _control_dummies(matrix), rows, spec.needs.raw),
         in_category=np.array([j in matrix.dummies for j in instruments], bool),
         content=Content(columns.dense[:, 0], categories, len(endogenous) + np.flatnonzero(is_kept), blocks),
         late_targets=LateTargets.of(screening, live, columns, spec.standardize),
@@ -170,6 +175,10 @@ def _matrix(terms: Terms, rows: UsedRows, spec: Request, targets: set[str], rows
     shape = Shape(n, m, p, instruments, len(targets), sum(map(len, sets)), rows.dependence.sectors)
     affordable_threads(shape, spec)
     return form_matrix(ordered, roles, sets, rows, on_disk(shape, spec), with_raw=spec.needs.drops_exact_rows)
+
+
+def _control_dummies(matrix: Matrix) -> list[Dummy | None]:
+    return [matrix.dummies.get(j) for j, role in enumerate(matrix.roles) if role == "controls"]
 
 
 def _select(terms: Sequence[Term], patterns: Sequence[str], role: str, kind: str) -> list[str]:

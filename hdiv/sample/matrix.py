@@ -27,6 +27,8 @@ _SMALLEST_SET = 9
 _MOST_OFFSET = 10
 """Dummies times a number whose mean is so many times its spread, such as the year, need the digits of dense columns."""
 _FLAT_BELOW = 1e-9
+_MOST_UNABSORBED = 40
+"""The search for curves needs the controls with their effects. Copies of more would take too much memory."""
 
 
 class Scaling(NamedTuple):
@@ -163,6 +165,8 @@ class Matrix:
     """The columns that are dummies of a category. A stored instrument that is such a dummy times a number has None."""
     raw: Floats
     """The outcome and the endogenous regressors as they were given, if they were asked for."""
+    unabsorbed: Mapping[int, np.ndarray]
+    """By column, a few controls with their absorbed effects left in: centred, scaled and in single precision."""
 
     def place(self, columns: Sequence[int] | int) -> Ints:
         """Where some dense columns are in the dense block."""
@@ -203,6 +207,9 @@ def form_matrix(
     dummies = _dummies(terms, roles, dict(zip(dense.tolist(), block.T, strict=True)))
     raw_width = 1 + roles.count("endogenous") if with_raw else 0
     raw = block[:, :raw_width].copy()
+    controls = [(j, column) for j, column in zip(dense.tolist(), block.T, strict=True) if roles[j] == "controls"]
+    is_worth_holding = rows.effects and "endogenous" in roles and len(controls) <= _MOST_UNABSORBED and not on_disk
+    unabsorbed = {j: _compact_copy(column) for j, column in controls} if is_worth_holding else {}
     effects = effects_of(rows)
     found = standardise(block, [names[j] for j in dense], rows, effects)
 
@@ -217,7 +224,13 @@ def form_matrix(
         flat |= {places[j]: reason for j, reason in one.flat.items()}
     columns = Columns(block, effects, [one.dummies for one in scaled], set_of)
     scaling = Scaling(means, scales, tolerances, span_tolerances, found.constant, flat)
-    return Matrix(columns, names, roles, scaling, dummies, raw)
+    return Matrix(columns, names, roles, scaling, dummies, raw, unabsorbed)
+
+
+def _compact_copy(column: Floats) -> np.ndarray:
+    with np.errstate(all="ignore"):  # `standardise` refuses what is not finite
+        centred = column - column.mean()
+        return np.nan_to_num((centred / np.abs(centred).max()).astype(np.float32), copy=False)
 
 
 def _dummies(terms: Sequence[Term], roles: Sequence[str], formed: Mapping[int, Floats]) -> dict[int, Dummy | None]:

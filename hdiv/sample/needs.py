@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 from hdiv.dependence.kinds import kind_for
@@ -58,6 +59,13 @@ class Memory(NamedTuple):
     each_thread: int
 
 
+class RawKind(Enum):
+    FEATURES = auto()
+    """The controls, but for the dummies of categories with many levels."""
+    EVERYTHING = auto()
+    """Every variable and control, and the absorbed effects as dummies."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Needs:
     label: str
@@ -70,6 +78,8 @@ class Needs:
     memory: Callable[[Shape], Memory]
     roomier: str
     """How messages name a method that takes more columns in less memory, or "" if there is none."""
+    raw: RawKind | None = None
+    """What learners need of the columns as they were given."""
 
 
 class Request(Settings):

@@ -12,6 +12,7 @@ from hdiv.linalg.columns import Columns
 from hdiv.sample.categories import Categories, Content
 from hdiv.sample.clues import Clues
 from hdiv.sample.needs import Shape
+from hdiv.sample.raw import Raw
 from hdiv.sample.screening import LateTargets
 
 _SMALL_GROUP = 10
@@ -33,6 +34,10 @@ class Sample:
     """[y, endogenous] with their means and effects left in, for a method that drops exact rows. Else empty."""
     lone_instrument: Floats
     """A shift-share design's only instrument, as a column with its mean and effects left in. Else empty."""
+    unabsorbed: Mapping[int, np.ndarray]
+    """With absorbed effects and a few controls: by its place, each with the effects left in, and without weights."""
+    raw: Raw | None
+    """For a fit with a learner."""
     in_category: Bools
     """Which instruments are dummies of a category, or such dummies times a number."""
     content: Content
@@ -135,7 +140,7 @@ class Sample:
         """Another outcome and other endogenous regressors, in the same form. Work on the other columns is shared."""
         dense = np.array(self.columns.dense, order="F")
         dense[:, : D.shape[1]] = D
-        columns = Columns(dense, self.columns.effects, self.columns.sets, self.columns.set_of)
+        columns = self.columns.with_dense(dense)
         columns.memo("Z", lambda: exogenous_columns(self.columns, D.shape[1]))
         return replace(self, y=y, columns=columns, uncentred=uncentred)
 

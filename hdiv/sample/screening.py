@@ -239,7 +239,7 @@ class LateTargets:
         scaling = Scaling(means[places], scales[places], tolerances[places], span_tolerances[places], constant, {})
         names = [whole.names[j] for j in places]
         roles = [whole.roles[j] for j in places]
-        return cls(Matrix(columns, names, roles, scaling, {}, np.empty(0)), screening.needs, standardize)
+        return cls(Matrix(columns, names, roles, scaling, {}, np.empty(0), {}), screening.needs, standardize)
 
     def undetermined(self, targets: Collection[str]) -> dict[str, str]:
         """Those of the targets that other controls span, with the reason."""

@@ -66,6 +66,8 @@ def fit_series(
     if instrument_terms is not None:
         instrument_terms = whole_number("instrument_terms", instrument_terms, 1, MOST_TERMS)
     spec = Spec.of(formula=formula, **settings)
+    if spec.learner:
+        raise InputError("fit_series takes no learner, nor a method that needs one. Add the controls' powers instead.")
     model = SeriesModel.of(data, spec, basis, instrument_terms)
     watcher = progress_bar(f"{spec.method} splits") if progress is True else nullcontext(progress or None)
     with watcher as advance, single_threaded_blas():

@@ -105,7 +105,7 @@ def _baselines_read_more(result: Result) -> bool:
 
 
 def _other_fit(analysis: Analysis, data: Any, method: str) -> Estimates | str:
-    spec = replace(analysis.spec, method=method, tuning=Tuning())
+    spec = replace(analysis.spec, method=method, learner=None, tuning=Tuning())
     sample = analysis.sample
     if len(sample.regressors) > sample.nobs:
         return "the model has more regressors than rows."

@@ -96,6 +96,7 @@ PAPER = Method(
         "the threshold leaves it, or an endogenous regressor that it moves with, no instrument, or τ² is 0. "
         "Try method='refit' or a lower tuning.threshold"
     ),
+    learning=None,
     is_published=True,
     shows_omega=True,
 )

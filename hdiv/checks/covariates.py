@@ -1,0 +1,124 @@
+"""Covariates of a fit's rows, read again from its data, for questions that fit the model with another outcome."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdiv import validation
+from hdiv.checks.question import require_data, require_instruments
+from hdiv.errors import InputError
+from hdiv.formula.terms import Term
+from hdiv.inference.estimates import Estimates
+from hdiv.pipeline.stage import digest
+from hdiv.read.names import Names
+from hdiv.read.source import open_source, open_table
+from hdiv.sample.build import build_sample, sample_from_terms
+from hdiv.sample.model import check_columns, read_model
+from hdiv.sample.needs import Request
+from hdiv.sample.rows import UsedRows
+from hdiv.sample.sample import Sample
+
+MOST_UNNAMED = 100
+"""Each covariate is a fit of its own, so more controls than this are not taken unless they are named."""
+
+Terms = Mapping[str, Sequence[Term]]
+
+
+class Covariate(NamedTuple):
+    term: Term
+    terms: Terms
+    """The fit's own model, on the `rows` that have the covariate too."""
+    rows: UsedRows
+    columns: Sequence[str]
+    """All that the data have."""
+
+
+def covariates_of(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> Iterator[Covariate]:
+    """Those that are named, or else the controls. A category gives its dummies. `what` is the question's name."""
+    require_instruments(result, what)
+    patterns = None if covariates is None else validation.checked("covariates", validation.Names, covariates)
+    live = require_data(result, what)
+    sample = live.sample
+    if live.data is None or (isinstance(live.data, pd.DataFrame) and live.data.columns.empty):
+        raise InputError(f"{what} needs a result of hdiv.fit, whose data it reads again.")
+    if patterns is None and len(sample.controls) > MOST_UNNAMED:
+        raise InputError(
+            f"This model has {len(sample.controls):,} controls, and each would be a fit of its own. Name the "
+            "covariates, or pass '*' for every column."
+        )
+    if not (sample.controls if patterns is None else patterns):
+        raise InputError(f"There is no control to test. Name the covariates, as in {what}(['age', 'female']).")
+    data = open_source(live.data)
+    if not _is_same(build_sample(data, live.spec), sample):
+        raise InputError(f"The data have changed since this fit. Fit the model again, and then call {what}.")
+    return _read(data, live.spec, sample.controls if patterns is None else patterns)
+
+
+def refitted(
+    result: Estimates, outcome: Term, terms: Terms, rows: UsedRows, check: Callable[[Sample], None] | None = None
+) -> Estimates:
+    """By the same method, without its checks. `check` may refuse the sample, which it gets standardised."""
+    live = require_data(result, "This question")
+    assert result.refit is not None
+    terms = {**terms, "outcome": [outcome]}
+    kept = {name for name, keep in zip(live.sample.controls, live.sample.keep, strict=True) if keep}
+    spec = replace(live.spec, targets=None, keep=tuple(t.name for t in terms["controls"] if t.name in kept))
+    sample = sample_from_terms(terms, rows, spec)
+    if check:
+        check(sample if spec.standardize else sample_from_terms(terms, rows, replace(spec, standardize=True)))
+    return result.refit(sample, spec, False)
+
+
+def _is_same(sample: Sample, fitted: Sample) -> bool:
+    """The same rows, names and dependence, and each column with the same product with the outcome."""
+    if (sample.regressors, sample.instruments) != (fitted.regressors, fitted.instruments):
+        return False
+    pairs = [(getattr(sample, name), getattr(fitted, name)) for name in ("rows", "y", "x_scale")]
+    is_alike = all(new.shape == old.shape and np.allclose(new, old, rtol=1e-9, atol=0) for new, old in pairs)
+    is_alike &= digest(sample.dependence) == digest(fitted.dependence)
+    return is_alike and np.allclose(sample.columns.cross(sample.y), fitted.columns.cross(fitted.y), atol=1e-6)
+
+
+def _read(data: Any, spec: Request, patterns: Sequence[str]) -> Iterator[Covariate]:
+    columns = open_table(data, spec.read).names
+    model = read_model(data, spec)
+    controls = _by_name(model[0]["controls"])
+    known = Names(list(dict.fromkeys([*controls, *columns])), "covariate")
+    taken = set(check_columns(data, spec)) - set(controls)
+    seen = set()
+    for name in known.select(patterns, "covariates", taken):
+        terms, rows = model if name in controls else read_model(data, _with_control(spec, name))
+        own = _by_name(terms["controls"])[name]
+        if name not in controls:
+            terms = {**terms, "controls": [term for term in terms["controls"] if term.source != own[0].source]}
+        for term in own:
+            # A level without rows in this sample says nothing.
+            if term.name not in seen and (term.name == name or term.dummy is None or np.ptp(term.values()) > 0):
+                seen.add(term.name)
+                yield Covariate(term, terms, rows, columns)
+
+
+def _by_name(controls: Sequence[Term]) -> dict[str, list[Term]]:
+    """A category goes by its column's name too, and stands for all its dummies."""
+    found = defaultdict(list)
+    for term in controls:
+        for name in dict.fromkeys([term.name, term.source, column_of(term.source)]):
+            found[name].append(term)
+    return found
+
+
+def column_of(source: str) -> str:
+    """x for C(x), and else the source itself."""
+    match = re.fullmatch(r"C\(`?([^`,()]+)`?(,[^:]*)?\)", source)
+    return match[1] if match else source
+
+
+def _with_control(spec: Request, column: str) -> Request:
+    if spec.formula is None:
+        return replace(spec, controls=(*spec.controls, column))
+    return replace(spec, formula=f"{spec.formula} + `{column}`")

@@ -1,0 +1,161 @@
+"""The `learner` setting: hdiv's own learners by name, or any regressor, and the key that tells one from another."""
+
+import hashlib
+import io
+import pickle
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from hdiv.arrays import Floats
+from hdiv.errors import InputError, suggest
+from hdiv.settings import LEARNERS
+
+SPLINES = "splines"
+_MEMBERS = {"stack": (SPLINES, "boosting")}
+_VERSION = 1
+"""Raise it whenever the numbers of a named learner change."""
+_MOST_ROUNDS = 300
+_MOST_ROWS_IN_A_TREE = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    name: str
+    regressor: Any = None
+    """The user's own, which is never fitted: each fold fits a copy. None for a named learner."""
+
+    @classmethod
+    def of(cls, given: Any) -> "Learner":
+        if isinstance(given, Learner):
+            return given
+        if isinstance(given, str) and given in LEARNERS:
+            return cls(given)
+        if isinstance(given, type) or not (hasattr(given, "fit") and hasattr(given, "predict")):
+            hint = f" Write {given.__name__}(), with brackets." if isinstance(given, type) else ""
+            raise InputError(
+                f"learner must be one of {', '.join(LEARNERS)}, or in Python a scikit-learn regressor, not "
+                f"{given!r:.80}.{hint or suggest(str(given), LEARNERS)}"
+            )
+        from sklearn.base import clone, is_classifier
+
+        if hasattr(given, "__sklearn_tags__") and is_classifier(given):
+            raise InputError(
+                f"The learner {type(given).__name__} is a classifier. Give a regressor, which also serves for "
+                "columns of 0 and 1."
+            )
+        return cls(type(given).__name__, clone(given, safe=False))
+
+    @property
+    def is_named(self) -> bool:
+        return self.regressor is None
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """Those whose predictions it combines."""
+        return _MEMBERS.get(self.name, (self.name,)) if self.is_named else (self.name,)
+
+    @property
+    def setting(self) -> Any:
+        """For provenance, which JSON must hold."""
+        return self.name if self.is_named else {"regressor": " ".join(repr(self.regressor).split()), "key": self.key}
+
+    @cached_property
+    def key(self) -> str:
+        """Covers the class, every parameter, and the code and version of each library behind them."""
+        if self.is_named:
+            import sklearn
+
+            return f"{self.name} {_VERSION}, scikit-learn {sklearn.__version__}"
+        written = io.BytesIO()
+        try:
+            _Describer(written).dump(self.regressor)
+        except Exception as error:
+            raise InputError(f"The learner {self.name} holds something that cannot be copied: {error}") from error
+        return hashlib.sha256(written.getvalue()).hexdigest()
+
+    def content(self) -> str:
+        return self.key
+
+    def fitted_predictions(
+        self, member: str, X: Floats, y: Floats, weights: Floats | None, new: Floats, seed: int
+    ) -> Floats:
+        """Fit a fresh regressor, and predict the `new` rows. A seed that the user has set stays."""
+        from sklearn.base import clone
+
+        regressor = _NAMED[member](len(y)) if self.is_named else clone(self.regressor, safe=False)
+        parameters = regressor.get_params() if hasattr(regressor, "get_params") else {}
+        if unseeded := [name for name, value in parameters.items() if name.endswith("random_state") and value is None]:
+            regressor.set_params(**dict.fromkeys(unseeded, seed))
+        # Our own threads divide the work, and a sum must not depend on how many threads share it.
+        with _thread_pools().limit(limits=1, user_api="openmp"):
+            regressor.fit(X, y, **({} if weights is None else {_weights_keyword(regressor): weights}))
+            return np.asarray(regressor.predict(new), float).reshape(len(new))
+
+
+def _boosting(rows: int) -> Any:
+    """Its rounds grow with the rows. Stopping early would leave more of a curve, which is what biases an estimate."""
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    rounds, bins = int(min(1.5 * np.sqrt(rows), _MOST_ROUNDS)) + 1, int(np.clip(rows // 16, 16, 255))
+    return HistGradientBoostingRegressor(
+        learning_rate=0.15, max_iter=rounds, max_depth=3, max_bins=bins, early_stopping=False
+    )
+
+
+def _forest(rows: int) -> Any:
+    from sklearn.ensemble import RandomForestRegressor
+
+    leaf = max(int(np.cbrt(rows) / 2), 3)
+    return RandomForestRegressor(min_samples_leaf=leaf, max_features=0.5, max_samples=min(rows, _MOST_ROWS_IN_A_TREE))
+
+
+_NAMED = {"boosting": _boosting, "forest": _forest}
+
+
+def _weights_keyword(regressor: Any) -> str:
+    """A pipeline hands them to its last step."""
+    if not hasattr(regressor, "steps"):
+        return "sample_weight"
+    name, last = regressor.steps[-1]
+    return f"{name}__{_weights_keyword(last)}"
+
+
+@cache
+def _thread_pools() -> Any:
+    import sklearn.ensemble  # noqa: F401  Its OpenMP must be loaded to be seen.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class _Describer(pickle.Pickler):
+    """Writes an object out to be hashed, with each class and function as its code. Nothing ever reads this back."""
+
+    fast = True  # or the bytes would depend on which equal values are one object
+
+    def persistent_id(self, value: Any) -> str | None:
+        if not isinstance(value, type | FunctionType):
+            return None
+        lineage = value.__mro__ if isinstance(value, type) else [value]
+        return repr([_code_of(each) for each in lineage])
+
+
+def _code_of(definition: Any) -> tuple[str, ...]:
+    """Its name, its package's version, and a hash of its file. A function's hash covers what it has captured."""
+    import cloudpickle
+
+    module = definition.__module__ or ""
+    source = b""
+    with suppress(KeyError, AttributeError, TypeError, OSError):
+        source = Path(sys.modules[module].__file__).read_bytes()  # type: ignore[arg-type]
+    if not source or isinstance(definition, FunctionType):
+        source += cloudpickle.dumps(definition)
+    version = getattr(sys.modules.get(module.partition(".")[0]), "__version__", "")
+    return module, definition.__qualname__, str(version), hashlib.sha256(source).hexdigest()
