@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
+from scipy.signal import lfilter
 from scipy.special import expit
 
 from hdiv.arrays import Floats
@@ -78,6 +79,15 @@ def short_panel(rng: Generator) -> Curved:
     return _case(z + v + common + u, z + v, W, z, settings, unit=unit, w=rng.uniform(0.5, 2, ROWS))
 
 
+def weak_months(rng: Generator) -> Curved:
+    """400 months in which everything persists, with an instrument so weak that only the robust set is valid."""
+    draws = lfilter([0.8], [1, -0.6], rng.standard_normal((400, 6)), axis=0)
+    W, (noise, u, own) = draws[:, :3], draws[:, 3:].T
+    curve = np.cos(1.5 * W[:, 0]) + 0.4 * W[:, 1] * W[:, 2]
+    d = 0.15 * (curve + noise) + 0.6 * u + 0.8 * own
+    return _case(d + curve + u, d, W, curve + noise, {"time": "t"}, t=np.arange(400))
+
+
 def many_instruments(rng: Generator) -> Curved:
     """30 modest instruments, each with its own mix of two curves."""
     W, (u, v) = rng.standard_normal((ROWS, 4)), errors(rng, ROWS, 0.6)
@@ -116,6 +126,11 @@ def offers_to_villages(rng: Generator) -> Curved:
     return _case(y, d, W, z, {"cluster": "village"}, village=village)
 
 
-_FOR_LINES = (earnings, products, curves_and_counties, straight, villages, short_panel, many_instruments, sorted_judges)
-DESIGNS = {design.__name__: design for design in _FOR_LINES}
+DESIGNS = {
+    design.__name__: design
+    for design in (
+        *(earnings, products, curves_and_counties, straight),
+        *(villages, short_panel, weak_months, many_instruments, sorted_judges),
+    )
+}
 LATE_DESIGNS = {f"late_{design.__name__}": design for design in (earnings, offers, offers_to_villages)}

@@ -61,7 +61,8 @@ def audit(
 
     Examples:
         >>> import hdiv
-        >>> found = hdiv.audit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, methods=["2sls", "ols"], reps=40)
+        >>> people = hdiv.simulate.savings().query("30 < income < 40 and 35 < age < 55")
+        >>> found = hdiv.audit(people, "assets ~ [member ~ eligible]", methods=["2sls", "ols"], reps=40)
         >>> found.table.verdict.to_dict()
         {'2sls': 'holds', 'ols': 'fails'}
     """

@@ -28,76 +28,89 @@ _MATERIAL = 0.5
 _MOST_TERMS = 6
 _MOST_PAIRED = 40
 _MOST_REGRESSORS = 3
-_CELLS_SEARCHED, _LEAST_ROWS_SEARCHED = 2**19, 2**13
+_CELLS_SEARCHED = 2**17
+_MOST_ROWS_IF_WIDE = 2**13
+_CELLS_AT_ONCE = 2**16
 _GLIMPSED = 64
 _ROUNDING = 1e-5
 _NONE = -1
 
 
-class Search:
+class TermSearch:
     """Among terms of three factors, each a control or `_NONE`, on as many rows as are quick."""
 
     def __init__(self, W: Floats, places: Ints, constant: Floats) -> None:
         """W is times √weight, and has the controls at these `places`."""
         self._W, self.places, self._constant = W, places, constant
-        self._rows = slice(None, None, max(len(W) // max(_CELLS_SEARCHED // W.shape[1], _LEAST_ROWS_SEARCHED), 1))
-        # A dummy has no curve, and among many controls it is not multiplied either.
+        self._rows = slice(None, None, -(-len(W) // max(_CELLS_SEARCHED // W.shape[1], _MOST_ROWS_IF_WIDE)))
         glimpse = slice(None, None, max(len(W) // _GLIMPSED, 1))
-        is_numeric = _has_three_values(W[glimpse] / constant[glimpse, None])
-        self._columns = np.flatnonzero(is_numeric | (W.shape[1] <= _MOST_PAIRED))
-        self._is_numeric = is_numeric[self._columns]
+        self._numeric = np.flatnonzero(_has_three_values(W[glimpse] / constant[glimpse, None]))
 
     def clearest(self, h: Floats) -> Ints:
         """The terms whose t statistics in a regression of h pass what chance gives to the largest."""
-        columns, h = self._columns, h[self._rows]
-        x = self._standardised(columns, self._rows)
-        scores = h * self._constant[self._rows] * np.sqrt(len(h)) / divisor(np.linalg.norm(h))
-        squares = x * x
-        third, fourth = np.einsum("ij,ij->j", squares, x) / len(x), np.einsum("ij,ij->j", squares, squares) / len(x)
-        cubes = squares * x
-        sixth = np.einsum("ij,ij->j", cubes, cubes) / len(x)
-        # Each power's variance is that beyond its own line.
-        sums, variances = [scores @ squares, scores @ cubes], [fourth - third**2 - 1, sixth - fourth**2 - third**2]
-        variances = [variance * self._is_numeric for variance in variances]
-        terms = [np.column_stack([columns, columns, np.full(len(columns), _NONE)]), np.tile(columns[:, None], 3)]
-        if len(columns) <= _MOST_PAIRED:
-            pairs = np.triu_indices(len(columns), 1)
-            sums.append((x.T @ (x * scores[:, None]))[pairs])
-            variances.append((squares.T @ squares)[pairs] / len(x))
-            terms.append(np.column_stack([columns[pairs[0]], columns[pairs[1]], np.full(len(pairs[0]), _NONE)]))
-        squared_t = np.concatenate(sums) ** 2 / divisor(np.concatenate(variances) - NEGLIGIBLE) / len(x)
+        h = h[self._rows]
+        scores = h * self._constant[self._rows] / divisor(np.linalg.norm(h))
+        numeric, count = self._numeric, self._W.shape[1]
+        step = max(_CELLS_AT_ONCE // len(h), 1)
+        found = [self._powers(numeric[first : first + step], scores) for first in range(0, len(numeric), step)]
+        # Among many controls, the dummies are not multiplied.
+        if len(paired := np.arange(count) if count <= _MOST_PAIRED else numeric) <= _MOST_PAIRED:
+            found.append(self._products(paired, scores))
+        terms, squared_t = map(np.concatenate, zip(*found, strict=True))
         best = np.argsort(-squared_t)[:_MOST_TERMS]
-        return np.vstack(terms)[best[squared_t[best] > 2 * np.log(2 * len(squared_t) + 2) + 2]]
+        return terms[best[squared_t[best] > 2 * np.log(2 * len(terms) + 2) + 2]]
 
     def fit(self, terms: Ints, h: Floats) -> Floats:
         """The terms' part in the least squares of h on them and their factors' lines, for all rows."""
-        factors, constant = np.setdiff1d(terms, _NONE), self._constant
-        x = self._standardised(factors, slice(None))
-        by_factor = dict(zip(factors, x.T, strict=True)) | {_NONE: 1.0}
-        formed = np.array([constant * by_factor[a] * by_factor[b] * by_factor[c] for a, b, c in terms]).T
-        root = constant[self._rows, None]
-        design = np.hstack([formed[self._rows], root, root * x[self._rows]])
-        sizes = divisor(np.linalg.norm(design, axis=0))
-        design /= sizes
-        coefficients = np.linalg.lstsq(design.T @ design, h[self._rows] @ design, NEGLIGIBLE)[0] / sizes
-        return formed @ coefficients[: len(terms)]
+        factors = np.setdiff1d(terms, _NONE)
+        x = {j: self._W[:, j] / self._constant for j in factors} | {_NONE: np.ones(len(h))}
+        lines = [(j, _NONE, _NONE) for j in x]
+        rows = self._rows
+        design = np.array([x[a][rows] * x[b][rows] * x[c][rows] for a, b, c in (*terms, *lines)]) * self._constant[rows]
+        sizes = divisor(np.linalg.norm(design, axis=1))
+        design /= sizes[:, None]
+        slopes = np.linalg.lstsq(design @ design.T, design @ h[rows], NEGLIGIBLE)[0] / sizes
+        return self._constant * sum(slope * x[a] * x[b] * x[c] for slope, (a, b, c) in zip(slopes, terms, strict=False))
 
-    def _standardised(self, columns: Ints, rows: slice) -> Floats:
-        """Without the weights."""
-        x = self._W[rows, columns].astype(float, copy=False)
-        x /= self._constant[rows, None]
-        x /= divisor(np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)))
+    def _powers(self, columns: Ints, scores: Floats) -> tuple[Ints, Floats]:
+        """Squares and cubes, with their squared t statistics. Each one's variance is that beyond its own line."""
+        x = self._standardised(columns)
+        squares = x * x
+        cubes = squares * x
+        third, fourth, sixth = (_mean_products(*pair) for pair in ((squares, x), (squares, squares), (cubes, cubes)))
+        variances = np.concatenate([fourth - third**2 - 1, sixth - fourth**2 - third**2])
+        terms = np.tile(columns[:, None], (2, 3))
+        terms[: len(columns), 2] = _NONE
+        return terms, np.concatenate([scores @ squares, scores @ cubes]) ** 2 / divisor(variances - NEGLIGIBLE)
+
+    def _products(self, columns: Ints, scores: Floats) -> tuple[Ints, Floats]:
+        x = self._standardised(columns)
+        sums, is_pair = x.T @ (x * scores[:, None]), columns[:, None] < columns
+        x *= x
+        first, second = np.nonzero(is_pair)
+        terms = np.column_stack([columns[first], columns[second], np.full(len(first), _NONE)])
+        return terms, (sums**2 / divisor(x.T @ x / len(x)))[is_pair]
+
+    def _standardised(self, columns: Ints) -> Floats:
+        """On the rows that are searched, without the weights."""
+        x = self._W[self._rows, columns].astype(float, copy=False)
+        x /= self._constant[self._rows, None]
+        x /= divisor(np.sqrt(_mean_products(x, x)))
         return x
+
+
+def _mean_products(first: Floats, second: Floats) -> Floats:
+    return np.einsum("ij,ij->j", first, second) / len(first)
 
 
 def curve_search(
     Z: Columns, n_controls: int, constant: Floats, unabsorbed: Floats, unabsorbed_places: list[int]
-) -> Search:
+) -> TermSearch:
     """Where the controls were too many to be held with their absorbed effects, their deviations from those serve."""
     if unabsorbed_places:
-        return Search(unabsorbed * constant[:, None].astype(np.float32), np.array(unabsorbed_places), constant)
+        return TermSearch(unabsorbed * constant[:, None].astype(np.float32), np.array(unabsorbed_places), constant)
     places = np.flatnonzero(Z.is_dense[:n_controls])
-    return Search(Z.dense[:, : len(places)], places, constant)
+    return TermSearch(Z.dense[:, : len(places)], places, constant)
 
 
 def _has_three_values(columns: Floats) -> Bools:
@@ -114,7 +127,7 @@ class SharedCurve:
     """In standard errors."""
 
 
-def shared_curve(row_scores: RowScores, D: Floats, dependence: Dependence, curve_search: Search) -> SharedCurve:
+def shared_curve(row_scores: RowScores, D: Floats, dependence: Dependence, curve_search: TermSearch) -> SharedCurve:
     """The first endogenous regressor whose estimate a curve would move."""
     weights, errors = row_scores.regressor_weights, row_scores.residuals
     for regressor, h in enumerate(weights.T[:_MOST_REGRESSORS]):

@@ -64,7 +64,7 @@ class Result:
         >>> result.params.round(3).to_dict(), result.nobs
         ({'price': -0.136}, 2217)
         >>> [warning.code for warning in result.warnings]
-        ['overidentification', 'dependent_rows']
+        ['overidentification', 'dependent_rows', 'nonlinear_controls']
     """
 
     record: Estimates

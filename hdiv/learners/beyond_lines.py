@@ -18,7 +18,7 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.controls.exogenous import Gram, exogenous, to_select_among
-from hdiv.controls.regressors import Regressors
+from hdiv.controls.regressors import Regressors, keeps_endogenous
 from hdiv.errors import InputError, listing
 from hdiv.learners.cross_fitting import CrossFit, Learned, Learning, Predictions, learned, learned_stage, stack
 from hdiv.learners.learner import SPLINES
@@ -53,6 +53,9 @@ class StraightLines:
         if self.kept.all():
             return exogenous(self.Z, len(self.kept)).controls
         return Projection(self.columns_for(variable))
+
+    def net(self, variables: Floats) -> Floats:
+        return np.column_stack([self.projection_for(column).residuals(column) for column in variables.T])
 
     @cached_property
     def _controls(self) -> Columns:
@@ -119,8 +122,28 @@ class Variables:
 # The variables that are learned
 
 
-def outcome(given_y: Floats, y_scale: float, learners: CrossFit, straight_lines: StraightLines) -> Variables:
-    return Variables(given_y[:, None], np.array([y_scale]), "the outcome", learners, straight_lines)
+def pilot_slopes(given_y: Floats, given_D: Floats, straight_lines: StraightLines) -> Floats:
+    """Those of OLS, which no weak instrument can make wild. Any would do, so with many regressors they are 0."""
+    if not keeps_endogenous(given_D.shape[1], len(given_D)):
+        return np.zeros(given_D.shape[1])
+    return np.linalg.lstsq(straight_lines.net(given_D), straight_lines.net(given_y[:, None])[:, 0], NEGLIGIBLE)[0]
+
+
+def outcome(
+    given_y: Floats,
+    given_D: Floats,
+    y_scale: float,
+    pilot_slopes: Floats,
+    learners: CrossFit,
+    straight_lines: StraightLines,
+) -> Variables:
+    """y − Db. The curves of y and D would each fit the instruments' noise, and their difference would keep some."""
+    values = given_y - given_D @ pilot_slopes
+    return Variables(values[:, None], np.array([y_scale]), "the outcome", learners, straight_lines)
+
+
+def outcome_curve(pilot_slopes: Floats, learn_outcome: Learned, learn_endogenous: Learned) -> Learned:
+    return replace(learn_outcome, values=learn_outcome.values[:, 0] + learn_endogenous.values @ pilot_slopes)
 
 
 def regressors(given_D: Floats, d_scales: Floats, learners: CrossFit, straight_lines: StraightLines) -> Variables:
@@ -136,8 +159,7 @@ def instruments(is_learned: Bools, z_scales: Floats, learners: CrossFit, straigh
 def leniency(is_learned: Bools, regressors_to_learn: Variables, learn_endogenous: Learned) -> Variables:
     """The judges' means of each regressor, once the straight lines and its own curve are taken from it."""
     given, lines = regressors_to_learn, regressors_to_learn.lines
-    net = np.column_stack([lines.projection_for(column).residuals(column) for column in given.values.T])
-    left = net - learn_endogenous.values
+    left = lines.net(given.values) - learn_endogenous.values
     judges = Projection(lines.Z.select(len(lines.kept) + np.flatnonzero(~is_learned)))
     return replace(given, values=left - judges.residuals(left), what="the instruments' fit")
 
@@ -155,7 +177,7 @@ def curves(variables: Variables, pieces: list[Predictions]) -> Learned:
 
 
 def less_curves(given: Floats, found: Learned) -> Floats:
-    return np.asfortranarray(given - found.values.reshape(given.shape))
+    return np.asfortranarray(given - found.values)
 
 
 def less_curves_and_leniency(given: Floats, found: Learned, learn_leniency: Learned) -> Floats:
@@ -212,8 +234,9 @@ def _inputs(sample: Sample) -> dict[str, Any]:
 
 
 def _labels(sample: Sample) -> dict[str, Sequence[str]]:
+    rest = sample.endogenous[0] if len(sample.endogenous) == 1 else "the regressors"
     return {
-        "learn_outcome": [sample.outcome],
+        "learn_outcome": [f"{sample.outcome}, net of {rest}"],
         "learn_endogenous": sample.endogenous,
         "learn_instruments": np.array(sample.instruments, object)[_is_learned(sample)].tolist(),
         "learn_leniency": [f"{name}, as the instruments' dummies fit it" for name in sample.endogenous],
@@ -251,11 +274,13 @@ def _variable_left(name: str, found: str) -> tuple[Stage, Stage]:
 BEYOND_LINES = Learning(
     stages=(
         Stage("straight_lines", straight_lines, 1, stored=False),
+        Stage("pilot_slopes", pilot_slopes, 1, stored=False),
         *_learning("learn_outcome", outcome),
         *_learning("learn_endogenous", regressors),
+        Stage("outcome_curve", outcome_curve, 1, stored=False),
         *_learning("learn_instruments", instruments, applies=_learns_instruments),
         *_learning("learn_leniency", leniency, applies=_has_judges),
-        *_variable_left("y", "learn_outcome"),
+        *_variable_left("y", "outcome_curve"),
         *_variable_left("D", "learn_endogenous"),
         _replacing("Z", instruments_left, applies=_learns_instruments),
         _replacing("columns", columns_left),

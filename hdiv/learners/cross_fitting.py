@@ -14,7 +14,7 @@ from hdiv.arrays import Bools, Floats, Ints, divisor, positive
 from hdiv.errors import InputError
 from hdiv.lasso.folds import draw_folds, fold_rows
 from hdiv.learners.learner import SPLINES, Learner
-from hdiv.learners.splines import Basis, Lines, Splines
+from hdiv.learners.splines import Waves, Lines, Splines
 from hdiv.linalg import content_order
 from hdiv.linalg.projection import NEGLIGIBLE
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
@@ -23,6 +23,8 @@ from hdiv.sample.sample import Sample
 
 FOLDS = 5
 _LEAST_TRAINING_ROWS = 2
+_ROWS_IN_A_BIN = 16
+_MOST_BINS = 255
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,13 +204,14 @@ class CrossFit:
         return self.features[:, ~self.is_of_many]
 
     @cached_property
-    def _bases(self) -> list[Basis]:
-        return [Basis.of(column) for column in self._curved.T]
+    def _bases(self) -> list[Waves]:
+        return [Waves.of(column) for column in self._curved.T]
 
     @cached_property
     def _ranks(self) -> Floats:
-        """All that a tree reads of a control, and free of rounding."""
-        return np.column_stack([basis.codes for basis in self._bases]).astype(float)
+        """All that a tree reads of a control, and free of rounding. They are coarse, since fewer cuts are quicker."""
+        bins = np.clip(len(self.features) // _ROWS_IN_A_BIN, _ROWS_IN_A_BIN, _MOST_BINS)
+        return np.column_stack([basis.codes * bins // len(basis.line) for basis in self._bases]).astype(float)
 
 
 def cross_fit_of(

@@ -103,10 +103,8 @@ def _boosting(rows: int) -> Any:
     """Its rounds grow with the rows. Stopping early would leave more of a curve, which is what biases an estimate."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    rounds, bins = int(min(1.5 * np.sqrt(rows), _MOST_ROUNDS)) + 1, int(np.clip(rows // 16, 16, 255))
-    return HistGradientBoostingRegressor(
-        learning_rate=0.15, max_iter=rounds, max_depth=3, max_bins=bins, early_stopping=False
-    )
+    rounds = int(min(1.5 * np.sqrt(rows), _MOST_ROUNDS)) + 1
+    return HistGradientBoostingRegressor(learning_rate=0.15, max_iter=rounds, max_depth=3, early_stopping=False)
 
 
 def _forest(rows: int) -> Any:

@@ -5,7 +5,7 @@ for as long as one raises that likelihood by more than chance would (after Tippi
 no term at all. The best straight line of the controls counts as one more control, which catches logits and the like.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,12 +18,17 @@ from hdiv.linalg.projection import NEGLIGIBLE
 _MOST_VALUES = 4096
 """A control with more is rounded to so many quantiles."""
 _MOST_WAVES = 48
+_TAILS = 3.0
+"""In standard deviations."""
+_FAINT_CURVES = 5
+_MOST_FAINT_COLUMNS = 200
 _FACTORS = 6
 """A surface is the products of so many functions of each of its two controls."""
 _FACTORS_SCREENED = 192
 _MOST_PAIRED = 500
 _MOST_ROWS_SCREENED = 2**15
 _MOST_TERMS = 30
+_LEAST_GAIN = 0.1
 _JUMPS_CROSSED = 3
 """The latest jumps, by which a new one may be multiplied."""
 _LEAST_SIDE = 10
@@ -32,7 +37,7 @@ _SIGNALS = np.geomspace(1, 1e7, 29)
 """A term's prior variance, in units of σ²/n."""
 _FAINT_SIGNAL = 20.0
 """One that can just be seen, at which candidates are screened."""
-_UNDERSMOOTHING = 4.0
+_UNDERSMOOTHING = 16.0
 """The final fit shrinks less than prediction would want. Noise in a curve only lengthens an interval, but what
 shrinkage leaves of it biases the estimate."""
 
@@ -40,7 +45,7 @@ Lines = Callable[[Floats], Floats]
 """What straight lines leave of some columns, on the training rows. Both are times √weight."""
 
 
-class Basis(NamedTuple):
+class Waves(NamedTuple):
     """Functions of one control, with a row for each of its values. Each set is orthogonal, with total variance 1."""
 
     codes: Ints
@@ -51,7 +56,7 @@ class Basis(NamedTuple):
     factors: Floats
 
     @classmethod
-    def of(cls, control: Floats) -> "Basis":
+    def of(cls, control: Floats) -> "Waves":
         """From the control, its square, and cosines of its rank whose priors fall with their frequency."""
         values, codes, counts = np.unique(control, return_inverse=True, return_counts=True)
         if len(values) > _MOST_VALUES:
@@ -72,7 +77,10 @@ class Basis(NamedTuple):
 
         line = standardised(values)
         frequencies = np.arange(1, min(2 * np.cbrt(len(control)), _MOST_WAVES, len(values)))
-        waves = np.cos(np.pi * np.outer(np.cumsum(masses) - masses / 2, frequencies)) / frequencies**1.5
+        ranks = np.cumsum(masses) - masses / 2
+        # Ranks resolve the crowded values. Their mean with the values themselves resolves the tails too.
+        positions = (ranks + line.clip(-_TAILS, _TAILS) / (2 * _TAILS) + 0.5) / 2
+        waves = np.cos(np.pi * np.outer(positions, frequencies)) / frequencies**1.5
         columns = np.column_stack([line, standardised(line**2) / 3, waves - masses @ waves])
         net = columns - np.outer(line, masses * line @ columns)
         return cls(codes, line, components(net), components(columns)[:, :_FACTORS])
@@ -82,9 +90,19 @@ class Basis(NamedTuple):
 class Bend:
     control: int
 
-    def columns(self, bases: list[Basis], rows: Ints) -> Floats:
+    def columns(self, bases: list[Waves], rows: Ints) -> Floats:
         basis = bases[self.control]
         return basis.curves[basis.codes[rows]]
+
+
+@dataclass(frozen=True)
+class FaintBends:
+    """The smoothest curves of every control, under one prior. Together they can show where none does alone."""
+
+    each: int
+
+    def columns(self, bases: list[Waves], rows: Ints) -> Floats:
+        return np.hstack([basis.curves[basis.codes[rows], : self.each] for basis in bases])
 
 
 @dataclass(frozen=True)
@@ -92,7 +110,7 @@ class Surface:
     first: int
     second: int
 
-    def columns(self, bases: list[Basis], rows: Ints) -> Floats:
+    def columns(self, bases: list[Waves], rows: Ints) -> Floats:
         first, second = (bases[j].factors[bases[j].codes[rows]] for j in (self.first, self.second))
         return (first[:, :, None] * second[:, None, :]).reshape(len(rows), -1)
 
@@ -104,12 +122,12 @@ class Jump:
     times: "Jump | None" = None
     """An earlier jump, on whose two sides this one differs."""
 
-    def columns(self, bases: list[Basis], rows: Ints) -> Floats:
+    def columns(self, bases: list[Waves], rows: Ints) -> Floats:
         sides = np.where(bases[self.control].codes[rows, None] > self.after, 1.0, -1.0)
         return sides if self.times is None else sides * self.times.columns(bases, rows)
 
 
-SplineTerm = Bend | Surface | Jump
+SplineTerm = Bend | FaintBends | Surface | Jump
 
 
 @dataclass(frozen=True)
@@ -118,7 +136,7 @@ class Splines:
 
     features: Floats
     """Standardised, for all rows. The bases may see the held-out rows' controls, but no variable's values."""
-    bases: list[Basis]
+    bases: list[Waves]
     train: Ints
     root: Floats
     """√weight, of the training rows."""
@@ -135,23 +153,30 @@ class Splines:
         bases = [*self.bases, *self._index(variable)]
         model = _Growing(target, self.clusters)
         terms: dict[SplineTerm, float] = {}
-        while len(terms) < _MOST_TERMS and 2 * model.width < len(target):
+
+        def add_best(candidates: Iterable[tuple[SplineTerm, float]]) -> bool:
             offers = []
-            for term, chances in self._shortlist(bases, model.residuals, terms):
+            for term, odds in candidates:
                 net = self.lines(self.root[:, None] * term.columns(bases, self.train))
                 gain, scale = model.gain(net)
-                offers.append((gain - np.log(chances), scale, term, net))
-            if not (offers := [offer for offer in offers if offer[0] > 1]):
+                if gain > max(1 + np.log(odds), _LEAST_GAIN):
+                    offers.append((gain - np.log(odds), scale, term, net))
+            if offers:
+                _, scale, term, net = max(offers, key=lambda offer: offer[0])
+                terms[term] = scale
+                model.add(scale * net)
+            return bool(offers)
+
+        while len(terms) < _MOST_TERMS and 2 * model.width < len(target):
+            # The faint curves come last, or their one prior would stand in for that of a clear curve.
+            if not (add_best(self._shortlist(bases, model.residuals, terms)) or add_best(self._faint(bases, terms))):
                 break
-            _, scale, term, net = max(offers, key=lambda offer: offer[0])
-            terms[term] = scale
-            model.add(scale * net)
         prediction = np.zeros(len(every))
         for (term, scale), coefficients in zip(terms.items(), model.coefficients(), strict=True):
             prediction += term.columns(bases, every) @ (scale * coefficients)
         return prediction
 
-    def _index(self, variable: Floats) -> list[Basis]:
+    def _index(self, variable: Floats) -> list[Waves]:
         """The variable's best straight line, where there are rows enough to find it."""
         if not 1 < self.features.shape[1] <= min(len(self.train) // 5, _MOST_PAIRED):
             return []
@@ -159,19 +184,21 @@ class Splines:
         slopes = np.linalg.lstsq(design.T @ design, design.T @ (self.root * variable), NEGLIGIBLE)[0][1:]
         index = self.features @ (slopes / divisor(np.linalg.norm(slopes)))
         # Rows with equal controls must tie, whatever the rounding.
-        return [Basis.of(index.round(9))]
+        return [Waves.of(index.round(9))]
 
     def _shortlist(
-        self, bases: list[Basis], residuals: Floats, taken: dict[SplineTerm, float]
-    ) -> Iterator[tuple[SplineTerm, int]]:
-        """The likeliest new term of each kind, by a rough score, with the number that it was picked from."""
+        self, bases: list[Waves], residuals: Floats, taken: dict[SplineTerm, float]
+    ) -> Iterator[tuple[SplineTerm, float]]:
+        """The likeliest new term of each kind, by a rough score, with the odds against it."""
         scores = self.root * residuals / np.sqrt(residuals @ residuals)
         bending = [(j, basis) for j, basis in enumerate(bases) if basis.curves.size]
         curves: dict[SplineTerm, float] = {}
         for j, basis in bending:
             sums, masses = self._by_value(basis, scores), self._by_value(basis, None) / len(scores)
             curves[Bend(j)] = _rough_gains(sums @ basis.curves, masses @ basis.curves**2).sum()
-        kinds = [(curves, len(bases)), (self._surfaces(scores, len(taken)), len(bases) ** 2 // 2)]
+        # The more controls are known to bend, the likelier is the next (Scott and Berger 2010).
+        bent = sum(isinstance(term, Bend) for term in taken)
+        kinds = [(curves, (len(bases) - bent) / (1 + bent)), (self._surfaces(scores, len(taken)), len(bases) ** 2 // 2)]
         for earlier in (None, *[term for term in taken if isinstance(term, Jump)][-_JUMPS_CROSSED:]):
             crossed = scores
             if earlier is not None:
@@ -179,11 +206,17 @@ class Splines:
                 crossed = scores * (sides - sides.mean())
             places = [(j, *self._best_jump(basis, crossed)) for j, basis in bending]
             kinds.append(({Jump(j, after, earlier): size for j, after, size in places}, len(bases) * _MOST_WAVES))
-        for candidates, count in kinds:
+        for candidates, odds in kinds:
             if new := [term for term in candidates if term not in taken]:
-                yield max(new, key=candidates.__getitem__), count
+                yield max(new, key=candidates.__getitem__), odds
 
-    def _best_jump(self, basis: Basis, scores: Floats) -> tuple[int, float]:
+    def _faint(self, bases: list[Waves], taken: dict[SplineTerm, float]) -> Iterator[tuple[SplineTerm, float]]:
+        bending = sum(basis.curves.size > 0 for basis in bases)
+        each = min(min(_MOST_FAINT_COLUMNS, len(self.train) // 4) // max(bending, 1), _FAINT_CURVES)
+        if bending > 2 and each and FaintBends(each) not in taken:
+            yield FaintBends(each), 1 / 2
+
+    def _best_jump(self, basis: Waves, scores: Floats) -> tuple[int, float]:
         """Where it is, and its squared t statistic beside the control's own line."""
         masses = self._by_value(basis, None) / len(scores)
         below = np.cumsum(masses)
@@ -192,7 +225,7 @@ class Splines:
         sizes = np.cumsum(self._by_value(basis, scores)) ** 2 / divisor(variances * has_sides)
         return int(sizes.argmax()), sizes.max()
 
-    def _by_value(self, basis: Basis, values: Floats | None) -> Floats:
+    def _by_value(self, basis: Waves, values: Floats | None) -> Floats:
         return np.bincount(basis.codes[self.train], values, len(basis.line))
 
     def _surfaces(self, scores: Floats, taken: int) -> dict[SplineTerm, float]:

@@ -14,7 +14,11 @@ from typer.testing import CliRunner
 import hdiv
 from hdiv.flows.cli import app
 from hdiv.linalg import schur
+from hdiv.methods.registry import METHODS, method_named
 from hdiv.sample import matrix
+
+LINEAR_METHODS = [name for name in METHODS if method_named(name).is_linear]
+"""Those that take any treatment and instruments."""
 
 
 def command(*arguments):

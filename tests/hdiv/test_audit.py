@@ -170,7 +170,7 @@ def test_the_expected_time_is_shown(iv_frame, capsys, tmp_path, monkeypatch):
         ({"methods": ["2SLS"]}, "Did you mean '2sls'"),
         ({"methods": []}, "methods is empty"),
         ({"methods": {"a": "2sls"}}, "maps labels to settings"),
-        ({"methods": {"a": {"cov": "classical"}}}, "takes method, tuning and splits"),
+        ({"methods": {"a": {"cov": "classical"}}}, "takes method, learner, tuning and splits"),
         ({"reps": 0}, "reps must be a whole number of at least 1"),
         ({"reps": 10**9}, "reps must be at most"),
         ({"placebos": -1}, "placebos must be"),

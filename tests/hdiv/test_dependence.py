@@ -10,9 +10,9 @@ from scipy import integrate, optimize, stats
 import hdiv
 from hdiv.dependence import sites
 from hdiv.dependence.critical import critical_for_mixture
-from hdiv.methods.registry import METHODS
 
 from .dependent import MODEL, NAMED, OURS, dense_fit, kilometres, table
+from .helpers import LINEAR_METHODS
 
 FORMS = [{}, {"weights": "w", "absorb": "h"}]
 
@@ -151,7 +151,7 @@ def test_a_control_that_has_nothing_to_do_with_the_shares_keeps_about_its_usual_
 
 
 @pytest.mark.parametrize("errors", [*OURS.values(), *NAMED.values()], ids=[*OURS, *NAMED])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_every_method_gives_the_same_whatever_the_order_and_the_units(method, errors):
     data = table()
     changed = data.assign(x_1=data.x_1 * 1e6, t=data.t * 10 + 1990, w=data.w * 7).sample(frac=1, random_state=0)

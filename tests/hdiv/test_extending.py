@@ -18,6 +18,8 @@ from hdiv.methods.registry import METHODS, method_named
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.stage import Stage
 
+from .helpers import LINEAR_METHODS
+
 TOYS = Path(__file__).parents[1] / "toys"
 FORMULA = "y ~ x_0 + [d ~ z_0]"
 
@@ -76,7 +78,7 @@ def test_a_toy_dependence_gives_the_anderson_rubin_set_of_its_rule(neighbours, s
 
 
 @pytest.mark.parametrize("instruments", [["z_0", "z_1"], "z_*"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_no_method_falls_back_on_robust_errors(neighbours, series, method, instruments):
     """Averages of five rows make every variance about twice the robust one."""
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.methods.registry import METHODS, method_named
+from hdiv.methods.registry import method_named
 
-from .helpers import hold_dummies_as_codes
+from .helpers import LINEAR_METHODS, hold_dummies_as_codes
 
 CATEGORIES = ("judge", "region", "sex")
 LABELS = (*CATEGORIES, "court", "week", "desk", "pair")
@@ -182,7 +182,7 @@ def agrees(method, data, model, expected):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_no_harmless_change_moves_an_estimate_or_its_error(method, name):
     """All are made at once. Only a failure tries each alone, to name it."""
     case = data_of(name), MODELS[name], original(method, name)
@@ -191,7 +191,7 @@ def test_no_harmless_change_moves_an_estimate_or_its_error(method, name):
 
 
 @pytest.mark.parametrize("name", [name for name, model in MODELS.items() if model.controls])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_a_multiple_of_a_kept_control_in_the_outcome_moves_only_its_coefficient(method, name):
     """What a Lasso does to a control depends on the size of its effect, so a method that would use one keeps it."""
     model = MODELS[name]
@@ -202,7 +202,7 @@ def test_a_multiple_of_a_kept_control_in_the_outcome_moves_only_its_coefficient(
 
 
 @pytest.mark.parametrize("role", ["controls", "endogenous"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_coefficients_of_dummies_are_relative_to_the_base_level_that_the_user_chose(method, role):
     data = draw(MODELS["few_instruments"])
     data["tier"] = np.digitize(data.z0 + data.x9 / 4, [-1, 0])

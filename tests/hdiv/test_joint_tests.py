@@ -8,9 +8,8 @@ import pytest
 from scipy.stats import f, t
 
 import hdiv
-from hdiv.methods.registry import METHODS
 
-from .helpers import altered, split_rows, with_splits
+from .helpers import LINEAR_METHODS, altered, split_rows, with_splits
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x*", "instruments": "z", "n_jobs": 1}
 WAYS = ["firm", "period"]
@@ -149,7 +148,7 @@ def test_simultaneous_intervals_allow_for_correlations_that_few_clusters_invent(
     assert (result.romano_wolf() > unadjusted.romano_wolf()).any()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_every_method_keeps_the_parts_of_a_two_way_covariance(method, tmp_path):
     result = hdiv.fit(draw(240, 3), **ROLES, method=method, cluster=WAYS, targets="x*", splits=1)
     result.save(tmp_path)

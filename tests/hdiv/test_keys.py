@@ -13,12 +13,11 @@ from hdiv.fitting.analysis import Analysis
 from hdiv.fitting.jobs import on_demand_job
 from hdiv.fitting.spec import Spec
 from hdiv.linalg.columns import Columns
-from hdiv.methods.registry import METHODS
 from hdiv.pipeline import codec
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.stage import digest
 
-from .helpers import hold_dummies_as_codes, sample_of
+from .helpers import LINEAR_METHODS, hold_dummies_as_codes, sample_of
 
 
 def twins():
@@ -30,7 +29,7 @@ def twins():
     return data.assign(pair=raw.pair, family=raw.pair // 2, town=rng.integers(40, size=300))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_fits_that_differ_only_in_their_effects_or_clusters_do_not_share_results(tmp_path, method):
     for cluster in (None, "town"):
         for absorb in (None, "pair", "family"):
@@ -47,6 +46,8 @@ def from_what_is_hashed(value):
         return Columns.from_arrays(value.content())
     if isinstance(value, Dependence):
         return from_arrays(as_arrays(value))
+    if isinstance(value, list):
+        return [from_what_is_hashed(each) for each in value]
     # Any other object could hold more than its digest sees.
     assert isinstance(value, np.ndarray | bool | int | float | str | None), type(value)
     assert not isinstance(value, np.ndarray) or value.dtype != object
@@ -54,7 +55,7 @@ def from_what_is_hashed(value):
 
 
 @pytest.mark.parametrize("form", ["dense", "coded", "selected"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_every_stage_gives_its_record_from_what_its_key_hashes(iv_frame, monkeypatch, method, form):
     frame = iv_frame(240, 3, 5).assign(w=lambda f: 1 + f.x_0**2, g=np.arange(240) % 40, h=np.arange(240) // 20)
     frame["judge"] = np.random.default_rng(0).integers(12, size=240).astype(str)

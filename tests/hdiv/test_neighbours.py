@@ -7,8 +7,9 @@ from scipy.signal import lfilter
 
 import hdiv
 from benchmarks import dependent_designs
-from hdiv.methods.registry import METHODS
 from hdiv.read import delimited
+
+from .helpers import LINEAR_METHODS
 
 MODEL = "y ~ x + [d ~ z]"
 
@@ -65,7 +66,7 @@ def test_a_forgotten_time_is_found_in_most_samples_and_seldom_imagined():
     assert sum(bool(told(series(rho=0, seed=seed))) for seed in range(30)) <= 1
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 def test_every_method_names_the_column(method):
     assert "Use time='month'." in told(shuffled(series().assign(month=range(200))), method=method)
 

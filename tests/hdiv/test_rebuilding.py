@@ -14,7 +14,8 @@ from hdiv.auditing.placebos import choose_shuffle
 from hdiv.auditing.plan import AuditPlan
 from hdiv.auditing.subject import Subject
 from hdiv.auditing.trials import Trials
-from hdiv.methods.registry import METHODS
+
+from .helpers import LINEAR_METHODS
 
 ROLES = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*", "splits": 1}
 
@@ -53,7 +54,7 @@ def messy(seed=0, n=400):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", LINEAR_METHODS)
 @pytest.mark.parametrize(
     "more",
     [{"weights": "w", "absorb": ["a", "b"]}, {"cluster": ["g", "h"], "standardize": False}],

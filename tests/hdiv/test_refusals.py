@@ -7,7 +7,8 @@ from linearmodels import IV2SLS
 
 import hdiv
 from hdiv import InputError
-from hdiv.methods.registry import METHODS
+
+from .helpers import LINEAR_METHODS
 
 IV_METHODS = ["refit", "2sls", "liml", "fuller", "ujive", "paper"]
 OWN_INSTRUMENT = "'school' is endogenous, but it is an exact combination"
@@ -182,7 +183,9 @@ def test_a_covariate_that_does_not_vary_leaves_the_rest_of_the_table(settings):
 
 
 @pytest.mark.parametrize("standardize", [True, False])
-@pytest.mark.parametrize(("method", "controls"), [*((method, 8) for method in METHODS), ("refit", 70), ("paper", 70)])
+@pytest.mark.parametrize(
+    ("method", "controls"), [*((method, 8) for method in LINEAR_METHODS), ("refit", 70), ("paper", 70)]
+)
 def test_lincom_refuses_a_control_that_others_span(iv_frame, method, controls, standardize):
     data = iv_frame(120, controls, 3, strength=3).assign(x_sum=lambda f: f.x_0 + 3 * f.x_1)
     roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}

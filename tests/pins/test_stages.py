@@ -34,11 +34,14 @@ SAMPLES = {
     "newey_west": ((200, 6, 2), {"time": "g", "cov": "newey_west(2)"}),
     "conley": ((200, 6, 2), {"coordinates": ["x_4", "x_5"], "cov": "conley(50)"}),
     "akm": ((200, 6, 1), {"shares": "s_*", "cov": "akm"}),
+    "stack": ((200, 3, 2), {"learner": "stack", "cluster": "g", "absorb": "h", "weights": "w"}),
+    "forest": ((120, 3, 0), {"learner": "forest", "instruments": "judge", "tuning": {"folds": 2}}),
+    "binary": ((200, 3, 1), {"formula": "y ~ x_0 + x_1 + [I(d > 0) ~ I(z_0 > 0)]", "weights": "w"}),
     "unscaled": ((120, 12, 5), {"standardize": False, "cov": "classical"}),
 }
 MORE_COLUMNS_THAN_ROWS = ("selection", "wide")
-BY_DEFAULT_ALONE = ("time", "space", "shares", "newey_west", "conley", "akm")
-"""A kind of error is the same for every method."""
+BY_DEFAULT_ALONE = ("time", "space", "shares", "newey_west", "conley", "akm", "stack", "forest")
+"""A kind of error or a learner is the same for every method."""
 ON_DEMAND = ("time", "few", "selection", "clusters", "two_ways", "judges", "unscaled")
 
 
@@ -68,8 +71,10 @@ def measure(method, sample):
     """By stored stage: its key, with the data's hashes left out, and its numbers."""
     shape, settings = SAMPLES[sample]
     roles = {"outcome": "y", "endogenous": "d", "controls": "x_*", "instruments": "z_*"}
+    roles = {} if "formula" in settings else roles
     job = Analysis.from_data(draw(*shape), Spec.of(**roles | settings, method=method, splits=2)).job
-    job.digests.update({name: name for name, value in job.inputs.items() if hasattr(value, "shape")})
+    hashed = (name for name, value in job.inputs.items() if hasattr(value, "shape") or name == "learner")
+    job.digests.update({name: name for name in hashed})
     jobs = [job, on_demand_job(job)] if method == "refit" and sample in ON_DEMAND else [job]
     held = {}
     return {
@@ -100,6 +105,7 @@ def check_not_stale(name, found, pinned):
 
 def cases():
     every = [(m, s) for m in METHODS for s in SAMPLES if m == "refit" or s not in BY_DEFAULT_ALONE]
+    every = [(m, s) for m, s in every if method_named(m).is_linear != (s == "binary")]
     return [(m, s) for m, s in every if method_named(m).selects or s not in MORE_COLUMNS_THAN_ROWS]
 
 
