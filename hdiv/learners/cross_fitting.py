@@ -14,7 +14,7 @@ from hdiv.arrays import Bools, Floats, Ints, divisor, positive
 from hdiv.errors import InputError
 from hdiv.lasso.folds import draw_folds, fold_rows
 from hdiv.learners.learner import SPLINES, Learner
-from hdiv.learners.splines import Waves, Lines, Splines
+from hdiv.learners.splines import Lines, Splines, Waves
 from hdiv.linalg import content_order
 from hdiv.linalg.projection import NEGLIGIBLE
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
@@ -149,8 +149,9 @@ class CrossFit:
                 return self._by_regressor(member, fold, self.features, left, rows, what)
             if splines and member == SPLINES:
                 return splines.predict(variable)[rows]
+            # Rounded, or the last bits would choose among a tree's cuts that tie.
             size = left.std()
-            return size * self._by_regressor(member, fold, self._ranks, left / size, rows, what)
+            return size * self._by_regressor(member, fold, self._ranks, (left / size).round(7), rows, what)
 
         def predict(variable: Floats) -> Floats:
             left = lines((root * variable)[:, None])[:, 0] / root
