@@ -52,6 +52,7 @@ record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.hard_designs
 	$(BIN)/python -m benchmarks.dependent
 	$(BIN)/python -m benchmarks.dependence_warnings
+	$(BIN)/python -m benchmarks.curved
 	$(BIN)/python -m benchmarks.record
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.instruments

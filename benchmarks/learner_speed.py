@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from threadpoolctl import threadpool_limits
 
 import hdiv
-from benchmarks.common import Figure, at_most, by_name, main, scratch, seconds
+from benchmarks.common import Figure, at_most, scratch, seconds
 from hdiv.checks import nonlinear_controls
 
 CONTROLS = ["income", "age", "married"]
@@ -109,7 +109,3 @@ def search_for_curves() -> Iterator[Figure]:
             times.append([seconds(fit), plain])
         work = f"A default fit of {rows:,} × {controls:,}, over one with no search for curves"
         yield at_most(work, *np.median(times[1:], axis=0), 1.2)
-
-
-if __name__ == "__main__":
-    main("speed_learners", by_name(learners, second_outcome, search_for_curves))

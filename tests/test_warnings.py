@@ -59,6 +59,10 @@ CASES = {
     # Instruments just so weak that the threshold removes them in some splits.
     "unidentified_splits": lambda f: by_paper(f.assign(d=f.d - 0.48 * (f.z_0 + f.z_1 + f.z_2)), splits=15),
     "dense_controls": lambda f: faintly_confounded(),
+    "nonlinear_controls": lambda f: fit(f.assign(z_0=f.z_0 + f.x_0**2, d=f.d + f.x_0**2, y=f.y + 3 * f.x_0**2)),
+    "poor_overlap": lambda f: fit(
+        f.assign(z=f.x_0 > 0, d=f.x_0 + f.z_0 > 0), "y ~ x_0 + [d ~ z]", method="late", splits=1, tuning={"folds": 2}
+    ),
     "instruments_within_clusters": lambda f: fit(
         f.assign(judge=ROWS % 40), "y ~ [d ~ C(judge)]", method="ujive", cluster="judge"
     ),

@@ -75,6 +75,16 @@ def test_times_and_shares_reach_the_workers(served, cluster):
         assert found.tidy().equals(served.fit(method="2sls", **keys).tidy())
 
 
+def test_learners_give_the_same_numbers_on_the_workers(served, cluster):
+    frame = pd.read_csv(served.folder / "data.csv")
+    frame.assign(d=1 * (frame.d > 0), z_0=1 * (frame.z_0 > 0)).to_csv(served.folder / "data.csv", index=False)
+    for keys in ({"learner": "stack"}, {"method": "late", "learner": "boosting"}):
+        keys |= {"instruments": "z_0", "splits": 1, "tuning": {"folds": 2}}
+        found = run_study(served.study(), {"dask": cluster.scheduler.address, **keys})
+        assert found.tidy().equals(served.fit(**keys).tidy())
+        assert found.weak_iv_set() == served.fit(**keys).weak_iv_set()
+
+
 def test_workers_that_differ_are_refused(served, cluster):
     def pretend(version):
         from hdiv.tasks.batches import code_version

@@ -1,4 +1,4 @@
-"""What must not matter does not: every registered method, in every kind of model, under every harmless change."""
+"""What must not matter does not: every linear method, in every kind of model, under every harmless change."""
 
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
