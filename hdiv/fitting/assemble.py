@@ -76,7 +76,7 @@ def assemble(data: Any, sample: Sample, spec: Spec, run: Ran, checks: Mapping[st
         method=spec.method,
         title=heading.title,
         label=f"{spec.method}: {details}" if details else spec.method,
-        selects=method.selects,
+        selects=method.selects and method.is_linear,
         outcome=sample.outcome,
         outcome_mean=float(sample.y_mean),
         endogenous=sample.endogenous,

@@ -17,6 +17,9 @@ from hdiv.linalg.projection import NEGLIGIBLE
 
 _MOST_VALUES = 4096
 """A control with more is rounded to so many quantiles."""
+_STRAYS = 5
+_FAR = 3.0
+"""How many times as far from the median a stray lies as all but so many values do."""
 _MOST_WAVES = 48
 _TAILS = 3.0
 """In standard deviations."""
@@ -58,6 +61,7 @@ class Waves(NamedTuple):
     @classmethod
     def of(cls, control: Floats) -> "Waves":
         """From the control, its square, and cosines of its rank whose priors fall with their frequency."""
+        control = _without_strays(control)
         values, codes, counts = np.unique(control, return_inverse=True, return_counts=True)
         if len(values) > _MOST_VALUES:
             bins = (np.cumsum(counts) - counts / 2) * _MOST_VALUES // len(control)
@@ -84,6 +88,15 @@ class Waves(NamedTuple):
         columns = np.column_stack([line, standardised(line**2) / 3, waves - masses @ waves])
         net = columns - np.outer(line, masses * line @ columns)
         return cls(codes, line, components(net), components(columns)[:, :_FACTORS])
+
+
+def _without_strays(control: Floats) -> Floats:
+    """A few values far beyond all others, such as a miscoded 9999, are drawn in. A curve would explode there."""
+    share = min(_STRAYS / len(control), 0.1)
+    low, middle, high = np.quantile(control, [share, 0.5, 1 - share])
+    reach = _FAR * max(high - middle, middle - low)
+    near = control[np.abs(control - middle) <= reach]
+    return control.clip(near.min(), near.max())
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ def _variables(sample: Sample) -> dict[str, Any]:
         if len(names) != 1:
             found = f"{len(names):,}: {listing(names)}" if names else "none"
             raise InputError(f"method='late' needs one binary {role}, and has {found}. {_CURE}")
-        if not np.isin(sample.raw.variables[names[0]], (0, 1)).all():
+        if not np.isin(sample.raw.variables[names[0]].values(), (0, 1)).all():
             raise InputError(
                 f"method='late' needs a binary {role}, and {names[0]!r} has values other than 0 and 1. Recode it, or "
                 "use the default method, which also takes a learner."
@@ -108,7 +108,8 @@ def _variables(sample: Sample) -> dict[str, Any]:
         setting = "cov='classical'" if sample.dependence.is_classical else "shares"
         raise InputError(f"method='late' has no standard errors for {setting}. Leave that out.")
     _check_levels(sample)
-    y, d, z = (sample.raw.variables[name] for name in (sample.outcome, *sample.endogenous, *sample.instruments))
+    roles = (sample.outcome, *sample.endogenous, *sample.instruments)
+    y, d, z = (sample.raw.variables[name].values() for name in roles)
     scales = np.r_[sample.y_scale, sample.x_scale[0], sample.z_scale]
     return {"raw_y": y, "raw_d": d, "raw_z": z, "scales": scales, "groups": None}
 

@@ -29,8 +29,8 @@ class Raw:
     """For the `controls` and then the `base_levels`: whether it is a level of a large category."""
     large_categories: dict[str, Ints]
     """Their codes, by name."""
-    variables: dict[str, Floats]
-    """The outcome, the endogenous regressors and the instruments, by name."""
+    variables: dict[str, Term]
+    """The outcome, the endogenous regressors and the instruments, by name. None is formed until it is wanted."""
     weights: Floats | None
 
 
@@ -61,13 +61,13 @@ def raw_columns(
         for group in (controls, [Term("", "", level.column, level) for level in omitted])
     )
     variables = [*terms["outcome"], *terms["endogenous"], *terms["instruments"]] if wants_all else []
-    _check_fits(len(rows.numbers), len(given) + len(bases) + len(variables))
+    _check_fits(len(rows.numbers), len(given) + len(bases))
     return Raw(
         controls=_formed(given, len(rows.numbers)),
         base_levels=_formed(bases, len(rows.numbers)),
         is_of_many=np.array([bool(term.dummy and term.dummy.coding in large) for term in (*given, *bases)], bool),
         large_categories={name: coding.codes for coding, name in large.items()},
-        variables={term.name: term.values() for term in variables},
+        variables={term.name: term for term in variables},
         weights=rows.weights,
     )
 

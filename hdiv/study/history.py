@@ -32,6 +32,8 @@ from hdiv.settings import POSITIONS
 HISTORY = "history"
 FORMAT = 1
 CHANGE_CODES = ("rows_fell", "estimate_moved")
+_NEWER_THAN_THE_LOG = (*POSITIONS, "learner", "as_published", "clip")
+"""The settings and tuning keys that release 0.2 lacked."""
 _KILLED = "It was killed, or its machine stopped."
 _MOST_COEFFICIENTS = 5
 _HEADER = ["Run (UTC)", "Data", "Rows", "Method", "Coefficient", "Estimate", "Std. error", "Change"]
@@ -63,14 +65,18 @@ class Run:
         return json.dumps(head | ({"error": self.error} if self.error else {"results": self.results}))
 
 
+def _as_hashed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Sectors are data, and are in their hash. A newer setting counts only if it is set, or every hash would move."""
+    unhashed = {"sectors", *(name for name in _NEWER_THAN_THE_LOG if not settings.get(name))}
+    return {name: value for name, value in settings.items() if name not in unhashed}
+
+
 def summary_of(saved: Mapping[str, Any], folder: str) -> Summary:
     """From the content of a result.json. `folder` holds its dated copy, relative to the study's out folder."""
     provenance = saved["provenance"]
     steady = steady_part(saved)
     steady["warnings"] = [notice for notice in saved["warnings"] if notice["code"] not in CHANGE_CODES]
-    # Sectors are data, and are in their hash. Positions that are unset must hash as in 0.2, which had none.
-    unhashed = {"sectors", *(name for name in POSITIONS if not provenance["settings"].get(name))}
-    settings = {name: value for name, value in provenance["settings"].items() if name not in unhashed}
+    settings = _as_hashed(provenance["settings"]) | {"tuning": _as_hashed(provenance["settings"]["tuning"])}
     return {
         "folder": folder,
         "fingerprint": digest(steady)[:16],

@@ -339,3 +339,9 @@ def test_with_nothing_to_learn_the_fit_is_the_linear_one(learner):
     for controls in (None, "judge"):
         found, plain = (fit(controls=controls, learner=each) for each in (learner, None))
         pd.testing.assert_frame_equal(found.tidy(), plain.tidy())
+
+
+@pytest.mark.parametrize("stray", [30, 9999])
+def test_a_miscoded_value_of_a_control_does_not_undo_the_stack(stray):
+    data = table(600).assign(x_0=table(600).x_0.mask(np.arange(600) == 3, stray))
+    assert error_in_standard_errors(fit(data, learner="stack")) < 2.5

@@ -11,6 +11,8 @@ import pytest
 from scipy.stats import chi2
 
 import hdiv
+from hdiv.fitting.spec import Spec
+from hdiv.study.history import summary_of
 
 from .helpers import altered, command, metadata, split_rows
 
@@ -243,3 +245,11 @@ def test_a_stored_warning_is_whole_and_a_page_gives_the_set_in_place_of_its_cure
     result = hdiv.load(STORED / "result")
     assert result.warnings[0].message.endswith("cannot be trusted. Use weak_iv_set(), which stays valid.")
     assert "cannot be trusted. The robust 95% set for 'price' is" in hdiv.compare([result]).notes()[0].items[0][1]
+
+
+def test_settings_hash_as_they_did_in_the_stored_history():
+    """Or the first run after an upgrade would blame the settings for whatever moved."""
+    logged = json.loads((V2 / "study/history/runs.jsonl").read_text().splitlines()[0])["results"]["base"]
+    saved = json.loads((V2 / "study" / logged["folder"] / "result.json").read_text())
+    saved["provenance"]["settings"] = Spec.of(**saved["provenance"]["settings"]).to_dict()
+    assert summary_of(saved, "")["settings_hash"] == logged["settings_hash"]
