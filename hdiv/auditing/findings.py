@@ -133,9 +133,9 @@ class Findings:
         return {code: count / self.plan.reps for code, count in counts.most_common()}
 
     def misses_curves(self, method: str) -> bool:
-        """Whether it has no learner, and some real fit warned of curves. Rebuilt samples may hold only part of them."""
-        real = self.replications.warnings[self.replications.kind == REAL]
-        return not self.plan.specs[method].learner and bool(real.str.contains(NONLINEAR).any())
+        """Whether it has no learner, and the real data have curves. Rebuilt samples may hold only part of them."""
+        has_warned = self.fitted(method, REAL).warnings.str.contains(NONLINEAR).any()
+        return not self.plan.specs[method].learner and bool(has_warned or self.design["has_curves"])
 
     def _row(self, method: str) -> dict[str, Any]:
         if method in self.refusals:

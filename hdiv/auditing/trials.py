@@ -4,6 +4,7 @@ import json
 import threading
 import time
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -118,13 +119,14 @@ class Trials:
     @cached_property
     def truth(self) -> Truth:
         """Where the controls act along curves, the linear model is fitted to what those leave."""
-        spec, sample, variables = self.plan.base, self.base, self.subject.variables()
-        reference, curves = self._reference(sample), {}
-        has_learner = any(each.learner for each in self.plan.specs.values())
-        if sample.endogenous and (has_learner or reference.record.has_warning(NONLINEAR)):
-            curves = curves_in(self.subject, spec)
+        sample, variables, curves = self.base, self.subject.variables(), {}
+        reference = self._reference(sample)
+        if reference.record.has_warning(NONLINEAR):
+            # Data that the stack refuses are still audited, and `Findings` then lets no straight line hold.
+            with suppress(InputError):
+                curves = curves_in(self.subject, self.plan.base, self.store)
             variables = {name: values - curves.get(name, 0) for name, values in variables.items()}
-            sample = with_variables(sample, variables, slice(None), spec.standardize)
+            sample = with_variables(sample, variables, slice(None), self.plan.base.standardize)
             reference = self._reference(sample)
         with single_threaded_blas():
             return Truth(sample, variables, reference, self._rng("truth", 0), curves)

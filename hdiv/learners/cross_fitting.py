@@ -260,7 +260,7 @@ class Learned:
 def learned_stage(
     name: str, run: Callable[..., Learned], by_fold: Callable[..., Callable[[int], Predictions]], **more: Any
 ) -> Stage:
-    """Each fold's predictions are stored apart, so a fit resumes within a split."""
+    """Each fold's predictions are stored apart, so a fit resumes within a split. The version is also the learners'."""
     return Stage(name, run, 1, pieces=Pieces(_count_folds, by_fold, Predictions, share_memory=False), **more)
 
 

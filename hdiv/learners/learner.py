@@ -1,26 +1,18 @@
-"""The `learner` setting: hdiv's own learners by name, or any regressor, and the key that tells one from another."""
+"""The `learner` setting: hdiv's own learners by name, or any regressor."""
 
-import hashlib
-import io
-import pickle
-import sys
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
-from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 from hdiv.arrays import Floats
 from hdiv.errors import InputError, suggest
+from hdiv.pipeline.fingerprint import fingerprint
 from hdiv.settings import LEARNERS
 
 SPLINES = "splines"
 _MEMBERS = {"stack": (SPLINES, "boosting")}
-_VERSION = 1
-"""Raise it whenever the numbers of a named learner change."""
 _MOST_ROUNDS = 300
 _MOST_ROWS_IN_A_TREE = 20_000
 
@@ -69,16 +61,11 @@ class Learner:
     @cached_property
     def key(self) -> str:
         """Covers the class, every parameter, and the code and version of each library behind them."""
-        if self.is_named:
-            import sklearn
+        if not self.is_named:
+            return fingerprint(self.regressor)
+        import sklearn
 
-            return f"{self.name} {_VERSION}, scikit-learn {sklearn.__version__}"
-        written = io.BytesIO()
-        try:
-            _Describer(written).dump(self.regressor)
-        except Exception as error:
-            raise InputError(f"The learner {self.name} holds something that cannot be copied: {error}") from error
-        return hashlib.sha256(written.getvalue()).hexdigest()
+        return f"{self.name}, scikit-learn {sklearn.__version__}"
 
     def content(self) -> str:
         return self.key
@@ -131,29 +118,3 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
-
-
-class _Describer(pickle.Pickler):
-    """Writes an object out to be hashed, with each class and function as its code. Nothing ever reads this back."""
-
-    fast = True  # or the bytes would depend on which equal values are one object
-
-    def persistent_id(self, value: Any) -> str | None:
-        if not isinstance(value, type | FunctionType):
-            return None
-        lineage = value.__mro__ if isinstance(value, type) else [value]
-        return repr([_code_of(each) for each in lineage])
-
-
-def _code_of(definition: Any) -> tuple[str, ...]:
-    """Its name, its package's version, and a hash of its file. A function's hash covers what it has captured."""
-    import cloudpickle
-
-    module = definition.__module__ or ""
-    source = b""
-    with suppress(KeyError, AttributeError, TypeError, OSError):
-        source = Path(sys.modules[module].__file__).read_bytes()  # type: ignore[arg-type]
-    if not source or isinstance(definition, FunctionType):
-        source += cloudpickle.dumps(definition)
-    version = getattr(sys.modules.get(module.partition(".")[0]), "__version__", "")
-    return module, definition.__qualname__, str(version), hashlib.sha256(source).hexdigest()

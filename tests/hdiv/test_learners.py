@@ -2,6 +2,8 @@
 
 import importlib
 import json
+import os
+import subprocess
 import sys
 
 import numpy as np
@@ -280,6 +282,50 @@ def test_the_key_covers_the_code_of_a_users_own_class(tmp_path, monkeypatch):
         monkeypatch.delitem(sys.modules, "my_learner", raising=False)
         estimates.add(fit(learner=importlib.import_module("my_learner").Mine(), cache=tmp_path / "cache").params["d"])
     assert len(estimates) == 2
+
+
+SCRIPT = """
+import os, signal, sys
+import hdiv
+from sklearn.linear_model import Ridge
+
+POWER = int(sys.argv[1])
+
+class Mine(Ridge):
+    def fit(self, X, y):
+        print("fit", flush=True)
+        if len(list(os.scandir("cache/v1"))) == int(os.environ["KILLED_AT"]):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().fit(X**POWER, y)
+
+hdiv.fit("data.csv", "y ~ x_0 + [d ~ z]", learner=Mine(), splits=1, n_jobs=1, cache="cache")
+"""
+
+
+def test_a_scripts_own_learner_resumes_after_a_kill_but_not_with_other_globals(tmp_path):
+    table(60).to_csv(tmp_path / "data.csv")
+    (tmp_path / "script.py").write_text(SCRIPT)
+
+    def fits(power, killed_at=0):
+        command, environment = [sys.executable, "script.py", str(power)], os.environ | {"KILLED_AT": str(killed_at)}
+        return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True).stdout.count(b"fit")
+
+    before = fits(2, killed_at=3)
+    assert 1 < before < 15
+    assert fits(2) == 15 - (before - 1)
+    assert fits(3) == 15
+
+
+def test_classes_that_one_function_makes_have_their_own_keys(tmp_path):
+    def with_power(power):
+        class Mine(Ridge):
+            def predict(self, X):
+                return X[:, 0] ** power
+
+        return Mine()
+
+    results = [fit(learner=with_power(power), cache=tmp_path) for power in (2, 3, 2)]
+    assert [bool(computed(result)) for result in results] == [True, True, False]
 
 
 def test_nothing_stored_is_a_pickle(tmp_path):

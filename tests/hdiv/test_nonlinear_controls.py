@@ -69,10 +69,12 @@ def test_an_audit_keeps_the_curves_and_sees_straight_lines_fail():
     assert found.table.verdict.to_dict() == {"lines": "fails", "learned": "holds", "late": "refused"}
     assert found.truth["d"] == pytest.approx(1, abs=0.15)
     assert "learner='stack'" in str(found)
+    alone = hdiv.audit(table(), **MODEL, methods={"lines": {}}, reps=12, placebos=1)
+    pd.testing.assert_series_equal(alone.table.loc["lines"], found.table.loc["lines"])
 
 
 def test_straight_lines_do_not_hold_even_if_the_rebuilt_samples_lack_the_curves(monkeypatch):
-    monkeypatch.setattr(trials, "curves_in", lambda subject, spec: {})
+    monkeypatch.setattr(trials, "curves_in", lambda *arguments: {})
     row = hdiv.audit(table(), **MODEL, methods="2sls", reps=40, placebos=0).table.loc["2sls"]
     assert row.coverage >= 0.9
     assert row.verdict == "borderline"
