@@ -25,6 +25,7 @@ HEADLINES = {
     "speed_large": "A default fit|One default split",
     "speed_dependent": "Dependent errors",
     "speed_libraries": "A default fit|Clustered 2SLS",
+    "speed_learners": "`.*with boosting|A second outcome|A default fit of 10,000",
     "speed_glmnet": "`paper` on the car data",
     "speed_starting": "The first `paper` fit",
     "operations": "`hdiv run`|Its cached rerun",
@@ -38,6 +39,12 @@ DEPENDENT_HEADLINES = {
     "towns_many_controls": ("The same, with 80 controls", "Conley"),
     "industries": ("Shift-share, 100 sectors", "AKM"),
     "big_industries": ("The same, with a few large ones", "AKM"),
+}
+CURVED_HEADLINES = {
+    "earnings": "A curve and a threshold",
+    "products": "A product of two controls",
+    "curves_and_counties": "A curve and 100 county dummies",
+    "villages": "Curves, in 60 clusters",
 }
 _RULES = ("robust_", "usual_", "")
 
@@ -98,6 +105,28 @@ def dependent_headlines() -> str:
     return _markdown(["Simulated design", "Robust errors", "The usual rule", "hdiv"], rows)
 
 
+def curved() -> str:
+    table, rows = _calibration("curved"), []
+
+    def cell(name: str, prefix: str = "") -> str:
+        if name not in table.index:
+            return ""
+        return f"{100 * table.loc[name, f'{prefix}coverage']:.1f} ({table.loc[name, f'{prefix}length']:.3f})"
+
+    for name, row in table[~table.index.str.startswith("doubleml_")].iterrows():
+        shares = [f"{100 * share:.1f}" for share in (row.warned, row.set_coverage)]
+        rows.append([f"`{name}`", cell(name, "linear_"), shares[0], cell(f"doubleml_{name}"), cell(name), shares[1]])
+    return _markdown(["Design", "Straight lines", "They warn", "DoubleML", "hdiv's stack", "Its robust set"], rows)
+
+
+def curved_headlines() -> str:
+    table, rows = _calibration("curved"), []
+    for name, title in CURVED_HEADLINES.items():
+        shares = (table.linear_coverage[name], table.coverage[f"doubleml_{name}"], table.coverage[name])
+        rows.append([title, *(f"{share:.1%}" for share in shares)])
+    return _markdown(["Simulated design", "Straight lines", "DoubleML with boosting", "hdiv's stack"], rows)
+
+
 def speed() -> str:
     table = pd.concat([_figures(name, work) for name, work in HEADLINES.items()])
     return _markdown(["Work", "Measured", "Detail"], table[["work", "measured", "detail"]].to_numpy().tolist())
@@ -108,7 +137,10 @@ def cars() -> str:
     return re.sub(" +", " ", coefficients) + "\n"
 
 
-TABLES = {table.__name__: table for table in (coverage, levels, dependent, dependent_headlines, speed, cars)}
+TABLES = {
+    table.__name__: table
+    for table in (coverage, levels, dependent, dependent_headlines, curved, curved_headlines, speed, cars)
+}
 
 
 def filled(page: str) -> str:

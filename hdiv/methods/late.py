@@ -2,7 +2,7 @@
 
 With g_z = E[y | z, x] and m = P(z = 1 | x), each predicted from other folds, row i's signal of the instrument's effect
 on the outcome is A = g₁ − g₀ + z(y − g₁)/m − (1 − z)(y − g₀)/(1 − m). B is the same for the treatment. The estimate is
-ΣA/ΣB, with the error ‖A − βB‖/|ΣB| (Tan 2006; Chernozhukov et al. 2018).
+ΣA/ΣB, with the error ‖A − βB‖/|ΣB| (Chernozhukov et al. 2018).
 """
 
 from collections.abc import Callable, Iterator, Sequence
