@@ -61,19 +61,27 @@ class TermSearch:
         return terms[best[squared_t[best] > 2 * np.log(2 * len(terms) + 2) + 2]]
 
     def fit(self, terms: Ints, h: Floats) -> Floats:
-        """The terms' part in the least squares of h on them and their factors' lines, for all rows."""
-        factors = np.setdiff1d(terms, _NONE)
-        x = {j: self._W[:, j] / self._constant for j in factors} | {_NONE: np.ones(len(h))}
-        lines = [(j, _NONE, _NONE) for j in x]
-        rows = self._rows
-        design = np.array([x[a][rows] * x[b][rows] * x[c][rows] for a, b, c in (*terms, *lines)]) * self._constant[rows]
+        """What the terms add to their factors' lines in a least-squares fit of h, for all rows.
+
+        Where controls are selected, those lines may not be in the model, and their faint effects are no curve.
+        """
+        x = {j: self._W[:, j] / self._constant for j in np.setdiff1d(terms, _NONE)} | {_NONE: np.ones(len(h))}
+        rows, count = self._rows, len(terms)
+        products = [x[a][rows] * x[b][rows] * x[c][rows] for a, b, c in terms]
+        design = np.array([*products, *(line[rows] for line in x.values())]) * self._constant[rows]
         sizes = divisor(np.linalg.norm(design, axis=1))
         design /= sizes[:, None]
-        slopes = np.linalg.lstsq(design @ design.T, design @ h[rows], NEGLIGIBLE)[0] / sizes
-        return self._constant * sum(slope * x[a] * x[b] * x[c] for slope, (a, b, c) in zip(slopes, terms, strict=False))
+        gram = design @ design.T
+        on_terms = np.linalg.lstsq(gram, design @ h[rows], NEGLIGIBLE)[0][:count]
+        on_lines = np.linalg.lstsq(gram[count:, count:], gram[count:, :count] @ on_terms, NEGLIGIBLE)[0]
+        curve = sum(
+            slope * x[a] * x[b] * x[c] for slope, (a, b, c) in zip(on_terms / sizes[:count], terms, strict=True)
+        )
+        lines = sum(slope * line for slope, line in zip(on_lines / sizes[count:], x.values(), strict=True))
+        return self._constant * (curve - lines)
 
     def _powers(self, columns: Ints, scores: Floats) -> tuple[Ints, Floats]:
-        """Squares and cubes, with their squared t statistics. Each one's variance is that beyond its own line."""
+        """Squares and cubes, with their squared t statistics. Each is taken net of its own line."""
         x = self._standardised(columns)
         squares = x * x
         cubes = squares * x
@@ -81,7 +89,9 @@ class TermSearch:
         variances = np.concatenate([fourth - third**2 - 1, sixth - fourth**2 - third**2])
         terms = np.tile(columns[:, None], (2, 3))
         terms[: len(columns), 2] = _NONE
-        return terms, np.concatenate([scores @ squares, scores @ cubes]) ** 2 / divisor(variances - NEGLIGIBLE)
+        along = scores @ x
+        sums = np.concatenate([scores @ squares - third * along, scores @ cubes - fourth * along])
+        return terms, sums**2 / divisor(variances - NEGLIGIBLE)
 
     def _products(self, columns: Ints, scores: Floats) -> tuple[Ints, Floats]:
         x = self._standardised(columns)

@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 
 import hdiv
+from benchmarks.audit import with_roles
 from benchmarks.curved_designs import DESIGNS
 from hdiv.auditing import trials
+from hdiv.simulate.panel import PANEL
 
 from .curved import CONTROLS, MODEL, quadratic, table
 from .helpers import hold_dummies_as_codes
@@ -29,6 +31,11 @@ def test_it_fires_where_curves_confound(design):
 
 def test_it_is_silent_where_nothing_bends():
     assert share_warned("straight", 35) <= 0.03
+
+
+def test_faint_straight_effects_of_controls_that_were_not_selected_are_no_curve():
+    draws = (PANEL["diffuse_endogenous"](np.random.default_rng([5, seed])) for seed in range(6))
+    assert not any(warning(frame, **roles | {"splits": 1}) for frame, roles in map(with_roles, draws))
 
 
 def test_it_fires_on_the_pension_data(shared_data):
