@@ -30,7 +30,8 @@ BOOSTING: dict[str, Any] = {"max_iter": 47, "learning_rate": 0.15, "max_depth": 
 
 
 def draw(design: str, number: int) -> Curved:
-    return (DESIGNS | LATE_DESIGNS)[design](replication_rng(SEED, number))
+    used_in_development = REPS if design == "villages" else 0
+    return (DESIGNS | LATE_DESIGNS)[design](replication_rng(SEED, used_in_development + number))
 
 
 def judged(prefix: str, lower: float, upper: float) -> Iterator[tuple[str, float]]:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiv.arrays import Floats, Ints, divisor
+from hdiv.linalg.dummies import Dummies
 from hdiv.linalg.projection import NEGLIGIBLE
 
 _MOST_VALUES = 4096
@@ -164,13 +165,14 @@ class Splines:
         if np.linalg.norm(target) <= NEGLIGIBLE * np.linalg.norm(self.root * variable):
             return np.zeros(len(every))
         bases = [*self.bases, *self._index(variable)]
-        model = _Growing(target, self.clusters)
+        decorrelated = self._decorrelation(target)
+        model = _Growing(decorrelated(target[:, None])[:, 0], self.clusters)
         terms: dict[SplineTerm, float] = {}
 
         def add_best(candidates: Iterable[tuple[SplineTerm, float]]) -> bool:
             offers = []
             for term, odds in candidates:
-                net = self.lines(self.root[:, None] * term.columns(bases, self.train))
+                net = decorrelated(self.lines(self.root[:, None] * term.columns(bases, self.train)))
                 gain, scale = model.gain(net)
                 if gain > max(1 + np.log(odds), _LEAST_GAIN):
                     offers.append((gain - np.log(odds), scale, term, net))
@@ -188,6 +190,21 @@ class Splines:
         for (term, scale), coefficients in zip(terms.items(), model.coefficients(), strict=True):
             prediction += term.columns(bases, every) @ (scale * coefficients)
         return prediction
+
+    def _decorrelation(self, target: Floats) -> Callable[[Floats], Floats]:
+        """GLS for shocks to clusters, of the size that the target shows. A curve is clearest within clusters."""
+        if self.clusters is None:
+            return np.asarray
+        clusters = Dummies(self.clusters, self.root, int(self.clusters.max()) + 1)
+        masses = clusters.squares()
+        between = (clusters.sums(target[:, None])[:, 0] ** 2 / divisor(masses)).sum()
+        count = np.count_nonzero(masses)
+        within = (target @ target - between) / max(len(target) - count, 1)
+        if count == len(target) or not NEGLIGIBLE * between < count * within < between:
+            return np.asarray
+        ratio = (between / within - count) / masses.sum()
+        shares = (1 - 1 / np.sqrt(1 + ratio * masses)) / divisor(masses)
+        return lambda values: values - clusters.times(shares[:, None] * clusters.sums(values))
 
     def _index(self, variable: Floats) -> list[Waves]:
         """The variable's best straight line, where there are rows enough to find it."""

@@ -387,6 +387,14 @@ def test_with_nothing_to_learn_the_fit_is_the_linear_one(learner):
         pd.testing.assert_frame_equal(found.tidy(), plain.tidy())
 
 
+def test_large_shocks_to_clusters_do_not_hide_a_curve():
+    data = table()
+    shocks = 6 * np.random.default_rng(0).standard_normal(40)[data.g]
+    result = fit(data.assign(z=data.z + shocks), learner="stack", cluster="g")
+    left = result.fitted_instrument().d / result.first_stage().estimate["z"] - shocks
+    assert abs(np.polyfit(data.x_0**2, left, 1)[0]) < 0.35
+
+
 @pytest.mark.parametrize("stray", [30, 9999])
 def test_a_miscoded_value_of_a_control_does_not_undo_the_stack(stray):
     data = table(600).assign(x_0=table(600).x_0.mask(np.arange(600) == 3, stray))
