@@ -1,5 +1,6 @@
 """What learners cost beside DoubleML's, and what the search for curves adds to a default fit."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -52,7 +53,8 @@ def double_ml(people: pd.DataFrame, regressor: Any, method: str, splits: int, th
         model = doubleml.DoubleMLIIVM(data, regressor, binary, binary, n_rep=splits, subgroups=one_sided)
     else:
         model = doubleml.DoubleMLPLIV(data, regressor, regressor, regressor, n_rep=splits)
-    model.fit(n_jobs_cv=threads)
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(n_jobs_cv=threads)
 
 
 def learners() -> Iterator[Figure]:
