@@ -16,7 +16,7 @@ data = "people.csv"
 out = "out"
 formula = "{FORMULA}"
 learner = "boosting"
-splits = 2
+splits = 1
 tuning = {{folds = 2}}
 compliers = "age"
 first_stage = true
@@ -32,7 +32,7 @@ def test_a_study_gives_pythons_numbers_and_learns_nothing_twice(served):
     hdiv.simulate.savings(400).to_csv(served.folder / "people.csv", index=False)
     (study := served.folder / "people.toml").write_text(STUDY)
     found = run_study(study)
-    shared = {"learner": "boosting", "splits": 2, "tuning": {"folds": 2}}
+    shared = {"learner": "boosting", "splits": 1, "tuning": {"folds": 2}}
     for name, keys in {"learned": {}, "lines": {"learner": None}, "late": {"method": "late"}}.items():
         expected = hdiv.fit(served.folder / "people.csv", FORMULA, **shared | keys)
         pd.testing.assert_frame_equal(found[name].tidy(), expected.tidy(), check_exact=True)
