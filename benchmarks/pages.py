@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import PUBLISHED, ROOT
-from hdiv.report.plots import ACCENT, DARK, panels
+from hdiv.report.figure import ACCENT, DARK, panels
 
 COLOURS = {"refit": DARK, "paper": ACCENT, "DoubleML": "#5b9a57"}
 LEVELS = [

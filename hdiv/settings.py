@@ -29,6 +29,10 @@ def _all_or_names(value: Any) -> Any:
     return value if isinstance(value, str) and value == "all" else one_or_many(value)
 
 
+def _switch_or_names(value: Any) -> Any:
+    return value if isinstance(value, bool) else one_or_many(value)
+
+
 Splits = Annotated[int, Ge(1), Le(MOST_SPLITS)]
 Targets = Annotated[
     tuple[str, ...] | Literal["all"], Rule("{name} takes column names as text, not {value!r:.80}.", _all_or_names)
@@ -37,6 +41,11 @@ Read = Annotated[Mapping[Any, Any], Rule("{name} must be a dict such as {{'decim
 Hypotheses = Annotated[tuple[str, ...], Rule('{name} takes text such as "d1 - d2 = 0", not {value!r}.', one_or_many)]
 Quoted = Annotated[str, Rule("{name} must be text in quotes, not {value!r}.")]
 Subtable = Annotated[Mapping[str, Any], Rule("{name} must be a table such as [table], not {value!r}.")]
+Benchmarks = Annotated[
+    tuple[str, ...] | bool,
+    Rule("{name} takes true, or the names of controls, not {value!r:.80}.", _switch_or_names),
+]
+Range = Annotated[tuple[float, float], Rule("{name} takes two numbers, such as [0, 0.02], not {value!r}.", one_or_many)]
 Reps = Annotated[int, Ge(1), Le(MOST_REPS)]
 Placebos = Annotated[int, Ge(0), Le(MOST_REPS)]
 
@@ -67,6 +76,7 @@ class Settings(Declared):
     sectors: Any = setting(None, "A table of each share's sector, with its cluster, shock or both.", "FILE")
     """A table or its path. `Spec` reads it into plain lists."""
     absorb: Names = setting((), "Columns whose fixed effects are removed.", "NAMES")
+    panel: Names = setting((), "The unit and the time, for lag(), lead() and diff() in a formula.", "NAMES")
     weights: Name | None = setting(None, "A column of analytic weights.", "NAME")
     keep: Names = setting((), "Controls that are never penalised.", "NAMES")
     where: Text | None = setting(None, "Use only the rows that meet this, such as 'age < 80'.", "CONDITION")
@@ -83,12 +93,14 @@ class Settings(Declared):
             raise InputError("Give a formula, or outcome, endogenous, controls and instruments, but not both.")
         if self.formula is None and self.outcome is None:
             raise InputError("Name the outcome column with outcome=, or give a formula.")
+        if len(self.panel) > 2:
+            raise InputError(f"panel takes the unit and then the time, or the time alone, not {list(self.panel)}.")
         if self.targets == ():
             raise InputError("targets is empty. Name some regressors, say 'all', or leave it out.")
 
     def _unset_empty(self) -> None:
         """TOML has no None, so "" is how a study's specification drops what it inherits."""
-        for name in (*POSITIONS, "sectors", "learner"):
+        for name in (*POSITIONS, "sectors", "learner", "panel"):
             value = getattr(self, name)
             if isinstance(value, str | tuple) and value in ("", ("",)):
                 self._set(name, getattr(Settings, name))
@@ -110,10 +122,25 @@ class Requests(Declared):
     )
     compliers: Names = setting((), "Add the compliers' share, and their means of these covariates.", "NAMES")
     rotemberg_weights: bool = setting(False, "Add every sector's weight in a shift-share estimate.")
+    ols: bool = setting(False, "Add OLS on the same rows.")
+    wu_hausman: bool = setting(False, "Add the Wu-Hausman test of whether OLS and IV differ.")
+    intercept: bool = setting(False, "Add the intercept.")
+    sensitivity: Benchmarks = setting(
+        False, "Add how strong an omitted variable must be: true, or controls to compare it with.", "NAMES"
+    )
+    direct_effect: Range | None = setting(
+        None, "Add the interval if the instruments act directly by so much, such as 0,0.02.", "LOW,HIGH"
+    )
+    influence: bool = setting(False, "Add the estimate without each cluster or row.")
+    wild_bootstrap: bool = setting(False, "Add the wild bootstrap's p-value and set, for few clusters.")
+    joint_balance: Names = setting((), "Test these covariates' balance together.", "NAMES")
+    monotonicity: bool = setting(False, "Add the test of average monotonicity, for a binary treatment.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_level(self.level)
+        if self.direct_effect and self.direct_effect[0] > self.direct_effect[1]:
+            raise InputError(f"direct_effect takes the least effect first, not {list(self.direct_effect)}.")
 
 
 @dataclass(frozen=True)

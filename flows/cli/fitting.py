@@ -33,7 +33,7 @@ def fit(
     from hdiv.fitting.spec import Spec
     from hdiv.pipeline.store import open_store
     from hdiv.report.progress import progress_bar
-    from hdiv.study.output import Output, check_requests
+    from hdiv.study.output import BESIDE_A_REPORT, REPORT, Output, check_requests
 
     if out is not None:
         check_folder("out", out)
@@ -42,7 +42,8 @@ def fit(
     with progress_bar(f"{analysis.spec.method} splits") as advance:
         output = Output(analysis.run(n_jobs, advance), requests)
     if out is not None:
-        write_files(out, output.files(analysis, data, out))
+        files = output.files(analysis, data, out)
+        write_files(out, files, remove=BESIDE_A_REPORT if REPORT in files else ())
         print(f"Saved the result and report.html in {out}", file=sys.stderr)
     if json:
         o.print_json(output.document)
@@ -102,13 +103,13 @@ def compare(
     folders: Annotated[list[Path], Argument(metavar="FOLDER...", help="Saved results, or a study's out folder.")],
     style: dict[str, Any],
     level: o.Level = 0.95,
-    format: Annotated[str, Option(help="text, markdown, latex or csv.")] = "text",
+    format: Annotated[str, Option(help="text, markdown, latex, html or csv.")] = "text",
 ) -> None:
     """Print saved results side by side, as a table for a paper."""
     chosen = TableStyle.of(**style)
     from hdiv.fitting.comparison import Comparison
     from hdiv.study.history import saved_results
 
-    writers = {"text": str, "markdown": Comparison.to_markdown, "latex": Comparison.to_latex, "csv": Comparison.to_csv}
-    write = writers[one_of("format", format, writers)]
-    print(write(Comparison(saved_results(folders), level, chosen)).rstrip("\n"))  # type: ignore[operator]
+    format = one_of("format", format, ("text", "markdown", "latex", "html", "csv"))
+    comparison = Comparison(saved_results(folders), level, chosen)
+    print(comparison if format == "text" else getattr(comparison, f"to_{format}")().rstrip("\n"))

@@ -129,6 +129,12 @@ def _targets(texts: list[str]) -> Any:
     return "all" if listed(texts) == ["all"] else listed(texts)
 
 
+def _cells(text: str) -> list[str] | str:
+    r"""Split at commas, but not at \,. A cell may be empty, and a lone one stands for every column."""
+    cells = [cell.strip().replace("\\,", ",") for cell in re.split(r"(?<!\\),", text)]
+    return cells if len(cells) > 1 else cells[0]
+
+
 def _tuning(texts: list[str]) -> dict[str, Any]:
     return {key.replace("-", "_"): _literal(value) for key, value in _pairs("--tuning", listed(texts))}
 
@@ -150,6 +156,9 @@ _READERS: dict[str, Callable[[list[str]], Any]] = {
     "NAMES": listed,
     "TEXT": list,
     "LEVELS": _levels,
+    "LOW,HIGH": lambda texts: [_literal(text) for text in listed(texts)],
+    "sensitivity": lambda texts: listed(texts) == ["true"] or listed(texts),
+    "extra": lambda texts: {label: _cells(cells) for label, cells in _pairs("--extra", texts)},
     "labels": lambda texts: dict(_pairs("--labels", texts)),
     "targets": _targets,
     "tuning": _tuning,

@@ -18,7 +18,7 @@ from hdiv.report.document import to_json
 from hdiv.report.escape import for_html, for_markdown, spreadsheet_csv
 
 if TYPE_CHECKING:
-    from hdiv.report.plots import Plot
+    from hdiv.report.figure import Plot
 
 FORMAT = 1
 """The version of the JSON. New keys do not raise it."""

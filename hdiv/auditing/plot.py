@@ -7,8 +7,8 @@ from matplotlib.lines import Line2D
 
 from hdiv.auditing.findings import FAILS, HOLDS, REFUSED, Findings
 from hdiv.auditing.plan import REBUILT
+from hdiv.report.figure import ACCENT, DARK, LIGHT, Plot, tick_label
 from hdiv.report.numbers import percent
-from hdiv.report.plots import ACCENT, DARK, LIGHT, Plot, tick_label
 
 _MOST_INTERVALS = 40
 _BAND = 0.8

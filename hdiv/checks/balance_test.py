@@ -1,20 +1,32 @@
-"""The balance test: the same model with each covariate as the outcome."""
+"""Balance tests: the same model with each covariate as the outcome, and one test of all the covariates together."""
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.checks.covariates import Covariate, Terms, column_of, covariates_of, refitted
-from hdiv.checks.question import Answer, Question, regression, require_data
+from hdiv.checks.covariates import Covariate, Terms, column_of, covariates_of, covariates_together, refitted
+from hdiv.checks.leniency import left_out
+from hdiv.checks.moments import as_columns, net_moments
+from hdiv.checks.question import Answer, Listing, Question, check_all_kept, regression, require_data
 from hdiv.errors import InputError, listing
-from hdiv.formula.terms import Term
+from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES
+from hdiv.formula.terms import Term, reusable
 from hdiv.inference import student
 from hdiv.inference.estimates import Estimates
+from hdiv.inference.hypotheses import WaldTest
+from hdiv.inference.live import Live
+from hdiv.inference.moments import Moments
+from hdiv.linalg import SPANNED_BELOW
+from hdiv.linalg.rank import independent, whitener
+from hdiv.pipeline.threads import single_threaded_blas
+from hdiv.sample.matrix import standardise
 from hdiv.sample.redundancy import first_spanned
+from hdiv.sample.rows import UsedRows
 from hdiv.sample.sample import Sample
 
 
@@ -44,6 +56,77 @@ def balance_test(result: Estimates, covariates: str | Sequence[str] | None, leve
     return (
         by_regressor[sample.endogenous[0]] if len(by_regressor) == 1 else pd.concat(by_regressor, names=["regressor"])
     )
+
+
+def joint_balance_test(result: Estimates, covariates: str | Sequence[str] | None) -> WaldTest:
+    """Hotelling's test that HᵀX has mean 0, for the covariates X net of the other controls.
+
+    H is the instruments if they are few, and else the leave-out instrument. No first stage enters as a divisor, so the
+    test holds however weak they are.
+    """
+    what = "joint_balance_test"
+    found = covariates_together(result, covariates, what)
+    if not found:
+        raise InputError("No covariate varies in these rows. Name others.")
+    terms, rows = found[0].terms, found[0].rows
+    terms = {**terms, "controls": [reusable(term) for term in terms["controls"]]}
+    held = {term.name: term for term in terms["controls"]}
+    tested = [covariate._replace(term=held.get(covariate.term.name) or reusable(covariate.term)) for covariate in found]
+    for covariate in tested:
+        terms = _without(covariate._replace(terms=terms))
+    live = require_data(refitted(result, terms["outcome"][0], terms, rows), what)
+    check_all_kept(live, what)
+    used = np.isin(rows.numbers, live.sample.rows)
+    with single_threaded_blas():
+        X = _net_basis(live, {each.term.name: each.term.values()[used] for each in tested}, rows.on(used))
+        moments = _imbalance(live, X)
+    sums, count = moments.sums.ravel(order="F"), moments.sums.size
+    dof = moments.dof - count + 1
+    if dof < 1 or len(independent(moments.cov)) < count:
+        raise InputError(
+            f"These covariates give {count} restrictions, which are too many to test at once, since the instruments "
+            f"rest in effect on only {moments.dof + 1:.1f} {result.errors.unit}s. Test fewer, or use balance_test()."
+        )
+    statistic = float(sums @ np.linalg.solve(moments.cov, sums))
+    f_statistic = statistic / count * (dof / moments.dof if np.isfinite(dof) else 1)
+    name = f"Joint balance of {listing(each.term.name for each in tested)}"
+    return WaldTest(name, statistic, count, student.f_p_value(f_statistic, count, dof), [], dof, f_statistic)
+
+
+def _net_basis(live: Live, covariates: Mapping[str, Floats], rows: UsedRows) -> Floats:
+    """An orthonormal basis of what the other controls leave of the covariates."""
+    X = np.array(list(covariates.values()), float).T
+    scaling = standardise(X, list(covariates), rows, live.sample.columns.effects)
+    X = live.design.controls.residuals(np.delete(X, list(scaling.flat), axis=1), is_net=True)
+    X = X[:, (X**2).mean(axis=0) > SPANNED_BELOW]
+    if not X.size:
+        raise InputError(f"The other controls and the effects span {listing(covariates)}. Name other covariates.")
+    return X @ whitener(X.T @ X)
+
+
+def _imbalance(live: Live, X: Floats) -> Moments:
+    sample, controls = live.sample, live.design.controls
+    if len(sample.instruments) <= len(sample.endogenous) + SPARE_FOR_LEAST_SQUARES:
+        instruments, of_pairs = live.design.orthonormal_instruments[:], None
+    elif len(sample.endogenous) == 1:
+        of_pairs = left_out(live)
+        instruments = of_pairs.instrument
+    else:
+        raise InputError(
+            "With many instruments, joint_balance_test needs one endogenous regressor. Use balance_test()."
+        )
+    if not instruments.any():
+        raise InputError("joint_balance_test has nothing to test, since the instruments predict nothing. Use others.")
+    # The variance's correction looks along the first covariate. That of the most imbalance is the same in any order.
+    X = X @ np.linalg.svd(instruments.T @ X).Vh.T
+    projection = controls.with_extra(instruments)
+    residuals = projection.residuals(X, is_net=True)
+    found = net_moments(as_columns(instruments), X, residuals, projection, sample.dependence)
+    if of_pairs is None:
+        return found
+    # Two rows' scores go together if covariates predict the regressor, which shapes the other's instrument.
+    shared = X.T @ of_pairs.errors / controls.rows_left / np.linalg.norm(instruments)
+    return replace(found, cov=found.cov + of_pairs.degrees * shared @ shared.T)
 
 
 def _without(covariate: Covariate) -> Terms:
@@ -95,4 +178,12 @@ def _answer(result: Estimates, covariates: Sequence[str], level: float) -> Answe
     return Answer({"balance": tables}, shown)
 
 
+def _joint_answer(result: Estimates, covariates: Sequence[str], level: float) -> Answer:
+    if not result.is_iv:
+        return Answer()
+    test = joint_balance_test(result, covariates)
+    return Answer({"joint_balance": test}, [Listing("Tests", [("Balance", str(test))])])
+
+
 QUESTION = Question(answer=_answer)
+JOINT = Question(answer=_joint_answer)

@@ -1,4 +1,4 @@
-"""The first-stage F that referees read: the classical one, of all the instruments, the same for every method."""
+"""The classical first-stage F of all the instruments, which is the same for every method and kind of error."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,6 @@ from hdiv.inference.diagnostics import Statistic
 from hdiv.linalg.columns import Columns
 from hdiv.pipeline.stage import Stage
 
-_LABEL = "First-stage F"
 _RANKED_UP_TO = 500
 """With more columns than rows, the rank is worked out only for so many."""
 
@@ -47,16 +46,14 @@ def instrument_rank(fit: Checked) -> int | None:
 
 def _statistic(fit: Checked) -> Statistic:
     if fit.why_not_iv:
-        return Statistic(_LABEL, absent=fit.why_not_iv)
+        return Statistic("First-stage F", absent=fit.why_not_iv)
+    are_several = len(fit.sample.endogenous) > 1
+    label = f"{'Conditional' if are_several else 'First-stage'} F, classical"
     values = fit.by_regressor(fit.median("first_stage_fit", "f"))
     if np.isfinite(values).any():
-        return Statistic.least(_LABEL, values, remark="classical, of all the instruments")
+        return Statistic.least(label, values, remark="each given the others" if are_several else "")
     # The method's own strength can take this one's place in the summary.
-    return Statistic(_LABEL, absent="not available" if strengths(fit).empty else "")
+    return Statistic(label, absent="none, since the columns may fit every row" if strengths(fit).empty else "")
 
 
-CHECK = Check(
-    statistic=_statistic,
-    stages=(Stage("first_stage_fit", first_stage_fit, 2, applies=has_instruments),),
-    is_in_every_table=True,
-)
+CHECK = Check(statistic=_statistic, stages=(Stage("first_stage_fit", first_stage_fit, 2, applies=has_instruments),))

@@ -1,4 +1,4 @@
-"""Covariates of a fit's rows, read again from its data, for questions that fit the model with another outcome."""
+"""A fit's model and covariates, read again from its data, for questions that fit it with another outcome."""
 
 import re
 from collections import defaultdict
@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from hdiv import validation
+from hdiv.arrays import Floats
 from hdiv.checks.question import require_data, require_instruments
 from hdiv.errors import InputError
-from hdiv.formula.terms import Term
+from hdiv.formula.terms import Term, reusable, terms_on
 from hdiv.inference.estimates import Estimates
 from hdiv.pipeline.stage import digest
 from hdiv.read.names import Names
-from hdiv.read.source import open_source, open_table
-from hdiv.sample.build import build_sample, sample_from_terms
+from hdiv.read.source import Source, open_source, open_table
+from hdiv.sample.build import build_sample, sample_from_terms, with_outcome
 from hdiv.sample.model import check_columns, read_model
 from hdiv.sample.needs import Request
 from hdiv.sample.rows import UsedRows
@@ -38,36 +39,85 @@ class Covariate(NamedTuple):
     """All that the data have."""
 
 
-def covariates_of(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> Iterator[Covariate]:
-    """Those that are named, or else the controls. A category gives its dummies. `what` is the question's name."""
-    require_instruments(result, what)
-    patterns = None if covariates is None else validation.checked("covariates", validation.Names, covariates)
+class Reread(NamedTuple):
+    """A fit's own model, on the rows that it used. Each term can be read many times."""
+
+    result: Estimates
+    terms: Terms
+    rows: UsedRows
+
+    def values(self, name: str) -> Floats:
+        """Of the outcome, an endogenous regressor or an instrument, as they were given."""
+        roles = ("outcome", "endogenous", "instruments")
+        return next(term for role in roles for term in self.terms[role] if term.name == name).values()
+
+    def with_outcome(self, name: str, values: Floats) -> Estimates:
+        """By the same method, without its checks. All work on the other columns is shared."""
+        live, refit = self.result.live, self.result.refit
+        assert live is not None and refit is not None
+        return refit(with_outcome(live.sample, Term(name, name, values.view), self.rows, live.spec), live.spec, False)
+
+
+def reread(result: Estimates, what: str) -> Reread:
+    """`what` is the question's name."""
     live = require_data(result, what)
-    sample = live.sample
+    terms, rows = read_model(unchanged_data(result, what), live.spec)
+    terms = {role: [reusable(term) for term in members] for role, members in terms.items()}
+    if len(rows.numbers) == live.sample.nobs:
+        return Reread(result, terms, rows)
+    used = np.isin(rows.numbers, live.sample.rows)
+    return Reread(result, {role: terms_on(members, used) for role, members in terms.items()}, rows.on(used))
+
+
+def unchanged_data(result: Estimates, what: str) -> Source:
+    live = require_data(result, what)
     if live.data is None or (isinstance(live.data, pd.DataFrame) and live.data.columns.empty):
         raise InputError(f"{what} needs a result of hdiv.fit, whose data it reads again.")
-    if patterns is None and len(sample.controls) > MOST_UNNAMED:
-        raise InputError(
-            f"This model has {len(sample.controls):,} controls, and each would be a fit of its own. Name the "
-            "covariates, or pass '*' for every column."
-        )
-    if not (sample.controls if patterns is None else patterns):
-        raise InputError(f"There is no control to test. Name the covariates, as in {what}(['age', 'female']).")
     data = open_source(live.data)
-    if not _is_same(build_sample(data, live.spec), sample):
+    if not _is_same(build_sample(data, live.spec), live.sample):
         raise InputError(f"The data have changed since this fit. Fit the model again, and then call {what}.")
-    return _read(data, live.spec, sample.controls if patterns is None else patterns)
+    return data
+
+
+def covariates_of(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> Iterator[Covariate]:
+    """Those that are named, or else the controls, each on the rows that have it. A category gives its dummies."""
+    patterns = _patterns(result, covariates, what)
+    return _read(unchanged_data(result, what), require_data(result, what).spec, patterns, together=False)
+
+
+def covariates_together(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> list[Covariate]:
+    """The same, on the rows that have them all."""
+    patterns = _patterns(result, covariates, what)
+    return list(_read(unchanged_data(result, what), require_data(result, what).spec, patterns, together=True))
+
+
+def _patterns(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> Sequence[str]:
+    require_instruments(result, what)
+    if covariates is None and len(result.controls) > MOST_UNNAMED:
+        raise InputError(
+            f"This model has {len(result.controls):,} controls, and {what} takes at most {MOST_UNNAMED} unasked. Name "
+            "the covariates, or pass '*' for every column."
+        )
+    patterns = result.controls if covariates is None else validation.checked("covariates", validation.Names, covariates)
+    if not patterns:
+        raise InputError(f"There is no control to test. Name the covariates, as in {what}(['age', 'female']).")
+    return patterns
 
 
 def refitted(
-    result: Estimates, outcome: Term, terms: Terms, rows: UsedRows, check: Callable[[Sample], None] | None = None
+    result: Estimates,
+    outcome: Term,
+    terms: Terms,
+    rows: UsedRows,
+    check: Callable[[Sample], None] | None = None,
+    targets: tuple[str, ...] | None = None,
 ) -> Estimates:
     """By the same method, without its checks. `check` may refuse the sample, which it gets standardised."""
     live = require_data(result, "This question")
     assert result.refit is not None
     terms = {**terms, "outcome": [outcome]}
     kept = {name for name, keep in zip(live.sample.controls, live.sample.keep, strict=True) if keep}
-    spec = replace(live.spec, targets=None, keep=tuple(t.name for t in terms["controls"] if t.name in kept))
+    spec = replace(live.spec, targets=targets, keep=tuple(t.name for t in terms["controls"] if t.name in kept))
     sample = sample_from_terms(terms, rows, spec)
     if check:
         check(sample if spec.standardize else sample_from_terms(terms, rows, replace(spec, standardize=True)))
@@ -84,23 +134,26 @@ def _is_same(sample: Sample, fitted: Sample) -> bool:
     return is_alike and np.allclose(sample.columns.cross(sample.y), fitted.columns.cross(fitted.y), atol=1e-6)
 
 
-def _read(data: Any, spec: Request, patterns: Sequence[str]) -> Iterator[Covariate]:
+def _read(data: Any, spec: Request, patterns: Sequence[str], together: bool) -> Iterator[Covariate]:
     columns = open_table(data, spec.read).names
     model = read_model(data, spec)
     controls = _by_name(model[0]["controls"])
     known = Names(list(dict.fromkeys([*controls, *columns])), "covariate")
     taken = set(check_columns(data, spec)) - set(controls)
+    names = known.select(patterns, "covariates", taken)
     seen = set()
-    for name in known.select(patterns, "covariates", taken):
-        terms, rows = model if name in controls else read_model(data, _with_control(spec, name))
-        own = _by_name(terms["controls"])[name]
-        if name not in controls:
-            terms = {**terms, "controls": [term for term in terms["controls"] if term.source != own[0].source]}
-        for term in own:
-            # A level without rows in this sample says nothing.
-            if term.name not in seen and (term.name == name or term.dummy is None or np.ptp(term.values()) > 0):
-                seen.add(term.name)
-                yield Covariate(term, terms, rows, columns)
+    for group in [names] if together else ([name] for name in names):
+        added = [name for name in group if name not in controls]
+        terms, rows = read_model(data, _with_controls(spec, added)) if added else model
+        by_name = _by_name(terms["controls"])
+        sources = {by_name[name][0].source for name in added}
+        terms = {**terms, "controls": [term for term in terms["controls"] if term.source not in sources]}
+        for name in group:
+            for term in by_name[name]:
+                # A level without rows in this sample says nothing.
+                if term.name not in seen and (term.name == name or term.dummy is None or np.ptp(term.values()) > 0):
+                    seen.add(term.name)
+                    yield Covariate(term, terms, rows, columns)
 
 
 def _by_name(controls: Sequence[Term]) -> dict[str, list[Term]]:
@@ -118,7 +171,7 @@ def column_of(source: str) -> str:
     return match[1] if match else source
 
 
-def _with_control(spec: Request, column: str) -> Request:
+def _with_controls(spec: Request, columns: Sequence[str]) -> Request:
     if spec.formula is None:
-        return replace(spec, controls=(*spec.controls, column))
-    return replace(spec, formula=f"{spec.formula} + `{column}`")
+        return replace(spec, controls=(*spec.controls, *columns))
+    return replace(spec, formula=" + ".join([spec.formula, *(f"`{column}`" for column in columns)]))

@@ -1,13 +1,23 @@
 """The first stage and the reduced form: least squares on all the instruments and the controls."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdiv.arrays import Floats
+from hdiv.checks.leniency import MOST_LISTED, SLOPES, Coefficients
 from hdiv.checks.moments import InstrumentCoefficients, NetMoments
-from hdiv.checks.question import Answer, Evidence, Question, is_small, not_saved, regression, require_instruments
+from hdiv.checks.question import (
+    Answer,
+    Drawing,
+    Evidence,
+    Question,
+    is_small,
+    not_saved,
+    regression,
+    require_instruments,
+)
 from hdiv.errors import InputError
 from hdiv.inference import student
 from hdiv.inference.estimates import Estimates
@@ -18,16 +28,7 @@ from hdiv.pipeline.stage import Stage
 MOST_IN_A_TABLE = 6000
 """Instruments. A table's time grows as their cube, and it holds `_SQUARE_MATRICES` matrices of that size."""
 _SQUARE_MATRICES = 9
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """Of the instruments, which are the rows. Column 0 is the reduced form, and the others are the first stages."""
-
-    estimates: Floats
-    std_errors: Floats
-    dof: Floats
-    """One number for all, or one for each."""
+LEAVE_OUT = "Leave-out instrument"
 
 
 def instrument_coefficients(moments: NetMoments) -> InstrumentCoefficients:
@@ -35,7 +36,7 @@ def instrument_coefficients(moments: NetMoments) -> InstrumentCoefficients:
     return moments.coefficients()
 
 
-def _coefficients(live: Live) -> Coefficients:
+def _coefficients(result: Estimates, live: Live) -> Coefficients:
     sample = live.sample
     count = len(sample.instruments)
     most = int(min(MOST_IN_A_TABLE, np.sqrt(available_bytes() / 8 / _SQUARE_MATRICES)))
@@ -63,20 +64,30 @@ COEFFICIENTS = Evidence("coefficients", _coefficients, lambda result: is_small(r
 def first_stage(result: Estimates, target: str | None, level: float) -> pd.DataFrame:
     require_instruments(result, "first_stage")
     places = range(len(result.endogenous)) if target is None else [result.place_of(target)]
-    tables = {result.endogenous[j]: _table(result, "first_stage", 1 + j, level) for j in places}
+    tables = {result.endogenous[j]: _table(result, "first_stage()", 1 + j, level) for j in places}
     return tables.popitem()[1] if len(tables) == 1 else pd.concat(tables, names=["regressor"])
 
 
 def reduced_form(result: Estimates, level: float) -> pd.DataFrame:
     require_instruments(result, "reduced_form")
-    return _table(result, "reduced_form", 0, level)
+    return _table(result, "reduced_form()", 0, level)
 
 
 def _table(result: Estimates, what: str, column: int, level: float) -> pd.DataFrame:
-    found = COEFFICIENTS.of(result)
+    return _tested(COEFFICIENTS.of(result), result.instruments, what, column, level)
+
+
+def brief_table(result: Estimates, column: int, level: float) -> pd.DataFrame:
+    """The reduced form for column 0, or a first stage. The leave-out instrument stands for many instruments."""
+    if len(result.instruments) <= MOST_LISTED:
+        return _table(result, "first_stage()", column, level)
+    return _tested(SLOPES.of(result), [LEAVE_OUT], "compare(panels=['first_stage'])", column, level)
+
+
+def _tested(found: Coefficients | None, names: Sequence[str], what: str, column: int, level: float) -> pd.DataFrame:
     if found is None:
-        raise not_saved("the instruments' coefficients", f"{what}()", "--first-stage")
-    estimate = pd.Series(found.estimates[:, column], pd.Index(result.instruments, name="instrument"))
+        raise not_saved("the instruments' coefficients", what, "--first-stage")
+    estimate = pd.Series(found.estimates[:, column], pd.Index(names, name="instrument"))
     dofs = np.broadcast_to(found.dof, found.estimates.shape)
     return student.table(estimate, found.std_errors[:, column], dofs[:, column], level)
 
@@ -84,18 +95,27 @@ def _table(result: Estimates, what: str, column: int, level: float) -> pd.DataFr
 def _answer(result: Estimates, asked: bool, level: float) -> Answer:
     if not result.is_iv:
         return Answer()
-    first = {name: first_stage(result, name, level) for name in result.endogenous}
-    reduced = reduced_form(result, level)
-    tables = {f"First stage of {name}": table for name, table in first.items()} | {"Reduced form": reduced}
-    why_blank = "An instrument that earlier columns span is blank, and the others are relative to it."
-    has_bins = result.live is not None and result.live.method.is_linear
-    return Answer(
-        {"first_stage": first, "reduced_form": reduced},
-        [regression(title, table, why_blank) for title, table in tables.items()],
-        [("first_stage", "First stage", "The first stage and the reduced form, in bins")] * has_bins,
-    )
+    is_linear = result.live is not None and result.live.method.is_linear
+    plots = [Drawing("first_stage", "First stage", "The first stage and the reduced form, in bins")] * is_linear
+    document: dict[str, Any] = {}
+    shown = []
+    if len(result.instruments) > MOST_LISTED and len(result.endogenous) == 1:
+        slopes = pd.concat([brief_table(result, column, level) for column in (1, 0)])
+        document["leave_out_slopes"] = slopes.set_axis(["first_stage", "reduced_form"])
+        shown.append(regression(f"{LEAVE_OUT}: effect on", slopes.set_axis([*result.endogenous, result.outcome]), ""))
+        plots.append(Drawing("leniency", LEAVE_OUT, "A histogram of the instrument, with the first stage on it"))
+    if len(result.instruments) <= MOST_IN_A_TABLE or not document:
+        first = {name: first_stage(result, name, level) for name in result.endogenous}
+        reduced = reduced_form(result, level)
+        tables = {f"First stage of {name}": table for name, table in first.items()} | {"Reduced form": reduced}
+        why_blank = "An instrument that earlier columns span is blank, and the others are relative to it."
+        document |= {"first_stage": first, "reduced_form": reduced}
+        shown += [regression(title, table, why_blank) for title, table in tables.items()]
+    return Answer(document, shown, plots)
 
 
 QUESTION = Question(
-    answer=_answer, stages=(Stage("instrument_coefficients", instrument_coefficients, 4),), saved=(COEFFICIENTS,)
+    answer=_answer,
+    stages=(Stage("instrument_coefficients", instrument_coefficients, 4),),
+    saved=(COEFFICIENTS, SLOPES),
 )

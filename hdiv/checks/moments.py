@@ -115,7 +115,7 @@ class NetMoments:
             # The effects are then counted by their rank.
             projection = projection.without_dummies(self.constant)
             residuals *= np.sqrt(projection.rows_left / self._dof(self.rank))
-        found = _moments(design.orthonormal_instruments, self._net, residuals, projection, self.dependence)
+        found = net_moments(design.orthonormal_instruments, self._net, residuals, projection, self.dependence)
         return replace(found, dof=np.inf) if self.dependence.is_classical else found
 
     def classical(self) -> ClassicalMoments:
@@ -139,7 +139,7 @@ class NetMoments:
         projection = controls.with_extra(instrument)
         residuals = projection.residuals(self.Y, is_net=True)
         second_part = SecondPart(fit.smoother.transposed(self._net), errors)
-        return _moments(_as_columns(instrument), self._net, residuals, projection, self.dependence, second_part)
+        return net_moments(as_columns(instrument), self._net, residuals, projection, self.dependence, second_part)
 
     def overidentification(self) -> Overidentification:
         """J = min over β of (Zᵀu)ᵀV⁻¹(Zᵀu), with V from the residuals of 2SLS (Hansen 1982)."""
@@ -304,7 +304,7 @@ class BalancedMoments(NetMoments):
         residuals = smoothing.residuals(Y, is_net=True)
         errors = residuals.T @ residuals / smoothing.residual_trace
         exposures, identity = balance.exposures(basis), np.eye(basis.shape[1])
-        found = _moments(_as_columns(net), Y, residuals, smoothing, self.dependence, second_part)
+        found = net_moments(as_columns(net), Y, residuals, smoothing, self.dependence, second_part)
         cov = found.cov + np.kron(errors, exposures.T @ exposures)
 
         matched = self._smoothing(balance.as_exposed_as(basis), instruments)
@@ -332,7 +332,7 @@ class SignalMoments:
         signals = self.signals
         h = signals.instrument[:, None]
         if signals.has_blocks:
-            return _moments(_as_columns(h), self.Y, signals.centred, signals.projection, self.dependence)
+            return net_moments(as_columns(h), self.Y, signals.centred, signals.projection, self.dependence)
         h = h / np.linalg.norm(h)
         return Moments(h.T @ self.Y, self.dependence.meat(Influence(np.tile(h, 2), self.Y)))
 
@@ -374,7 +374,7 @@ MOMENT_STAGES = (
 )
 
 
-def _moments(
+def net_moments(
     instruments: Combination,
     net: Floats,
     residuals: Floats,
@@ -394,7 +394,7 @@ def _moments(
     return Moments(sums, *dependence.joint_variance(influence))
 
 
-def _as_columns(instruments: Floats) -> Combination:
+def as_columns(instruments: Floats) -> Combination:
     return Combination(instruments, np.eye(instruments.shape[1]))
 
 

@@ -10,7 +10,7 @@ from hdiv.checks.conventional_f import instrument_rank
 from hdiv.checks.moments import NetMoments, Overidentification
 from hdiv.checks.strength import weak_regressors
 from hdiv.errors import Notice
-from hdiv.first_stage.strength import can_estimate
+from hdiv.first_stage.strength import can_estimate, why_not_estimable
 from hdiv.inference.diagnostics import Statistic
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.weak_iv import score_set
@@ -39,8 +39,22 @@ def _statistic(fit: Checked) -> Statistic:
         return Statistic(_LABEL, found.statistic, test=test, df=(found.spare_instruments,), p_value=p_value)
     rank = instrument_rank(fit)
     is_exact = (len(fit.sample.instruments) if rank is None else rank) == len(fit.sample.endogenous)
-    reason = "not applicable: exactly identified" if is_exact else "no valid test for this fit"
+    reason = "not applicable: exactly identified" if is_exact else f"no valid test for this fit: {_obstacle(fit)}"
     return Statistic(_LABEL, absent=fit.why_not_iv or reason)
+
+
+def _obstacle(fit: Checked) -> str:
+    count, dependence = len(fit.sample.instruments), fit.sample.dependence
+    if count < len(fit.sample.endogenous):
+        return "there are fewer instruments than endogenous regressors"
+    if not can_estimate(count, dependence):
+        return why_not_estimable(count, dependence)
+    if count > _MOST_INSTRUMENTS:
+        return f"it takes at most {_MOST_INSTRUMENTS:,} instruments, and there are {count:,}"
+    return (
+        "the covariance of the instruments' moments is singular, as where the outcome is fitted exactly or an "
+        f"instrument lives within one {dependence.describe().unit}"
+    )
 
 
 def _warnings(result: Estimates) -> Iterator[Notice]:

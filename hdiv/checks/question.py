@@ -6,7 +6,8 @@ from typing import Any, Generic, TypeVar, get_type_hints
 
 import pandas as pd
 
-from hdiv.errors import InputError
+from hdiv.controls.regressors import keeps_endogenous
+from hdiv.errors import InputError, listing
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.live import Live, is_quick
 from hdiv.inference.weak_iv import Pieces
@@ -18,6 +19,10 @@ _MOST_SAVED_UNASKED = 200
 """Instruments times variables."""
 _MOST_ROWS_SHOWN = 50
 _Record = TypeVar("_Record")
+
+
+class NoData(InputError):
+    """A saved result cannot answer, though the fit could have."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,16 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class Drawing:
+    """To be shown in the report, and saved beside it: a kind of `Result.plot`, with its options."""
+
+    kind: str
+    heading: str
+    description: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Answer:
     """What the command line and studies give for a question."""
 
@@ -49,8 +64,7 @@ class Answer:
     """The keys that it adds to the JSON."""
     shown: Sequence[Listing | Grid] = ()
     """In the text and the report."""
-    plots: Sequence[tuple[str, str, str]] = ()
-    """In the report: each a kind of `Result.plot`, its heading and a description."""
+    plots: Sequence[Drawing] = ()
 
 
 @dataclass(frozen=True)
@@ -58,7 +72,7 @@ class Evidence(Generic[_Record]):
     """Work on the data that a saved result keeps, so that it can still answer. It must hold no rows."""
 
     name: str
-    find: Callable[[Live], _Record]
+    find: Callable[[Estimates, Live], _Record]
     """Returns a dataclass of numbers and arrays in the user's units, or raises an `InputError`."""
     is_saved_unasked: Callable[[Estimates], bool]
     """Otherwise it is saved only if it was needed before."""
@@ -70,7 +84,7 @@ class Evidence(Generic[_Record]):
     def of(self, result: Estimates) -> _Record | None:
         """None if the result was saved without it."""
         if self.name not in result.evidence and result.live is not None:
-            result.evidence[self.name] = self.find(result.live)
+            result.evidence[self.name] = self.find(result, result.live)
         return result.evidence.get(self.name)
 
 
@@ -95,7 +109,11 @@ class Question:
 def is_small(result: Estimates, instruments: int) -> bool:
     """Whether the products of so many instruments with the outcome and the regressors are few, and quick to find."""
     are_few = instruments * (1 + len(result.endogenous)) <= _MOST_SAVED_UNASKED
-    return result.is_iv and are_few and result.live is not None and is_quick(result.live.sample)
+    return result.is_iv and are_few and is_quick_to_find(result)
+
+
+def is_quick_to_find(result: Estimates) -> bool:
+    return result.live is not None and is_quick(result.live.sample)
 
 
 def require_instruments(result: Estimates, what: str) -> None:
@@ -108,12 +126,44 @@ def require_instruments(result: Estimates, what: str) -> None:
 
 def require_data(result: Estimates, what: str) -> Live:
     if result.live is None:
-        raise InputError(f"{what} needs the data, and a saved result holds none. Fit the model again.")
+        raise NoData(f"{what} needs the data, and a saved result holds none. Fit the model again.")
     return result.live
 
 
-def not_saved(what: str, call: str, flag: str) -> InputError:
-    return InputError(
+def require_one_regressor(result: Estimates, what: str) -> str:
+    require_instruments(result, what)
+    if len(result.endogenous) > 1:
+        raise InputError(f"{what} needs one endogenous regressor, and this fit has {listing(result.endogenous)}.")
+    return result.endogenous[0]
+
+
+def check_linear(live: Live, what: str) -> None:
+    if not live.method.is_linear:
+        raise InputError(
+            f"{what} needs a linear model, which method={live.method.name!r} is not. Use the default method."
+        )
+
+
+def check_all_kept(live: Live, what: str) -> None:
+    """For what rests on least squares with every control."""
+    check_linear(live, what)
+    sample = live.sample
+    if not keeps_endogenous(len(sample.endogenous), sample.nobs):
+        raise InputError(
+            f"{what} needs least squares on all {len(sample.endogenous):,} endogenous regressors, which are too many "
+            f"for {sample.nobs:,} rows. Fit a model with fewer."
+        )
+    if not live.fit.inputs["kept"].all():
+        has_room = len(sample.regressors) + len(sample.instruments) < sample.rows_left
+        cure = "Refit with tuning={'controls': 'keep'}." if has_room else "Fit a model with fewer controls."
+        raise InputError(
+            f"{what} needs least squares on every control, and this fit selected among {len(sample.controls):,} for "
+            f"its {sample.nobs:,} rows. {cure}"
+        )
+
+
+def not_saved(what: str, call: str, flag: str) -> NoData:
+    return NoData(
         f"This saved result lacks {what}, and holds no data to work from. Fit the model again, and call {call} or "
         f"pass {flag}. A large fit saves only what it was asked for."
     )

@@ -156,7 +156,7 @@ def prepared(fit: Checked, estimates: pd.Series) -> dict[str, RotembergWeights]:
     return {WEIGHTS.name: RotembergWeights(tuple(sectors.tolist()), tuple(weights.tolist()), tuple(slopes.tolist()))}
 
 
-def _unprepared(live: Live) -> RotembergWeights:
+def _unprepared(result: Estimates, live: Live) -> RotembergWeights:
     return RotembergWeights(refusal="Rotemberg weights are found with a fit's checks, and this one ran without them.")
 
 

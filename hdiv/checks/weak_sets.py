@@ -89,7 +89,7 @@ def leave_out_moments(moments: NetMoments) -> Moments:
     return moments.left_out()
 
 
-def _joint(live: Live) -> ClassicalMoments | Moments:
+def _joint(result: Estimates, live: Live) -> ClassicalMoments | Moments:
     dependence = live.sample.dependence
     count = len(live.sample.instruments)
     _check_few_regressors(live)
@@ -105,7 +105,7 @@ def _joint(live: Live) -> ClassicalMoments | Moments:
     return live.record("joint_moments").times(live.scales)
 
 
-def _leave_out(live: Live) -> Moments | None:
+def _leave_out(result: Estimates, live: Live) -> Moments | None:
     """None if the default test is Anderson and Rubin's, or was prepared by the fit."""
     sample = live.sample
     if len(sample.endogenous) == 1 or suits_anderson_rubin(len(sample.instruments), sample.dependence):

@@ -211,9 +211,12 @@ class Dependence:
         found = [self.sandwich(Influence(weights, column, projection, HC1(dof))) for column in residuals.T]
         return np.column_stack([each.cov.diagonal() for each in found]), np.column_stack([each.dof for each in found])
 
-    def total_variance(self, basis: Combination, residuals: Floats, projection: Projection, dof: int) -> float:
-        """The trace of the HC1 covariance of orthonormal instruments' moments, for the effective F."""
-        return float(np.trace(self.sandwich(Influence(basis, residuals, projection, HC1(dof))).cov))
+    def regression_variance(
+        self, basis: Combination, residuals: Floats, projection: Projection, dof: int
+    ) -> tuple[Floats, float]:
+        """The HC1 covariance of the coefficients on orthonormal columns, and its degrees of freedom, for an F test."""
+        found = self.sandwich(Influence(basis, residuals, projection, HC1(dof)))
+        return found.cov, float(found.dof.min())
 
     def usual_dof(self, residual_dof: int) -> float:
         """Of t, where the weights are not looked at."""

@@ -10,7 +10,7 @@ M takes the slow movements out of the residuals wherever controls have them, and
 Clusters are a second way, as in two-way clustering: V = V_clusters + V_directions − V_both, and never under either.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -32,6 +32,9 @@ _UNSEEN_BELOW = 1e-7
 _TIE_BREAK = 1e-3
 _MOST_AXES_TRIED = 6
 """Each takes a pass over the data. The scales of those between are interpolated."""
+
+Estimated = tuple[Floats, float]
+"""A covariance, and its degrees of freedom."""
 
 
 class Working(NamedTuple):
@@ -115,11 +118,8 @@ class Directional(Dependence):
         sums = self.along(stacked) @ np.kron(np.eye(width), scaling)
         cov = sums.T @ sums
         if self.units is not None:
-            size = influence.trace_at_estimate
-            by_units, units_dof = self.units.joint_variance(influence)
-            both = self.overlap(stacked) * size(by_units) / divisor(size(self.units.meat(stacked)))
-            dof = float(_two_way_dof(size(by_units), size(cov), size(both), units_dof, dof))
-            cov = two_ways(by_units, cov, both)
+            by_units = self.units.joint_variance(influence)
+            cov, dof = self._with_joint_units(by_units, (cov, dof), stacked, influence.trace_at_estimate)
         return cov, max(dof, count)
 
     def table_variances(
@@ -130,17 +130,28 @@ class Directional(Dependence):
         found = [self._sandwich(Influence(formed, column, projection, HC1(dof)), allowance) for column in residuals.T]
         return np.column_stack([each.cov.diagonal() for each in found]), np.column_stack([each.dof for each in found])
 
-    def total_variance(self, basis: Combination, residuals: Floats, projection: Projection, dof: int) -> float:
+    def regression_variance(
+        self, basis: Combination, residuals: Floats, projection: Projection, dof: int
+    ) -> tuple[Floats, float]:
+        scaling, directions_dof = self._joint_allowance(basis, residuals, projection)
+        if not scaling.any():
+            return self._without_directions.regression_variance(basis, residuals, projection, dof)
         influence = Influence(basis, residuals, projection, HC1(dof))
-        scaling, _ = self._joint_allowance(basis, residuals, projection)
-        total = ((self.along(influence) @ scaling) ** 2).sum()
-        if self.units is None and scaling.any():
-            return total
-        by_units = np.trace(self._without_directions.sandwich(influence).cov)
+        sums = self.along(influence) @ scaling
         if self.units is None:
-            return by_units
-        both = np.trace(self.overlap(influence)) * by_units / divisor(np.trace(self.units.meat(influence)))
-        return float(two_way_variances(by_units, total, both, floors=True))
+            return sums.T @ sums, directions_dof
+        by_units = self.units.regression_variance(basis, residuals, projection, dof)
+        return self._with_joint_units(by_units, (sums.T @ sums, directions_dof), influence, np.trace)
+
+    def _with_joint_units(
+        self, by_units: Estimated, by_directions: Estimated, influence: Influence, size: Callable[[Floats], float]
+    ) -> Estimated:
+        """Both ways together. `size` measures a covariance by one number."""
+        assert self.units is not None
+        (first, first_dof), (second, second_dof) = by_units, by_directions
+        both = self.overlap(influence) * size(first) / divisor(size(self.units.meat(influence)))
+        dof = _two_way_dof(size(first), size(second), size(both), first_dof, second_dof)
+        return two_ways(first, second, both), float(dof)
 
     def _joint_allowance(self, basis: Combination, residuals: Floats, projection: Projection) -> tuple[Floats, float]:
         """The root of a matrix of scales for orthonormal instruments, and the least degrees of freedom.

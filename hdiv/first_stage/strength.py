@@ -30,15 +30,30 @@ def can_estimate(moments: int, dependence: Dependence) -> bool:
     return moments == 1 or (are_few and 2 * moments <= dependence.count)
 
 
+def why_not_estimable(moments: int, dependence: Dependence) -> str:
+    """What `can_estimate` found lacking."""
+    if 2 * moments > dependence.count:
+        return (
+            f"{moments:,} instruments need two {dependence.describe().unit}s each, and there are {dependence.count:,}"
+        )
+    return f"{moments:,} instruments need ten rows each, and there are {dependence.rows:,}"
+
+
 def suits_anderson_rubin(instruments: int, dependence: Dependence) -> bool:
     return instruments <= MOST_FOR_ANDERSON_RUBIN and can_estimate(instruments, dependence)
 
 
-def conditional_noise(fitted: Floats, unexplained: Floats) -> tuple[Floats, Floats]:
-    """For each regressor, net of the others: the sum of squares that the instruments explain, and the errors left."""
+def conditional_mixes(fitted: Floats) -> tuple[Floats, Floats]:
+    """For each regressor's 2SLS residual on the others: what the instruments explain of it, and its coefficients."""
     inverse, determined = generalised_inverse(fitted.T @ fitted)
     explained = 1 / np.where(determined, inverse.diagonal(), np.inf)
-    return explained, unexplained @ (inverse * explained)
+    return explained, inverse * explained
+
+
+def conditional_noise(fitted: Floats, unexplained: Floats) -> tuple[Floats, Floats]:
+    """For each regressor, net of the others: the sum of squares that the instruments explain, and the errors left."""
+    explained, mixes = conditional_mixes(fitted)
+    return explained, unexplained @ mixes
 
 
 def conditional_f(D: Floats, design: Exogenous, dof: int) -> Floats:
@@ -54,16 +69,20 @@ def effective_f(design: Exogenous, fitted: Floats, unexplained: Floats, dof: int
     with classical errors it is the classical F. Each regressor is given the others.
     """
     explained, noise = conditional_noise(fitted, unexplained)
-    count = max(design.instrument_rank, 1)
+    traces = total_variances(design, noise, dof, dependence)
+    return explained / _restrictions(fitted, design) / positive(traces / max(design.instrument_rank, 1))
+
+
+def total_variances(design: Exogenous, noise: Floats, dof: int, dependence: Dependence) -> Floats:
+    """tr V for each column of first-stage residuals, or NaN where they cannot show it."""
     # The first two never form the instruments, of which there may be thousands.
     if dependence.is_classical:
-        traces = count * (noise**2).sum(axis=0) / dof
-    elif isinstance(dependence, Independent):
-        traces = dependence.joined_variances(partial(_score_traces, design, noise)) * dependence.hc1_factor(dof)
-    else:
-        basis = design.orthonormal_instruments
-        traces = np.array([dependence.total_variance(basis, column, design.everything, dof) for column in noise.T])
-    return explained / _restrictions(fitted, design) / positive(traces / count)
+        return max(design.instrument_rank, 1) * (noise**2).sum(axis=0) / dof
+    if isinstance(dependence, Independent):
+        return dependence.joined_variances(partial(_score_traces, design, noise)) * dependence.hc1_factor(dof)
+    basis = design.orthonormal_instruments
+    covs = (dependence.regression_variance(basis, column, design.everything, dof)[0] for column in noise.T)
+    return np.array([np.trace(cov) for cov in covs])
 
 
 def slope_strength(projection: Projection, weights: Floats, noise: Floats, dependence: Dependence) -> Floats:

@@ -4,11 +4,16 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hdiv import validation
+from hdiv.errors import InputError
 from hdiv.fitting.analysis import Analysis
+from hdiv.fitting.comparison import Comparison
+from hdiv.fitting.groups import groups_of
 from hdiv.fitting.result import Result
 from hdiv.fitting.spec import Spec, Tuning
 from hdiv.pipeline.job import Progress
 from hdiv.pipeline.store import open_store
+from hdiv.read.source import open_source
 
 Names = str | Sequence[str] | None
 
@@ -35,14 +40,16 @@ def fit(
     shares: Names = None,
     sectors: Any = None,
     absorb: Names = None,
+    panel: Names = None,
     weights: str | None = None,
     keep: Names = None,
     where: str | None = None,
     read: Mapping[str, Any] | None = None,
+    by: Names = None,
     n_jobs: int | None = -1,
     cache: str | os.PathLike[str] | None = None,
     progress: bool | Progress = False,
-) -> Result:
+) -> Any:
     """Fit y = [endogenous, controls] β + u with E[u · (instruments, controls)] = 0, and an intercept.
 
     Args:
@@ -65,16 +72,19 @@ def fit(
         sectors: A table, a dict of lists or a file's path. Its column `sector` names each column of `shares`, and it
             has `cluster`, `shock` or both.
         absorb: Columns whose fixed effects are removed.
+        panel: The columns of the unit and the time, or of the time alone, for lag(), lead() and diff() in a formula.
         weights: A column of analytic weights.
         keep: Controls that are never penalised.
         where: A condition that picks rows, such as "age < 80 and region != 'west'".
         read: How to read an ambiguous file, such as {"decimal": ","}.
+        by: Columns for each of whose levels the model is fitted.
         n_jobs: Threads; -1 for all cores. The numbers do not depend on it.
         cache: A folder or an fsspec URL in which stages are kept for reuse. It can hold rows of the data.
         progress: True for a bar on stderr, or a function of the splits done and their total.
 
     Returns:
-        A `Result`. Print it, and read its warnings.
+        A `Result`. Print it, and read its warnings. With `by`, a mapping of results by names such as "region=east",
+        which prints as a table and which `hdiv.compare` takes.
 
     Raises:
         InputError: The data or a setting cannot be used, or no target is identified.
@@ -91,10 +101,24 @@ def fit(
     """
     given = locals()
     spec = Spec.of(**{name: given[name] for name in Spec.names()})
-    analysis = Analysis.from_data(data, spec, open_store(cache))
+    store = open_store(cache)
+    if not (columns := validation.checked("by", validation.Names | None, by)):
+        return _run(Analysis.from_data(data, spec, store), n_jobs, progress)
+    # A file is opened once, so that every group sees one version of it. A frame keeps its index.
+    source = open_source(data) if isinstance(data, str | os.PathLike) else data
+    results = {}
+    for name, own in groups_of(source, spec, columns).items():
+        try:
+            results[name] = _run(Analysis.from_data(source, own, store), n_jobs, progress)
+        except InputError as error:
+            raise InputError(f"In the group {name!r}: {error}", [repr(name), repr(own.where), *error.cells]) from None
+    return Comparison(results)
+
+
+def _run(analysis: Analysis, n_jobs: int | None, progress: bool | Progress) -> Result:
     if progress is not True:
         return analysis.run(n_jobs, progress or None)
     from hdiv.report.progress import progress_bar
 
-    with progress_bar(f"{method} splits") as advance:
+    with progress_bar(f"{analysis.spec.method} splits") as advance:
         return analysis.run(n_jobs, advance)

@@ -40,7 +40,7 @@ class Comparison(Mapping[str, Result]):
         return self.table().text()
 
     def _repr_html_(self) -> str:
-        return notebook_html(self.table().html())
+        return self.to_html()
 
     def table(self) -> Table:
         return self.side_by_side().table()
@@ -56,8 +56,12 @@ class Comparison(Mapping[str, Result]):
         """A tabular, for the booktabs package."""
         return self.table().latex()
 
+    def to_html(self) -> str:
+        """A table with its style, to put into a page or to paste into a word processor."""
+        return notebook_html(self.table().html())
+
     def to_csv(self) -> str:
-        """A row for each result and coefficient, with every digit. It is for programs, so it ignores the style."""
+        """A row for each result, panel and coefficient, with every digit."""
         return self.side_by_side().csv()
 
     def plot(self) -> "Figure":
@@ -77,6 +81,8 @@ def compare(
     rows: Sequence[str] | None = None,
     coefficients: Sequence[str] | None = None,
     intervals: bool = True,
+    panels: Sequence[str] | None = None,
+    extra: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """A table of results, from a dict that names its columns or from a list.
 
@@ -90,9 +96,13 @@ def compare(
             "overidentification" and "weak_iv_set". docs/tables.md lists them all.
         coefficients: The coefficients to show, in order. By default every target.
         intervals: Whether each interval stands under its standard error.
+        panels: Any of "ols", "first_stage" and "reduced_form", on each result's own rows and errors. The main
+            estimates come first, unless "iv" places them.
+        extra: Rows of your own by their labels, each with a cell for each column, as in {"Regions": ["No", "Yes"]}.
 
     Returns:
-        A mapping of the results that prints as the table, with `to_latex()`, `to_markdown()`, `to_csv()` and `plot()`.
+        A mapping of the results that prints as the table, with `to_latex()`, `to_markdown()`, `to_html()`, `to_csv()`
+        and `plot()`.
 
     Examples:
         >>> import hdiv

@@ -104,7 +104,8 @@ def _statistics(saved: Metadata) -> Metadata:
     found = saved["diagnostics"]
     regressors = len(saved["endogenous"])
     how = "each conditional on the others, weakest first; " if regressors > 1 else ""
-    conventional = _least("First-stage F", found["conventional_f"], "classical, of all the instruments")
+    label = f"{'Conditional' if regressors > 1 else 'First-stage'} F, classical"
+    conventional = _least(label, found["conventional_f"], "each given the others" if regressors > 1 else "")
     strength = _least(found["strength_name"], found["first_stage_f"], f"{how}weak below {found['weak_below']:g}")
     strength["weak_below"] = found["weak_below"]
     omega = {"label": "Omega", "value": found["omega"], "is_shown": saved["method"] == "paper"}

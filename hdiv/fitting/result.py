@@ -9,11 +9,18 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import pandas as pd
 
 from hdiv.checks import by_row, learners
-from hdiv.checks.balance_test import balance_test
+from hdiv.checks.balance_test import balance_test, joint_balance_test
 from hdiv.checks.compliers import compliers
+from hdiv.checks.direct_effect import Effect, direct_effect
 from hdiv.checks.first_stage import first_stage, reduced_form
+from hdiv.checks.influence import influence
+from hdiv.checks.intercept import intercept
+from hdiv.checks.monotonicity import BINS, MonotonicityTest, monotonicity_test
+from hdiv.checks.ols import wu_hausman
 from hdiv.checks.rotemberg import rotemberg_weights
+from hdiv.checks.sensitivity import Confounding, sensitivity
 from hdiv.checks.weak_sets import weak_iv_set
+from hdiv.checks.wild_bootstrap import REPS, WildBootstrap, wild_bootstrap
 from hdiv.errors import Notice
 from hdiv.files import write_files
 from hdiv.fitting import saved
@@ -44,6 +51,15 @@ class _FromRecord(Generic[_Value]):
 
     def __get__(self, result: "Result | None", owner: type) -> _Value:
         return self if result is None else getattr(result.record, self._name)  # type: ignore[return-value]
+
+
+class Sensitivity(Confounding):
+    """What `Result.sensitivity` finds, with its contour plot."""
+
+    def plot(self) -> "Figure":
+        from hdiv.report.check_plots import contours
+
+        return contours(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -267,6 +283,143 @@ class Result:
         """
         return balance_test(self.record, covariates, check_level(level))
 
+    def joint_balance_test(self, covariates: str | Sequence[str] | None = None) -> WaldTest:
+        """Test that the instruments predict none of the covariates, with all of those left out of the controls.
+
+        Args:
+            covariates: As in `balance_test`. The test uses the rows that have them all.
+
+        Returns:
+            The same record as `wald_test`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.simulate.savings(), "assets ~ age + income + [member ~ eligible]")
+            >>> test = result.joint_balance_test(["age", "income"])  # the better paid are more often eligible
+            >>> test.df, test.p_value < 0.01
+            (2, True)
+        """
+        return joint_balance_test(self.record, covariates)
+
+    def monotonicity_test(self, bins: int = BINS) -> MonotonicityTest:
+        """For a binary treatment, test that no bin of the outcome holds a negative share of the compliers.
+
+        Returns:
+            A record with a `table` of the treated and the untreated compliers' shares, a `p_value` and `warnings`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.simulate.savings(), "assets ~ age + income + [member ~ eligible]")
+            >>> round(float(result.monotonicity_test(bins=4).table.estimate["treated"].sum()), 6)
+            1.0
+        """
+        return monotonicity_test(self.record, bins)
+
+    def sensitivity(
+        self, benchmarks: str | Sequence[str] | None = None, times: float = 1.0, level: float = 0.95
+    ) -> Sensitivity:
+        """How strong an omitted variable must be to overturn the estimate (Cinelli and Hazlett 2025).
+
+        Args:
+            benchmarks: Controls to compare it with. A category stands for all its dummies.
+            times: How many times as strong as a benchmark it may be.
+
+        Returns:
+            A record with the `robustness_value`, `bounds` with `lower` and `upper` for each benchmark, and `plot()`.
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.simulate.savings(), "assets ~ age + income + [member ~ eligible]")
+            >>> found = result.sensitivity(benchmarks=["age"])
+            >>> bool(found.bounds.lower["age"] < result.weak_iv_set()[0][0])
+            True
+        """
+        return Sensitivity(**vars(sensitivity(self.record, benchmarks, times, check_level(level))))
+
+    def direct_effect(
+        self, low: Effect, high: Effect, level: float = 0.95, target: str | None = None
+    ) -> tuple[float, float]:
+        """The interval if each instrument acts on the outcome directly, by something from `low` to `high`.
+
+        Args:
+            low, high: In the outcome's units for a unit of the instrument. Each is a number, or a dict by instrument.
+            target: The regressor, if there are several.
+
+        Returns:
+            (lower, upper), the ends of the union of the intervals (Conley, Hansen and Rossi 2012).
+
+        Examples:
+            >>> import hdiv
+            >>> result = hdiv.fit(hdiv.simulate.savings(), "assets ~ age + income + [member ~ eligible]")
+            >>> lower, upper = result.direct_effect(0, 0.5)
+            >>> bool(lower < result.conf_int().lower["member"])
+            True
+        """
+        return direct_effect(self.record, low, high, check_level(level), target)
+
+    def influence(self, target: str | None = None, by: str | None = None) -> pd.DataFrame:
+        """The estimate without each cluster, or if there are none without each row.
+
+        Args:
+            target: The regressor, if there are several.
+            by: A column whose groups are left out in place of the clusters.
+
+        Returns:
+            A DataFrame with a row for each: the `estimate` without it, the `change`, and whether that `is_exact`.
+
+        Examples:
+            >>> import hdiv
+            >>> cars = hdiv.cars.baseline_data()
+            >>> table = hdiv.fit(cars, **hdiv.cars.ROLES, method="2sls", cluster="firm").influence()
+            >>> others = hdiv.fit(cars, **hdiv.cars.ROLES, method="2sls", where="firm != 19")
+            >>> bool(abs(table.estimate[19] - others.params["price"]) < 1e-10)
+            True
+        """
+        return influence(self.record, target, by)
+
+    def wild_bootstrap(self, value: float = 0, reps: int = REPS, level: float = 0.95) -> WildBootstrap:
+        """With few clusters, the wild restricted efficient bootstrap's test that the coefficient equals `value`.
+
+        Returns:
+            A record with the `p_value`, the confidence set as `intervals`, the `reps` that were drawn, and `warnings`.
+
+        Examples:
+            >>> import hdiv
+            >>> model = "y ~ x_air + [price ~ z_own_one]"
+            >>> result = hdiv.fit(hdiv.cars.baseline_data(), model, method="2sls", cluster="market")
+            >>> result.wild_bootstrap(value=result.params["price"]).p_value
+            1.0
+        """
+        return wild_bootstrap(self.record, value, reps, check_level(level))
+
+    def wu_hausman(self) -> WaldTest:
+        """Test that the endogenous regressors are exogenous, under the fit's own kind of error.
+
+        Returns:
+            The same record as `wald_test`.
+
+        Examples:
+            >>> import hdiv
+            >>> hdiv.fit(hdiv.cars.baseline_data(), **hdiv.cars.ROLES, method="2sls").wu_hausman().p_value < 0.01
+            True
+        """
+        return wu_hausman(self.record)
+
+    def intercept(self, level: float = 0.95) -> LinearCombination:
+        """The outcome where every regressor is 0. A fit with absorbed effects has none.
+
+        Returns:
+            The same record as `lincom`.
+
+        Examples:
+            >>> import hdiv
+            >>> cars = hdiv.cars.baseline_data()
+            >>> result = hdiv.fit(cars, "y ~ x_air", method="ols")
+            >>> bool(abs(result.intercept().estimate - cars.y[cars.x_air == 0].mean()) < 1e-10)
+            True
+        """
+        return intercept(self.record, check_level(level))
+
     def compliers(self, covariates: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Describe the rows whose binary treatment the instruments move, on whom the estimate rests.
 
@@ -388,8 +541,11 @@ class Result:
         """
         return summarise(self.record, check_level(level))
 
-    def plot(self, kind: str = "coefficients") -> "Figure":
-        """Draw the "coefficients", the estimates over "splits", the "cv" curves, or the "first_stage" in bins.
+    def plot(self, kind: str = "coefficients", level: float = 0.95, **options: Any) -> "Figure":
+        """Draw the "coefficients", the estimates over "splits", the "cv" curves, or one of the checks.
+
+        Those are the "first_stage" in bins, the "leniency" as a histogram, "sensitivity" and "influence". The last two
+        take the options of the methods so named.
 
         Returns:
             A matplotlib Figure, which opens no window. Keep it with `savefig`.
@@ -402,7 +558,7 @@ class Result:
         """
         from hdiv.report.plots import plot
 
-        return plot(self.record, kind)
+        return plot(self.record, kind, check_level(level), **options)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write JSON and Parquet files that `hdiv.load` reads. They hold no rows of the data.

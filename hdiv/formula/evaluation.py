@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from functools import reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,8 @@ ELEMENTWISE = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")},
     "asinh": np.arcsinh,
 }
-IN_FORMULAS = (*ELEMENTWISE, "C", "I", "center", "scale", "poly", "bs")
+SHIFTS = ("lag", "lead", "diff")
+IN_FORMULAS = (*ELEMENTWISE, "C", "I", "center", "scale", "poly", "bs", *SHIFTS)
 IN_WHERE = (*ELEMENTWISE, "I", "missing")
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 
@@ -36,6 +37,7 @@ MAX_DEPTH = 300
 MAX_BASIS = 1000
 MAX_ALL_BASES = 20_000
 MAX_DEGREE = 50
+MAX_PERIODS = 100_000
 
 _ARITHMETIC = {
     ast.Add: operator.add,
@@ -47,6 +49,7 @@ _ARITHMETIC = {
     ast.Pow: operator.pow,
 }
 _OPTIONS = {
+    **dict.fromkeys(SHIFTS, ("periods",)),
     "C": ("contrasts", "levels", "spans_intercept"),
     "scale": ("center", "scale", "ddof"),
     "poly": ("degree", "raw"),
@@ -70,6 +73,8 @@ class Vocabulary:
         self._functions = functions
         self.basis_columns = 0
         """About how many columns the bases among the checked expressions have."""
+        self.shifted_uses: list[Use] = []
+        """What their lags, leads and differences read. Each of those becomes a column before the rows are chosen."""
         self._names = names
         self._aliases: dict[str, str] = {}
         self._quoted: dict[str, str] = {}
@@ -91,7 +96,7 @@ class Vocabulary:
         return _ALIAS.sub(lambda alias: self._unquoted(alias[0]), text)
 
     def show(self, node: ast.AST) -> str:
-        return f"{self.restore(ast.unparse(node))!r:.80}"
+        return f"{self.text(node)!r:.80}"
 
     def error(self, predicate: str, *cells: str) -> InputError:
         stop = "" if predicate[-1] in ".?" else "."
@@ -106,7 +111,29 @@ class Vocabulary:
         found = []
         for child, child_form in self._children(node):
             found += self.uses(child, child_form, depth + 1)
-        return found
+        if not is_shift(node):
+            return found
+        self._check_shift(node)
+        self.shifted_uses += found
+        return []
+
+    def text(self, node: ast.AST) -> str:
+        return self.restore(ast.unparse(node))
+
+    def periods(self, call: ast.Call) -> int:
+        """How far back a shift looks. A lead looks ahead."""
+        periods = self.options(call).get("periods", 1)
+        if type(periods) is not int or not 0 < periods <= MAX_PERIODS:
+            raise self.error(
+                f"cannot use {self.show(call)}: the periods must be a whole number from 1 to {MAX_PERIODS:,}"
+            )
+        return -periods if ast.unparse(call.func) == "lead" else periods
+
+    def _check_shift(self, call: ast.Call) -> None:
+        self.periods(call)
+        inner = [ast.unparse(node.func) for node in ast.walk(call) if isinstance(node, ast.Call)]
+        if outside := [name for name in inner if name not in (*ELEMENTWISE, "I", *SHIFTS)]:
+            raise self.error(f"cannot use {self.show(call)}. Put {outside[0]} outside, as in {outside[0]}(lag(x))")
 
     def options(self, call: ast.Call) -> dict[str, Any]:
         """A function's arguments after the first, by name. They are constants."""
@@ -225,6 +252,10 @@ class Vocabulary:
         return self._names.exact(typed) or typed
 
 
+def is_shift(node: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) in SHIFTS
+
+
 def _basis_width(options: dict[str, Any]) -> int:
     """About how many columns `bs` or `poly` gives, and 0 where the options ask for no size."""
     knots = options.get("knots")
@@ -288,6 +319,10 @@ class Evaluator:
             return as_typed(values.astype(precision))
         return values
 
+    def shifted(self, call: ast.Call) -> Any:
+        assert self._columns is not None
+        return self._columns.derived(self.vocabulary.text(call))
+
     def side(self, node: ast.AST, other: ast.AST) -> Side:
         values = self._exact_value(node, _form_beside(other))
         precision = self._precision(node.id, values) if isinstance(node, ast.Name) else np.dtype(float)
@@ -320,7 +355,7 @@ class Evaluator:
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return np.logical_not(self.condition(operand))
             case ast.UnaryOp(op=sign, operand=operand):
-                numbers = self._numbers(self._value(operand), operand)
+                numbers = self.numbers(self._value(operand), operand)
                 return -numbers if isinstance(sign, ast.USub) else numbers
             case ast.BoolOp(op=word, values=conditions):
                 join = np.logical_and if isinstance(word, ast.And) else np.logical_or
@@ -348,8 +383,8 @@ class Evaluator:
                 return left | right
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
             raise self.vocabulary.error(f"cannot use {shown(node)}. Join conditions with `and` and `or`")
-        left = self._numbers(left, node.left)
-        right = self._numbers(right, node.right)
+        left = self.numbers(left, node.left)
+        right = self.numbers(right, node.right)
         if isinstance(node.op, ast.Pow) and np.isscalar(left) and np.isscalar(right):
             left = np.float64(left)  # type: ignore[arg-type]  # a tower of whole powers would never finish
         return _ARITHMETIC[type(node.op)](left, right)
@@ -363,12 +398,14 @@ class Evaluator:
     def _call(self, function: str, call: ast.Call) -> Any:
         if function == "missing":
             return self.is_missing(call.args[0])
+        if function in SHIFTS:
+            return self.shifted(call)
         argument = self._value(call.args[0], _argument_form(function))
         if function == "I":
             return argument
         if function == "C":
             raise self.vocabulary.error(f"cannot compute with {self.vocabulary.show(call)}. Remove the C()")
-        numbers = self._numbers(argument, call.args[0])
+        numbers = self.numbers(argument, call.args[0])
         if function in ELEMENTWISE:
             return ELEMENTWISE[function](numbers)
         return self._transform(function, numbers, call)
@@ -382,7 +419,7 @@ class Evaluator:
         check_room(2 * 8 * np.size(numbers) * _basis_width(options), self.vocabulary.show(call))
         return TRANSFORMS[function](numbers, **options)  # type: ignore[operator]
 
-    def _numbers(self, values: Any, node: ast.AST) -> Any:
+    def numbers(self, values: Any, node: ast.AST) -> Any:
         if _is_text(values):
             raise self.vocabulary.error(
                 f"computes with {self.vocabulary.show(node)}, which is text or categories. Compare it with a label, "

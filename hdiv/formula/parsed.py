@@ -9,6 +9,7 @@ from hdiv.errors import InputError, Notice, listing
 from hdiv.formula.evaluation import IN_FORMULAS, Vocabulary
 from hdiv.formula.factors import Factor, FactorMaker, Numbers, Piece, ProductMaker, Span
 from hdiv.formula.operators import Factors, TermList, Unusable, divide
+from hdiv.formula.shifts import Shifted, Timeline, dated_columns, outermost_shifts, shifted_columns
 from hdiv.formula.terms import ROLES, Term, constant_term
 from hdiv.read.names import Names
 from hdiv.read.used import Use, UsedColumns
@@ -48,6 +49,22 @@ class ParsedFormula:
     def uses(self) -> list[Use]:
         """The columns to read, each with its form."""
         return list(dict.fromkeys(use for factor in self._factor_texts() for use in self._uses[factor]))
+
+    @property
+    def shifted_uses(self) -> list[Use]:
+        """Those that lags, leads and differences read."""
+        return list(dict.fromkeys(self._vocabulary.shifted_uses))
+
+    @property
+    def has_shifts(self) -> bool:
+        return bool(self._shifts())
+
+    def shifted(self, columns: UsedColumns, timeline: Timeline) -> dict[str, Shifted]:
+        """Those that the terms read, by their text. `columns` holds the `shifted_uses`, on all rows."""
+        return shifted_columns(self._vocabulary, self._shifts(), columns, timeline)
+
+    def _shifts(self) -> list[ast.Call]:
+        return [call for factor in self._factor_texts() for call in outermost_shifts(self._nodes[factor])]
 
     def terms(self, columns: UsedColumns) -> FormulaTerms:
         maker = FactorMaker(self._vocabulary, columns, len(self._nodes) + self._vocabulary.basis_columns)
@@ -171,7 +188,7 @@ class ParsedFormula:
                 )
 
     def _columns_in(self, term: Factors) -> frozenset[str]:
-        return frozenset(name for factor in self._variable(term) for name, _ in self._uses[factor])
+        return frozenset().union(*(dated_columns(self._vocabulary, self._nodes[f]) for f in self._variable(term)))
 
     def _error(self, reason: str) -> InputError:
         reason = self._vocabulary.restore(reason)

@@ -173,7 +173,7 @@ def robust_set(moments: Moments, target: int, level: float, by_likelihood_ratio:
 
     best = statistic.direction(statistic.least(axes[None])[1][0])
     unit = statistic.sizes[0] / statistic.sizes[1 + target]
-    pieces = _accepted(accepts, float(np.arctan2(-best[1 + target], best[0])))
+    pieces = accepted(accepts, float(np.arctan2(-best[1 + target], best[0])))
     return [(float(lower * unit), float(upper * unit)) for lower, upper in pieces]
 
 
@@ -194,7 +194,7 @@ def _strength(statistic: CueStatistic, regressors: Floats, moments: Moments) -> 
     return wald * (1 - (count - 1) / moments.dof) / count
 
 
-def _accepted(accepts: Callable[[Floats], Bools], estimate: float) -> Pieces:
+def accepted(accepts: Callable[[Floats], Bools], estimate: float) -> Pieces:
     """The accepted intervals of tan(angle). A piece or a gap that lies between two points searched is missed."""
     near = (estimate + np.r_[-_NEAR_THE_ESTIMATE, 0, _NEAR_THE_ESTIMATE] + np.pi / 2) % np.pi - np.pi / 2
     angles = np.unique(np.r_[np.linspace(-np.pi / 2, np.pi / 2, _POINTS_ON_THE_LINE + 1), near])

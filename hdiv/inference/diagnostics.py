@@ -36,12 +36,16 @@ class Statistic:
     p_value: float | None = None
     weak_below: float | None = None
     """Tables mark a `value` under this as weak."""
+    decimals: int | None = None
+    """By default it has three significant digits."""
     remark: str = ""
     """For the summary, in brackets after the number."""
     absent: str = ""
     """Why there is no number. With neither, the summary has no line for it."""
     is_shown: bool = True
     """Otherwise it is only in `diagnostics` and the JSON."""
+    is_minor: bool = False
+    """It repeats another, or says less. Summaries leave it out, and tables show it only by its own key."""
 
     @classmethod
     def least(cls, label: str, by_name: pd.Series, **more: Any) -> "Statistic":
@@ -88,8 +92,33 @@ class Diagnostics:
 
     @property
     def conventional_f(self) -> pd.Series | None:
-        """The classical F of all the instruments in the least-squares first stage, the same for every method."""
+        """The classical F of all the instruments in the least-squares first stage, given the other regressors."""
         return self._statistic("conventional_f").by_name
+
+    @property
+    def robust_f(self) -> pd.Series | None:
+        """The joint F of all the instruments in each regressor's own first stage, under the fit's kind of error."""
+        return self._statistic("robust_f").by_name
+
+    @property
+    def effective_f(self) -> pd.Series | None:
+        """That of Montiel Olea and Pflueger (2013) in each regressor's own first stage, under the fit's errors."""
+        return self._statistic("effective_f").by_name
+
+    @property
+    def conditional_f(self) -> pd.Series | None:
+        """`robust_f` for each regressor given the others (Sanderson and Windmeijer 2016)."""
+        return self._statistic("conditional_f").by_name
+
+    @property
+    def r_squared(self) -> float | None:
+        """One less the structural residuals' share of the outcome's variance. With instruments it can be negative."""
+        return self._statistic("r_squared").value
+
+    @property
+    def within_r_squared(self) -> float | None:
+        """The same, of the variance that absorbed effects leave."""
+        return self._statistic("within_r_squared").value
 
     @property
     def strength(self) -> pd.Series | None:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.controls.exogenous import exogenous
+from hdiv.controls.exogenous import Exogenous, exogenous
 from hdiv.controls.kept import projected
 from hdiv.errors import InputError
 from hdiv.inference.hotelling import Weights
+from hdiv.linalg.columns import Memo
 from hdiv.methods.method import Method
 from hdiv.pipeline.job import Job
 from hdiv.pipeline.threads import single_threaded_blas
@@ -41,12 +42,28 @@ class Live:
     """With a learner, the job that made the estimate. The inputs of the other two are then net of its predictions."""
     weights: Weights | None
     """For joint tests. None with classical errors."""
+    memo: Memo = field(default_factory=Memo, init=False)
+    """For answers that hold rows, and that a plot needs again."""
     _held: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
     def scales(self) -> Floats:
         """Of the outcome and the endogenous regressors."""
         return np.r_[self.sample.y_scale, self.sample.x_scale[: len(self.sample.endogenous)]]
+
+    @property
+    def design(self) -> Exogenous:
+        """With every control."""
+        return exogenous(self.fit.inputs["Z"], self.fit.inputs["n_controls"])
+
+    @property
+    def Y(self) -> Floats:
+        """[outcome, endogenous regressors], scaled, and net of the absorbed effects and any learner."""
+        return np.column_stack([self.fit.inputs["y"], self.fit.inputs["D"]])
+
+    def residual_dof(self, others: int) -> int:
+        """Of a regression on every control and so many other columns."""
+        return self.sample.nobs - self.sample.absorbed_dof - self.design.control_rank - others
 
     def record(self, stage: str) -> Any:
         """That of a question's stage, on the scaled columns."""
@@ -57,16 +74,18 @@ class Live:
             del self._held[name]
         return found
 
-    def by_row(self, values: Floats, names: Sequence[Hashable]) -> pd.DataFrame:
-        """Without the weights, and with NaN in unused rows. A file's rows are numbered from 0 to the last one used."""
-        rows = self.sample.rows
+    @property
+    def index(self) -> pd.Index:
+        """Of the data. A file's rows are numbered from 0 to the last one used."""
         if isinstance(self.data, pd.DataFrame):
-            index = self.data.index
-        else:
-            index = pd.RangeIndex(self.data.shape[0] if hasattr(self.data, "shape") else rows[-1] + 1)
-        placed = np.full((len(index), len(names)), np.nan)
-        placed[rows] = values / self.sample.constant[:, None]
-        return pd.DataFrame(placed, index, list(names))
+            return self.data.index
+        return pd.RangeIndex(self.data.shape[0] if hasattr(self.data, "shape") else self.sample.rows[-1] + 1)
+
+    def by_row(self, values: Floats, names: Sequence[Hashable]) -> pd.DataFrame:
+        """Without the weights, and with NaN in unused rows."""
+        placed = np.full((len(self.index), len(names)), np.nan)
+        placed[self.sample.rows] = values / self.sample.constant[:, None]
+        return pd.DataFrame(placed, self.index, list(names))
 
     @cached_property
     def instrument(self) -> tuple[Floats, bool]:
@@ -79,7 +98,7 @@ class Live:
         own = self.method.instrument_stage
         if not own and not self.method.selects:
             with single_threaded_blas():
-                return projected(inputs["D"], exogenous(inputs["Z"], inputs["n_controls"]))[0], False
+                return projected(inputs["D"], self.design)[0], False
         if not own:
             return self.record("leave_out").instrument, inputs["cross_fit"]
         total = np.zeros(inputs["D"].shape)
@@ -104,7 +123,7 @@ class Live:
         controls = int(self.record("held_controls").chosen.sum()) if instruments < sample.rows_left else 0
         if instruments + controls < sample.rows_left:
             return
-        if inputs["Z"].sets and exogenous(inputs["Z"], inputs["n_controls"]).everything.rank < sample.nobs:
+        if inputs["Z"].sets and self.design.everything.rank < sample.nobs:
             return
         raise InputError(
             f"With {instruments:,} instruments and the controls for {sample.nobs:,} rows, least squares may fit "

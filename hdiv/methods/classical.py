@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hdiv.arrays import Floats, Ints
-from hdiv.controls.exogenous import exogenous
+from hdiv.controls.exogenous import Exogenous, exogenous
 from hdiv.controls.kept import KeptFit, omega, projected
 from hdiv.controls.regressors import few
 from hdiv.dependence.influence import HC1
@@ -25,8 +25,7 @@ def least_squares(y: Floats, X: Columns, Z: Columns, targets: Ints, n_controls: 
     D, design = X.dense[:, :m], exogenous(Z, n_controls)
     dof = len(y) - m - design.control_rank - absorbed_dof
     if Z.shape[1] == n_controls:
-        fit = KeptFit(y, D, design.controls.residuals(D, is_net=True), design, targets)
-        return Solution.of(fit, fit.influence(design.controls.with_extra(fit.instrument), HC1(dof)))
+        return ordinary(y, D, design, targets, dof)
     instrument, unexplained = projected(D, design)
     fit = KeptFit(y, D, instrument, design, targets)
     return Solution.of(
@@ -36,6 +35,12 @@ def least_squares(y: Floats, X: Columns, Z: Columns, targets: Ints, n_controls: 
         strength=partial(effective_f, design, instrument, unexplained, dof + m - design.instrument_rank),
         facts={"instruments": np.asarray(design.instrument_rank)},
     )
+
+
+def ordinary(y: Floats, D: Floats, design: Exogenous, targets: Ints, dof: int) -> Solution:
+    """OLS on D and the controls, whatever instruments the design has."""
+    fit = KeptFit(y, D, design.controls.residuals(D, is_net=True), design, targets)
+    return Solution.of(fit, fit.influence(design.controls.with_extra(fit.instrument), HC1(dof)))
 
 
 def _inputs(sample: Sample, tuning: Any) -> dict[str, Any]:
@@ -59,8 +64,15 @@ TWO_STAGE = Method(
     title="Two-stage least squares",
     stages=_STAGES,
     inputs=_inputs,
+    is_least_squares=lambda inputs: True,
     measures_strength=True,
     strength_name="Effective F",
     warnings=_many_instruments,
 )
-ORDINARY = Method(name="ols", title="Ordinary least squares", stages=_STAGES, uses_instruments=False)
+ORDINARY = Method(
+    name="ols",
+    title="Ordinary least squares",
+    stages=_STAGES,
+    is_least_squares=lambda inputs: True,
+    uses_instruments=False,
+)

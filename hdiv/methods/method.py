@@ -68,6 +68,8 @@ class Method:
     """How it uses a learner, or None if it refuses one."""
     is_linear: bool = True
     """It fits y = Dβ + Wγ + u, and so has residuals and a fitted instrument."""
+    is_least_squares: Callable[[Inputs], bool] = lambda inputs: False
+    """On these inputs its estimate is that of 2SLS, or of OLS, for which leaving out rows has a formula."""
     selects: bool = False
     """It can leave columns out, and so takes more of them than there are rows."""
     uses_instruments: bool = True

@@ -57,6 +57,8 @@ class Gaps:
         self.in_positions: dict[str, Bools] = {}
         """The gaps in each column of times or coordinates."""
         self.lacks_more_than_position: Bools = np.False_
+        self.by_design: Bools = np.False_
+        """The rows at the ends of a panel, which can have no lag or lead."""
 
     def add(self, name: str, gap: Bools) -> None:
         if not gap.any():
@@ -94,9 +96,20 @@ class UsedColumns:
         self._glimpses: dict[str, Floats] = {}
         self._checksums: dict[str, int] = {}
         self._categories: dict[Use, pd.Categorical] = {}
+        self._derived: dict[str, Floats] = {}
         self.total = self._read()
         """How many rows the data have."""
         self.rows: Ints = np.arange(self.total)
+
+    def derive(self, name: str, values: Floats, is_missing: Bools, by_design: Bools) -> None:
+        """Add a column that the data lack, such as a lag. Call this before `keep`."""
+        self._derived[name] = values
+        self.total, self.rows = len(values), np.arange(len(values))
+        self.gaps.add(name, is_missing)
+        self.gaps.by_design = self.gaps.by_design | by_design
+
+    def derived(self, name: str) -> Floats:
+        return self._derived[name][self.rows]
 
     def keep(self, rows: Ints) -> None:
         """Use only these rows from now on, and only the levels that they have."""

@@ -4,6 +4,7 @@ import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from rich.cells import cell_len
 
@@ -14,6 +15,8 @@ WIDTH = 100
 _LONGEST_ALIGNED_LABEL = 26
 _LONG_TABLE = 45
 """The number of rows beyond which a table scrolls within the page."""
+_LONG_LIST = 20
+"""The number of facts beyond which they are folded away."""
 
 # Cells wrap only where the table would not fit otherwise.
 STYLE = """
@@ -23,6 +26,7 @@ STYLE = """
 .hdiv td span { white-space: nowrap; }
 .hdiv tr > :first-child { text-align: left; white-space: pre-wrap; }
 .hdiv tbody th { font-weight: normal; }
+.hdiv tbody th[colspan] { font-style: italic; max-width: none; }
 .hdiv thead, .hdiv tbody { border-top: 1px solid #888; border-bottom: 1px solid #888; }
 .hdiv .scroll { overflow: auto; margin: .8em 0; }
 .hdiv .long { max-height: 36em; }
@@ -37,6 +41,13 @@ STYLE = """
 Row = Sequence[str]
 
 
+class Panel(NamedTuple):
+    """Rows between two rules."""
+
+    title: str
+    rows: Sequence[Row]
+
+
 @dataclass(frozen=True)
 class Table:
     """Each cell is a `Number` or plain text. The first column names the row, and a rule goes above `footer`."""
@@ -45,10 +56,13 @@ class Table:
     rows: Sequence[Row]
     footer: Sequence[Row] = ()
     note: str = ""
+    panels: Sequence[Panel] = ()
+    """They stand between `rows` and `footer`."""
 
     def text(self) -> str:
-        parts = [[[for_terminal(cell) for cell in row] for row in part] for part in self._parts()]
-        columns = zip(*(row for part in parts for row in part), strict=True)
+        parts = [Panel("", [self.header]), *self._bodies()]
+        parts = [Panel(title, [[for_terminal(cell) for cell in row] for row in rows]) for title, rows in parts]
+        columns = zip(*(row for part in parts for row in part.rows), strict=True)
         widths = [max(map(cell_len, column)) for column in columns]
 
         def line(row: Row) -> str:
@@ -57,7 +71,7 @@ class Table:
             return "  ".join([row[0] + gaps[0], *rest]).rstrip()
 
         rule = "-" * (sum(widths) + 2 * (len(widths) - 1))
-        lines = [text for part in parts for text in (*map(line, part), rule)]
+        lines = [text for title, rows in parts for text in (*wrap(title), *map(line, rows), rule)]
         return "\n".join(lines + wrap(self.note))
 
     def html(self, links: Sequence[str] = ()) -> str:
@@ -67,7 +81,10 @@ class Table:
             f'<a href="{for_html(to)}">{text}</a>' for to, text in zip(links, titles[1:], strict=False)
         ]
         header = "".join(f'<th scope="col">{title}</th>' for title in titles)
-        bodies = "".join("<tbody>\n" + "\n".join(map(_html_row, part)) + "\n</tbody>" for part in self._parts()[1:])
+        bodies = ""
+        for title, rows in self._bodies():
+            heading = f'<tr><th scope="rowgroup" colspan="{len(titles)}">{for_html(title)}</th></tr>'
+            bodies += "<tbody>\n" + "\n".join([heading] * bool(title) + list(map(_html_row, rows))) + "\n</tbody>"
         classes = "scroll long" if len(self.rows) > _LONG_TABLE else "scroll"
         note = f'<p class="note">{for_html(self.note)}</p>' if self.note else ""
         return f'<div class="{classes}"><table><thead><tr>{header}</tr></thead>{bodies}</table></div>{note}'
@@ -76,29 +93,51 @@ class Table:
         def line(row: Row) -> str:
             return "| " + " | ".join(_escaped(row, for_markdown, _markdown_number)) + " |"
 
-        lines = [line(self.header), "|:--" + "|--:" * (len(self.header) - 1) + "|"]
-        lines += map(line, [*self.rows, *self.footer])
+        others = len(self.header) - 1
+        lines = [line(self.header), "|:--" + "|--:" * others + "|"]
+        for title, rows in self._bodies():
+            lines += [f"| **{for_markdown(title)}** |" + "  |" * others] * bool(title)
+            # Markdown has no rules, so a blank row keeps the footer out of the last panel.
+            lines += [line([""] * len(self.header))] * bool(self.panels and not title)
+            lines += map(line, rows)
         return "\n".join(lines + (["", for_markdown(self.note)] if self.note else [])) + "\n"
 
     def latex(self) -> str:
         """A tabular, for the booktabs package."""
-        header = " & ".join(map(for_latex, self.header)) + r" \\"
-        bodies = [
-            "\n".join(" & ".join(_escaped(row, for_latex, _latex_number)) + r" \\" for row in part)
-            for part in self._parts()[1:]
-        ]
+
+        def across(text: str) -> str:
+            return rf"\multicolumn{{{len(self.header)}}}{{l}}{{{text}}} \\"
+
+        parts = [" & ".join(map(for_latex, self.header)) + r" \\"]
+        for title, rows in self._bodies():
+            heading = [across(rf"\textit{{{for_latex(title)}}}")] * bool(title)
+            parts.append(
+                "\n".join(heading + [" & ".join(_escaped(row, for_latex, _latex_number)) + r" \\" for row in rows])
+            )
         lines = [rf"\begin{{tabular}}{{l{'c' * (len(self.header) - 1)}}}", r"\toprule"]
-        lines += ["\n\\midrule\n".join([header, *bodies]), r"\bottomrule"]
+        lines += ["\n\\midrule\n".join(parts), r"\bottomrule"]
         lines += [
-            rf"\multicolumn{{{len(self.header)}}}{{l}}{{\footnotesize {for_latex(line)}}} \\"
+            across(rf"\footnotesize {for_latex(line)}")
             for sentence in re.split(r"(?<=\.) ", self.note)
             for line in textwrap.wrap(sentence, 70)
         ]
         tabular = "\n".join([*lines, r"\end{tabular}", ""])
         return stand_ins(tabular) + tabular
 
-    def _parts(self) -> list[Sequence[Row]]:
-        return [part for part in ([self.header], self.rows, self.footer) if part]
+    def every_row(self) -> list[Row]:
+        return [self.header, *(row for part in self._bodies() for row in part.rows)]
+
+    def on(self, columns: slice) -> "Table":
+        """Some of the columns after the first, without the rows that they leave empty."""
+
+        def cut(rows: Sequence[Row]) -> list[Row]:
+            return [[row[0], *row[1:][columns]] for row in rows if any(row[1:][columns])]
+
+        panels = [Panel(title, cut(rows)) for title, rows in self.panels]
+        return Table([self.header[0], *self.header[1:][columns]], cut(self.rows), cut(self.footer), self.note, panels)
+
+    def _bodies(self) -> list[Panel]:
+        return [part for part in (Panel("", self.rows), *self.panels, Panel("", self.footer)) if part.rows]
 
 
 @dataclass(frozen=True)
@@ -127,6 +166,10 @@ class Facts:
     def html(self) -> str:
         title = f"<h4>{for_html(self.title)}</h4>" if self.title else ""
         items = "\n".join(f"<dt>{for_html(label)}</dt><dd>{for_html(value)}</dd>" for label, value in self.items)
+        if len(self.items) > _LONG_LIST and not self.alert:
+            return (
+                f"<details><summary>{for_html(self.title)}: {len(self.items):,}</summary><dl>\n{items}\n</dl></details>"
+            )
         return f"""<div{' class="alert"' if self.alert else ""}>{title}<dl>\n{items}\n</dl></div>"""
 
 

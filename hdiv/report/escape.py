@@ -5,6 +5,8 @@ import re
 import unicodedata
 from typing import TYPE_CHECKING
 
+from hdiv.report.numbers import Number
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -61,7 +63,7 @@ def spreadsheet_csv(table: "pd.DataFrame", float_format: str | None = None) -> s
 
 
 def _for_spreadsheet(cell: object) -> object:
-    return _BEFORE_A_FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+    return _BEFORE_A_FORMULA.sub("'", cell) if isinstance(cell, str) and not isinstance(cell, Number) else cell
 
 
 def for_latex(text: str) -> str:

@@ -1,6 +1,8 @@
 """What a result says about its model, its data, its diagnostics and its warnings, in words."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
@@ -83,8 +85,26 @@ def diagnostics(result: Estimates) -> Items:
 
 def statistics(result: Estimates, keys: Iterable[str]) -> Items:
     """A line for each of these that has a number, or a reason for having none."""
-    shown = [statistic for key in keys if (statistic := result.diagnostics.statistics[key]).is_shown]
-    return [(statistic.label, text) for statistic in shown if (text := _statistic(result, statistic))]
+    shown = [each for key in keys if (each := result.diagnostics.statistics[key]).is_shown and not each.is_minor]
+    # A method's strength can be one of the F statistics before it, and then says more.
+    return list({each.label: text for each in shown if (text := _statistic(result, each))}.items())
+
+
+def dropped(result: Estimates) -> Items:
+    """Each column with the reason. Many dummies of one category share a line."""
+    by_source: dict[str, list[str]] = {}
+    for name in result.dropped:
+        by_source.setdefault(re.sub(r"\[[^]]*\]", "", name), []).append(name)
+    items = []
+    for source, names in by_source.items():
+        if len(names) <= _NAMES_SHOWN:
+            items += [(name, result.dropped[name]) for name in names]
+            continue
+        reasons = Counter(re.sub(r"'.*", "another column", result.dropped[name]) for name in names)
+        items.append(
+            (source, f"{len(names):,} dummies: " + "; ".join(f"{n:,} {why}" for why, n in reasons.most_common()))
+        )
+    return items
 
 
 def _statistic(result: Estimates, statistic: Statistic) -> str:
@@ -105,7 +125,7 @@ def _statistic(result: Estimates, statistic: Statistic) -> str:
 def _values(result: Estimates, statistic: Statistic) -> str:
     """From the least. A model's only endogenous regressor needs no name."""
     if statistic.by_name is None:
-        return short(statistic.value) if statistic.value is not None and statistic.has_value else ""
+        return short(statistic.value or 0, statistic.decimals) if statistic.has_value else ""
     ordered = statistic.by_name.dropna().sort_values(kind="stable")
     is_alone = len(ordered) == 1 and tuple(ordered.index) == result.endogenous
     return _some([short(value) if is_alone else f"{name} {short(value)}" for name, value in ordered.items()])

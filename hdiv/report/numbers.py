@@ -29,13 +29,17 @@ def formatter(std_error: float, digits: int | None = None) -> Callable[[float], 
     return scientific
 
 
-def short(value: float) -> Number:
-    """Three significant digits, and no exponent for a number in the thousands."""
+def short(value: float, decimals: int | None = None) -> Number:
+    """By default three significant digits, and no exponent for a number in the thousands."""
+    if decimals is not None:
+        return Number(f"{value:.{decimals}f}")
     return Number(f"{value:.0f}" if 999.5 <= abs(value) < 1e7 else f"{value:.3g}")
 
 
-def text(value: str | float) -> str:
-    return value if isinstance(value, str) else short(value)
+def text(label: str, value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    return p_value(value) if label == "p-value" else short(value)
 
 
 def p_value(value: float) -> Number:

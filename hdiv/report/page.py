@@ -1,10 +1,8 @@
 """Reports as HTML pages. Each is self-contained: it runs no script and loads no other file."""
 
 import math
-import warnings
 from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from urllib.parse import quote
 
 from hdiv.inference.estimates import Estimates
@@ -12,8 +10,9 @@ from hdiv.report import facts
 from hdiv.report.blocks import STYLE, Facts, Table
 from hdiv.report.comparison import SideBySide
 from hdiv.report.escape import for_html
+from hdiv.report.figure import Plot
 from hdiv.report.numbers import percent
-from hdiv.report.plots import Plot, effects, forest, plot
+from hdiv.report.plots import plot
 from hdiv.report.style import TableStyle
 from hdiv.report.summary import summarise
 
@@ -56,9 +55,7 @@ def page(title: str, parts: Iterable[str], wide: bool = False) -> str:
 
 
 def image(figure: Plot, description: str) -> str:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        data = b64encode(figure._repr_png_()).decode()
+    data = b64encode(figure.as_file("png")).decode()
     width = round(figure.get_figwidth() * 100)
     return f'<img alt="{for_html(description)}" width="{width}" src="data:image/png;base64,{data}">'
 
@@ -68,10 +65,19 @@ def report(
     others: Mapping[str, Estimates | str],
     level: float,
     tests: Sequence[Table | Facts] = (),
+    figures: Sequence[str] = (),
     more: Sequence[str] = (),
 ) -> str:
-    """`others` holds the fits to compare with, or for each the reason why there is none. `more` is further HTML."""
-    parts = [block.html() for block in (*summarise(result, level).blocks, *tests)]
+    """It starts with the answer and the warnings.
+
+    `others` holds the fits to compare with, or for each the reason why there is none. `tests` and `figures` are the
+    answers to questions, and the last two are HTML.
+    """
+    summary = summarise(result, level)
+    parts = [block.html() for block in (*summary.answer, *summary.warnings)]
+    parts += [] if summary.warnings else ['<p class="note">There are no warnings.</p>']
+    parts += ["<h2>The model</h2>", *(block.html() for block in (summary.model, *summary.details))]
+    parts += ["<h2>Checks</h2>"] * bool(tests) + [block.html() for block in tests] + list(figures)
     fitted = {name: other for name, other in others.items() if isinstance(other, Estimates)}
     parts += [
         "<h2>Comparison with OLS and 2SLS</h2>",
@@ -93,21 +99,17 @@ def comparison_page(
     title: str, comparison: SideBySide, links: Mapping[str, str] | None = None, more: Sequence[str] = ()
 ) -> str:
     """A study's page. `links` holds the relative path of each specification's report, and `more` further HTML."""
-    parts = []
-    if effects(comparison):
-        parts.append(image(forest(comparison), "Estimates and intervals across the specifications"))
+    addresses = [quote(links[name]) for name in comparison.results] if links else []
+    parts = [table.html(addresses[columns]) for columns, table in _narrow_tables(comparison.table())]
     if links:
         parts.append("<p>Each column's heading leads to the full report on that specification.</p>")
-    addresses = [quote(links[name]) for name in comparison.results] if links else []
-    for columns, table in _narrow_tables(comparison.table()):
-        parts.append(table.html(addresses[columns]))
     parts += [block.html() for block in comparison.notes()]
     return page(title, [*parts, *more], wide=True)
 
 
 def _narrow_tables(table: Table) -> Iterable[tuple[slice, Table]]:
     """The table in parts of about equal width that each fit the page, without the rows that a part leaves empty."""
-    _, *by_result = zip(table.header, *table.rows, *table.footer, strict=True)
+    _, *by_result = zip(*table.every_row(), strict=True)
     # A cell can wrap at its spaces, so a column needs the room of its longest word.
     needs = [max(map(len, " ".join(column).split()), default=0) + _PADDING for column in by_result]
     count = len(needs)
@@ -117,11 +119,7 @@ def _narrow_tables(table: Table) -> Iterable[tuple[slice, Table]]:
             break
     for start in range(0, count, width):
         columns = slice(start, start + width)
-        rows, footer = (
-            [[row[0], *row[1:][columns]] for row in part if any(row[1:][columns])]
-            for part in (table.rows, table.footer)
-        )
-        yield columns, replace(table, header=["", *table.header[1:][columns]], rows=rows, footer=footer)
+        yield columns, table.on(columns)
 
 
 def _selection(result: Estimates) -> Iterable[str]:

@@ -1,61 +1,35 @@
-"""Plots of one result or of several. They are plain Figures, so no window opens and pyplot keeps no state."""
+"""Plots of the estimates of one result or of several."""
 
 from collections.abc import Callable
-from io import BytesIO
+from inspect import signature
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hdiv.checks.by_row import binned
 from hdiv.checks.weak_sets import notable_sets
 from hdiv.errors import InputError
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.weak_iv import Pieces
+from hdiv.report import check_plots
 from hdiv.report.comparison import SideBySide
 from hdiv.report.escape import for_matplotlib
-from hdiv.report.numbers import percent, short
-from hdiv.validation import one_of
+from hdiv.report.figure import ACCENT, DARK, LIGHT, Plot, panels, tick_label
+from hdiv.report.numbers import percent
+from hdiv.validation import check_keys, one_of
 
-DARK = "#1f4e79"
-LIGHT = "#9dbfdd"
-ACCENT = "#c4561d"
 _MOST_COEFFICIENTS = 40
 _MOST_PANELS = 6
-_MOST_REGRESSORS_PLOTTED = 4
-_LONGEST_LABEL = 45
 _MOST_EFFECTS = 8
 _SET_OFFSET = 0.3
 """How far under its interval a weak-instrument set is drawn, in lines."""
 
 
-class Plot(Figure):
-    """A figure that a notebook shows without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        image = BytesIO()
-        self.savefig(image, format="png", dpi=130)
-        return image.getvalue()
-
-
-def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Plot, list[Axes]]:
-    columns = min(columns, count)
-    rows = -(-count // columns)
-    figure = Plot(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def tick_label(name: str) -> str:
-    """A name short enough to leave room for the plot."""
-    return for_matplotlib(name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…")
-
-
-def plot(result: Estimates, kind: str, level: float = 0.95) -> Plot:
-    return KINDS[one_of("kind", kind, KINDS)](result, level)
+def plot(result: Estimates, kind: str, level: float = 0.95, **options: Any) -> Plot:
+    draw = KINDS[one_of("kind", kind, KINDS)]
+    check_keys(f"option of plot({kind!r})", options, list(signature(draw).parameters)[2:])
+    return draw(result, level, **options)
 
 
 def _coefficients(result: Estimates, level: float) -> Plot:
@@ -112,32 +86,14 @@ def _cv(result: Estimates, level: float) -> Plot:
     return figure
 
 
-def _first_stage(result: Estimates, level: float) -> Plot:
-    """Each regressor and the outcome against the regressor's fitted instrument, with least-squares lines."""
-    bins, is_left_out = binned(result)
-    names = sorted(bins, key=lambda name: name not in result.targets)[:_MOST_REGRESSORS_PLOTTED]
-    figure, axes = panels(2 * len(names), 2, (3.6, 3.0))
-    for name, pair in zip(names, zip(axes[::2], axes[1::2], strict=True), strict=True):
-        table = bins[name].table
-        ends = np.array([table.instrument.min(), table.instrument.max()])
-        sides = [("regressor", name, "First stage"), ("outcome", result.outcome, "Reduced form")]
-        for ax, (column, label, title) in zip(pair, sides, strict=True):
-            slope = bins[name].slopes[column]
-            ax.plot(ends, bins[name].means[column] + slope * ends, color=ACCENT, linewidth=1.2)
-            ax.plot(table.instrument, table[column], "o", color=DARK, markersize=4)
-            ax.set(xlabel=f"Fitted instrument for {tick_label(name)}", ylabel=tick_label(label))
-            ax.set_title(f"{title}: slope {short(slope)}", fontsize=10)
-            ax.locator_params(nbins=5)
-    fitted = "leave-out" if is_left_out else "in-sample"
-    figure.suptitle(f"Means in bins of the {fitted} instrument, net of the controls ({result.method})", fontsize=10)
-    return figure
-
-
-KINDS: dict[str, Callable[[Estimates, float], Plot]] = {
+KINDS: dict[str, Callable[..., Plot]] = {
     "coefficients": _coefficients,
     "splits": _splits,
     "cv": _cv,
-    "first_stage": _first_stage,
+    "first_stage": check_plots.first_stage,
+    "leniency": check_plots.leniency_histogram,
+    "sensitivity": check_plots.sensitivity_contours,
+    "influence": check_plots.without_each,
 }
 
 

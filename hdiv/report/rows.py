@@ -14,14 +14,18 @@ import pandas as pd
 
 from hdiv.checks.question import Listing
 from hdiv.checks.registry import CHECKS, QUESTIONS
+from hdiv.checks.robust_f import fitting_f
 from hdiv.checks.weak_sets import notable_sets
+from hdiv.inference.diagnostics import Statistic
 from hdiv.inference.estimates import Estimates
 from hdiv.report import facts, numbers
 from hdiv.report.tables import other_coefficients, title_of
 
 Cells = dict[str, str]
-_ROW_KEYS = {"conventional_f": "first_stage_f", "weak_iv_test": "weak_iv_set"}
-"""Where a row's key is not that of its check or question."""
+_ROW_KEYS = {"weak_iv_test": "weak_iv_set"}
+"""Where a row's key is not that of its question."""
+INTERCEPT = "intercept"
+"""This row stands among the coefficients."""
 
 
 @dataclass(frozen=True)
@@ -53,15 +57,18 @@ def _instruments(result: Estimates, wording: Wording) -> Cells:
     return {"Instruments": numbers.whole(facts.instrument_count(result))} if result.is_iv else {}
 
 
-def _statistic(key: str, result: Estimates, wording: Wording) -> Cells:
-    found = result.diagnostics.statistics.get(key)
+def _by_key(key: str, result: Estimates, wording: Wording) -> Cells:
+    return _statistic(result.diagnostics.statistics.get(key), wording)
+
+
+def _statistic(found: Statistic | None, wording: Wording) -> Cells:
     if found is None or not found.is_shown:
         return {}
     label = found.test or found.label
     if found.value is None or not found.has_value:
         by_name = {} if found.by_name is None else found.by_name.dropna()
         return {f"{label}, {wording.label(name)}": numbers.short(value) for name, value in by_name.items()}
-    cell = numbers.short(found.value)
+    cell = numbers.short(found.value, found.decimals)
     cells = {label: f"{cell} (weak)" if found.weak_below and found.value < found.weak_below else cell}
     return cells if found.p_value is None else cells | {f"{label}, p-value": numbers.p_value(found.p_value)}
 
@@ -72,7 +79,7 @@ def _answer(ask: Callable[[Estimates, float], Listing], result: Estimates, wordi
     cells = {}
     for name, value in found.items:
         label = title if len(found.items) == 1 else f"{title}, {wording.label(name)}"
-        cells[label] = numbers.pieces(value, wording.digits) if isinstance(value, list) else numbers.text(value)
+        cells[label] = numbers.pieces(value, wording.digits) if isinstance(value, list) else numbers.text(name, value)
     return cells
 
 
@@ -126,6 +133,8 @@ _MODEL: RowsByKey = {
     "nobs": lambda result, wording: {"Observations": numbers.whole(result.nobs)},
     "controls": lambda result, wording: {"Controls": numbers.whole(len(result.controls))},
     "instruments": _instruments,
+    "first_stage_f": lambda result, wording: _statistic(fitting_f(result), wording),
+    INTERCEPT: lambda result, wording: {},
 }
 _DETAILS: RowsByKey = {
     "balanced": _balanced,
@@ -138,20 +147,22 @@ _DETAILS: RowsByKey = {
     "dof": _dof,
     "splits": lambda result, wording: {"Splits": numbers.whole(result.splits) if result.is_random else ""},
 }
-_ON_REQUEST = ("outcome_mean", "balanced", "selected", "findings", "dof")
+_ON_REQUEST = (INTERCEPT, "outcome_mean", "balanced", "selected", "findings", "dof")
+_WITH_PANELS = ("outcome_mean", "r_squared")
 
 
 def every_row() -> RowsByKey:
-    checks = {key: partial(_statistic, key) for key in CHECKS}
+    checks = {key: partial(_by_key, key) for key in CHECKS}
     questions = {key: partial(_answer, question.in_table) for key, question in QUESTIONS.items() if question.in_table}
     return _MODEL | {_ROW_KEYS.get(key, key): row for key, row in (checks | questions).items()} | _DETAILS
 
 
-def default_rows(results: Iterable[Estimates], level: float) -> list[str]:
+def default_rows(results: Iterable[Estimates], level: float, has_panels: bool) -> list[str]:
     """The rows that describe the models, with the weak-instrument set if any result's reader needs it."""
-    checks = [_ROW_KEYS.get(key, key) for key, check in CHECKS.items() if check.is_in_every_table]
-    sets = ["weak_iv_set"] if any(notable_sets(result, level) for result in results) else []
-    return [key for key in (*_MODEL, *checks, *sets, *_DETAILS) if key not in _ON_REQUEST]
+    wanted = {*_MODEL, *_DETAILS, *(key for key, check in CHECKS.items() if check.is_in_every_table)} - {*_ON_REQUEST}
+    wanted.update(_WITH_PANELS if has_panels else ())
+    wanted.update(["weak_iv_set"] if any(notable_sets(result, level) for result in results) else ())
+    return [key for key in every_row() if key in wanted]
 
 
 MAKETABLES_LABELS = {
@@ -176,9 +187,9 @@ def maketables_values(result: Estimates) -> dict[str, Any]:
         "n_instruments": facts.instrument_count(result) if result.is_iv else None,
         "n_clusters": min(result.n_clusters.values(), default=None),
     }
-    for key, found in result.diagnostics.statistics.items():
-        if found.has_value:
-            values[_ROW_KEYS.get(key, key)] = values[found.label] = found.value
+    for key, found in (result.diagnostics.statistics | {"first_stage_f": fitting_f(result)}).items():
+        if found and found.has_value:
+            values[key] = values[found.label] = found.value
     return values
 
 
@@ -186,5 +197,6 @@ def maketables_keys(result: Estimates) -> list[str]:
     """maketables has one label for a key, so a statistic whose label can vary, as the strength's does, goes by it."""
     keys = {label: key for key, label in MAKETABLES_LABELS.items()}
     found = result.diagnostics.statistics
-    usual = [found[key] for key, check in CHECKS.items() if check.is_in_every_table and key in found]
-    return ["method", "N", "se_type", *(keys.get(each.label, each.label) for each in usual if each.has_value)]
+    usual = [fitting_f(result), *(found.get(key) for key, check in CHECKS.items() if check.is_in_every_table)]
+    labels = dict.fromkeys(each.label for each in usual if each and each.has_value)
+    return ["method", "N", "se_type", *(keys.get(label, label) for label in labels)]

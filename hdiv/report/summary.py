@@ -23,7 +23,16 @@ class Summary:
     """The text is cut short where a list would scroll the warnings away. The HTML holds everything."""
 
     title: str
-    blocks: Sequence[Table | Facts]
+    model: Facts
+    answer: Sequence[Table | Facts]
+    details: Sequence[Table | Facts]
+    warnings: Sequence[Facts]
+    """One list, or none."""
+
+    @property
+    def blocks(self) -> list[Table | Facts]:
+        """A terminal leaves its last lines in view, so the warnings end it."""
+        return [self.model, *self.answer, *self.details, *self.warnings]
 
     def __repr__(self) -> str:
         heading = f"{self.title}\n{'=' * len(self.title)}\n"
@@ -40,20 +49,25 @@ class Summary:
 def summarise(result: Estimates, level: float = 0.95) -> Summary:
     sets = [(name, union(pieces)) for name, pieces in notable_sets(result, level).items()]
     why = "" if result.has_warning("weak_instruments") else ", which differs from the interval"
-    blocks: list[Table | Facts] = [
-        Facts("", facts.model(result)),
+    answer: list[Table | Facts] = [
         coefficient_table(result, level),
         *other_tables(result, level),
         Facts(f"Weak-instrument robust {percent(level)} confidence set{why}", sets),
+    ]
+    details: list[Table | Facts] = [
         Facts("What was done", list(result.diagnostics.notes.items())),
         *(printed(grid, level) for grid in learners.shown(result)),
         Facts("Diagnostics", facts.diagnostics(result)),
         *_sectors(result, level),
-        Facts("Dropped columns", list(result.dropped.items())),
-        Facts("Warnings", facts.warning_items(result, level, shows_sets=True), alert=True),
+        Facts("Dropped columns", facts.dropped(result)),
     ]
-    filled = [block for block in blocks if (block.rows if isinstance(block, Table) else block.items)]
-    return Summary(facts.title(result), filled)
+    warnings = Facts("Warnings", facts.warning_items(result, level, shows_sets=True), alert=True)
+    model = Facts("", facts.model(result))
+    return Summary(facts.title(result), model, _filled(answer), _filled(details), [warnings] * bool(warnings.items))
+
+
+def _filled(blocks: Sequence[Table | Facts]) -> list[Table | Facts]:
+    return [block for block in blocks if (block.rows if isinstance(block, Table) else block.items)]
 
 
 def _sectors(result: Estimates, level: float) -> list[Table | Facts]:

@@ -87,7 +87,7 @@ def printed(grid: Grid, level: float, no_estimate: str = "") -> Table:
         std_error = row.get("std_error", length / _JOINT_LENGTH)
         rows.append([str(name), *(_cell(column, value, std_error, no_estimate) for column, value in row.items())])
     header = [title_of(grid, level), *(headings.get(column, column) for column in grid.table)]
-    return Table(header, rows, note=grid.note)
+    return Table(header, rows, note=grid.note.replace(LEVEL, numbers.percent(level)))
 
 
 def _cell(column: str, value: float, std_error: float, no_estimate: str) -> str:
@@ -117,6 +117,6 @@ def answer_blocks(shown: Iterable[Listing | Grid], level: float) -> list[Table |
 def _listed(listing: Listing, level: float) -> Facts:
     items = []
     for label, value in listing.items:
-        text = numbers.union(value) if isinstance(value, list) else numbers.text(value)
+        text = numbers.union(value) if isinstance(value, list) else numbers.text(label, value)
         items.append((label, f"{text}. {listing.remarks[label]}" if label in listing.remarks else text))
     return Facts(title_of(listing, level), items)

@@ -19,7 +19,7 @@ from hdiv.linalg.projection import Projection
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.read.names import Names
 from hdiv.sample.categories import Categories, Content
-from hdiv.sample.matrix import Matrix, coded_sets, form_matrix
+from hdiv.sample.matrix import Matrix, coded_sets, form_matrix, standardise
 from hdiv.sample.model import read_model
 from hdiv.sample.needs import Needs, Request, Shape, affordable_threads, can_keep, on_disk
 from hdiv.sample.raw import raw_columns
@@ -71,6 +71,32 @@ def sample_from_terms(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
             return sample
         del sample
         return _sample(*_without_exact_rows(terms, rows, usable, spec.needs), spec)
+
+
+def with_outcome(sample: Sample, outcome: Term, rows: UsedRows, spec: Request) -> Sample:
+    """The same rows and columns with another outcome, so that all work on those columns is shared."""
+    values = outcome.values()
+    y = np.array(values[:, None], float, order="F")
+    with single_threaded_blas():
+        scaling = standardise(y, [outcome.name], rows, sample.columns.effects)
+    if scaling.flat:
+        raise InputError(f"The outcome {outcome.name!r} is {scaling.flat[0]}.")
+    scale = float(scaling.scales[0]) if spec.standardize else 1.0
+    uncentred = sample.uncentred.copy()
+    uncentred[:, :1] = (values * sample.constant / scale)[:, None]
+    raw = sample.raw
+    if raw and raw.variables:
+        raw = replace(raw, variables=raw.variables | {outcome.name: outcome})
+    return replace(
+        sample,
+        y=y[:, 0] * (scaling.scales[0] / scale),
+        outcome=outcome.name,
+        y_mean=float(scaling.means[0]),
+        y_scale=scale,
+        y_spread=float(scaling.spreads[0]),
+        uncentred=uncentred,
+        raw=raw,
+    )
 
 
 def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
@@ -145,6 +171,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         keep=is_kept,
         y_mean=float(scaling.means[0]),
         y_scale=float(scales[0]),
+        y_spread=float(scaling.spreads[0]),
         x_mean=scaling.means[endogenous + controls],
         x_scale=scales[endogenous + controls],
         z_scale=scales[instruments],

@@ -34,6 +34,8 @@ _MOST_UNABSORBED = 40
 class Scaling(NamedTuple):
     means: Floats
     scales: Floats
+    spreads: Floats
+    """The standard deviations before effects are absorbed. Coded columns have none."""
     tolerances: Floats
     """How far a scaled column may lie from another and still be its copy. Large means cost digits."""
     span_tolerances: Floats
@@ -94,7 +96,7 @@ def standardise(matrix: Floats, names: Sequence[str], rows: UsedRows, effects: D
     lost_to_mean = _ROUNDING / 50 * np.abs(means)
     tolerances = (NEGLIGIBLE * spreads + lost_to_mean) / scales
     span_tolerances = (negligible * spreads + lost_to_mean) / scales
-    return Scaling(means, scales, tolerances, span_tolerances, constant, flat)
+    return Scaling(means, scales, spreads, tolerances, span_tolerances, constant, flat)
 
 
 def _root_mean_squares(columns: Floats) -> Floats:
@@ -213,8 +215,8 @@ def form_matrix(
     effects = effects_of(rows)
     found = standardise(block, [names[j] for j in dense], rows, effects)
 
-    means, scales, tolerances, span_tolerances = np.full((4, len(terms)), NEGLIGIBLE)
-    means[dense], scales[dense] = found.means, found.scales
+    means, scales, spreads, tolerances, span_tolerances = np.full((5, len(terms)), NEGLIGIBLE)
+    means[dense], scales[dense], spreads[dense] = found.means, found.scales, found.spreads
     tolerances[dense] = found.tolerances
     span_tolerances[dense] = found.span_tolerances
     flat = {int(dense[j]): reason for j, reason in found.flat.items()}
@@ -223,7 +225,7 @@ def form_matrix(
         means[places], scales[places] = one.means, one.scales
         flat |= {places[j]: reason for j, reason in one.flat.items()}
     columns = Columns(block, effects, [one.dummies for one in scaled], set_of)
-    scaling = Scaling(means, scales, tolerances, span_tolerances, found.constant, flat)
+    scaling = Scaling(means, scales, spreads, tolerances, span_tolerances, found.constant, flat)
     return Matrix(columns, names, roles, scaling, dummies, raw, unabsorbed)
 
 

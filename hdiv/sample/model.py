@@ -16,9 +16,10 @@ from hdiv.read.labels import on_rows, similar_labels
 from hdiv.read.names import Names, check_roles_are_apart, table_names
 from hdiv.read.source import open_table
 from hdiv.read.table import DataTable
-from hdiv.read.used import Form, UsedColumns
+from hdiv.read.used import Form, Use, UsedColumns
 from hdiv.sample.clues import clues_from
 from hdiv.sample.needs import Request, Shape, affordable_threads, check_readable
+from hdiv.sample.panel import PanelColumns
 from hdiv.sample.rows import RowColumns, UsedRows, check_enough, check_no_totals, choose_rows
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ class NamedModel:
         self.where = Where(spec.where, names) if spec.where else None
         self.formula: ParsedFormula | None = None
         self.roles: dict[str, list[str]] = {}
+        self.panel: PanelColumns | None = None
+        self.shifted_uses: list[Use] = []
         if spec.formula is None:
             self.roles = _roles(names, spec, self.row_columns)
             self.uses = [(name, Form.VALUES) for role in self.roles.values() for name in role]
@@ -55,13 +58,16 @@ class NamedModel:
 
             self.formula = parsed.ParsedFormula(spec.formula, names, spec.needs.uses_instruments)
             self.uses = self.formula.uses
-        if not self.uses:
+            if self.formula.has_shifts:
+                self.panel = PanelColumns.of(names, spec, self.row_columns)
+                self.shifted_uses = [*self.formula.shifted_uses, *self.panel.uses]
+        if not self.uses and not self.shifted_uses:
             raise InputError(f"The formula {spec.formula!r} names no column.")
         self.uses += self.row_columns.uses
 
     @property
     def columns(self) -> list[str]:
-        uses = [*self.uses, *(self.where.uses if self.where else ())]
+        uses = [*self.uses, *self.shifted_uses, *(self.where.uses if self.where else ())]
         return list(dict.fromkeys(name for name, _ in uses))
 
     def least_shape(self, rows: int) -> Shape:
@@ -81,6 +87,10 @@ def read_model(data: Any, spec: Request, with_clues: bool = False) -> tuple[dict
     glance = Glance(table, len(model.columns)) if with_clues and not model.row_columns.kind.reads else None
     picked = None if model.where is None else model.where.pick(table)
     columns = UsedColumns(table, model.uses, None if picked is None else picked.rows)
+    if model.formula and model.panel:
+        every_row = UsedColumns(table, model.shifted_uses)
+        for text, column in model.formula.shifted(every_row, model.panel.timeline(every_row)).items():
+            columns.derive(text, *column)
     rows = choose_rows(columns, model.row_columns, picked, table.has_blank_rows)
     check_enough(rows, spec.needs)
     columns.keep(rows.numbers)

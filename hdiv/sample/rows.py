@@ -93,7 +93,8 @@ def choose_rows(columns: UsedColumns, named: RowColumns, picked: Picked | None, 
     used = chosen & ~columns.gaps.lacks_any
     n_missing = int(chosen.sum() - used.sum()) - blank
     notices = [] if picked is None else [*picked.notices, *_undecided(picked, is_blank)]
-    notices += _many_missing(n_missing, int(chosen.sum()) - blank, missing)
+    at_the_ends = int((chosen & columns.gaps.by_design & ~is_blank).sum())
+    notices += _many_missing(n_missing - at_the_ends, int(chosen.sum()) - blank - at_the_ends, missing)
     notices += named.positions.warnings(columns, chosen)
     all_weights = None if named.weights is None else _checked_weights(columns, named.weights, chosen)
     if all_weights is not None and (idle := used & (all_weights == 0)).any():

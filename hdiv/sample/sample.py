@@ -54,6 +54,8 @@ class Sample:
 
     y_mean: float
     y_scale: float
+    y_spread: float
+    """Its standard deviation before effects are absorbed."""
     x_mean: Floats
     x_scale: Floats
     """Of each regressor. A coefficient in the user's units is coefficient · y_scale / x_scale."""

@@ -235,8 +235,8 @@ class LateTargets:
         places = [*live, *spanned]
         set_of = np.r_[compacted.set_of, extra.set_of + len(compacted.sets)]
         columns = Columns(compacted.dense, compacted.effects, [*compacted.sets, *extra.sets], set_of)
-        means, scales, tolerances, span_tolerances, constant, _ = whole.scaling
-        scaling = Scaling(means[places], scales[places], tolerances[places], span_tolerances[places], constant, {})
+        *by_column, constant, _ = whole.scaling
+        scaling = Scaling._make([*(values[places] for values in by_column), constant, {}])  # type: ignore[index]
         names = [whole.names[j] for j in places]
         roles = [whole.roles[j] for j in places]
         return cls(Matrix(columns, names, roles, scaling, {}, np.empty(0), {}), screening.needs, standardize)

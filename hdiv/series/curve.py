@@ -22,7 +22,7 @@ from hdiv.series.two_stage import Level
 from hdiv.validation import check_level
 
 if TYPE_CHECKING:
-    from hdiv.report.plots import Plot
+    from hdiv.report.figure import Plot
 
 MOST_POINTS = 10_000
 """The uniform band needs the covariance of all the points, and its root."""
@@ -128,7 +128,7 @@ class SeriesResult:
             A matplotlib figure.
         """
         from hdiv.report.escape import for_matplotlib
-        from hdiv.report.plots import DARK, LIGHT, panels
+        from hdiv.report.figure import DARK, LIGHT, panels
 
         figure, axes = panels(2, 2, (4.4, 3.6))
         outcome = for_matplotlib(self.result.outcome)
@@ -166,13 +166,10 @@ class SeriesResult:
             ("Level", meaning),
             *(item for item in facts.model(self.result.record) if item[0] not in ("Endogenous", "Taken as exogenous")),
         ]
-        blocks: list[Table | Facts] = [
-            Facts("", described),
-            Table([self.variable, "Curve", band, "Derivative", band], rows),
-        ]
-        if self.warnings:
-            blocks.append(Facts("Warnings", [(notice.code, notice.message) for notice in self.warnings], alert=True))
-        return Summary(f"Series IV (method: {self.result.method})", blocks)
+        table = Table([self.variable, "Curve", band, "Derivative", band], rows)
+        warnings = Facts("Warnings", [(notice.code, notice.message) for notice in self.warnings], alert=True)
+        title = f"Series IV (method: {self.result.method})"
+        return Summary(title, Facts("", described), [table], [], [warnings] * bool(self.warnings))
 
     def __repr__(self) -> str:
         return str(self.summary())

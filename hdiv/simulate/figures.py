@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from hdiv.report.escape import for_matplotlib
-from hdiv.report.plots import LIGHT, Plot
+from hdiv.report.figure import LIGHT, Plot
 from hdiv.simulate.cells import Cell
 
 _FIGURE_1 = {f"table1/p100-rho0.5-alpha{alpha}": f"ρ = 0.5, α₁ = {alpha}" for alpha in (0.25, 0.5, 0.75)}

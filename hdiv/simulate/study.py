@@ -21,7 +21,7 @@ from hdiv.simulate.replication import Row, replicate
 from hdiv.simulate.tables import markdown, summarise
 
 if TYPE_CHECKING:
-    from hdiv.report.plots import Plot
+    from hdiv.report.figure import Plot
 
 FORMAT = 1
 

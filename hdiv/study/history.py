@@ -32,7 +32,7 @@ from hdiv.settings import POSITIONS
 HISTORY = "history"
 FORMAT = 1
 CHANGE_CODES = ("rows_fell", "estimate_moved")
-_NEWER_THAN_THE_LOG = (*POSITIONS, "learner", "as_published", "clip")
+_NEWER_THAN_THE_LOG = (*POSITIONS, "panel", "learner", "as_published", "clip")
 """The settings and tuning keys that release 0.2 lacked."""
 _KILLED = "It was killed, or its machine stopped."
 _MOST_COEFFICIENTS = 5

@@ -10,8 +10,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.ticker import MaxNLocator
 
 from hdiv.report.escape import for_matplotlib
+from hdiv.report.figure import ACCENT, DARK, LIGHT, Plot, panels
 from hdiv.report.page import image
-from hdiv.report.plots import ACCENT, DARK, LIGHT, Plot, panels
 from hdiv.study.history import Run, change_warnings, coefficient_in, last_summaries
 
 _MOST_PANELS = 4

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hdiv.checks.question import Answer, Question
 from hdiv.checks.registry import QUESTIONS
@@ -22,7 +22,15 @@ from hdiv.report.document import document, plain, steady_part
 from hdiv.report.tables import answer_blocks
 from hdiv.settings import Requests
 
+if TYPE_CHECKING:
+    from hdiv.report.figure import Plot
+
 REPORT = "report.html"
+_CHECKS_IN_LATEX = "report-checks.tex"
+_FIGURE_FORMATS = ("pdf", "png")
+_FIGURES = ("estimates", "first_stage", "leniency", "sensitivity", "influence")
+BESIDE_A_REPORT = (_CHECKS_IN_LATEX, *(f"report-{name}.{kind}" for name in _FIGURES for kind in _FIGURE_FORMATS))
+"""A report's parts, for a paper. Those that a new report lacks are removed with the old one."""
 _BASELINES = ("ols", "2sls")
 """The methods that a report shows beside its own."""
 
@@ -75,12 +83,20 @@ class Output:
         from hdiv.report.page import image, report
         from hdiv.report.plots import plot
 
-        further = []
-        for kind, heading, description in (figure for answer in self._answers for figure in answer.plots):
-            further += [f"<h2>{heading}</h2>", image(plot(self.result.record, kind), description)]
-        further += more() if more else []
-        page = report(self.result.record, baselines(), self.requests.level, self.blocks(), further)
+        record, level = self.result.record, self.requests.level
+        figures = []
+        for drawing in (drawing for answer in self._answers for drawing in answer.plots):
+            figure = plot(record, drawing.kind, level, **drawing.options)
+            figures += [f"<h2>{drawing.heading}</h2>", image(figure, drawing.description)]
+            files |= figure_files(drawing.kind, figure)
+        if tables := [block.latex() for block in self.blocks() if isinstance(block, Table)]:
+            files[_CHECKS_IN_LATEX] = "\n".join(tables)
+        page = report(record, baselines(), level, self.blocks(), figures, more() if more else [])
         return files | {REPORT: page + mark}
+
+
+def figure_files(name: str, figure: "Plot") -> dict[str, str | bytes]:
+    return {f"report-{name}.{kind}": figure.as_file(kind) for kind in _FIGURE_FORMATS}
 
 
 def check_requests(requests: Requests, names: Collection[str]) -> None:

@@ -16,7 +16,7 @@ from hdiv.fitting.saved import SPLITS, SUMMARY
 from hdiv.report import numbers
 from hdiv.report.document import to_json
 from hdiv.study.history import HISTORY, Run, RunLog, Summary, coefficient_in, home_of, last_summaries, summary_of
-from hdiv.study.output import REPORT, Output
+from hdiv.study.output import BESIDE_A_REPORT, REPORT, Output, figure_files
 from hdiv.study.specifications import Specification, folders
 
 _TABLES = {
@@ -84,19 +84,26 @@ class Recording:
     def _add_comparison(self, title: str, comparison: Comparison) -> None:
         self._files |= {Path(file): write(comparison) for file, write in _TABLES.items()}
         if "" not in self.outputs:  # an only specification has its own report there
-            from hdiv.report.page import comparison_page
+            from hdiv.report.page import comparison_page, image
+            from hdiv.report.plots import effects, forest
 
+            side_by_side, parts = comparison.side_by_side(), self._history(list(comparison))
+            if effects(side_by_side):
+                figure = forest(side_by_side)
+                parts.insert(0, image(figure, "Estimates and intervals across the specifications"))
+                self._files |= {Path(file): content for file, content in figure_files("estimates", figure).items()}
             links = {name: (self._folders[name] / REPORT).as_posix() for name in self.outputs}
-            history = self._history(list(comparison))
-            self._files[Path(REPORT)] = comparison_page(title, comparison.side_by_side(), links, history)
+            self._files[Path(REPORT)] = comparison_page(title, side_by_side, links, parts)
 
     def _retire(self) -> list[str]:
         """The files of earlier runs that would pass for this one's. Their results stay in the history."""
         out = self._log.out
         # One or two such files would be the user's own.
         outdated = list(_TABLES) if all((out / file).exists() for file in _TABLES) else []
+        redrawn = [path.parent for path in self._files if path.name == REPORT]
+        outdated += [str(folder / file) for folder in redrawn for file in BESIDE_A_REPORT]
         for folder, summary in self._log.superseded(self._past, self._run).items():
-            outdated += [str(folder / file) for file in (SPLITS, SUMMARY, REPORT)]
+            outdated += [str(folder / file) for file in (SPLITS, SUMMARY, REPORT, *BESIDE_A_REPORT)]
             for file in (SPLITS, SUMMARY):
                 dated = Path(summary["folder"], file)
                 if (out / folder / file).exists() and not (out / dated).exists():

@@ -42,7 +42,7 @@ def run_and_save(study: Study, title: str, open_fitter: OpenFitter) -> StudyResu
     check_folder("out", study.out)
     log = RunLog(study.out)
     with log.watching(), _saying_what_was_saved(study):
-        recording = _fit_all(study, log, open_fitter)
+        recording = _fit_all(study, title, log, open_fitter)
         results = {name or title: output.result for name, output in recording.outputs.items()}
         comparison = StudyResults(results, study.level, study.table)
         comparison.outputs = recording.outputs
@@ -63,10 +63,12 @@ def failures_logged(path: str | Path, overrides: Mapping[str, Any] | None) -> It
         raise
 
 
-def _fit_all(study: Study, log: RunLog, open_fitter: OpenFitter) -> Recording:
+def _fit_all(study: Study, title: str, log: RunLog, open_fitter: OpenFitter) -> Recording:
     store = store_at(study.cache)
     spare_process_limit()
     specifications = expanded(study.specifications)
+    if study.table is not None:
+        study.table.extra_rows([name or title for name in specifications])  # refuses a row of the wrong length
     recording = Recording(log, specifications)
     waiting, workers = _check_all(study, specifications, store)
     with open_fitter(workers, store) as fit:

@@ -8,16 +8,15 @@ from functools import cache
 from typing import Any
 
 from hdiv.errors import InputError
+from hdiv.fitting.groups import groups_of, joined
 from hdiv.fitting.spec import Spec
 from hdiv.pipeline.stage import digest
 from hdiv.read.names import table_names
 from hdiv.read.sector_table import read_sectors
 from hdiv.read.source import open_source, open_table
-from hdiv.sample.model import levels_of
 from hdiv.settings import Requests
 from hdiv.study.history import HISTORY, Run, home_of
 
-_MOST_GROUPS = 500
 _LONGEST_FOLDER = 60
 _LEFT_SIDE = re.compile(r"^(?:`[^`]*`|[^~[`])*~")
 _SIGN_IN_A_LEVEL = re.compile(r"=(?:\W|$|.*(?:\W$|(?!, )\W\W|[^\w ,=./'-]))")
@@ -61,22 +60,25 @@ def in_specification(name: str, asked: Specification) -> Iterator[None]:
 
 
 def by_outcome(name: str, settings: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
-    """Names, settings and `Specification.transform`. Each outcome of a list replaces a formula's left side."""
-    outcomes = settings.get("outcome")
-    if not isinstance(outcomes, list | tuple):
+    """Names, settings and `Specification.transform`. An outcome, or each of a list, replaces a formula's left side."""
+    given, formula = settings.get("outcome"), settings.get("formula")
+    if isinstance(given, list | tuple):
+        if not given or not all(isinstance(each, str) for each in given) or len(set(given)) < len(given):
+            raise InputError(f"outcome takes a column's name, or a list of different ones, not {given!r}.")
+        outcomes = {joined(name, outcome): outcome for outcome in given}
+    elif isinstance(given, str) and isinstance(formula, str):
+        outcomes = {name: given}
+    else:
         yield name, settings, ""
         return
-    if not outcomes or not all(isinstance(o, str) for o in outcomes) or len(set(outcomes)) < len(outcomes):
-        raise InputError(f"outcome takes a column's name, or a list of different ones, not {outcomes!r}.")
     others = {key: value for key, value in settings.items() if key != "outcome"}
-    formula = settings.get("formula")
-    for outcome in outcomes:
+    for label, outcome in outcomes.items():
         if isinstance(formula, str):
             transform = outcome if "(" in outcome else ""
             left = outcome if outcome.isidentifier() or transform else f"`{outcome}`"
-            yield _joined(name, outcome), others | {"formula": f"{left} ~{_LEFT_SIDE.sub('', formula)}"}, transform
+            yield label, others | {"formula": f"{left} ~{_LEFT_SIDE.sub('', formula)}"}, transform
         else:
-            yield _joined(name, outcome), others | {"outcome": outcome}, ""
+            yield label, others | {"outcome": outcome}, ""
 
 
 def expanded(specifications: Mapping[str, Specification]) -> dict[str, Specification]:
@@ -103,32 +105,9 @@ def _with_its_outcome(asked: Specification) -> Specification:
 
 
 def _by_group(name: str, asked: Specification) -> Iterator[tuple[str, Specification]]:
-    groups = [(name, asked.spec.where)]
-    for column in asked.by:
-        groups = _divided(groups, column, asked)
-    family = _joined(name, f"{asked.by[0]}=") if asked.by else ""
-    for group, where in groups:
-        yield group, replace(asked, spec=replace(asked.spec, where=where), by=(), family=family)
-
-
-def _divided(groups: list[tuple[str, str | None]], column: str, asked: Specification) -> list[tuple[str, str | None]]:
-    """The name and the `where` of each level of `column` within each group."""
-    finer: list[tuple[str, str | None]] = []
-    for group, where in groups:
-        levels = levels_of(asked.data, column, asked.spec.read, where)
-        finer += [(_joined(group, f"{column}={label}"), picks) for label, picks in levels.items()]
-        if len(finer) > _MOST_GROUPS:
-            raise InputError(
-                f"by = {column!r} gives more than {_MOST_GROUPS} groups. Choose a column with fewer levels, or "
-                "pick some with where."
-            )
-    if not finer:
-        raise InputError(f"by = {column!r} gives no group: the column is missing in all the rows that are used.")
-    return finer
-
-
-def _joined(name: str, part: str) -> str:
-    return f"{name}, {part}" if name else part
+    family = joined(name, f"{asked.by[0]}=") if asked.by else ""
+    for group, spec in groups_of(asked.data, asked.spec, asked.by).items():
+        yield joined(name, group), replace(asked, spec=spec, by=(), family=family)
 
 
 def folders(names: Iterable[str], runs: Sequence[Run] = ()) -> dict[str, str]:

@@ -121,6 +121,8 @@ def _checked_overrides(overrides: Mapping[str, Any] | None) -> Keys:
 
 def _checked(table: Mapping[str, Any], where: str, base: Path) -> Keys:
     """Known keys, with the study's own ones checked and their paths resolved. `Spec` and `Requests` check the rest."""
+    if isinstance(table.get("outcome"), str) and not _leaves_outcome_open(table.get("formula", "~")):
+        raise InputError(f"{where} has both an outcome and a formula with a left side. Remove one of them.")
     found = {}
     for key, value in table.items():
         if key not in _KEYS:
@@ -146,13 +148,17 @@ def _merged(general: Keys, specific: Keys) -> Keys:
         replaced |= _ROLES
     elif specific.keys() >= _ROLES:
         replaced.add("formula")
-    if isinstance(general.get("outcome"), list | tuple) and str(specific.get("formula")).lstrip().startswith("~"):
-        replaced.discard("outcome")  # the formula leaves its left side to the list
+    if _leaves_outcome_open(specific.get("formula")):
+        replaced.discard("outcome")
     if "method" in general and specific.get("method", general["method"]) != general["method"]:
         replaced.add("tuning")
     if "shares" in specific and not specific["shares"]:
         replaced.add("sectors")
     return {key: value for key, value in general.items() if key not in replaced} | specific
+
+
+def _leaves_outcome_open(formula: Any) -> bool:
+    return str(formula).lstrip().startswith("~")
 
 
 def _tuning_keys(settings: Keys) -> set[str]:

@@ -18,7 +18,7 @@ def deviation(y) -> Deviation:
     return Deviation(float(np.abs(y).mean()))
 
 
-def in_units(live) -> Deviation:
+def in_units(result, live) -> Deviation:
     return Deviation(live.record("deviation").mean * live.sample.y_scale)
 
 

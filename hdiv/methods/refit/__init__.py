@@ -138,6 +138,7 @@ REFIT = Method(
     ),
     tuning=RefitTuning,
     inputs=_inputs,
+    is_least_squares=lambda inputs: not (inputs["selects"] or inputs["cross_fit"]),
     selects=True,
     memory=_memory,
     measures_strength=True,
