@@ -45,7 +45,9 @@ Benchmarks = Annotated[
     tuple[str, ...] | bool,
     Rule("{name} takes true, or the names of controls, not {value!r:.80}.", _switch_or_names),
 ]
-Range = Annotated[tuple[float, float], Rule("{name} takes two numbers, such as [0, 0.02], not {value!r}.", one_or_many)]
+Range = Annotated[
+    tuple[float, float] | tuple[()], Rule("{name} takes two numbers, such as [0, 0.02], not {value!r}.", one_or_many)
+]
 Reps = Annotated[int, Ge(1), Le(MOST_REPS)]
 Placebos = Annotated[int, Ge(0), Le(MOST_REPS)]
 
@@ -128,8 +130,8 @@ class Requests(Declared):
     sensitivity: Benchmarks = setting(
         False, "Add how strong an omitted variable must be: true, or controls to compare it with.", "NAMES"
     )
-    direct_effect: Range | None = setting(
-        None, "Add the interval if the instruments act directly by so much, such as 0,0.02.", "LOW,HIGH"
+    direct_effect: Range = setting(
+        (), "Add the interval if the instruments act directly by so much, such as 0,0.02.", "LOW,HIGH"
     )
     influence: bool = setting(False, "Add the estimate without each cluster or row.")
     wild_bootstrap: bool = setting(False, "Add the wild bootstrap's p-value and set, for few clusters.")

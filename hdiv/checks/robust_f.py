@@ -145,7 +145,7 @@ def _statistic(kind: str, fit: Checked) -> Statistic | None:
         return None
     dependence, are_several = fit.sample.dependence, len(fit.sample.endogenous) > 1
     count = instrument_rank(fit) or len(fit.sample.instruments)
-    errors = dependence.describe().name
+    errors = dependence.name
     repeats_classical = dependence.is_classical and np.isfinite(fit.median("first_stage_fit", "f")).any()
     # A V that is estimated badly inflates the statistics that invert it.
     is_inflated = not (dependence.is_classical or can_estimate(count, dependence))

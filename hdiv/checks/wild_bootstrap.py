@@ -23,7 +23,7 @@ from hdiv.inference.estimates import Estimates
 from hdiv.inference.live import Live
 from hdiv.inference.weak_iv import Pieces
 from hdiv.linalg.dummies import Dummies, products
-from hdiv.linalg.projection import NEGLIGIBLE, Projection
+from hdiv.linalg.projection import Projection
 from hdiv.linalg.tall import CELLS_AT_ONCE
 from hdiv.memory import check_room
 from hdiv.pipeline.threads import single_threaded_blas
@@ -34,6 +34,8 @@ _MOST_PRODUCTS = 4_000_000
 """Instruments times the square of the clusters. Each draw passes over so many numbers a few times."""
 _FEWEST_CLUSTERS = 8
 """With fewer, the patterns of signs are too few for a test at 5% to be close to its level."""
+_CELLS_IN_CACHE = 2**16
+_FAR = 1e4
 _TIE = 1e-9
 """The draw in which every sign is + gives the data's own t, but for rounding."""
 
@@ -82,18 +84,26 @@ class Draws:
         parts = [self._condensed(signs[first : first + step]) for first in range(0, len(signs), step)]
         self._totals, self._grams = map(np.concatenate, zip(*parts, strict=True))
 
-    def p_value(self, mix: Floats) -> float:
-        """The share of draws with a larger |t|, under the hypothesis that u = [ỹ, d̃]·mix."""
-        unexplained = self._sums.unexplained
-        endogeneity = mix @ unexplained[1] / positive(mix @ unexplained @ mix)
-        first_stage = self._sums.fitted @ (np.array([0, 1]) - endogeneity * mix)
-        u, d = np.r_[mix, 0 * first_stage, 0 * first_stage], np.r_[0, 1, -first_stage, first_stage]
-        on_d, on_u = np.tensordot(self._totals, d, 1), np.tensordot(self._totals, u, 1)
+    def p_values(self, slopes: Floats) -> Floats:
+        """For each b, the share of draws with a larger |t|."""
+        mix, unexplained = np.array([np.ones_like(slopes), -slopes]), self._sums.unexplained
+        endogeneity = unexplained[1] @ mix / positive((mix * (unexplained @ mix)).sum(axis=0))
+        first_stage = self._sums.fitted @ (np.array([[0], [1]]) - endogeneity * mix)
+        # Each is a mix of the columns M_W(±[ỹ, d̃, F]) and F.
+        u = np.vstack([mix, 0 * first_stage, 0 * first_stage])
+        d = np.vstack([np.zeros_like(slopes), np.ones_like(slopes), -first_stage, first_stage])
+        observed = self._squared_t(slice(1), u, d) * (1 + _TIE)
+        step = max(_CELLS_IN_CACHE // (len(slopes) * self._grams.shape[1]), 1)
+        parts = (slice(first, first + step) for first in range(1, len(self._grams), step))
+        return sum((self._squared_t(part, u, d) > observed).sum(axis=0) for part in parts) / (len(self._grams) - 1)
+
+    def _squared_t(self, draws: slice, u: Floats, d: Floats) -> Floats:
+        """Draws by hypotheses. With a = Qᵀd*, cluster g's score is aᵀ·Q_gᵀ·(u* − δd*), for δ = aᵀQᵀu*/aᵀa."""
+        on_d, on_u = self._totals[draws] @ d, self._totals[draws] @ u
         covariance = (on_d * on_u).sum(axis=1)
-        residual = u - np.outer(covariance / positive((on_d**2).sum(axis=1)), d)
-        score = (on_d[:, :, None] * residual[:, None, :]).reshape(len(on_d), -1)
-        squared_t = covariance**2 / positive(np.einsum("ri,rij,rj->r", score, self._grams, score))
-        return float(np.mean(squared_t[1:] > squared_t[0] * (1 + _TIE)))
+        residual = u - (covariance / positive((on_d**2).sum(axis=1)))[:, None] * d
+        score = (on_d[:, :, None] * residual[:, None]).reshape(len(on_d), -1, u.shape[1])
+        return covariance**2 / positive(np.einsum("rjb,rjb->rb", score, self._grams[draws] @ score))
 
     def _condensed(self, signs: Floats) -> tuple[Floats, Floats]:
         """By draw: Qᵀ times the columns, and the Gram matrix of those sums over the clusters."""
@@ -119,17 +129,15 @@ def wild_bootstrap(result: Estimates, value: float = 0.0, reps: int = REPS, leve
         width = sums.flipped.shape[3] + sums.fixed.shape[2]
         check_room(16 * len(signs) * (min(sums.fixed.shape[1], width) * width) ** 2, f"A bootstrap of reps={reps:,}")
         draws = Draws(sums, signs)
-        unit = live.scales[0] / live.scales[1]
+        unit, explained = live.scales[0] / live.scales[1], sums.fitted.T @ sums.fitted
+        spread = np.sqrt(np.divide(*(explained + sums.unexplained).diagonal()))
 
         def accepts(angles: Floats) -> Bools:
             # At an infinite b the first stage is 0, and t has only a limit.
-            slopes = np.tan(angles).clip(-1 / NEGLIGIBLE, 1 / NEGLIGIBLE) * spread
-            return np.array([draws.p_value(np.array([1, -b])) > 1 - level + _TIE for b in slopes])
+            return draws.p_values(np.tan(angles).clip(-_FAR, _FAR) * spread) > 1 - level + _TIE
 
-        explained = sums.fitted.T @ sums.fitted
-        spread = np.sqrt((explained + sums.unexplained)[0, 0] / (explained + sums.unexplained)[1, 1])
         pieces = accepted(accepts, float(np.arctan2(explained[0, 1], explained[1, 1] * spread)))
-        p_value = draws.p_value(np.array([1, -value / unit]))
+        p_value = float(draws.p_values(np.array([value / unit]))[0])
     intervals = [(float(lower * spread * unit), float(upper * spread * unit)) for lower, upper in pieces]
     return WildBootstrap(result.endogenous[0], value, p_value, intervals, level, len(signs) - 1, _warnings(count))
 
