@@ -117,11 +117,10 @@ def _imbalance(live: Live, X: Floats) -> Moments:
         )
     if not instruments.any():
         raise InputError("joint_balance_test has nothing to test, since the instruments predict nothing. Use others.")
-    # The variance's correction looks along the first covariate. That of the most imbalance is the same in any order.
-    X = X @ np.linalg.svd(instruments.T @ X).Vh.T
+    most_imbalanced = np.linalg.svd(instruments.T @ X).Vh[0]
     projection = controls.with_extra(instruments)
     residuals = projection.residuals(X, is_net=True)
-    found = net_moments(as_columns(instruments), X, residuals, projection, sample.dependence)
+    found = net_moments(as_columns(instruments), X, residuals, projection, sample.dependence, mix=most_imbalanced)
     if of_pairs is None:
         return found
     # Two rows' scores go together if covariates predict the regressor, which shapes the other's instrument.

@@ -381,6 +381,7 @@ def net_moments(
     projection: Projection,
     dependence: Dependence,
     second_part: SecondPart | None = None,
+    mix: Floats | None = None,
 ) -> Moments:
     """`net` is Y net of the controls, and `residuals` is what `projection`, which holds the instruments, leaves."""
     white = whitener(meat(instruments.__getitem__, len(net), len(instruments.on_dense), None))
@@ -390,7 +391,7 @@ def net_moments(
         return Moments(sums, np.empty((0, 0)))
     if second_part is not None:
         second_part = second_part._replace(errors=second_part.errors @ white)
-    influence = JointInfluence(basis, residuals, projection, sums, second_part)
+    influence = JointInfluence(basis, residuals, projection, sums, second_part, mix)
     return Moments(sums, *dependence.joint_variance(influence))
 
 

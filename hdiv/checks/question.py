@@ -83,6 +83,8 @@ class Evidence(Generic[_Record]):
 
     def of(self, result: Estimates) -> _Record | None:
         """None if the result was saved without it."""
+        if self.name in result.refusals:
+            raise InputError(result.refusals[self.name])
         if self.name not in result.evidence and result.live is not None:
             result.evidence[self.name] = self.find(result, result.live)
         return result.evidence.get(self.name)

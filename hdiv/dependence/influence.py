@@ -148,10 +148,12 @@ class JointInfluence(NamedTuple):
     sums: Floats
     """HᵀY."""
     second_part: SecondPart | None
+    mix: Floats | None = None
+    """Of the columns of Y, if they are no outcome and regressors. Corrections that need one residual take this one."""
 
     @property
     def at_estimate(self) -> Floats:
-        return at_estimate(self.sums)
+        return at_estimate(self.sums) if self.mix is None else self.mix
 
     def trace_at_estimate(self, cov: Floats) -> float:
         """That of the covariance of Hᵀ(y − Dβ̂), from the covariance of the stacked columns."""

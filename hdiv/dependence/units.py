@@ -180,7 +180,7 @@ def _sum_over_units(influence: Influence, projection: Projection, labels: Ints |
 
 def _joint_jackknife(influence: JointInfluence, labels: Ints | None) -> tuple[Floats, float]:
     """As `_jackknife`, but the same in any basis. So the overshoot is one share of the whole, taken at the estimate."""
-    basis, residuals, projection, _, second_part = influence
+    basis, residuals, projection, _, second_part, _ = influence
     at_estimate = influence.at_estimate
     count, width = basis.shape[1], residuals.shape[1]
     meat = np.zeros((width * count, width * count))

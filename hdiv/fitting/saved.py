@@ -4,7 +4,6 @@ splits.parquet alone holds the whole result, so that loading never mixes the fil
 """
 
 import json
-from contextlib import suppress
 from dataclasses import fields, replace
 from hashlib import sha256
 from pathlib import Path
@@ -35,12 +34,15 @@ def without_rows(result: Estimates) -> Estimates:
     """For saving and pickling, with what can stand in for the data."""
     if result.live is None:
         return result
+    refusals = {}
     for evidence in _every_evidence():
-        if evidence.is_saved_unasked(result):
-            with suppress(InputError):
+        try:
+            if evidence.is_saved_unasked(result):
                 evidence.of(result)
+        except InputError as error:
+            refusals[evidence.name] = str(error)
     concentration = result.concentration and result.concentration.for_saving(result.live.weights)
-    return replace(result, concentration=concentration, live=None, refit=None)
+    return replace(result, concentration=concentration, refusals=refusals, live=None, refit=None)
 
 
 def _every_evidence() -> list[Evidence[Any]]:

@@ -70,6 +70,8 @@ class Estimates:
 
     evidence: dict[str, Any] = field(default_factory=dict)
     """By name, what questions have worked out from the data so far. A saved result keeps it."""
+    refusals: dict[str, str] = field(default_factory=dict)
+    """By the same names, why a saved result has no such evidence though it was sought."""
     live: Live | None = field(default=None, metadata=LIVE)
     refit: Callable[[Sample, Request, bool], "Estimates"] | None = field(default=None, metadata=LIVE)
     """Fits another sample with the same cache and threads, and with or without the checks."""

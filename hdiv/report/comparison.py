@@ -74,7 +74,9 @@ class SideBySide:
             for model, cell in zip(self.results, row, strict=True)
             if cell
         ]
-        whole = pd.concat([estimates, pd.DataFrame(cells, columns=["model", "coefficient", "panel", "value"])])
+        whole = pd.concat(
+            [estimates, pd.DataFrame(cells, columns=["model", "coefficient", "panel", "value"], dtype=object)]
+        )
         return spreadsheet_csv(whole.astype({"nobs": "Int64"}))
 
     def table(self) -> Table:
@@ -159,7 +161,7 @@ class SideBySide:
 
     def _panel_rows(self, key: str) -> Iterator[Row]:
         by_model = self._regressions[key]
-        if key == "ols":
+        if BESIDE_THE_MAIN[key].has_the_targets:
             yield from self._target_rows({model: only.table for model, (only,) in by_model.items()})
             if "r_squared" in self._keys:
                 yield from self._statistic_rows({model: only.statistics for model, (only,) in by_model.items()})

@@ -29,6 +29,8 @@ class PanelKind(NamedTuple):
     title: str
     regressions: Callable[[Estimates, float], list[Regression]]
     """Of a result that has instruments, at a confidence level."""
+    has_the_targets: bool = False
+    """Its coefficients are the main panel's, and not the instruments'."""
 
 
 def _ols(result: Estimates, level: float) -> list[Regression]:
@@ -52,7 +54,7 @@ def _reduced_form(result: Estimates, level: float) -> list[Regression]:
 
 
 BESIDE_THE_MAIN = {
-    "ols": PanelKind("OLS", _ols),
+    "ols": PanelKind("OLS", _ols, has_the_targets=True),
     "first_stage": PanelKind("First stage", _first_stages),
     "reduced_form": PanelKind("Reduced form", _reduced_form),
 }
