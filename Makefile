@@ -56,6 +56,7 @@ record: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.record
 	$(BIN)/python -m benchmarks.inference
 	$(BIN)/python -m benchmarks.instruments
+	$(BIN)/python -m benchmarks.referee
 	$(BIN)/python -m benchmarks.doubleml_coverage
 	$(BIN)/python -m benchmarks.curves
 	$(BIN)/python -m benchmarks.audit

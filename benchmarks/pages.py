@@ -20,12 +20,20 @@ LEVELS = [
     ("Its derivative's band covers", "curves", "Its derivative"),
 ]
 """A title, a file, and a pattern for how the `work` of its rows begins."""
+REFEREE = {
+    "The wild bootstrap rejects a truth at 5%": "Wild",
+    "The joint balance test does": "Balance holds",
+    "The monotonicity test does": "Monotonicity holds",
+    "The first finds that strict judges get older cases": "Strict",
+    "The second finds that a fifth of the cases are defiers": "A fifth",
+}
 HEADLINES = {
     "speed_dummies": "Patent.*the default|Angrist.*the default|1,000,000",
     "speed_large": "A default fit|One default split",
     "speed_dependent": "Dependent errors",
     "speed_libraries": "A default fit|Clustered 2SLS",
     "speed_learners": "`.*with boosting|A second outcome|A default fit of 10,000",
+    "speed_bootstrap": ".* 50 clusters",
     "speed_glmnet": "`paper` on the car data",
     "speed_starting": "The first `paper` fit",
     "operations": "`hdiv run`|Its cached rerun",
@@ -80,8 +88,16 @@ def coverage() -> str:
 
 
 def levels() -> str:
+    return _rates(LEVELS)
+
+
+def referee() -> str:
+    return _rates([(title, "referee", work) for title, work in REFEREE.items()])
+
+
+def _rates(files: list[tuple[str, str, str]]) -> str:
     rows = []
-    for title, name, work in LEVELS:
+    for title, name, work in files:
         table = _figures(name, work)
         samples = table.detail.str.split().str[0].astype(int)
         rates = table.measured.str.split().str[0].astype(float)
@@ -139,7 +155,7 @@ def cars() -> str:
 
 TABLES = {
     table.__name__: table
-    for table in (coverage, levels, dependent, dependent_headlines, curved, curved_headlines, speed, cars)
+    for table in (coverage, levels, referee, dependent, dependent_headlines, curved, curved_headlines, speed, cars)
 }
 
 

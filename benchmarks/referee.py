@@ -80,7 +80,7 @@ def monotonicity() -> Iterator[Figure]:
     designs["`2sls`"] = partial(courts, apart=10, method="2sls")
     designs["compliers in every bin"] = courts
     for name, design in designs.items():
-        yield _rate(f"Monotonicity holds: {name}", partial(rejects, design), REPS)
+        yield _rate(f"Monotonicity holds: {name}", partial(rejects, design), FEWER_REPS)
     defying = partial(courts, defiers=0.2, spread=0.4)
     yield _rate("A fifth of the cases defy their judge", partial(rejects, defying), FEWER_REPS, 0.5, 1)
 

@@ -1,12 +1,15 @@
 """The docs' examples run, the numbers in the docs are those that hdiv gives or has published, and links resolve."""
 
+import json
 import re
 import runpy
+from contextlib import nullcontext
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from hdiv.study.running import run_and_save
 from hdiv.study.study_file import read_study
 
 ROOT = Path(__file__).parents[1]
@@ -25,6 +28,10 @@ QUOTES = {
         "by 200 columns {row(speed_large, 'A default fit of 1,000,000').detail.split()[0]} s",
     ],
     "tutorial": [
+        "explained {main['sensitivity']['robustness_value']:.1%} of",
+        "runs from {main['direct_effect']['intervals']['educ'][0]:.3f} to",
+        "between {main['influence']['educ']['least']:.3f} and {main['influence']['educ']['most']:.3f}",
+        "test scores (p = {main['balance']['educ']['KWW']['p_value']:.3f})",
         "the {result.nobs:,} models and years",
         "{len(result.controls)} controls and {len(result.instruments)} instruments",
         "they are `{'` and `'.join(warning.code for warning in result.warnings)}`",
@@ -115,6 +122,10 @@ def published():
 def test_a_page_shows_what_its_examples_give(page, published, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), variables := {})
+    if page == "tutorial":
+        Path("card.toml").write_text(*blocks(page, "toml"), encoding="utf-8")
+        print(run_and_save(read_study("card.toml"), "card", lambda *_: nullcontext(lambda each, _: each.run(1))))
+        variables["main"] = json.loads(Path("paper/main/result.json").read_text(encoding="utf-8"))
     printed = flowed(capsys.readouterr().out)
     for shown in blocks(page, "text"):
         for piece in shown.split("\n...\n"):

@@ -55,6 +55,7 @@ class Allowance(NamedTuple):
 
 class Directional(Dependence):
     cov = "robust"
+    version = 2
     takes_clusters = True
 
     # What a kind gives

@@ -20,7 +20,8 @@ def test_the_page_describes_its_results(tmp_path, monkeypatch):
     exec(code("python"), page := {})
     found, fits = page["result"].diagnostics, page["fits"]
     assert found.instrument_rank == 360
-    assert found.conventional_f.item() < 4
+    assert max(found.conventional_f.item(), found.effective_f.item()) < 4
+    assert page["joint"].p_value > 0.05 and page["monotonicity"].p_value > 0.05
     assert 100 < found.first_stage_f.item() < 1000
     assert (page["balance"].p_value > 0.05).all()
     estimates = {method: fit.params.item() for method, fit in fits.items()}

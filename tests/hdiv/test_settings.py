@@ -24,7 +24,7 @@ def test_python_and_the_flags_offer_every_setting_with_its_default(iv_frame):
     # An audit has no argument for a setting, so it records the defaults that a study file gets too.
     audit = hdiv.audit(iv_frame(), "y ~ d", methods={"default": {}}, reps=1)
     defaults = audit.to_dict()["settings"]["default"] | {"formula": None, "tuning": None}
-    assert arguments.keys() - defaults.keys() == {"data", "n_jobs", "cache", "progress"}
+    assert arguments.keys() - defaults.keys() == {"data", "by", "n_jobs", "cache", "progress"}
     for name, default in defaults.items():
         assert arguments[name].default == flags[name].default == (None if default in ([], {}) else default), name
     assert set(Requests.names()) <= flags.keys()

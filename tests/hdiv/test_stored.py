@@ -238,7 +238,7 @@ def test_a_field_under_a_name_that_is_not_known_is_refused_and_not_lost(rich, tm
 def test_a_result_of_a_method_that_this_version_lacks_opens(rich, tmp_path):
     loaded = resaved(rich, tmp_path, lambda fields: fields.update(method="later", title="Later IV", label="later"))
     assert str(loaded).startswith("Later IV (method: later)")
-    assert hdiv.compare([loaded], rows="method").table().footer == [["Method", "later"]]
+    assert hdiv.compare([loaded], rows="method").table().footer[-1] == ["Method", "later"]
 
 
 def test_a_stored_warning_is_whole_and_a_page_gives_the_set_in_place_of_its_cure():

@@ -20,6 +20,7 @@ from hdiv.report.rows import every_row
 from .helpers import altered
 
 FORMULA = "y ~ x_0 + x_1 + x_2 + [d ~ z_0 + z_1]"
+WEAK_SET = "Weak-IV 95% set"
 
 
 @pytest.fixture(scope="module")
@@ -68,10 +69,10 @@ def test_a_table_takes_labels_digits_stars_and_an_order(fits):
     asked = {"rows": ["nobs", "outcome"], "coefficients": ["x_2", "d"], "intervals": False}
     table = hdiv.compare(fits, labels=labels, digits=2, stars=True, **asked).table()
     assert table.header == ["", "ols", "IV", "weak"]
-    assert [row[0] for row in [*table.rows, *table.footer]] == ["x_2", "", "Treated", "", "N", "Outcome"]
+    assert [row[0] for row in [*table.rows, *table.footer]] == ["x_2", "", "Treated", "", WEAK_SET, "N", "Outcome"]
     assert table.rows[2][2] == f"{fits['iv'].params['d']:.2f}***"
-    assert table.footer[1][1] == "Wage"
-    assert table.note.endswith("* p < 0.1, ** p < 0.05, *** p < 0.01.")
+    assert table.footer[2][1] == "Wage"
+    assert "* p < 0.1, ** p < 0.05, *** p < 0.01." in table.note
 
 
 def test_stars_count_the_cutoffs_that_the_p_value_is_under(fits):
@@ -105,10 +106,10 @@ def test_a_bad_option_is_named(fits, options, message):
 
 
 def test_the_conventional_f_and_the_methods_strength_never_share_a_name(described):
-    rows = footer(hdiv.compare([described]))
-    assert (rows["First-stage F"], rows["Leave-out strength"], rows["Instruments"]) == (["4.9"], ["87"], ["1"])
+    rows = footer(hdiv.compare([described], rows=["conventional_f", "strength", "instruments"]))
+    assert rows == {"First-stage F, classical": ["4.9"], "Leave-out strength": ["87"], "Instruments": ["1"]}
     for text in (str(described.summary()), maketables.ETable([described]).make(type="tex")):
-        assert re.search(r"First-stage F\W+4\.9", text)
+        assert re.search(rf"First-stage F, robust\W+{described.diagnostics.robust_f['d']:.0f}", text)
         assert re.search(r"Leave-out strength\W+87", text)
 
 
@@ -149,13 +150,13 @@ def test_the_summary_shows_the_set_only_where_it_matters(fits, frame):
     assert "Weak-IV 95% set" not in footer(hdiv.compare([agrees]))
 
 
-def test_the_studys_page_plots_links_and_gives_the_set(fits):
+def test_the_studys_page_links_and_gives_the_set(fits):
     results = {f"{name} <{copy}> long_and_unbroken": result for name, result in fits.items() for copy in range(3)}
     links = {name: f"{name}#/report.html" for name in results}
     html = comparison_page("study", hdiv.compare(results).side_by_side(), links, ["<h2>History</h2>"])
     assert re.findall('href="(.*?)"', html)[0] == "ols%20%3C0%3E%20long_and_unbroken%23/report.html"
     assert [table.count("<a ") for table in re.findall("<thead>.*?</thead>", html)] == [5, 4]
-    assert html.count("<img") == html.count("<h2>History") == html.count(">x_2<") == 1
+    assert html.count("<h2>History") == html.count(">x_2<") == 1
     assert written_set(fits["weak"]) in html
     assert "weak_iv_set(" not in html
     assert not re.search(r"</th>(<td></td>)+</tr>", html)

@@ -102,7 +102,7 @@ def test_saved_results_give_the_same_table_from_the_command_line(fits, tmp_path)
     style = {"panels": PANELS, "rows": rows, "extra": {"Effects": ["No", "Year, firm"]}}
     printed = command("compare", tmp_path / "a", *flags[:4], "--format", "html")
     assert printed.strip() == hdiv.compare({"a": fits["a"]}, panels=PANELS, rows=rows).to_html()
-    assert command("compare", tmp_path / "a", tmp_path / "b", *flags).strip() == str(hdiv.compare(fits, **style))
+    assert command("compare", tmp_path / "a", tmp_path / "b", *flags).rstrip() == str(hdiv.compare(fits, **style))
 
 
 @pytest.mark.parametrize(
@@ -140,6 +140,8 @@ def test_a_specifications_outcome_replaces_the_formulas(tmp_path):
     found = run(tmp_path, f'formula = "{ONE}"\n{tables}', firms())
     assert {name: result.outcome for name, result in found.items()} == {"a": "y", "b": "v", "c": "log(y)"}
     assert found["b"].params["d"] == pytest.approx(hdiv.fit(firms(), "v ~ x + [d ~ z0]").params["d"])
+    assert "<img" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert (tmp_path / "out" / "report-estimates.pdf").exists()
     with pytest.raises(hdiv.InputError, match="both an outcome and a formula"):
         run(tmp_path, f'formula = "{ONE}"\noutcome = "v"', firms())
 
