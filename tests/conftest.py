@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,6 +22,7 @@ def pytest_collection(session):
     Prefect takes its settings when it is imported: from variables, from the profiles in its home, and from .env and
     prefect.toml in the working folder. Every conftest.py may load before this hook, so none imports it at the top.
     """
+    gc.set_threshold(50_000)  # as the command does: searching the libraries' objects for cycles is slow
     folder = TemporaryDirectory(prefix="hdiv-tests-")
     session.config.add_cleanup(folder.cleanup)
     os.chdir(folder.name)

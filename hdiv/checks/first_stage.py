@@ -9,9 +9,11 @@ import pandas as pd
 from hdiv.checks.leniency import MOST_LISTED, SLOPES, Coefficients
 from hdiv.checks.moments import InstrumentCoefficients, NetMoments
 from hdiv.checks.question import (
+    MOST_ROWS_SHOWN,
     Answer,
     Drawing,
     Evidence,
+    Grid,
     Question,
     is_small,
     not_saved,
@@ -98,7 +100,7 @@ def _answer(result: Estimates, asked: bool, level: float) -> Answer:
     is_linear = result.live is not None and result.live.method.is_linear
     plots = [Drawing("first_stage", "First stage", "The first stage and the reduced form, in bins")] * is_linear
     document: dict[str, Any] = {}
-    shown = []
+    shown: list[Grid] = []
     if len(result.instruments) > MOST_LISTED and len(result.endogenous) == 1:
         slopes = pd.concat([brief_table(result, column, level) for column in (1, 0)])
         document["leave_out_slopes"] = slopes.set_axis(["first_stage", "reduced_form"])
@@ -110,7 +112,9 @@ def _answer(result: Estimates, asked: bool, level: float) -> Answer:
         tables = {f"First stage of {name}": table for name, table in first.items()} | {"Reduced form": reduced}
         why_blank = "An instrument that earlier columns span is blank, and the others are relative to it."
         document |= {"first_stage": first, "reduced_form": reduced}
-        shown += [regression(title, table, why_blank) for title, table in tables.items()]
+        # The first few of thousands of judges would tell a reader nothing that the slopes do not.
+        if not shown or len(reduced) <= MOST_ROWS_SHOWN:
+            shown += [regression(title, table, why_blank) for title, table in tables.items()]
     return Answer(document, shown, plots)
 
 

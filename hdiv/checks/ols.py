@@ -13,6 +13,7 @@ from hdiv.checks.question import (
     Listing,
     Question,
     check_all_kept,
+    check_inexact,
     is_quick_to_find,
     not_saved,
     regression,
@@ -81,6 +82,7 @@ def least_squares_of(result: Estimates) -> LeastSquares:
 def _wu_hausman(result: Estimates, live: Live) -> WaldTest:
     """The F test of the first stage's residuals v in the regression of y on D, W and v (Wu 1973; Hausman 1978)."""
     check_all_kept(live, "wu_hausman")
+    check_inexact(result, "wu_hausman")
     live.check_rows_are_left("the first stage has no residuals to test", "fewer instruments")
     design, dependence = live.design, live.sample.dependence
     with single_threaded_blas():

@@ -17,7 +17,7 @@ LEVEL = "{level}"
 """In a title, this stands for the confidence level."""
 _MOST_SAVED_UNASKED = 200
 """Instruments times variables."""
-_MOST_ROWS_SHOWN = 50
+MOST_ROWS_SHOWN = 50
 _Record = TypeVar("_Record")
 
 
@@ -164,6 +164,11 @@ def check_all_kept(live: Live, what: str) -> None:
         )
 
 
+def check_inexact(result: Estimates, what: str) -> None:
+    if result.has_warning("exact_fit"):
+        raise InputError(f"{what} needs residuals, and this outcome is fitted exactly. Check how it was computed.")
+
+
 def not_saved(what: str, call: str, flag: str) -> NoData:
     return NoData(
         f"This saved result lacks {what}, and holds no data to work from. Fit the model again, and call {call} or "
@@ -174,10 +179,10 @@ def not_saved(what: str, call: str, flag: str) -> NoData:
 def regression(title: str, table: pd.DataFrame, why_blank: str) -> Grid:
     """The first rows of a table of coefficients, with a note on any that lack numbers."""
     notes = []
-    if len(table) > _MOST_ROWS_SHOWN:
-        notes.append(f"The first {_MOST_ROWS_SHOWN} of {len(table):,} rows. --json and --out give all.")
+    if len(table) > MOST_ROWS_SHOWN:
+        notes.append(f"The first {MOST_ROWS_SHOWN} of {len(table):,} rows. --json and --out give all.")
     if table.estimate.isna().any():
         notes.append(why_blank)
     if (table.std_error.isna() & table.estimate.notna()).any():
         notes.append("A coefficient that rests on one row or cluster has no standard error.")
-    return Grid(title, table.head(_MOST_ROWS_SHOWN).drop(columns="tstat"), " ".join(notes))
+    return Grid(title, table.head(MOST_ROWS_SHOWN).drop(columns="tstat"), " ".join(notes))

@@ -14,7 +14,7 @@ import numpy as np
 
 from hdiv import validation
 from hdiv.arrays import Bools, Floats, Ints, positive
-from hdiv.checks.question import Answer, Listing, Question, check_all_kept, require_data
+from hdiv.checks.question import Answer, Listing, Question, check_all_kept, check_inexact, require_data
 from hdiv.controls.regressors import few
 from hdiv.dependence.clusters import Clusters
 from hdiv.errors import InputError, Notice, listing
@@ -103,7 +103,8 @@ class Draws:
         covariance = (on_d * on_u).sum(axis=1)
         residual = u - (covariance / positive((on_d**2).sum(axis=1)))[:, None] * d
         score = (on_d[:, :, None] * residual[:, None]).reshape(len(on_d), -1, u.shape[1])
-        return covariance**2 / positive(np.einsum("rjb,rjb->rb", score, self._grams[draws] @ score))
+        with np.errstate(over="ignore"):  # a draw whose scores are all 0 has an infinite t
+            return covariance**2 / positive(np.einsum("rjb,rjb->rb", score, self._grams[draws] @ score))
 
     def _condensed(self, signs: Floats) -> tuple[Floats, Floats]:
         """By draw: Qᵀ times the columns, and the Gram matrix of those sums over the clusters."""
@@ -154,6 +155,7 @@ def _clusters(result: Estimates, live: Live) -> Ints:
             "with one column in cluster=. Without few clusters, the usual interval needs no bootstrap."
         )
     check_all_kept(live, "wild_bootstrap")
+    check_inexact(result, "wild_bootstrap")
     if instruments > 3 and not few(instruments, result.nobs):
         raise InputError(
             f"wild_bootstrap is a test by 2SLS, which {instruments:,} instruments for {result.nobs:,} rows would bias. "

@@ -299,6 +299,7 @@ REFUSALS = [
     (ONE, {"cluster": "firm", "time": "year"}, lambda fit: fit.wild_bootstrap(), "time-robust"),
     (ONE, {"cluster": "firm"}, lambda fit: fit.wild_bootstrap(reps=0), "reps must be"),
     ("y ~ [d + d2 ~ z0 + z1]", {"cluster": "firm"}, lambda fit: fit.wild_bootstrap(), "one endogenous regressor"),
+    ("I(d + x) ~ x + [d ~ z0]", {"cluster": "firm"}, lambda fit: fit.wild_bootstrap(), "fitted exactly"),
     (ONE, {}, lambda fit: fit.monotonicity_test(), "binary treatment"),
     (ONE, {"cluster": "firm"}, lambda fit: fit.joint_balance_test("z[1-8]"), "too many to test at once"),
     (ONE, {"absorb": "year"}, lambda fit: fit.joint_balance_test("year"), "span 'year'"),
