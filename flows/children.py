@@ -15,7 +15,7 @@ from pathlib import Path
 from uuid import UUID
 
 from hdiv.errors import PLAIN_ERRORS
-from hdiv.flows.console import cache_use, explanation, set_up_console, show_warnings, stamped
+from hdiv.flows.console import cache_use, explanation, set_up_console, show_warnings, stamped, tune_own_process
 
 
 def watch_parent(at_end: Callable[[bool], object]) -> None:
@@ -105,5 +105,6 @@ def _report_the_kill() -> None:
 
 
 if __name__ == "__main__":
+    tune_own_process()
     programs: dict[str, Callable[..., None]] = {each.__name__: each for each in (server, witness, scheduled_run)}
     programs[sys.argv[1]](*sys.argv[2:])

@@ -1,6 +1,8 @@
 """What the command line prints while a flow runs: our bar and our messages, and not the libraries' tracebacks."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import sys
@@ -42,6 +44,15 @@ def worker_environment() -> dict[str, str]:
     """Variables that keep our local workers as quiet as this process, whose stderr they share."""
     quiet = ("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "PREFECT_LOGGING_INTERNAL_LEVEL")
     return dict.fromkeys(quiet, "CRITICAL") if _is_ours else {}
+
+
+def tune_own_process() -> None:
+    """For a process that runs nothing but hdiv. Call it before the libraries load."""
+    # BLAS would start threads that we never use.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the libraries' objects for cycles, during imports and at exit, takes a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def show_warnings() -> None:

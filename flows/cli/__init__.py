@@ -1,8 +1,5 @@
 """The command line. Commands import what they need when they run, so that `--help` answers at once."""
 
-import atexit
-import gc
-import os
 import sys
 from typing import Annotated
 
@@ -11,7 +8,7 @@ import typer
 import hdiv
 from hdiv.errors import PLAIN_ERRORS, InputError
 from hdiv.flows.cli import fitting, pipeline, upkeep
-from hdiv.flows.console import explanation, show_warnings
+from hdiv.flows.console import explanation, show_warnings, tune_own_process
 
 app = typer.Typer(
     name="hdiv",
@@ -52,11 +49,7 @@ def _options(
 
 def main() -> None:
     """Bad input exits with 2, and a fault of the machine with 1. Neither prints a traceback."""
-    # BLAS would start threads that we never use.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Searching the libraries' objects for cycles, during imports and at exit, takes a fifth of a short run.
-    gc.set_threshold(20_000)
-    atexit.register(gc.freeze)
+    tune_own_process()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
