@@ -12,7 +12,7 @@ from hdiv.arrays import Floats
 from hdiv.checks.covariates import Covariate, Terms, column_of, covariates_of, covariates_together, refitted
 from hdiv.checks.leniency import left_out
 from hdiv.checks.moments import as_columns, net_moments
-from hdiv.checks.question import Answer, Listing, Question, check_all_kept, regression, require_data
+from hdiv.checks.question import Answer, Listing, Question, check_all_kept, is_iv, regression, require_data
 from hdiv.errors import InputError, listing
 from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES
 from hdiv.formula.terms import Term, reusable
@@ -168,8 +168,6 @@ def _check_not_spanned(sample: Sample) -> None:
 
 
 def _answer(result: Estimates, covariates: Sequence[str], level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     table = balance_test(result, covariates, level)
     tables = {name: table.loc[name] if len(result.endogenous) > 1 else table for name in result.endogenous}
     why_blank = "A blank covariate could not be tested, as when it is constant or the controls span it."
@@ -178,11 +176,9 @@ def _answer(result: Estimates, covariates: Sequence[str], level: float) -> Answe
 
 
 def _joint_answer(result: Estimates, covariates: Sequence[str], level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     test = joint_balance_test(result, covariates)
     return Answer({"joint_balance": test}, [Listing("Tests", [("Balance", str(test))])])
 
 
-QUESTION = Question(answer=_answer)
-JOINT = Question(answer=_joint_answer)
+QUESTION = Question(answer=_answer, suits=is_iv)
+JOINT = Question(answer=_joint_answer, suits=is_iv)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from hdiv.checks.covariates import Covariate, covariates_of, refitted
 from hdiv.checks.first_stage import first_stage
-from hdiv.checks.question import Answer, Grid, Question
+from hdiv.checks.question import Answer, Grid, Question, is_iv
 from hdiv.errors import InputError, listing
 from hdiv.inference.estimates import Estimates
 
@@ -48,8 +48,6 @@ def _described(result: Estimates, covariate: Covariate) -> list[float]:
 
 
 def _answer(result: Estimates, covariates: Sequence[str], level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     table = compliers(result, covariates)
     share = table.share.max()
     note = "" if np.isnan(share) else f"The compliers are {share:.1%} of the rows."
@@ -57,4 +55,4 @@ def _answer(result: Estimates, covariates: Sequence[str], level: float) -> Answe
     return Answer({"compliers": table}, [Grid("Covariate", table.drop(columns="share"), note, headings)])
 
 
-QUESTION = Question(answer=_answer)
+QUESTION = Question(answer=_answer, suits=is_iv)

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from hdiv.checks.covariates import reread
-from hdiv.checks.question import LEVEL, Answer, Listing, Question, require_instruments
+from hdiv.checks.question import LEVEL, Answer, Listing, Question, is_iv, require_instruments
 from hdiv.checks.weak_sets import weak_iv_set
 from hdiv.errors import InputError, listing
 from hdiv.inference.estimates import Estimates
@@ -69,14 +69,12 @@ def _by_instrument(instruments: Sequence[str], end: str, given: Any) -> dict[str
 
 
 def _answer(result: Estimates, asked: tuple[float, float], level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     low, high = asked
-    names = [name for name in result.endogenous if name in result.targets] or result.endogenous
+    names = result.reported
     found = {name: direct_effect(result, low, high, level, name) for name in names}
     title = f"{LEVEL} interval if each instrument has a direct effect from {low:g} to {high:g}"
     document = {"low": low, "high": high, "intervals": found}
     return Answer({"direct_effect": document}, [Listing(title, [(name, [ends]) for name, ends in found.items()])])
 
 
-QUESTION = Question(answer=_answer)
+QUESTION = Question(answer=_answer, suits=is_iv)

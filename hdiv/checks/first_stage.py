@@ -15,6 +15,7 @@ from hdiv.checks.question import (
     Evidence,
     Grid,
     Question,
+    is_iv,
     is_small,
     not_saved,
     regression,
@@ -95,8 +96,6 @@ def _tested(found: Coefficients | None, names: Sequence[str], what: str, column:
 
 
 def _answer(result: Estimates, asked: bool, level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     is_linear = result.live is not None and result.live.method.is_linear
     plots = [Drawing("first_stage", "First stage", "The first stage and the reduced form, in bins")] * is_linear
     document: dict[str, Any] = {}
@@ -120,6 +119,7 @@ def _answer(result: Estimates, asked: bool, level: float) -> Answer:
 
 QUESTION = Question(
     answer=_answer,
+    suits=is_iv,
     stages=(Stage("instrument_coefficients", instrument_coefficients, 4),),
     saved=(COEFFICIENTS, SLOPES),
 )

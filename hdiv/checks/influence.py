@@ -14,7 +14,7 @@ import pandas as pd
 from hdiv import validation
 from hdiv.arrays import Floats, Ints
 from hdiv.checks.covariates import Reread, refitted, reread, unchanged_data
-from hdiv.checks.question import Answer, Drawing, Grid, Question, require_data
+from hdiv.checks.question import Answer, Drawing, Grid, Question, is_iv, require_data
 from hdiv.errors import InputError, listing, suggest
 from hdiv.formula.terms import terms_on
 from hdiv.inference.estimates import Estimates
@@ -24,6 +24,7 @@ from hdiv.linalg import SPANNED_BELOW
 from hdiv.linalg.jackknife import within
 from hdiv.linalg.projection import Projection
 from hdiv.linalg.tall import unit_scores
+from hdiv.memory import check_room
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.read.names import table_names
 from hdiv.read.source import open_table
@@ -31,6 +32,7 @@ from hdiv.read.used import read_columns
 
 _MOST_REFITS = 60
 """Enough for the states of a federation."""
+_COPIES = 4
 _MOST_SHOWN = 10
 _MOST_IN_JSON = 100
 
@@ -108,6 +110,8 @@ def _squares_without(live: Live, projection: Projection, labels: Ints | None) ->
     """YᵀMY without each unit."""
     residuals = projection.residuals(live.Y, is_net=True)
     adjusted, width = within(projection, labels, residuals, -1), residuals.shape[1]
+    units = len(residuals) if labels is None else labels.max() + 1
+    check_room(8 * _COPIES * units * width**2, f"The influence of {units:,} units on {width - 1} endogenous regressors")
 
     def products(rows: slice) -> Floats:
         return (residuals[rows, :, None] * adjusted[rows, None, :]).reshape(-1, width**2)
@@ -134,10 +138,12 @@ def _scores(live: Live, name: str, labels: Ints | None) -> Floats:
 
 
 def _refitted(model: Reread, name: str, kept: Any) -> float:
-    """NaN if the other rows do not identify it."""
+    """NaN if the other rows cannot be fitted, or do not identify it."""
     terms = {role: terms_on(members, kept) for role, members in model.terms.items()}
+    rows = model.rows.on(kept)
     try:
-        return refitted(model.result, terms["outcome"][0], terms, model.rows.on(kept), targets=(name,)).params[name]
+        rows.dependence.check()
+        return refitted(model.result, terms["outcome"][0], terms, rows, targets=(name,)).params[name]
     except InputError:
         return np.nan
 
@@ -148,10 +154,8 @@ def largest(table: pd.DataFrame, count: int) -> pd.DataFrame:
 
 
 def _answer(result: Estimates, asked: bool, level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     document, shown, plots = {}, [], []
-    for name in [name for name in result.endogenous if name in result.targets] or result.endogenous:
+    for name in result.reported:
         table = influence(result, name)
         unit, is_exact = table.index.name if result.n_clusters else "row", bool(table.is_exact.all())
         least, most = table.estimate.min(), table.estimate.max()
@@ -165,4 +169,4 @@ def _answer(result: Estimates, asked: bool, level: float) -> Answer:
     return Answer({"influence": document}, shown, plots[:1])
 
 
-QUESTION = Question(answer=_answer)
+QUESTION = Question(answer=_answer, suits=is_iv)

@@ -14,7 +14,7 @@ from annotated_types import Ge, Le
 
 from hdiv.arrays import Floats, Ints
 from hdiv.checks.covariates import Reread, reread
-from hdiv.checks.question import Answer, Grid, Question, require_one_regressor
+from hdiv.checks.question import Answer, Grid, Question, is_iv, require_one_regressor
 from hdiv.errors import InputError, Notice
 from hdiv.inference import student
 from hdiv.inference.estimates import Estimates
@@ -86,8 +86,6 @@ def _share(model: Reread, name: str, outcome: Floats) -> tuple[float, float, flo
 
 
 def _answer(result: Estimates, asked: bool, level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     test = monotonicity_test(result)
     by_arm = {arm: test.table.loc[arm] for arm in test.table.index.unique("compliers")}
     note = f"Under average monotonicity no share is negative: p = {test.p_value:.3g}, allowing for their number."
@@ -97,4 +95,4 @@ def _answer(result: Estimates, asked: bool, level: float) -> Answer:
     return Answer({"monotonicity": {"p_value": test.p_value, "table": by_arm, "warnings": test.warnings}}, [grid])
 
 
-QUESTION = Question(answer=_answer)
+QUESTION = Question(answer=_answer, suits=is_iv)

@@ -14,6 +14,7 @@ from hdiv.checks.question import (
     Question,
     check_all_kept,
     check_inexact,
+    is_iv,
     is_quick_to_find,
     not_saved,
     regression,
@@ -114,25 +115,19 @@ def wu_hausman(result: Estimates) -> WaldTest:
 
 
 def _ols_answer(result: Estimates, asked: bool, level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     table = least_squares_of(result).table(level)
     return Answer({"ols": table}, [regression("OLS", table, "A blank coefficient is not identified.")])
 
 
 def _test_answer(result: Estimates, asked: bool, level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     test = wu_hausman(result)
     return Answer({"wu_hausman": test}, [Listing("Tests", [("Exogeneity", str(test))])])
 
 
 def _test_in_table(result: Estimates, level: float) -> Listing:
-    if not result.is_iv:
-        return Listing(_TEST, [])
     test = wu_hausman(result)
     return Listing(_TEST, [("F", test.f_statistic), ("p-value", test.p_value)])
 
 
-ESTIMATES = Question(answer=_ols_answer, saved=(LEAST_SQUARES,))
-TEST = Question(answer=_test_answer, saved=(WU_HAUSMAN,), in_table=_test_in_table)
+ESTIMATES = Question(answer=_ols_answer, suits=is_iv, saved=(LEAST_SQUARES,))
+TEST = Question(answer=_test_answer, suits=is_iv, saved=(WU_HAUSMAN,), in_table=_test_in_table)

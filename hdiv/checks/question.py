@@ -95,10 +95,9 @@ class Question:
     """With a line in `hdiv.checks.registry` and its flag in `Requests`, it is in the text, JSON and report."""
 
     answer: Callable[[Estimates, Any, float], Answer]
-    """From the result, the flag's value and the confidence level.
-
-    It is empty for a method that it does not suit, so that one study can ask and also hold an OLS column.
-    """
+    """From the result, the flag's value and the confidence level."""
+    suits: Callable[[Estimates], bool] = lambda result: True
+    """Studies and tables pass over other results, so that they can ask and also hold an OLS column."""
     stages: tuple[Stage, ...] = ()
     """Those that `Live.record` can run for it. They may read the fit's inputs, the shared stages and `moments`."""
     saved: tuple[Evidence[Any], ...] = ()
@@ -106,6 +105,10 @@ class Question:
     """Its rows in a table whose `rows` name it, at a confidence level."""
     check: Callable[[Any, Collection[str]], None] = lambda asked, regressors: None
     """Refuses a flag's value before anything is fitted."""
+
+
+def is_iv(result: Estimates) -> bool:
+    return result.is_iv
 
 
 def is_small(result: Estimates, instruments: int) -> bool:

@@ -198,9 +198,7 @@ def largest(result: Estimates, count: int = _IN_A_SUMMARY) -> Grid:
 
 
 def _answer(result: Estimates, asked: bool, level: float) -> Answer:
-    if not is_shift_share(result):
-        return Answer()
     return Answer({"rotemberg_weights": rotemberg_weights(result)}, [largest(result, _MOST_SHOWN)])
 
 
-QUESTION = Question(answer=_answer, saved=(WEIGHTS,))
+QUESTION = Question(answer=_answer, suits=is_shift_share, saved=(WEIGHTS,))

@@ -25,6 +25,7 @@ from hdiv.checks.question import (
     Listing,
     Question,
     check_all_kept,
+    is_iv,
     require_data,
     require_one_regressor,
 )
@@ -204,8 +205,6 @@ def _strength(own: tuple[float, Floats], without: tuple[float, Floats], times: f
 
 
 def _answer(result: Estimates, asked: bool | Sequence[str], level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     benchmarks = () if isinstance(asked, bool) else asked
     found = sensitivity(result, benchmarks, level=level)
     value = Listing("Sensitivity", [("Robustness value", found.robustness_value)], {"Robustness value": found.verdict})
@@ -218,8 +217,7 @@ def _answer(result: Estimates, asked: bool | Sequence[str], level: float) -> Ans
 
 
 def _in_table(result: Estimates, level: float) -> Listing:
-    items = [("", sensitivity(result, level=level).robustness_value)] if result.is_iv else []
-    return Listing("Robustness value", items)
+    return Listing("Robustness value", [("", sensitivity(result, level=level).robustness_value)])
 
 
-QUESTION = Question(answer=_answer, in_table=_in_table)
+QUESTION = Question(answer=_answer, suits=is_iv, in_table=_in_table)

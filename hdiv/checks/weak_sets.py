@@ -9,7 +9,17 @@ import numpy as np
 
 from hdiv.checks.check import Checked, has_instruments
 from hdiv.checks.moments import NetMoments
-from hdiv.checks.question import LEVEL, Answer, Evidence, Listing, Question, is_small, not_saved, require_instruments
+from hdiv.checks.question import (
+    LEVEL,
+    Answer,
+    Evidence,
+    Listing,
+    Question,
+    is_iv,
+    is_small,
+    not_saved,
+    require_instruments,
+)
 from hdiv.controls.regressors import keeps_endogenous
 from hdiv.errors import InputError
 from hdiv.first_stage.strength import MOST_FOR_ANDERSON_RUBIN, can_estimate, suits_anderson_rubin
@@ -188,11 +198,9 @@ def disagree(pieces: Pieces, lower: float, upper: float) -> bool:
 
 
 def _answer(result: Estimates, asked: str, level: float) -> Answer:
-    if not result.is_iv:
-        return Answer()
     sets = {}
     cautions = {}
-    for name in [name for name in result.endogenous if name in result.targets] or result.endogenous:
+    for name in result.reported:
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             sets[name] = weak_iv_set(result, level, name, asked if asked in TESTS else None)
         if caught:
@@ -208,6 +216,7 @@ def _in_table(result: Estimates, level: float) -> Listing:
 
 QUESTION = Question(
     answer=_answer,
+    suits=is_iv,
     stages=tuple(Stage(run.__name__, run, 3) for run in (joint_moments, classical_moments, leave_out_moments)),
     saved=(JOINT, LEAVE_OUT),
     in_table=_in_table,

@@ -95,7 +95,8 @@ class Draws:
         observed = self._squared_t(slice(1), u, d) * (1 + _TIE)
         step = max(_CELLS_IN_CACHE // (len(slopes) * self._grams.shape[1]), 1)
         parts = (slice(first, first + step) for first in range(1, len(self._grams), step))
-        return sum((self._squared_t(part, u, d) > observed).sum(axis=0) for part in parts) / (len(self._grams) - 1)
+        larger = [(self._squared_t(part, u, d) > observed).sum(axis=0) for part in parts]
+        return np.sum(larger, axis=0) / (len(self._grams) - 1)
 
     def _squared_t(self, draws: slice, u: Floats, d: Floats) -> Floats:
         """Draws by hypotheses. With a = Qᵀd*, cluster g's score is aᵀ·Q_gᵀ·(u* − δd*), for δ = aᵀQᵀu*/aᵀa."""
@@ -216,8 +217,6 @@ def _warnings(clusters: int) -> list[Notice]:
 
 
 def _answer(result: Estimates, asked: bool, level: float) -> Answer:
-    if not result.is_iv and len(result.endogenous) != 1:
-        return Answer()
     found = wild_bootstrap(result, level=level)
     sentences = [
         f"It tests that {found.name} is 0, by {found.reps:,} draws.",
@@ -231,4 +230,8 @@ def _listed(found: WildBootstrap) -> Listing:
     return Listing("Wild bootstrap", [("p-value", found.p_value), (f"{100 * found.level:g}% set", found.intervals)])
 
 
-QUESTION = Question(answer=_answer, in_table=lambda result, level: _listed(wild_bootstrap(result, level=level)))
+QUESTION = Question(
+    answer=_answer,
+    suits=lambda result: result.is_iv or len(result.endogenous) == 1,
+    in_table=lambda result, level: _listed(wild_bootstrap(result, level=level)),
+)

@@ -49,7 +49,7 @@ def fit(
     n_jobs: int | None = -1,
     cache: str | os.PathLike[str] | None = None,
     progress: bool | Progress = False,
-) -> Any:
+) -> Result | Any:
     """Fit y = [endogenous, controls] β + u with E[u · (instruments, controls)] = 0, and an intercept.
 
     Args:

@@ -93,6 +93,11 @@ class Estimates:
         return self.split_estimates.columns
 
     @property
+    def reported(self) -> list[str]:
+        """The endogenous regressors that are targets, or all if none is."""
+        return [name for name in self.endogenous if name in self.targets] or list(self.endogenous)
+
+    @property
     def splits(self) -> int:
         return len(self.split_estimates)
 

@@ -88,7 +88,7 @@ class SideBySide:
         is_iv = all(result.is_iv for result in self.results.values())
         by_key = {MAIN_PANEL: Panel("IV" if is_iv else "Estimates", main)}
         by_key |= {key: Panel(BESIDE_THE_MAIN[key].title, _filled(self._panel_rows(key))) for key in self._regressions}
-        order = dict.fromkeys([MAIN_PANEL] * (MAIN_PANEL not in self._style.panels) + list(self._style.panels))
+        order = self._style.panels if MAIN_PANEL in self._style.panels else (MAIN_PANEL, *self._style.panels)
         titles = {key: self.wording.labels.get(f"{key}_panel", by_key[key].title) for key in order if by_key[key].rows}
         panels = [
             Panel(f"Panel {letter}: {title}", by_key[key].rows)
@@ -115,9 +115,8 @@ class SideBySide:
         style = self._style
         if style.rows is None:
             return default_rows(self.results.values(), self.wording.level, bool(style.panels))
-        return list(
-            dict.fromkeys(["weak_iv_set"] * bool(self._weak and "weak_iv_set" not in style.rows) + [*style.rows])
-        )
+        lacks_the_set = self._weak and "weak_iv_set" not in style.rows
+        return ["weak_iv_set", *style.rows] if lacks_the_set else list(style.rows)
 
     @cached_property
     def _regressions(self) -> dict[str, dict[str, list[Regression]]]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from hdiv.checks.question import Listing
+from hdiv.checks.question import Question
 from hdiv.checks.registry import CHECKS, QUESTIONS
 from hdiv.checks.robust_f import fitting_f
 from hdiv.checks.weak_sets import notable_sets
@@ -73,8 +73,10 @@ def _statistic(found: Statistic | None, wording: Wording) -> Cells:
     return cells if found.p_value is None else cells | {f"{label}, p-value": numbers.p_value(found.p_value)}
 
 
-def _answer(ask: Callable[[Estimates, float], Listing], result: Estimates, wording: Wording) -> Cells:
-    found = ask(result, wording.level)
+def _answer(question: Question, result: Estimates, wording: Wording) -> Cells:
+    if question.in_table is None or not question.suits(result):
+        return {}
+    found = question.in_table(result, wording.level)
     title = title_of(found, wording.level)
     cells = {}
     for name, value in found.items:
@@ -153,7 +155,7 @@ _WITH_PANELS = ("outcome_mean", "r_squared")
 
 def every_row() -> RowsByKey:
     checks = {key: partial(_by_key, key) for key in CHECKS}
-    questions = {key: partial(_answer, question.in_table) for key, question in QUESTIONS.items() if question.in_table}
+    questions = {key: partial(_answer, question) for key, question in QUESTIONS.items() if question.in_table}
     return _MODEL | {_ROW_KEYS.get(key, key): row for key, row in (checks | questions).items()} | _DETAILS
 
 

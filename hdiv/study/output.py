@@ -42,8 +42,10 @@ class Output:
 
     @cached_property
     def _answers(self) -> list[Answer]:
-        level = self.requests.level
-        return [question.answer(self.result.record, asked, level) for question, asked in _asked(self.requests)]
+        record, level = self.result.record, self.requests.level
+        return [
+            question.answer(record, asked, level) for question, asked in _asked(self.requests) if question.suits(record)
+        ]
 
     @cached_property
     def document(self) -> dict[str, Any]:

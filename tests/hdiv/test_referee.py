@@ -316,7 +316,7 @@ def test_a_question_that_does_not_suit_says_why(formula, settings, ask, reason):
 def test_what_needs_least_squares_refuses_selected_controls_and_what_needs_data_a_saved_result():
     result = wide()
     for ask in (result.sensitivity, result.wild_bootstrap, result.wu_hausman, lambda: result.joint_balance_test("c")):
-        with pytest.raises(hdiv.InputError, match="selected among 80 for its 60 rows. Fit a model with fewer controls"):
+        with pytest.raises(hdiv.InputError, match=r"selected among 80 for its 60 rows.*fewer controls"):
             ask()
     saved = pickle.loads(pickle.dumps(hdiv.fit(cases(), "y ~ age + [d ~ judge]", cluster="judge")))
     questions = (saved.sensitivity, saved.wild_bootstrap, saved.influence, saved.monotonicity_test)
