@@ -30,7 +30,6 @@ from hdiv.pipeline.stage import Stage
 
 _QUICK_LEVERAGES = 2**24
 """Rows times the levels beyond the largest set of dummies. A fit by 2SLS needs no other leverages of them."""
-_COLUMNS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -187,10 +186,11 @@ class NetMoments:
         estimates[is_used] = weights.cross(self._net)
         if len(self.Y) > design.everything.rank:
             residuals = design.everything.residuals(self.Y, is_net=True)
-            for first in range(0, count, _COLUMNS_AT_ONCE):
-                some = np.flatnonzero(is_used)[first : first + _COLUMNS_AT_ONCE]
+            step = max(self.dependence.columns_at_once(weights), 1)
+            for part in (slice(first, first + step) for first in range(0, count, step)):
+                some = np.flatnonzero(is_used)[part]
                 variances[some], dofs[some] = self.dependence.table_variances(
-                    _some_columns(weights, first), residuals, design.everything, self._dof(count)
+                    weights.select(part), residuals, design.everything, self._dof(count)
                 )
         return InstrumentCoefficients(estimates, variances, dofs, design.controls.rank + count)
 
@@ -425,9 +425,3 @@ def _redundant_dummies(design: Exogenous) -> Bools:
         places = design.everything.dummies.redundant() - sum(effect.levels for effect in Z.effects.sets)
         is_redundant[coded[places[places >= 0]]] = True
     return is_redundant[design.n_controls :]
-
-
-def _some_columns(whole: Combination, first: int) -> Combination:
-    part = slice(first, first + _COLUMNS_AT_ONCE)
-    on_sparse = None if whole.sparse is None else np.ascontiguousarray(whole.on_sparse[:, part])
-    return Combination(whole.dense, whole.on_dense[:, part], whole.sparse, on_sparse)

@@ -115,7 +115,8 @@ class Exogenous:
     @cached_property
     def everything(self) -> Projection:
         """H_X, on the controls and the instruments."""
-        return self.projection(np.ones(self.Z.shape[1], bool))
+        found = self.projection(np.ones(self.Z.shape[1], bool))
+        return found.building_on(self.controls) if self.Z.is_dense[self.n_controls :].all() else found
 
     @cached_property
     def net_instruments(self) -> Combination:
@@ -201,6 +202,10 @@ class Controls:
 
     def alone(self) -> Regressors:
         """The controls and then the base levels, to select among."""
+        return self._alone
+
+    @cached_property
+    def _alone(self) -> Regressors:
         return to_select_among(self.Z, self.gram, self.kept, self.blocks, self.partial_out.base_levels)
 
     def spectrum(self) -> Spectrum:

@@ -51,10 +51,12 @@ class Regressors:
         self.absorbed = absorbed
         self.rows = self.n - absorbed + 1
         """As many as would leave the same room beside an intercept alone."""
-        self.gram = np.empty((self.m + len(keep),) * 2)
-        self.gram[self.m :, self.m :] = control_gram
-        self.gram[:, : self.m] = self.cross(fitted)
-        self.gram[: self.m, self.m :] = self.gram[self.m :, : self.m].T
+        self.gram = control_gram
+        if self.m:
+            self.gram = np.empty((self.m + len(keep),) * 2)
+            self.gram[self.m :, self.m :] = control_gram
+            self.gram[:, : self.m] = self.cross(fitted)
+            self.gram[: self.m, self.m :] = self.gram[self.m :, : self.m].T
         self.kept: Bools = np.r_[np.full(self.m, keeps_endogenous(self.m, self.n)), keep]
 
     def cross(self, values: Floats) -> Floats:

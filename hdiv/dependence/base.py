@@ -19,6 +19,8 @@ from hdiv.linalg.projection import Projection
 from hdiv.linalg.tall import unit_scores
 from hdiv.settings import Settings
 
+COLUMNS_AT_ONCE = 256
+
 
 @dataclass(frozen=True)
 class Description:
@@ -210,6 +212,10 @@ class Dependence:
         """
         found = [self.sandwich(Influence(weights, column, projection, HC1(dof))) for column in residuals.T]
         return np.column_stack([each.cov.diagonal() for each in found]), np.column_stack([each.dof for each in found])
+
+    def columns_at_once(self, weights: Combination) -> int:
+        """How many of these `table_variances` can take, given the memory that it needs for each."""
+        return COLUMNS_AT_ONCE
 
     def regression_variance(
         self, basis: Combination, residuals: Floats, projection: Projection, dof: int

@@ -54,6 +54,9 @@ class Classical(Dependence):
     def table_variances(
         self, weights: Combination, residuals: Floats, projection: Projection, dof: int
     ) -> tuple[Floats, float]:
-        parts = map(weights.__getitem__, row_blocks(self.rows, max(weights.on_dense.shape)))
-        squares = sum((part**2).sum(axis=0) for part in parts)
+        if weights.sparse is not None:
+            squares = weights.squared_scores(np.ones((self.rows, 1)), None)
+        else:
+            parts = map(weights.__getitem__, row_blocks(self.rows, max(weights.on_dense.shape)))
+            squares = np.sum([(part**2).sum(axis=0) for part in parts], axis=0)
         return np.outer(squares, (residuals**2).sum(axis=0) / dof), np.inf

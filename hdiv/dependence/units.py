@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdiv.arrays import Floats, Ints, divisor
-from hdiv.dependence.base import Dependence, units_from
+from hdiv.dependence.base import COLUMNS_AT_ONCE, Dependence, units_from
 from hdiv.dependence.influence import HC0, HC1, HC3, Influence, JointInfluence, Variance
 from hdiv.linalg.columns import Combination
 from hdiv.linalg.jackknife import groupings, unit_blocks
@@ -34,6 +34,9 @@ FEW_UNITS = 4.0
 LEAST_SEEN = 1 / 3
 """A sandwich that would find less than this share of a coefficient's variance is not reported."""
 _ROWS_PER_COLUMN_FOR_CR2 = 10
+_PROBES = 32
+_SURELY_UNSEEN, _SURELY_SEEN = 0.1, 0.75
+"""So many draws would put a share of `LEAST_SEEN` beyond these at most once in 10,000 times."""
 
 
 class Independent(Dependence):
@@ -104,6 +107,9 @@ class Independent(Dependence):
     ) -> tuple[Floats, float]:
         one_way = partial(_table_variances, weights, residuals, projection, self.hc1_factor(dof))
         return self.joined_variances(one_way), np.inf
+
+    def columns_at_once(self, weights: Combination) -> int:
+        return COLUMNS_AT_ONCE if weights.sparse is None else weights.shape[1]
 
 
 def degrees_of_freedom(units: Floats, most: int) -> Floats:
@@ -243,6 +249,19 @@ def _table_variances(
 
     That is 0 for a judge's own dummy when the errors are clustered by judge.
     """
+    if weights.sparse is None:
+        sandwich, squares, seen = _by_blocks(weights, residuals, projection, labels)
+    else:
+        sandwich = np.column_stack([weights.squared_scores(column[:, None], labels) for column in residuals.T])
+        squares = weights.squared_scores(np.ones((len(residuals), 1)), None)
+        seen = _seen(weights, squares, projection, labels)
+    return np.where((factor * seen >= LEAST_SEEN * squares)[:, None], factor * sandwich, np.nan)
+
+
+def _by_blocks(
+    weights: Combination, residuals: Floats, projection: Projection, labels: Ints | None
+) -> tuple[Floats, Floats, Floats]:
+    """For each column h: its squared scores with each of the residuals, ‖h‖², and Σ hᵍ·M_gg·hᵍ."""
     count = weights.shape[1]
     sandwich = np.zeros((count, residuals.shape[1]))
     squares, seen = np.zeros((2, count))
@@ -252,5 +271,20 @@ def _table_variances(
         seen += (h * block.power(h, 1)).sum(axis=0)
         for j, column in enumerate(residuals[block.rows].T):
             sandwich[:, j] += (block.totals(h * column[:, None]) ** 2).sum(axis=0)
-    is_seen = factor * seen >= LEAST_SEEN * squares
-    return np.where(is_seen[:, None], factor * sandwich, np.nan)
+    return sandwich, squares, seen
+
+
+def _seen(weights: Combination, squares: Floats, projection: Projection, labels: Ints | None) -> Floats:
+    """Σ hᵍ·M_gg·hᵍ, as closely as it takes to compare it with `LEAST_SEEN`.
+
+    It is the mean sandwich of pure noise. A few draws show that most are 0 or large, and the rest are worked out.
+    """
+    if labels is None:
+        return weights.squared_scores(np.sqrt((1 - projection.leverage).clip(0))[:, None], None)
+    noise = projection.residuals(np.random.default_rng(0).standard_normal((projection.rows, _PROBES)))
+    seen = weights.squared_scores(noise, labels) / _PROBES
+    doubtful = np.flatnonzero((seen > _SURELY_UNSEEN * squares) & (seen < _SURELY_SEEN * squares))
+    for first in range(0, len(doubtful), COLUMNS_AT_ONCE):
+        some = doubtful[first : first + COLUMNS_AT_ONCE]
+        seen[some] = _by_blocks(weights.select(some), noise[:, :0], projection, labels)[2]
+    return seen

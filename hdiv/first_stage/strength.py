@@ -11,7 +11,7 @@ from hdiv.controls.regressors import few, keeps_endogenous
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.influence import HC3, Influence
 from hdiv.dependence.units import LEAST_SEEN, Independent
-from hdiv.linalg.jackknife import nullity, within
+from hdiv.linalg.jackknife import nullity, own_fit
 from hdiv.linalg.projection import Projection
 from hdiv.linalg.rank import generalised_inverse
 
@@ -158,7 +158,4 @@ def _score_trace(design: Exogenous, noise: Floats, labels: Ints | None) -> float
     if not design.Z.sets:
         with_instruments, without = design.everything.basis, design.controls.basis
         return float(np.trace(with_instruments.meat(noise, labels)) - np.trace(without.meat(noise, labels)))
-    values = noise[:, None]
-    return float(
-        noise @ (within(design.controls, labels, values, 1) - within(design.everything, labels, values, 1))[:, 0]
-    )
+    return own_fit(design.everything, labels, noise) - own_fit(design.controls, labels, noise)

@@ -33,7 +33,6 @@ from hdiv.linalg.rank import positive_semidefinite
 from hdiv.methods.method import Method
 from hdiv.methods.solution import SplitEstimate
 from hdiv.pipeline.job import Job
-from hdiv.pipeline.stage import digest
 from hdiv.sample.sample import Sample
 
 
@@ -96,7 +95,7 @@ def assemble(data: Any, sample: Sample, spec: Spec, run: Ran, checks: Mapping[st
         set_moments=prepared_moments(fit),
         warnings=[],
         diagnostics=_diagnostics(fit, scaled, checks, spread),
-        provenance=_provenance(sample, spec, run.job),
+        provenance=_provenance(spec),
         stages={name: count for name, count in run.counts.items() if name in own},
         diagnostic_stages={name: count for name, count in run.counts.items() if name not in own},
         live=Live(
@@ -236,11 +235,8 @@ def _side_estimates(
     return pd.DataFrame(columns | {"dof": np.median(by_split["dof"], axis=0)}, units.names)
 
 
-def _provenance(sample: Sample, spec: Spec, job: Job) -> dict[str, Any]:
-    columns = [job.input_digest(name) for name in ("y", "columns", "blocks")]
-    columns += map(digest, list(sample.dependence.arrays().values())[len(sample.dependence.labels) :])
+def _provenance(spec: Spec) -> dict[str, Any]:
     return {
-        "data_hash": digest(columns + sample.units),
         "settings": spec.to_dict(),
         "versions": _versions() | ({"scikit-learn": version("scikit-learn")} if spec.learner else {}),
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

@@ -109,9 +109,13 @@ class Result:
 
     warnings = _FromRecord[list[Notice]]()
     diagnostics = _FromRecord[Diagnostics]()
-    provenance = _FromRecord[dict[str, Any]]("`data_hash`, `settings` (with the seed), `versions` and `created`.")
     stages = _FromRecord[dict[str, dict[str, int]]]("By stage, how many splits were `computed` and how many `cached`.")
     diagnostic_stages = _FromRecord[dict[str, dict[str, int]]]()
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """`data_hash`, `settings` (with the seed), `versions` and `created`."""
+        return self.record.traced
 
     @property
     def tstats(self) -> pd.Series:

@@ -42,7 +42,9 @@ def without_rows(result: Estimates) -> Estimates:
         except InputError as error:
             refusals[evidence.name] = str(error)
     concentration = result.concentration and result.concentration.for_saving(result.live.weights)
-    return replace(result, concentration=concentration, refusals=refusals, live=None, refit=None)
+    return replace(
+        result, provenance=result.traced, concentration=concentration, refusals=refusals, live=None, refit=None
+    )
 
 
 def _every_evidence() -> list[Evidence[Any]]:

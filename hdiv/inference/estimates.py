@@ -65,6 +65,7 @@ class Estimates:
     warnings: list[Notice]
     diagnostics: Diagnostics
     provenance: dict[str, Any]
+    """It gains the `data_hash` when the data are given up. Read `traced`."""
     stages: dict[str, dict[str, int]]
     diagnostic_stages: dict[str, dict[str, int]]
 
@@ -79,6 +80,11 @@ class Estimates:
     @property
     def settings(self) -> dict[str, Any]:
         return self.provenance["settings"]
+
+    @property
+    def traced(self) -> dict[str, Any]:
+        """The whole provenance."""
+        return self.provenance if self.live is None else {"data_hash": self.live.data_hash} | self.provenance
 
     @property
     def n_clusters(self) -> dict[str, int]:

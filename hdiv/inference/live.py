@@ -16,6 +16,7 @@ from hdiv.inference.hotelling import Weights
 from hdiv.linalg.columns import Memo
 from hdiv.methods.method import Method
 from hdiv.pipeline.job import Job
+from hdiv.pipeline.stage import digest
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.sample.needs import Request
 from hdiv.sample.sample import Sample
@@ -60,6 +61,14 @@ class Live:
     def Y(self) -> Floats:
         """[outcome, endogenous regressors], scaled, and net of the absorbed effects and any learner."""
         return np.column_stack([self.fit.inputs["y"], self.fit.inputs["D"]])
+
+    @cached_property
+    def data_hash(self) -> str:
+        """It takes as long as a Gram matrix, so a fit without a cache leaves it until it is wanted."""
+        job, dependence = self.learning or self.fit, self.sample.dependence
+        columns = [job.input_digest(name) for name in ("y", "columns", "blocks")]
+        columns += map(digest, list(dependence.arrays().values())[len(dependence.labels) :])
+        return digest(columns + self.sample.units)
 
     def residual_dof(self, others: int) -> int:
         """Of a regression on every control and so many other columns."""

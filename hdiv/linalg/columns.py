@@ -18,6 +18,8 @@ from hdiv.linalg.dummies import Dummies, DummyProjection, Stack, products
 from hdiv.linalg.tall import meat, row_blocks, take_rows
 
 DENSE = -1
+_DENSE_SPEEDUP = 20
+"""How many times as fast as a sparse product a dense one goes through its numbers."""
 Value = TypeVar("Value")
 
 
@@ -43,6 +45,10 @@ class Combination:
     def __matmul__(self, transform: Floats) -> "Combination":
         on_sparse = None if self.sparse is None else self.on_sparse @ transform
         return replace(self, on_dense=self.on_dense @ transform, on_sparse=on_sparse)
+
+    def select(self, columns: Ints | slice) -> "Combination":
+        on_sparse = None if self.sparse is None else np.ascontiguousarray(self.on_sparse[:, columns])
+        return replace(self, on_dense=self.on_dense[:, columns], on_sparse=on_sparse)
 
     def times(self, coefficients: Floats) -> Floats:
         return (self @ coefficients)[:] if coefficients.ndim == 2 else (self @ coefficients[:, None])[:][:, 0]
@@ -83,11 +89,38 @@ class Combination:
         dense, sparse = clusters.sums(self.dense), products([clusters], self.sparse.sets)
         return meat(lambda some: dense[some] @ self.on_dense + sparse[some] @ self.on_sparse, len(dense), width, None)
 
+    def squared_scores(self, residuals: Floats, labels: Ints | None) -> Floats:
+        """The diagonal of `meat`, summed over the columns of `residuals`, for one with a sparse part.
+
+        The scores are summed while they are still sparse, so no pass over the rows forms the columns.
+        """
+        from scipy import sparse
+
+        assert self.sparse is not None
+        sets, units = self.sparse.sets, np.arange(len(residuals)) if labels is None else labels
+        coefficients = np.vstack([self.on_sparse, self.on_dense])
+
+        def by_unit(column: Floats) -> Any:
+            clusters = Dummies(units, column, int(units.max()) + 1)
+            return sparse.hstack([products([clusters], sets), sparse.csr_array(clusters.sums(self.dense))], "csr")
+
+        if residuals.shape[1] * (units.max() + 1) <= len(coefficients):
+            sums = sparse.vstack([by_unit(column) for column in residuals.T])
+            return ((_dense_if_full(sums) @ coefficients) ** 2).sum(axis=0)
+        gram = sum(sums.T @ sums for sums in map(by_unit, residuals.T))
+        return np.einsum("ij,ij->j", _dense_if_full(gram) @ coefficients, coefficients)
+
+
+def _dense_if_full(matrix: Any) -> Any:
+    return matrix.toarray() if matrix.nnz * _DENSE_SPEEDUP > matrix.shape[0] * matrix.shape[1] else matrix
+
 
 class Memo:
     """Work that stages share within a process, and that is too large or too intricate to store."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: float = np.inf) -> None:
+        """Beyond `most` keys, the one that has gone unused longest is forgotten."""
+        self._most = most
         self._values: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
 
@@ -96,7 +129,10 @@ class Memo:
         with self._lock:
             if key not in self._values or self._values[key][0] != version:
                 self._values[key] = (version, compute())
-            return self._values[key][1]
+            self._values[key] = latest = self._values.pop(key)
+            if len(self._values) > self._most:
+                del self._values[next(iter(self._values))]
+            return latest[1]
 
 
 class Columns:

@@ -4,7 +4,7 @@ The set with most levels, F, is removed by group means. The other sets, S, then 
 SᵀS − SᵀF B, where B = (FᵀF)⁻¹FᵀS holds their group means.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -197,9 +197,34 @@ class DummyProjection(Stack):
         levels, level_of_row = np.unique(self.first.codes[rows], return_inverse=True)
         own, means = self._schur.whitened(Stack(self._others)[rows].matrix(), self._means[levels])  # type: ignore[union-attr]
         if isinstance(own, np.ndarray):
-            own -= self.first.values[rows, None] * means[level_of_row]
+            means = means[level_of_row]
+            means *= self.first.values[rows, None]
+            own -= means
             return own
         return _packed((own - means[level_of_row].multiply(self.first.values[rows, None])).tocoo(), together)
+
+    def levels_met(self, labels: Ints) -> Ints:
+        """For each cluster, how many of the dummies that `factor` stands for have a row in it."""
+        clusters = Dummies(labels, np.ones(len(labels)), int(labels.max()) + 1)
+        if not self._others or not self._schur.is_exact:
+            return np.zeros(clusters.levels, int)
+        return np.diff(products([clusters], self._others).indptr)
+
+    def fit_within(self, rows: Ints, clusters: Ints) -> Callable[[Floats], Floats]:
+        """The map from values on some rows to Q·Qᵀ times them within each cluster, for the Q of `factor`."""
+        from scipy.sparse import csr_array
+
+        first, others, count = self.first, Stack(self._others), int(clusters.max()) + 1
+        net = (others[rows].matrix() - self._means[first.codes[rows]].multiply(first.values[rows, None])).tocoo()
+        apart = csr_array(
+            (net.data, (net.row, net.col * count + clusters[net.row])), (len(rows), others.levels * count)
+        )
+
+        def fit(values: Floats) -> Floats:
+            sums = (apart.T @ values).reshape(others.levels, -1)
+            return apart @ self._schur.solve(sums, 0.0).reshape(-1, values.shape[1])
+
+        return fit
 
     def neighbourhoods(self, rows: Ints) -> Ints:
         """A label for each row. `factor` is narrowest, and so quickest, on rows with one label."""

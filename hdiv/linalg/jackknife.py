@@ -5,18 +5,30 @@ A direction that the model fits exactly, such as a row with its own dummy, has n
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, count
 from typing import Protocol
 
 import numpy as np
 
-from hdiv.arrays import Floats, Ints
+from hdiv.arrays import Bools, Floats, Ints, positive
+from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.projection import Projection
-from hdiv.linalg.tall import CELLS_AT_ONCE, row_blocks
+from hdiv.linalg.tall import CELLS_AT_ONCE, row_blocks, unit_scores
 
 EXACT_BELOW = 1e-7
 """One less a leverage, under which the fit there counts as exact."""
 _MOST_HELD = 2**26
 """Blocks are kept for their next use while they hold no more numbers than this."""
+_NARROW = 4
+SERIES_FROM = 150
+"""A cluster's rows, and the levels of the other sets that it meets."""
+_SERIES_BELOW = 0.5
+"""K's largest eigenvalue. In `_POWER_STEPS` one near 1 outgrows any that are less, from however small a start."""
+_POWER_STEPS = 14
+_SERIES_TOLERANCE = 1e-11
+_CELLS_IN_A_SERIES = 2**16
+"""Clusters times levels."""
+_CELLS_IN_A_SPARSE_ROW = 16
 
 
 class Block(Protocol):
@@ -55,39 +67,61 @@ class RowBlock:
         return float(((values**2).sum(axis=1) ** 2).sum())
 
 
+class FirstSet:
+    """M₁, the blocks for the largest set of dummies alone, which have a closed form. Clusters' rows are adjacent."""
+
+    def __init__(self, dummies: DummyProjection, rows: Ints, is_first_of_cluster: Bools) -> None:
+        """Within each cluster, `rows` are in the order of their levels."""
+        levels, values = dummies.first.codes[rows], dummies.first.values[rows]
+        self._starts = np.flatnonzero(is_first_of_cluster | (np.diff(levels, prepend=-1) != 0))
+        self._lengths = np.diff(self._starts, append=len(rows))
+        masses = np.add.reduceat(values**2, self._starts)
+        self._directions = (values / np.repeat(np.sqrt(np.where(masses > 0, masses, 1)), self._lengths))[:, None]
+        self._outside = 1 - masses / dummies.masses[levels[self._starts]]
+        self.nullity = int((self._outside <= EXACT_BELOW).sum())
+
+    def power(self, values: Floats, exponent: float) -> Floats:
+        change = _power(self._outside, exponent)[:, None] - 1
+        if values.shape[1] <= _NARROW:
+            along = np.add.reduceat(self._directions * values, self._starts) * change
+            return values + self._directions * np.repeat(along, self._lengths, axis=0)
+        from scipy.sparse import csr_array
+
+        runs = csr_array((self._directions[:, 0], np.arange(len(values)), np.r_[self._starts, len(values)]))
+        changed = runs.T @ ((runs @ values) * change)
+        changed += values
+        return changed
+
+
 class ClusterBlock:
     """Clusters of one size, given as a matrix of row numbers with a cluster in each line.
 
-    With M₁ the block for the largest set of dummies alone, which has a closed form, M_gg = M₁^½(I − UΛUᵀ)M₁^½. The
-    powers 1 and −1 are exact, and others are close.
+    M_gg = M₁^½(I − K)M₁^½, where K = UΛUᵀ is what the other columns fit. The powers 1 and −1 are exact, and others are
+    close.
     """
 
     def __init__(self, projection: Projection, members: Ints) -> None:
-        first = projection.dummies.first
-        members = np.take_along_axis(members, np.argsort(first.codes[members], axis=1, kind="stable"), axis=1)
         self.rows, self._shape = members.ravel(), members.shape
-        levels = first.codes[members]
-        self._starts = np.flatnonzero(np.diff(levels, axis=1, prepend=-1))
-        self._lengths = np.diff(self._starts, append=members.size)
-        values = first.values[self.rows]
-        masses = np.add.reduceat(values**2, self._starts)
-        self._directions = (values / np.repeat(np.sqrt(np.where(masses > 0, masses, 1)), self._lengths))[:, None]
-        self._outside = 1 - masses / projection.dummies.masses[levels.ravel()[self._starts]]
-
-        factor = self._first_power(projection.factor(self.rows, members.shape[1]), -0.5).reshape(*self._shape, -1)
-        if factor.shape[1] <= factor.shape[2]:
-            leverages, self._vectors = np.linalg.eigh(factor @ factor.mT)
+        size = members.shape[1]
+        self._first = FirstSet(projection.dummies, self.rows, np.arange(members.size) % size == 0)
+        factor = projection.factor(self.rows, size)
+        if size <= factor.shape[1]:
+            factor = factor.reshape(*self._shape, -1)
+            half = self._first.power((factor @ factor.mT).reshape(-1, size), -0.5).reshape(-1, size, size)
+            kernel = self._first.power(half.mT.reshape(-1, size), -0.5)
+            leverages, self._vectors = np.linalg.eigh(kernel.reshape(-1, size, size))
         else:
+            factor = self._first.power(factor, -0.5).reshape(*self._shape, -1)
             leverages, vectors = np.linalg.eigh(factor.mT @ factor)
             self._vectors = factor @ (vectors / np.sqrt(np.where(leverages > 1e-13, leverages, np.inf))[:, None])
         self._left = 1 - leverages
         self.size = self._vectors.size
-        self.nullity = int((self._outside <= EXACT_BELOW).sum() + (self._left <= EXACT_BELOW).sum())
+        self.nullity = self._first.nullity + int((self._left <= EXACT_BELOW).sum())
 
     def power(self, values: Floats, exponent: float) -> Floats:
-        stacked = self._first_power(values, exponent / 2).reshape(*self._shape, -1)
+        stacked = self._first.power(values, exponent / 2).reshape(*self._shape, -1)
         stacked += self._vectors @ ((_power(self._left, exponent) - 1)[..., None] * (self._vectors.mT @ stacked))
-        return self._first_power(stacked.reshape(values.shape), exponent / 2)
+        return self._first.power(stacked.reshape(values.shape), exponent / 2)
 
     def totals(self, values: Floats) -> Floats:
         return values.reshape(*self._shape, -1).sum(axis=1)
@@ -97,10 +131,51 @@ class ClusterBlock:
         grams = stacked @ stacked.mT if stacked.shape[1] < stacked.shape[2] else stacked.mT @ stacked
         return float((grams**2).sum())
 
-    def _first_power(self, values: Floats, exponent: float) -> Floats:
-        along = np.add.reduceat(self._directions * values, self._starts)
-        along *= _power(self._outside, exponent)[:, None] - 1
-        return values + self._directions * np.repeat(along, self._lengths, axis=0)
+
+class SeriesBlock:
+    """As `ClusterBlock`, for large clusters that each cut across many levels of the other sets of dummies.
+
+    K is then costly to form, but holds only a small share of any level. So (I − K)ᵃ = Σ (a choose j)(−K)ʲ converges in
+    a few terms, each of which takes one sparse product.
+    """
+
+    def __init__(self, projection: Projection, clusters: Sequence[Ints]) -> None:
+        sizes = [len(rows) for rows in clusters]
+        self.rows, self._ends = np.concatenate(clusters), np.cumsum(sizes)[:-1]
+        cluster_of_row = np.repeat(np.arange(len(sizes)), sizes)
+        self._first = FirstSet(projection.dummies, self.rows, np.diff(cluster_of_row, prepend=-1) != 0)
+        self._by_dummies = projection.dummies.fit_within(self.rows, cluster_of_row)
+        self._dense = np.split(np.hstack([projection.basis[self.rows], projection.extra[self.rows]]), self._ends)
+        self.size = sum(part.size for part in self._dense) + _CELLS_IN_A_SPARSE_ROW * len(self.rows)
+        self.nullity = self._first.nullity
+
+    def greatest_leverages(self) -> Floats:
+        """K's largest eigenvalue in each cluster, from below, by the power method."""
+        vector = np.random.default_rng(0).standard_normal((len(self.rows), 1))
+        for _ in range(_POWER_STEPS):
+            before, vector = vector, self._kernel(vector)
+        return np.sqrt(self.totals(vector**2) / positive(self.totals(before**2)))[:, 0]
+
+    def power(self, values: Floats, exponent: float) -> Floats:
+        total = term = self._first.power(values, exponent / 2)
+        least = _SERIES_TOLERANCE * np.abs(term).max(axis=0, initial=0)
+        for j in count():
+            if j == exponent or (np.abs(term).max(axis=0, initial=0) <= least).all():
+                break
+            term = (j - exponent) / (j + 1) * self._kernel(term)
+            total = total + term
+        return self._first.power(total, exponent / 2)
+
+    def totals(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, np.r_[0, self._ends])
+
+    def squared_grams(self, values: Floats) -> float:
+        return float(sum(((part.T @ part) ** 2).sum() for part in np.split(values, self._ends)))
+
+    def _kernel(self, values: Floats) -> Floats:
+        scaled = self._first.power(values, -0.5)
+        parts = zip(self._dense, np.split(scaled, self._ends), strict=True)
+        return self._first.power(self._by_dummies(scaled) + np.vstack([Q @ (Q.T @ part) for Q, part in parts]), -0.5)
 
 
 def unit_blocks(projection: Projection, labels: Ints | None, width: int = 1) -> Iterable[Block]:
@@ -124,8 +199,23 @@ def nullity(projection: Projection, labels: Ints | None) -> int:
     return sum(block.nullity for block in unit_blocks(projection, labels))
 
 
-def _held_blocks(projection: Projection, labels: Ints) -> list[ClusterBlock] | None:
-    held, size = [], 0
+def own_fit(projection: Projection, labels: Ints | None, values: Floats) -> float:
+    """Σ vᵍ·H_gg·vᵍ over the units, for one column. It needs no blocks."""
+    if labels is None:
+        return float(projection.leverage @ values**2)
+    by_dummies = projection.dummies.explained(Dummies(labels, values, int(labels.max()) + 1)).sum()
+    scores = unit_scores(
+        lambda rows: np.hstack([projection.basis[rows], projection.extra[rows]]) * values[rows, None],
+        projection.rows,
+        len(projection.transform),
+        labels,
+    )
+    return float(by_dummies + sum((part**2).sum() for part in scores))
+
+
+def _held_blocks(projection: Projection, labels: Ints) -> list[Block] | None:
+    held: list[Block] = []
+    size = 0
     for block in _cluster_blocks(projection, labels):
         held.append(block)
         size += block.size
@@ -134,15 +224,40 @@ def _held_blocks(projection: Projection, labels: Ints) -> list[ClusterBlock] | N
     return held
 
 
-def _cluster_blocks(projection: Projection, labels: Ints) -> Iterator[ClusterBlock]:
-    order, sizes = np.argsort(labels, kind="stable"), np.bincount(labels)
+def _cluster_blocks(projection: Projection, labels: Ints) -> Iterator[ClusterBlock | SeriesBlock]:
+    dummies = projection.dummies
+    by_level = _stable_order(dummies.first.codes)
+    order, sizes = by_level[_stable_order(labels[by_level])], np.bincount(labels)
     starts = np.cumsum(sizes) - sizes
-    nearby = np.argsort(projection.dummies.neighbourhoods(order[starts]), kind="stable")
-    columns = min(projection.rank - projection.dummies.first_rank, 512) + 1
-    for size in np.unique(sizes):
+    is_left = np.ones(len(sizes), bool)
+    for some in _wide_clusters(dummies, labels, sizes):
+        clusters = [order[starts[g] : starts[g] + sizes[g]] for g in some]
+        block = SeriesBlock(projection, clusters)
+        converges = block.greatest_leverages() < _SERIES_BELOW
+        is_left[some[converges]] = False
+        if converges.any():
+            yield block if converges.all() else SeriesBlock(projection, list(compress(clusters, converges)))
+    nearby = np.argsort(dummies.neighbourhoods(order[starts]), kind="stable")
+    nearby = nearby[is_left[nearby]]
+    columns = min(projection.rank - dummies.first_rank, 512) + 1
+    for size in np.unique(sizes[nearby]):
         members = order[starts[nearby[sizes[nearby] == size], None] + np.arange(size)]
         for some in np.array_split(members, min(members.size * columns // CELLS_AT_ONCE + 1, len(members))):
             yield ClusterBlock(projection, some)
+
+
+def _wide_clusters(dummies: DummyProjection, labels: Ints, sizes: Ints) -> list[Ints]:
+    """Those for which a series may pay, a few at a time."""
+    if sizes.max() <= SERIES_FROM:
+        return []
+    wide = np.flatnonzero(np.minimum(sizes, dummies.levels_met(labels)) > SERIES_FROM)
+    step = max(_CELLS_IN_A_SERIES // (dummies.levels - dummies.first.levels + 1), 1)
+    return [wide[first : first + step] for first in range(0, len(wide), step)]
+
+
+def _stable_order(codes: Ints) -> Ints:
+    """NumPy sorts 16 bits by their digits, which is far quicker."""
+    return np.argsort(codes.astype(np.uint16) if codes.max() < 2**16 else codes, kind="stable")
 
 
 def _power(values: Floats, exponent: float) -> Floats:

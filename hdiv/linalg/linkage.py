@@ -34,26 +34,32 @@ def without_singletons(effects: Sequence[Ints], used: Bools) -> Bools:
     """A row that is alone in a level is fitted exactly, and dropping it can leave another alone."""
     rows = np.flatnonzero(used)
     while True:
-        shared = np.all([np.bincount(codes[rows])[codes[rows]] > 1 for codes in effects], axis=0)
+        shared = np.all([np.bincount(own)[own] > 1 for own in (codes[rows] for codes in effects)], axis=0)
         if shared.all():
-            return np.isin(np.arange(len(used)), rows)
+            return np.bincount(rows, minlength=len(used)) > 0
         rows = rows[shared]
 
 
-def degrees_of_freedom(effects: Sequence[Ints], blocks: Sequence[Ints] = ()) -> int:
-    """The rank of the effects and the intercept. Effects nested in blocks, such as clusters, cost nothing."""
-    nested = [
-        codes for codes in effects if any(_connected_groups(codes, labels) == labels.max() + 1 for labels in blocks)
-    ]
-    return dummy_rank(effects) - dummy_rank(nested) + 1
+def degrees_of_freedom(effects: Sequence[Ints], blocks: Sequence[Ints] = (), rank: int | None = None) -> int:
+    """The `rank` of the effects and the intercept, which may be known. Effects nested in clusters cost nothing."""
+    nested = [codes for codes in effects if any(_is_nested(codes, labels) for labels in blocks)]
+    return (dummy_rank(effects) if rank is None else rank) - dummy_rank(nested) + 1
+
+
+def _is_nested(codes: Ints, labels: Ints) -> bool:
+    some_label = np.zeros(codes.max() + 1, labels.dtype)
+    some_label[codes] = labels
+    return bool((some_label[codes] == labels).all())
 
 
 def _connected_groups(first: Ints, second: Ints) -> int:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    size = first.max() + second.max() + 2
-    links = coo_array((np.ones(len(first)), (first, first.max() + 1 + second)), shape=(size, size))
+    size, width = int(first.max() + second.max() + 2), int(second.max()) + 1
+    if (size - width) * width <= len(first):  # few cells, so each is listed once
+        first, second = np.divmod(np.flatnonzero(np.bincount(first.astype(np.int64) * width + second)), width)
+    links = coo_array((np.ones(len(first)), (first, size - width + second)), shape=(size, size))
     return int(connected_components(links, directed=False)[0])
 
 

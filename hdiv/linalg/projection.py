@@ -18,6 +18,9 @@ _ROUNDING_OF_ITERATIONS = 1e-10
 """What rounding leaves of a column that others span, per unit of their coefficients. Several effects iterate."""
 NEGLIGIBLE = 1e-7
 """The share of a column's spread that counts as nothing. Single precision, as in Stata's files, rounds at 6e-8."""
+_TALL_FROM, _WIDE_FROM = 2**14, 24
+_COLUMNS_RECALLED = 3
+_PANEL = 50
 
 
 class Projection:
@@ -58,6 +61,8 @@ class Projection:
         self.extra = np.empty((self.rows, 0))
         self.memo = Memo()
         self._of_transform = Memo()
+        self._recent = Memo(most=_COLUMNS_RECALLED)
+        self._inner: Projection | None = None
 
     @property
     def rank(self) -> int:
@@ -81,7 +86,7 @@ class Projection:
         """The same dummies with another Q. Columns of Q that are shorter than 1 make a ridge regression."""
         changed = self._fresh()
         changed.transform = transform
-        changed._of_transform = Memo()
+        changed._of_transform, changed._recent, changed._inner = Memo(), Memo(most=_COLUMNS_RECALLED), None
         return changed
 
     def with_extra(self, net: Floats) -> "Projection":
@@ -93,18 +98,33 @@ class Projection:
     def without_dummies(self, constant: Floats) -> "Projection":
         """On the intercept and Q alone, for work that cannot afford the leverages of many effects."""
         changed = self._fresh()
-        changed.dummies = intercept(constant)
+        changed.dummies, changed._recent = intercept(constant), Memo(most=_COLUMNS_RECALLED)
         return changed
 
     def residuals(self, values: Floats, is_net: bool = False) -> Floats:
         """M times a vector, or times a matrix. `is_net` says that the absorbed effects are already removed."""
-        left = values.reshape(self.rows, -1)
-        left = self.dummies.residuals(left) if self._has_codes or not is_net else left.copy()
-        if self.transform.size:
-            left -= self.basis.times(self.basis.cross(left))
+        columns = values.reshape(self.rows, -1)
+        removes_dummies = self._has_codes or not is_net
+        is_slow = self.transform.shape[1] >= _WIDE_FROM or self._has_codes
+        if is_slow and self.rows >= _TALL_FROM and 0 < columns.shape[1] <= _COLUMNS_RECALLED:
+            left = np.column_stack([self._recalled(column, removes_dummies) for column in columns.T])
+        else:
+            left = self._residuals(columns, removes_dummies)
         if self.extra.size:
             left -= self.extra @ (self.extra.T @ left)
         return left.reshape(values.shape)
+
+    def _residuals(self, columns: Floats, removes_dummies: bool) -> Floats:
+        """Without the extra columns."""
+        left = self.dummies.residuals(columns) if removes_dummies else columns.copy()
+        if self.transform.size:
+            left -= self.basis.times(self.basis.cross(left))
+        return left
+
+    def _recalled(self, column: Floats, removes_dummies: bool) -> Floats:
+        """Many stages want the residuals of the same few columns, and each would take two passes over the data."""
+        key = (hash(column.tobytes()), removes_dummies)
+        return self._recent(key, lambda: self._residuals(column[:, None].copy(), removes_dummies))
 
     def dense_residuals(self, chosen: Ints) -> Floats:
         """The coefficients on `net` of M times some of its columns."""
@@ -128,8 +148,19 @@ class Projection:
     @cached_property
     def basis(self) -> Combination:
         """Q, without the extra columns."""
-        used = np.flatnonzero(self.transform.any(axis=1)).max(initial=-1) + 1
-        return replace(self.net @ self.transform, dense=self.net.dense[:, :used], on_dense=self.transform[:used])
+        return self._part_of_basis(slice(None))
+
+    def _part_of_basis(self, columns: slice) -> Combination:
+        transform = self.transform[:, columns]
+        used = np.flatnonzero(transform.any(axis=1)).max(initial=-1) + 1
+        return replace(self.net @ transform, dense=self.net.dense[:, :used], on_dense=transform[:used])
+
+    def building_on(self, inner: "Projection") -> "Projection":
+        """Itself, reusing the leverages of `inner`, which has the same dummies and the first of its dense columns."""
+        rank, used = inner.transform.shape[1], len(inner.basis.on_dense)
+        if self.transform.shape[1] >= rank and not self.transform[used:, :rank].any():
+            self._inner = inner
+        return self
 
     def factor(self, rows: Ints, together: int) -> Floats:
         """Rows whose products give H within each run of `together`, but for the largest set of dummies' part."""
@@ -144,8 +175,15 @@ class Projection:
         """The part of `leverage` that is due to Q, without the extra columns."""
 
         def compute() -> Floats:
-            parts = map(self.basis.__getitem__, row_blocks(self.rows, len(self.transform)))
-            return np.concatenate([np.einsum("ij,ij->i", part, part) for part in parts])
+            known = 0 if self._inner is None else self._inner.transform.shape[1]
+            leverage = np.zeros(self.rows) if self._inner is None else self._inner.dense_leverage().copy()
+            # The transform is mostly triangular, so its first columns need few of the data's.
+            starts = range(known, self.transform.shape[1], _PANEL)
+            panels = [self._part_of_basis(slice(first, first + _PANEL)) for first in starts]
+            for rows in row_blocks(self.rows, len(self.transform)):
+                for part in (panel[rows] for panel in panels):
+                    leverage[rows] += np.einsum("ij,ij->i", part, part)
+            return leverage
 
         return self._of_transform("leverage", compute)
 

@@ -95,7 +95,8 @@ class FactoredSchur:
             return [matrix @ self._sparse_root for matrix in matrices]
         touched = np.unique(np.concatenate([self.block_of[matrix.indices] for matrix in matrices]))
         blocks = [self._blocks[b] for b in touched] or self._blocks[:1]
-        return [np.hstack([matrix[:, kept] @ root for kept, _, root in blocks]) for matrix in matrices]
+        parts = ([matrix[:, kept] @ root for kept, _, root in blocks] for matrix in matrices)
+        return [own[0] if len(own) == 1 else np.hstack(own) for own in parts]
 
     @cached_property
     def _sparse_root(self) -> Any:

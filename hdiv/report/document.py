@@ -20,7 +20,7 @@ FORMAT = 1
 """The version of the JSON. New keys do not raise it, since programs that read the old ones keep working."""
 _PLAIN_FIELDS = (
     *("method", "nobs", "outcome", "endogenous", "controls", "instruments", "n_missing", "missing", "dropped"),
-    *("n_clusters", "absorbed", "outcome_mean", "stages", "diagnostic_stages", "provenance"),
+    *("n_clusters", "absorbed", "outcome_mean", "stages", "diagnostic_stages"),
 )
 _READ_OFF = [name for name, member in vars(Diagnostics).items() if isinstance(member, property)]
 """The attributes of `diagnostics` that are read from its statistics."""
@@ -39,6 +39,7 @@ def document(result: Estimates, level: float = 0.95) -> dict[str, Any]:
         "selected": other_coefficients(result.diagnostics.selected, level).to_dict("index") or None,
         "warnings": plain(result.warnings),
         **{name: getattr(result, name) for name in _PLAIN_FIELDS},
+        "provenance": result.traced,
         "errors": plain(result.errors),
         "diagnostics": plain(result.diagnostics) | plain(read_off),
         "weak_iv_set": None if result.set_moments is None else weak_iv_set(result, level),

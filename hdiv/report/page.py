@@ -132,7 +132,7 @@ def _selection(result: Estimates) -> Iterable[str]:
 
 
 def _provenance(result: Estimates) -> Facts:
-    found = result.provenance
+    found = result.traced
     tuning = {f"tuning.{name}": value for name, value in found["settings"]["tuning"].items() if value is not False}
     settings = {name: value for name, value in (found["settings"] | tuning).items() if name != "tuning"}
     return Facts(

@@ -178,7 +178,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         dependence=rows.dependence,
         clues=rows.clues,
         effects=rows.effects,
-        absorbed_dof=degrees_of_freedom(effects, clusters) if clusters else absorbed_rank,
+        absorbed_dof=degrees_of_freedom(effects, clusters, absorbed_rank),
         rows_left=n - absorbed_rank,
         constant=scaling.constant,
         rows=rows.numbers,

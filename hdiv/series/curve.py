@@ -203,7 +203,7 @@ class SeriesResult:
         critical = student.quantile(level, dof)
 
         drawn = cov if self.result.record.concentration is None else correlation_of_t(cov, dof)
-        normal = critical_value(drawn, level, self.result.provenance["settings"]["seed"])
+        normal = critical_value(drawn, level, self.result.record.settings["seed"])
         uniform = student.from_normal(normal, dof) * std_errors
         edges = [estimate - uniform, estimate + uniform]
         ends = [estimate - critical * std_errors, estimate + critical * std_errors]

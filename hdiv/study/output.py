@@ -75,8 +75,7 @@ class Output:
         steady = steady_part(self.document)
         if _baselines_read_more(self.result):
             steady["baselines"] = [
-                other.provenance["data_hash"] if isinstance(other, Estimates) else other
-                for other in baselines().values()
+                other.traced["data_hash"] if isinstance(other, Estimates) else other for other in baselines().values()
             ]
         mark = f"<!-- {digest(steady)} -->\n"
         with suppress(OSError, ValueError):
