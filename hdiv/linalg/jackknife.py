@@ -101,7 +101,8 @@ class ClusterBlock:
     """
 
     def __init__(self, projection: Projection, members: Ints) -> None:
-        self.rows, self._shape = members.ravel(), members.shape
+        by_level = np.argsort(projection.dummies.first.codes[members], axis=1, kind="stable")
+        self.rows, self._shape = np.take_along_axis(members, by_level, axis=1).ravel(), members.shape
         size = members.shape[1]
         self._first = FirstSet(projection.dummies, self.rows, np.arange(members.size) % size == 0)
         factor = projection.factor(self.rows, size)
@@ -140,9 +141,10 @@ class SeriesBlock:
     """
 
     def __init__(self, projection: Projection, clusters: Sequence[Ints]) -> None:
-        sizes = [len(rows) for rows in clusters]
-        self.rows, self._ends = np.concatenate(clusters), np.cumsum(sizes)[:-1]
+        sizes, rows = [len(rows) for rows in clusters], np.concatenate(clusters)
         cluster_of_row = np.repeat(np.arange(len(sizes)), sizes)
+        self.rows = rows[np.lexsort((projection.dummies.first.codes[rows], cluster_of_row))]
+        self._ends = np.cumsum(sizes)[:-1]
         self._first = FirstSet(projection.dummies, self.rows, np.diff(cluster_of_row, prepend=-1) != 0)
         self._by_dummies = projection.dummies.fit_within(self.rows, cluster_of_row)
         self._dense = np.split(np.hstack([projection.basis[self.rows], projection.extra[self.rows]]), self._ends)
@@ -226,8 +228,7 @@ def _held_blocks(projection: Projection, labels: Ints) -> list[Block] | None:
 
 def _cluster_blocks(projection: Projection, labels: Ints) -> Iterator[ClusterBlock | SeriesBlock]:
     dummies = projection.dummies
-    by_level = _stable_order(dummies.first.codes)
-    order, sizes = by_level[_stable_order(labels[by_level])], np.bincount(labels)
+    order, sizes = _stable_order(labels), np.bincount(labels)
     starts = np.cumsum(sizes) - sizes
     is_left = np.ones(len(sizes), bool)
     for some in _wide_clusters(dummies, labels, sizes):

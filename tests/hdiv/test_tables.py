@@ -109,7 +109,7 @@ def test_the_conventional_f_and_the_methods_strength_never_share_a_name(describe
     rows = footer(hdiv.compare([described], rows=["conventional_f", "strength", "instruments"]))
     assert rows == {"First-stage F, classical": ["4.9"], "Leave-out strength": ["87"], "Instruments": ["1"]}
     for text in (str(described.summary()), maketables.ETable([described]).make(type="tex")):
-        assert re.search(rf"First-stage F, robust\W+{described.diagnostics.robust_f['d']:.0f}", text)
+        assert re.search(rf"First-stage F, robust\W+{int(described.diagnostics.robust_f['d'])}\.", text)
         assert re.search(r"Leave-out strength\W+87", text)
 
 
