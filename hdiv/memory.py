@@ -55,13 +55,12 @@ def process_bytes() -> float:
 
     import psutil
 
-    memory = psutil.Process().memory_info()
-    reserved = {resource.RLIMIT_DATA: getattr(memory, "data", 0), resource.RLIMIT_AS: memory.vms}
     room = math.inf
-    for kind, size in reserved.items():
+    for kind, counted in ((resource.RLIMIT_DATA, "data"), (resource.RLIMIT_AS, "vms")):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
-            room = min(room, limit - max(size - held_bytes(), 0))
+            reserved = getattr(psutil.Process().memory_info(), counted, 0)
+            room = min(room, limit - max(reserved - held_bytes(), 0))
     return max(room, 0)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,12 @@ class Checked(Fitted):
 
     def by_regressor(self, values: Floats) -> pd.Series:
         """A number without units for each endogenous regressor, less those that have none."""
-        return pd.Series(values, list(self.sample.endogenous)).dropna()
+        found = pd.Series(values, self._endogenous)
+        return found.dropna() if np.isnan(values).any() else found
+
+    @cached_property
+    def _endogenous(self) -> pd.Index:
+        return pd.Index(list(self.sample.endogenous))
 
     def by_target(self, values: Floats) -> pd.Series:
         """A number on the scale of each computed target's coefficient, in the user's units."""

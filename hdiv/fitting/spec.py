@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import Field, asdict, dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hdiv.dependence.kinds import kind_for
@@ -92,7 +93,7 @@ class Spec(Request):
     def estimator(self) -> Method:
         return method_named(self.method)
 
-    @property
+    @cached_property
     def own_tuning(self) -> Any:
         """The method's own tuning, with its defaults filled in."""
         return self.estimator.tuned(asdict(self.tuning))

@@ -10,8 +10,11 @@ def pool(estimates: Floats, variances: Floats) -> tuple[Floats, Floats]:
 
     A split whose estimate is NaN counts as infinitely uncertain, so half of the splits failing gives NaN.
     """
-    # NumPy would warn of a column that is all NaN, and filtering warnings is not safe on threads.
-    median = np.nanmedian(np.where(np.isnan(estimates).all(axis=0), 0, estimates), axis=0)
+    if (has_failed := np.isnan(estimates)).any():
+        # NumPy would warn of a column that is all NaN, and filtering warnings is not safe on threads.
+        median = np.nanmedian(np.where(has_failed.all(axis=0), 0, estimates), axis=0)
+    else:
+        median = np.median(estimates, axis=0)
     adjusted = variances + (estimates - median) ** 2
     variance = np.median(np.where(np.isnan(adjusted), np.inf, adjusted), axis=0)
     known = np.isfinite(variance)

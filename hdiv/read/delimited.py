@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,8 @@ _BLOCK = 2**23
 _THREAD_BLOCK = 2**20
 _BYTES_PER_COLUMN = 4096
 _BYTES_PER_CELL = 8
+_MOST_KEPT = 2**28
+"""Bytes of parsed columns, which a file that is held for many fits keeps for the next."""
 _TEXT = pa.dictionary(pa.int32(), pa.binary())
 _DATE = re.compile(r"\d+-\d")
 _MARKUP = re.compile(rb"(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)\b", re.IGNORECASE)
@@ -105,6 +107,7 @@ class _TextFile:
         self._encoding = encoding
         self._longest = max(LONGEST_ROW, _BYTES_PER_COLUMN * len(dialect.names))
         self._block = max(_BLOCK, self._longest)
+        self._kept: dict[Hashable, tuple[pd.Series | None, RowFilter]] = {}
 
     def read(self, table: DataTable, positions: Sequence[int], labels: set[int]) -> Iterator[pd.Series]:
         wanted = set(positions) - table.fetched_labels.keys()
@@ -132,7 +135,24 @@ class _TextFile:
     def _read_columns(
         self, table: DataTable, wanted: set[int], as_text: set[int], decimal: str | None
     ) -> dict[int, pd.Series]:
-        """One pass. It leaves out the columns that are not `as_text` and turn out to hold more than plain numbers."""
+        """It leaves out the columns that are not `as_text` and turn out to hold more than plain numbers."""
+        keeps = self._file.is_in_memory and _BYTES_PER_CELL * table.rows * len(table.names) <= _MOST_KEPT
+        known = self._kept if keeps else {}
+        keys = {j: (j, j in as_text, decimal, table.options) for j in wanted}
+        if new := {j for j in wanted if keys[j] not in known}:
+            parsed, row_filter = self._one_pass(table, new, as_text & new, decimal)
+            known.update((keys[j], (parsed.get(j), row_filter)) for j in new)
+        columns = {}
+        for j, key in keys.items():
+            column, row_filter = known[key]
+            if column is not None:
+                columns[j] = column.copy(deep=keeps)
+        row_filter.report(table)
+        return columns
+
+    def _one_pass(
+        self, table: DataTable, wanted: set[int], as_text: set[int], decimal: str | None
+    ) -> tuple[dict[int, pd.Series], RowFilter]:
         available = available_bytes()  # taken once, since under `ulimit` the room reserved below would count against it
         check_fits(self._file.name, _BYTES_PER_CELL * table.rows * len(wanted), available)
         texts: dict[int, list[pa.Array]] = {j: [] for j in as_text}
@@ -164,11 +184,10 @@ class _TextFile:
             rows += len(block)
             # The start of a file may be unlike the rest, so the estimate is renewed as the rows come in.
             check_fits(self._file.name, (_BYTES_PER_CELL * rows * len(wanted) + text_bytes) / share_read, available)
-        row_filter.report(table)
         columns = {j: column.finish(rows) for j, column in numbers.items()}
         for j, chunks in texts.items():
             columns[j] = pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(chunks, _TEXT)))
-        return columns
+        return columns, row_filter
 
     def _parsed_blocks(
         self, row_filter: RowFilter, conversion: pyarrow.csv.ConvertOptions

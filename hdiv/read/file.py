@@ -61,6 +61,10 @@ class File:
     def is_held(self) -> bool:
         return self._handle is not None
 
+    @property
+    def is_in_memory(self) -> bool:
+        return self._stamp is None
+
     @contextmanager
     def reading(self) -> Iterator[pa.NativeFile]:
         """The open file. Threads share it, so read at stated places, or through a `Cursor`."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import zip_longest
 from string import ascii_lowercase
 
@@ -52,6 +53,13 @@ def _needed_mark(cell: str) -> str | None:
     return readings[0] if len(readings) == 1 else None
 
 
+@lru_cache(maxsize=1024)
+def _evidence_in(column: tuple[str, ...]) -> tuple[tuple[str, ...], float]:
+    """The marks that its distinct cells need, and the share that are numbers. Each fit of a file asks again."""
+    cells = set(column) - MISSING
+    return tuple(filter(None, map(_needed_mark, cells))), sum(map(is_number, cells)) / max(len(cells), 1)
+
+
 def as_typed(values: Floats) -> Floats:
     """Single precision as the shortest decimals that give it, so that 0.3 is not 0.30000001. Whole numbers stay."""
     distinct, places = np.unique(values, return_inverse=True)
@@ -84,14 +92,13 @@ class DecimalEvidence:
         in_measured: set[str] = set()
         in_unused: set[str] = set()
         for j, column in enumerate(zip_longest(*head, fillvalue="")):
-            cells = set(column) - MISSING
-            marks = [mark for cell in cells if (mark := _needed_mark(cell))]
+            marks, share_of_numbers = _evidence_in(column)
             # A column of labels is no evidence for the model's numbers, even when the model uses it.
-            if j in used and 2 * sum(map(is_number, cells)) > len(cells):
+            if j in used and share_of_numbers > 0.5:
                 in_used.update(marks)
                 continue
             in_unused.update(marks)
-            if len(marks) >= _LEAST_MEASUREMENTS and all(map(is_number, cells)):
+            if len(marks) >= _LEAST_MEASUREMENTS and share_of_numbers == 1:
                 in_measured.update(marks)
         if len(in_used) > 1:
             return cls(delimiter=delimiter)

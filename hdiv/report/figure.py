@@ -1,6 +1,7 @@
 """What every plot is drawn on, and its colours. It is a plain Figure, so no window opens and pyplot keeps no state."""
 
 import warnings
+from functools import cached_property
 from io import BytesIO
 
 from matplotlib import rc_context
@@ -25,6 +26,13 @@ class Plot(Figure):
             warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
             self.savefig(image, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
         return image.getvalue()
+
+    @cached_property
+    def png(self) -> bytes:
+        """For a finished figure. It keeps this layout, which takes half of the time of each drawing."""
+        image = self.as_file("png")
+        self.set_layout_engine(None)
+        return image
 
     def _repr_png_(self) -> bytes:
         return self.as_file("png")

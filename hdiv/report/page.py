@@ -55,7 +55,7 @@ def page(title: str, parts: Iterable[str], wide: bool = False) -> str:
 
 
 def image(figure: Plot, description: str) -> str:
-    data = b64encode(figure.as_file("png")).decode()
+    data = b64encode(figure.png).decode()
     width = round(figure.get_figwidth() * 100)
     return f'<img alt="{for_html(description)}" width="{width}" src="data:image/png;base64,{data}">'
 

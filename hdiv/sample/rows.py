@@ -1,5 +1,6 @@
 """Which rows are used, and what goes with each: its weight, its absorbed effects and its dependence on others."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -194,6 +195,12 @@ def check_no_totals(columns: Sequence[Floats], used: Ints) -> None:
 def _holds_totals(columns: Sequence[Floats], row: int, others: slice | Ints) -> bool:
     """Some columns, such as a year, may have no total. Two that do are proof if they dwarf the other cells."""
     with np.errstate(all="ignore"):
-        sums = [c for c in columns if c[row] and np.isclose(c[row], np.nansum(c[others]), rtol=_ROUNDING, atol=0)]
+        sums = [c for c in columns if c[row] and math.isclose(c[row], _total(c[others]), rel_tol=_ROUNDING)]
     large = sum(abs(column[row]) > 2 * np.nanmax(np.abs(column[others])) for column in sums)
     return len(sums) == len(columns) > 1 or large >= 2 or large == len(columns) == 1
+
+
+def _total(values: Floats) -> float:
+    """Of those that are not missing. `nansum` would copy every column."""
+    total = values.sum()
+    return float(np.nansum(values) if np.isnan(total) else total)

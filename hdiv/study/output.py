@@ -97,7 +97,7 @@ class Output:
 
 
 def figure_files(name: str, figure: "Plot") -> dict[str, str | bytes]:
-    return {f"report-{name}.{kind}": figure.as_file(kind) for kind in _FIGURE_FORMATS}
+    return {f"report-{name}.png": figure.png, f"report-{name}.pdf": figure.as_file("pdf")}
 
 
 def check_requests(requests: Requests, names: Collection[str]) -> None:

@@ -37,6 +37,12 @@ def prefect_url():
         yield server.url
 
 
+@pytest.fixture(autouse=True)
+def blank_figures(monkeypatch):
+    """Drawing would be a third of a run in this process. The commands draw for real, and so does tests/hdiv."""
+    monkeypatch.setattr("hdiv.report.figure.Plot.as_file", lambda figure, kind: kind.encode())
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -13,7 +13,7 @@ from hdiv.methods.registry import method_named
 from .helpers import LINEAR_METHODS, hold_dummies_as_codes
 
 CATEGORIES = ("judge", "region", "sex")
-LABELS = (*CATEGORIES, "court", "week", "desk", "pair")
+LABELS = (*CATEGORIES, "court", "room", "desk", "pair")
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,10 @@ MODELS = {
     "coded_judges": Model(["x0", "x1", "region"], ["judge"], absorb=["court"], weights="w", coded=True),
     "stored_dummies": Model(["x0", "x1", "region"], ["judge", *MANY], stored=True),
     "interactions": Model(["x0", "x1", "x2", "region", "sex", "region:sex", "region:x2"], ["z0", "z1", "sex:z1"]),
-    "clusters": Model(["x0", "x1"], MANY, cluster=["week"], absorb=["court", "desk"]),
+    "clusters": Model(["x0", "x1"], MANY, cluster=["room"], absorb=["court", "desk"]),
     "clustered_by_judge": Model(["x0", "x1"], ["judge", *MANY], cluster=["judge"]),
-    "two_way_clusters": Model(["x0", "x1"], MANY, cluster=["week", "desk"]),
-    "two_way_judges": Model(["x0", "x1"], ["judge"], cluster=["week", "desk"]),
+    "two_way_clusters": Model(["x0", "x1"], MANY, cluster=["room", "desk"]),
+    "two_way_judges": Model(["x0", "x1"], ["judge"], cluster=["room", "desk"]),
     "discrete": Model(["x0", "x1"], numbered("z", 6), discrete=True),
     "discrete_pairs": Model(["x0", "x1"], numbered("z", 6), cluster=["pair"], discrete=True),
     "discrete_judges": Model([], ["judge"], discrete=True),
@@ -69,7 +69,7 @@ def draw(model):
     rng, n = np.random.default_rng(0), model.rows
     data = pd.DataFrame(rng.normal(size=(n, 69)), columns=numbered("x", 45) + MANY)
     data = (data > 0).astype(float) if model.discrete else data
-    counts = {"judge": 24, "region": 4, "sex": 2, "week": 20, "desk": 20, "pair": n // 2}
+    counts = {"judge": 24, "region": 4, "sex": 2, "room": 20, "desk": 20, "pair": n // 2}
     labels = {name: rng.permutation(n) % count for name, count in counts.items()}
     if not model.discrete:
         labels |= {name: rng.integers(counts[name], size=n) for name in CATEGORIES}

@@ -7,6 +7,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
 
 import hdiv
@@ -118,6 +119,20 @@ def test_saved_results_give_the_same_table_from_the_command_line(fits, tmp_path)
 def test_a_wrong_panel_or_row_is_refused(fits, style, reason):
     with pytest.raises(hdiv.InputError, match=reason):
         hdiv.compare(fits, **style)
+
+
+def test_groups_share_the_reading_of_a_file_and_each_hears_of_its_skipped_rows(tmp_path, monkeypatch):
+    lines = cases().to_csv(index=False).splitlines()
+    (tmp_path / "cases.csv").write_text("\n".join([*lines[:500], "# a remark", *lines[500:]]))
+    parsed, read_csv = [], pyarrow.csv.read_csv
+    monkeypatch.setattr(pyarrow.csv, "read_csv", lambda *given: parsed.append(None) or read_csv(*given))
+    passes = []
+    for by in ("female", "city"):
+        parsed.clear()
+        groups = hdiv.fit(tmp_path / "cases.csv", "y ~ [d ~ judge]", by=by)
+        assert all("skipped_rows" in [warning.code for warning in each.warnings] for each in groups.values())
+        passes.append((len(groups), len(parsed)))
+    assert passes == [(2, passes[0][1]), (3, passes[0][1])]
 
 
 def test_by_gives_the_fit_of_each_group(tmp_path):
