@@ -7,14 +7,17 @@ INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --editable
 # uv leaves bytecode to the first import, and without it every start of Prefect takes twice as long.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lowest kernels bytecode lint bench record
+.PHONY: demo test drills lowest kernels bytecode lint bench record
 
 demo: $(VENV)/has-product
 	$(BIN)/hdiv demo
 
-# The slow files of tests/flows go first, so that the two workers end together.
+# In the order that tests/conftest.py gives.
 test: $(VENV)/has-test kernels
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not long_drill"
+
+drills: $(VENV)/has-test kernels
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m long_drill
 
 # The tests, with the oldest version that pyproject.toml allows of each dependency. These are pinned, or the
 # resolver would quietly raise some, and the test tools are fitted around them. TESTS names some of the tests.

@@ -36,6 +36,11 @@ def pytest_collection(session):
     os.environ["PREFECT_API_SSL_CERT_FILE"] = os.path.abspath("one.pem")
 
 
+def pytest_collection_modifyitems(items):
+    """The flows go last, since their Prefect server lasts to the end and is never quite idle."""
+    items.sort(key=lambda item: item.path.parent.name == "flows")
+
+
 def pytest_terminal_summary(terminalreporter):
     """The comparisons with other programs must not go missing in silence."""
     skipped = [report for report in terminalreporter.stats.get("skipped", []) if NO_REFERENCE in str(report.longrepr)]

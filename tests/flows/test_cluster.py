@@ -143,6 +143,7 @@ def test_local_workers_are_as_many_as_fit_in_memory(served, monkeypatch):
         run_study(served.study('method = "2sls"'), {"dask": "local", "n_jobs": 64})
 
 
+@pytest.mark.long_drill
 def test_an_adaptive_cluster_grows(served, monkeypatch):
     monkeypatch.setattr("hdiv.flows.cluster._TASK_SECONDS", 1e-6)
     with LocalCluster(n_workers=0, **THREADS) as adaptive, Client(adaptive, set_as_default=False) as client:
@@ -154,6 +155,7 @@ def test_an_adaptive_cluster_grows(served, monkeypatch):
     assert len(tasks) >= 25, "two fixed workers get a first replication and ten batches each"
 
 
+@pytest.mark.long_drill
 def test_losing_the_last_worker_ends_the_run(served, stalled, monkeypatch):
     monkeypatch.setattr("hdiv.flows.cluster._NEXT_WORKER_SECONDS", 0.5)
     with LocalCluster(n_workers=1, **THREADS) as small, pytest.raises(OSError, match=r"had no worker for 0\.5 s"):
@@ -172,6 +174,7 @@ def test_a_lost_scheduler_ends_the_run(served, cluster, stalled, relay):
     assert "stopped answering" in RunLog(served.folder / "out").read()[0].error
 
 
+@pytest.mark.long_drill
 def test_a_frozen_scheduler_ends_the_run(served, cluster, stalled, relay, monkeypatch):
     def freeze():
         scheduler.freeze()
@@ -190,6 +193,7 @@ def test_killing_a_worker_loses_nothing(served, cluster, stalled):
     assert victim not in cluster.run(os.getpid).values()
 
 
+@pytest.mark.long_drill
 def test_a_task_that_kills_its_workers_is_named(served, cluster, stalled, monkeypatch):
     monkeypatch.setattr(cluster.cluster.scheduler, "allowed_failures", 0)
     (victim,) = cluster.run(os.getpid).values()

@@ -161,6 +161,7 @@ def test_a_stopped_schedule_fires_again_restarts_its_server_and_reads_the_data_a
     assert any("not valid TOML" in run.error for run in runs)
 
 
+@pytest.mark.long_drill
 def test_a_schedule_outlives_its_runs_and_the_users_server_and_leaves_nothing_when_killed(
     served, client, stalled, relay
 ):
@@ -202,6 +203,7 @@ def test_a_schedule_outlives_its_runs_and_the_users_server_and_leaves_nothing_wh
     assert "Traceback" not in said(served)
 
 
+@pytest.mark.long_drill
 def test_the_work_pool_recipe_runs(served, monkeypatch):
     pages = "".join(page.read_text(encoding="utf-8") for page in Path(__file__).parents[2].glob("docs/*.md"))
     (recipe,) = [code for code in re.findall(r"```python\n(.*?)```", pages, re.DOTALL) if "work_pool_name" in code]

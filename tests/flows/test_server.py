@@ -138,6 +138,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.long_drill
 def test_the_users_server_dies_under_a_cluster(served, prefect_url, stalled, relay):
     (served.folder / "impatient.py").write_text(IMPATIENT)
     server = relay(prefect_url)
@@ -161,6 +162,7 @@ def test_the_users_server_freezes(served, prefect_url, stalled, relay, monkeypat
     assert "stopped answering. The run finished all the same" in caplog.text
 
 
+@pytest.mark.long_drill
 @pytest.mark.parametrize("has_database", [False, True])
 def test_a_full_disk_under_prefect_home_is_named(served, has_database):
     private = ["unshare", "--map-root-user", "--mount", "sh", "-c"]

@@ -54,6 +54,7 @@ def use_s3(monkeypatch, port):
     return variables
 
 
+@pytest.mark.long_drill
 def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
     with pytest.raises(hdiv.InputError, match="no bucket or folder 'bucket'"):
         prune(max_size="0", dry_run=True, cache="s3://bucket/cache")

@@ -27,7 +27,10 @@ def test_a_killed_run_is_reported_and_resumes(served, stalled):
     assert [bool(run.error) for run in RunLog(served.folder / "out").read()] == [False, True, False]
 
 
-@pytest.mark.parametrize(("stop", "has_own"), [(signal.SIGINT, True), (signal.SIGKILL, True), (signal.SIGTERM, False)])
+@pytest.mark.parametrize(
+    ("stop", "has_own"),
+    [(signal.SIGINT, True), pytest.param(signal.SIGKILL, True, marks=pytest.mark.long_drill), (signal.SIGTERM, False)],
+)
 def test_a_stopped_run_leaves_no_process_and_no_running_state(served, stalled, stop, has_own):
     process = served.start("run", stalled.study, env=served.without_server if has_own else served.environment)
     stalled.wait()

@@ -68,6 +68,7 @@ def test_kernels_run_where_nothing_can_be_written(install):
     assert list(chosen.rglob("caller.twice*.nbc"))
 
 
+@pytest.mark.long_drill
 def test_a_damaged_file_is_compiled_again_and_repaired(install):
     run(install)
     (index,), (code,) = (list(install.rglob(f"caller.twice*.{suffix}")) for suffix in ("nbi", "nbc"))

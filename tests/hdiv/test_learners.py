@@ -302,6 +302,7 @@ hdiv.fit("data.csv", "y ~ x_0 + [d ~ z]", learner=Mine(), splits=1, n_jobs=1, ca
 """
 
 
+@pytest.mark.long_drill
 def test_a_scripts_own_learner_resumes_after_a_kill_but_not_with_other_globals(tmp_path):
     table(60).to_csv(tmp_path / "data.csv")
     (tmp_path / "script.py").write_text(SCRIPT)

@@ -123,7 +123,7 @@ def test_a_wrong_panel_or_row_is_refused(fits, style, reason):
 
 def test_groups_share_the_reading_of_a_file_and_each_hears_of_its_skipped_rows(tmp_path, monkeypatch):
     lines = cases().to_csv(index=False).splitlines()
-    (tmp_path / "cases.csv").write_text("\n".join([*lines[:500], "# a remark", *lines[500:]]))
+    (tmp_path / "cases.csv").write_text("\n".join([*lines[:500], "Continued overleaf", *lines[500:]]))
     parsed, read_csv = [], pyarrow.csv.read_csv
     monkeypatch.setattr(pyarrow.csv, "read_csv", lambda *given: parsed.append(None) or read_csv(*given))
     passes = []
