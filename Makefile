@@ -47,6 +47,8 @@ lint: $(VENV)/has-test
 
 bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.tenfold
+	$(BIN)/python -m benchmarks.referee bootstrap_time
 	$(BIN)/python -m benchmarks.operations
 	$(BIN)/python -m benchmarks.pages
 

@@ -11,7 +11,7 @@ TABLES = {
     "speed_libraries": by_name(libraries.refit_on_cars, libraries.fixed_effects, libraries.lasso_path),
     "speed_learners": by_name(learner_speed.learners, learner_speed.second_outcome, learner_speed.search_for_curves),
     "speed_glmnet": by_name(glmnet.paper_on_cars, glmnet.paper_on_hard_cases, glmnet.wide_paper),
-    "speed_starting": by_name(starting.first_fit, starting.start_up, starting.threads),
+    "speed_starting": by_name(starting.first_fit, starting.further_splits, starting.start_up, starting.threads),
 }
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.common import Figure, at_most, faster, python, reference_file, scratch, seconds
+from benchmarks.common import Figure, at_most, cpu_seconds, faster, python, reference_file, scratch, seconds
 from benchmarks.data import cars, simulated
 from benchmarks.timed_fit import fit
 
@@ -25,6 +25,14 @@ def first_fit() -> Iterator[Figure]:
         first, second = (float(run.output) for run in runs)
         work = f"The first {name} fit of the car data on a new install, with compiling"
         yield Figure(work, f"{first:.1f} s", detail=f"{second:.1f} s in the next process")
+
+
+def further_splits() -> Iterator[Figure]:
+    for name, frame, splits in (("the car data", cars(), 41), ("300 × 600", simulated(300, 600), 4)):
+        first, every = (cpu_seconds(fit(frame, method="paper", splits=count), 3) for count in (1, splits))
+        yield at_most(
+            f"Each further `paper` split of {name}, over the first", (every - first) / (splits - 1), first, 0.2
+        )
 
 
 def start_up() -> Iterator[Figure]:
