@@ -59,6 +59,7 @@ QUOTES = {
         "failed in {dependent_fails[::2].sum()} of 60 audits, and the rules by name in {dependent_fails[1::2].sum()}",
         "200 rows, {row(audit, '`faint_wide`, refit, selecting').measured}",
     ],
+    "speed": ["In {(speed_tenfold.measured.str[:-1].astype(float) <= 15).sum()} of {len(speed_tenfold)} cases"],
     "replication": [
         "baseline model has {len(result.controls)} controls and {len(result.instruments)} instruments",
         "the other {cars.firm.nunique() - 1} firms",

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.errors import InputError
@@ -22,6 +23,7 @@ MAX_COLUMNS = 250_000
 _SHARE_TO_HOLD = 1 / 3
 """Columns that would take more of the memory than this are read again for each use, if their source allows it."""
 _GLIMPSED_ROWS = 128
+_LONG_FROM = 2**16
 
 
 class Form(Enum):
@@ -126,6 +128,8 @@ class UsedColumns:
 
     def take(self, name: str) -> Floats:
         """A column of numbers, given up so that its memory is freed once it has been copied."""
+        if self.total >= _LONG_FROM:  # Arrow would hold on to the pages of the columns that went before
+            pa.default_memory_pool().release_unused()
         numbers = self.get(name)
         self._numbers.pop(name, None)
         return numbers
