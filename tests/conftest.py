@@ -13,6 +13,7 @@ settings.register_profile("hdiv", derandomize=True, deadline=None, database=None
 settings.load_profile("hdiv")
 
 REFERENCE_DATA = Path(os.environ.get("HDIV_REFERENCE_DATA", Path(__file__).parents[2] / "shared" / "data")).absolute()
+LONG_FLOWS = {"test_cluster", "test_command_line", "test_schedule", "test_server", "test_study", "test_unattended"}
 NO_REFERENCE = "There is no reference.json in the folder of reference data. Set HDIV_REFERENCE_DATA to that folder."
 
 
@@ -37,8 +38,13 @@ def pytest_collection(session):
 
 
 def pytest_collection_modifyitems(items):
-    """The flows go last, since their Prefect server lasts to the end and is never quite idle."""
-    items.sort(key=lambda item: item.path.parent.name == "flows")
+    """The flows go last, since their Prefect server is never quite idle. Short files let the workers end together."""
+
+    def place(item):
+        is_flow = item.path.parent.name == "flows"
+        return is_flow, is_flow and item.path.stem not in LONG_FLOWS
+
+    items.sort(key=place)
 
 
 def pytest_terminal_summary(terminalreporter):

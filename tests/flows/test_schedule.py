@@ -137,6 +137,20 @@ def test_a_name_that_prefect_refuses_is_explained(user):
         serve_study(user.study(), timetable(None, 60, None), "a/b", None, print)
 
 
+def test_a_stopped_schedule_fires_when_it_is_started_again(served, client):
+    serve_briefly(served, timetable("0 0 29 2 *", None, None))
+    assert deployment_of(served).paused
+    process = schedule(served, "--interval", 2)
+    served.wait_until(lambda: "The run finished" in said(served))
+    children = served.children(process)
+    process.terminate()
+    assert process.wait(180) == 0
+    served.wait_for_end(children)
+    client.delete_deployment(deployment_of(served).id)
+    assert hdiv.load(served.folder / "out").params["d"] == served.fit(method="2sls").params["d"]
+
+
+@pytest.mark.long_drill
 def test_a_stopped_schedule_fires_again_restarts_its_server_and_reads_the_data_afresh(served, client):
     serve_briefly(served, timetable("0 0 29 2 *", None, None))
     assert deployment_of(served).paused

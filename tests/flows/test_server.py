@@ -97,6 +97,7 @@ def test_a_child_watches_its_parent_without_reading_stdin(last_word, was_killed)
     assert child.stdout == f"{was_killed} True\n"
 
 
+@pytest.mark.long_drill
 def test_our_own_server_takes_the_settings_in_force_over_the_variables(tmp_path, monkeypatch):
     monkeypatch.setenv("PREFECT_SERVER_DATABASE_CONNECTION_URL", f"sqlite+aiosqlite:///{tmp_path}/unused.db")
     unusable = {"PREFECT_SERVER_DATABASE_CONNECTION_URL": "mysql:///db"}

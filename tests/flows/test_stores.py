@@ -70,6 +70,7 @@ def test_a_local_cluster_with_its_store_on_s3(served, s3, capsys):
     assert "hunter2" not in str(refused.value)
 
 
+@pytest.mark.long_drill
 def test_a_lost_object_store_ends_the_run(served, s3, relay, monkeypatch):
     def put_and_die(store, stage, key, arrays):
         put(store, stage, key, arrays)

@@ -29,7 +29,10 @@ def test_a_killed_run_is_reported_and_resumes(served, stalled):
 
 @pytest.mark.parametrize(
     ("stop", "has_own"),
-    [(signal.SIGINT, True), pytest.param(signal.SIGKILL, True, marks=pytest.mark.long_drill), (signal.SIGTERM, False)],
+    [
+        (signal.SIGTERM, False),
+        *(pytest.param(stop, True, marks=pytest.mark.long_drill) for stop in (signal.SIGINT, signal.SIGKILL)),
+    ],
 )
 def test_a_stopped_run_leaves_no_process_and_no_running_state(served, stalled, stop, has_own):
     process = served.start("run", stalled.study, env=served.without_server if has_own else served.environment)

@@ -138,6 +138,7 @@ def test_pruning_goes_by_age_or_size_and_spares_other_files(fit, tmp_path):
     assert left == {"notes.arrow", "result.json", "splits.parquet"}
 
 
+@pytest.mark.long_drill
 def test_rounding_does_not_depend_on_which_kernels_were_loaded_first():
     script = """
 import sys
