@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.checks.covariates import Covariate, Terms, column_of, covariates_of, covariates_together, refitted
+from hdiv.checks.covariates import Covariate, Terms, column_of, covariates_of, refitted
 from hdiv.checks.leniency import left_out
 from hdiv.checks.moments import as_columns, net_moments
 from hdiv.checks.question import Answer, Listing, Question, check_all_kept, is_iv, regression, require_data
@@ -65,7 +65,7 @@ def joint_balance_test(result: Estimates, covariates: str | Sequence[str] | None
     test holds however weak they are.
     """
     what = "joint_balance_test"
-    found = covariates_together(result, covariates, what)
+    found = list(covariates_of(result, covariates, what, together=True))
     if not found:
         raise InputError("No covariate varies in these rows. Name others.")
     terms, rows = found[0].terms, found[0].rows

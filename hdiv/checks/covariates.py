@@ -79,16 +79,15 @@ def unchanged_data(result: Estimates, what: str) -> Source:
     return data
 
 
-def covariates_of(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> Iterator[Covariate]:
-    """Those that are named, or else the controls, each on the rows that have it. A category gives its dummies."""
-    patterns = _patterns(result, covariates, what)
-    return _read(unchanged_data(result, what), require_data(result, what).spec, patterns, together=False)
+def covariates_of(
+    result: Estimates, covariates: str | Sequence[str] | None, what: str, together: bool = False
+) -> Iterator[Covariate]:
+    """Those that are named, or else the controls. A category gives its dummies.
 
-
-def covariates_together(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> list[Covariate]:
-    """The same, on the rows that have them all."""
+    Each is on the rows that have it, or if `together`, on those that have them all.
+    """
     patterns = _patterns(result, covariates, what)
-    return list(_read(unchanged_data(result, what), require_data(result, what).spec, patterns, together=True))
+    return _read(unchanged_data(result, what), require_data(result, what).spec, patterns, together)
 
 
 def _patterns(result: Estimates, covariates: str | Sequence[str] | None, what: str) -> Sequence[str]:

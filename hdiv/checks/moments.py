@@ -65,7 +65,7 @@ def all_controls(kept: Bools) -> Confounders:
 
 def chosen_controls(y: Floats, controls: Controls, leave_out: LeaveOut) -> Confounders:
     """Those that predict the outcome, a regressor or one of a few instruments (Belloni, Chernozhukov, Hansen 2014)."""
-    alone, instruments, m = controls.alone(), controls.instruments, leave_out.instrument.shape[1]
+    alone, instruments, m = controls.alone, controls.instruments, leave_out.instrument.shape[1]
     are_few = instruments.shape[1] <= m + SPARE_FOR_LEAST_SQUARES
     given = np.flatnonzero(leave_out.controls | (controls.partial_out.coefficients.any(axis=1) & are_few))
     # Beside the two parts of the regressors, only the structural error is noise, and no control stands in for them.

@@ -67,7 +67,8 @@ def by_least_squares(
         return (fitted**2).sum(axis=0) / positive(total_variances(design, unexplained, dof, dependence))
 
     if dependence.is_classical:
-        return FirstStageTests(effective(), effective(), first_stage_fit.f)
+        joint = effective()
+        return FirstStageTests(joint, joint, first_stage_fit.f)
     if count == 1:
         return FirstStageTests(*np.tile(effective(), (3, 1)))
     if count >= dependence.count or (Z.shape[1] - n_controls) * m > _MOST_COEFFICIENTS:

@@ -200,12 +200,9 @@ class Controls:
         """As they were given. Where controls are chosen, all columns are dense."""
         return self.Z.dense[:, len(self.kept) :]
 
+    @cached_property
     def alone(self) -> Regressors:
         """The controls and then the base levels, to select among."""
-        return self._alone
-
-    @cached_property
-    def _alone(self) -> Regressors:
         return to_select_among(self.Z, self.gram, self.kept, self.blocks, self.partial_out.base_levels)
 
     def spectrum(self) -> Spectrum:

@@ -66,7 +66,7 @@ def leave_out(D: Floats, penalised: Bools, cross_fit: bool, controls: Controls) 
     """
     chosen = controls.kept
     if not chosen.all():
-        candidates = controls.alone()
+        candidates = controls.alone
         chosen = candidates.kept.copy()
         for regressor in D.T:
             chosen[candidates.plug_in(regressor, candidates.cross(regressor), strictness=1.0)] = True

@@ -147,7 +147,7 @@ class SeriesBlock:
         self._ends = np.cumsum(sizes)[:-1]
         self._first = FirstSet(projection.dummies, self.rows, np.diff(cluster_of_row, prepend=-1) != 0)
         self._by_dummies = projection.dummies.fit_within(self.rows, cluster_of_row)
-        self._dense = np.split(np.hstack([projection.basis[self.rows], projection.extra[self.rows]]), self._ends)
+        self._dense = np.split(projection.dense_factor(self.rows), self._ends)
         self.size = sum(part.size for part in self._dense) + _CELLS_IN_A_SPARSE_ROW * len(self.rows)
         self.nullity = self._first.nullity
 
@@ -207,7 +207,7 @@ def own_fit(projection: Projection, labels: Ints | None, values: Floats) -> floa
         return float(projection.leverage @ values**2)
     by_dummies = projection.dummies.explained(Dummies(labels, values, int(labels.max()) + 1)).sum()
     scores = unit_scores(
-        lambda rows: np.hstack([projection.basis[rows], projection.extra[rows]]) * values[rows, None],
+        lambda rows: projection.dense_factor(rows) * values[rows, None],
         projection.rows,
         len(projection.transform),
         labels,

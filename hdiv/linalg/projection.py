@@ -164,7 +164,11 @@ class Projection:
 
     def factor(self, rows: Ints, together: int) -> Floats:
         """Rows whose products give H within each run of `together`, but for the largest set of dummies' part."""
-        return np.hstack([self.dummies.factor(rows, together), self.basis[rows], self.extra[rows]])
+        return np.hstack([self.dummies.factor(rows, together), self.dense_factor(rows)])
+
+    def dense_factor(self, rows: Ints | slice) -> Floats:
+        """Some rows of Q, with the extra columns."""
+        return np.hstack([self.basis[rows], self.extra[rows]])
 
     @cached_property
     def leverage(self) -> Floats:

@@ -137,16 +137,20 @@ def test_a_name_that_prefect_refuses_is_explained(user):
         serve_study(user.study(), timetable(None, 60, None), "a/b", None, print)
 
 
+def stop_cleanly(user, client, process):
+    children = user.children(process)
+    process.terminate()
+    assert process.wait(180) == 0
+    user.wait_for_end(children)
+    client.delete_deployment(deployment_of(user).id)
+
+
 def test_a_stopped_schedule_fires_when_it_is_started_again(served, client):
     serve_briefly(served, timetable("0 0 29 2 *", None, None))
     assert deployment_of(served).paused
     process = schedule(served, "--interval", 2)
     served.wait_until(lambda: "The run finished" in said(served))
-    children = served.children(process)
-    process.terminate()
-    assert process.wait(180) == 0
-    served.wait_for_end(children)
-    client.delete_deployment(deployment_of(served).id)
+    stop_cleanly(served, client, process)
     assert hdiv.load(served.folder / "out").params["d"] == served.fit(method="2sls").params["d"]
 
 
@@ -163,11 +167,7 @@ def test_a_stopped_schedule_fires_again_restarts_its_server_and_reads_the_data_a
     served.wait_until(lambda: "rows_fell" in said(served) and "answers again" in said(served))
     (served.folder / "study.toml").write_text("not = toml = at all")
     served.wait_until(lambda: "not valid TOML" in said(served))
-    children = served.children(process)
-    process.terminate()
-    assert process.wait(180) == 0
-    served.wait_for_end(children)
-    client.delete_deployment(deployment_of(served).id)
+    stop_cleanly(served, client, process)
     assert "Traceback" not in said(served)
     runs = RunLog(served.folder / "out").read()
     rows = [run.results[""]["nobs"] for run in runs if run.results]

@@ -20,7 +20,7 @@ class FittedRegressors(Regressors):
     def __init__(self, linear_fit: LinearFit, first_stage: FirstStage) -> None:
         self.linear_fit, self.first_stage = linear_fit, first_stage
         D, leave_out, partial_out = linear_fit.D, linear_fit.found, linear_fit.controls.partial_out
-        alone = linear_fit.controls.alone()
+        alone = linear_fit.controls.alone
         self._base_levels = partial_out.base_levels
         self.unexplained = linear_fit.design.controls.residuals(D, is_net=True) - first_stage.instrument
         super().__init__(D - self.unexplained, alone.W, alone.gram, alone.kept, alone.blocks, alone.absorbed)
