@@ -15,7 +15,6 @@ from hdiv.controls.kept import projected
 from hdiv.controls.regressors import Regressors, few
 from hdiv.errors import InputError
 from hdiv.linalg.columns import Columns
-from hdiv.linalg.projection import Projection
 from hdiv.linalg.rank import whitener
 from hdiv.sample.needs import can_keep
 from hdiv.sample.sample import Sample, exogenous_columns
@@ -69,16 +68,11 @@ def first_stage(sample: Sample, variables: Floats, rng: Generator) -> TrueFirstS
     shrinkage = _shrinkage(fitted.T @ fitted, noise)
     signal = fitted @ shrinkage
     is_instrument = ~design.is_control[design.Z.is_dense]
-    index = design.Z.dense @ (dense_coefficients(design.everything, D) * is_instrument[:, None])
+    index = design.Z.dense @ (design.everything.coefficients(D) * is_instrument[:, None])
     real_share = (signal**2).sum(axis=0) / positive((fitted**2).sum(axis=0))
     return TrueFirstStage(
         errors, signal + faint_signal, index @ shrinkage + faint_index, index + faint_index, real_share
     )
-
-
-def dense_coefficients(projection: Projection, values: Floats) -> Floats:
-    """Least-squares coefficients on a projection's dense columns."""
-    return projection.transform @ (projection.transform.T @ projection.net.cross(values))
 
 
 def clear_columns(sample: Sample, design: Exogenous, kept: Bools, variables: Floats) -> Bools:

@@ -57,8 +57,10 @@ class TrialRecord:
         return json.loads(self.text.tobytes())["error"]
 
 
-class _OnOneThread(Analysis):
+class _TrialAnalysis(Analysis):
     """An audit spreads whole fits over its threads. A trial must not fail, and be stored so, for want of memory."""
+
+    is_shown = False
 
     def threads(self, n_jobs: int | None) -> int:
         return 1
@@ -96,7 +98,7 @@ class Refitter:
 
     def _analysis(self, variables: Mapping[str, Floats], store: Store | None) -> Analysis:
         sample = with_variables(self.sample, variables, self._rows, self.spec.standardize)
-        return _OnOneThread(sample, self.spec, store)
+        return _TrialAnalysis(sample, self.spec, store)
 
     def _run(self, analysis: Analysis, n_jobs: int | None) -> Result:
         analysis.job.digests.update(self._digests)
@@ -194,7 +196,7 @@ class Trials:
                 else:
                     assert not isinstance(self.placebos, NoPlacebos)
                     sample = self.placebos.draw(self.subject, rng).sample(refitter.spec)
-                    result = _OnOneThread(sample, refitter.spec).run()
+                    result = _TrialAnalysis(sample, refitter.spec).run()
             bounds = self.bounds(result)
             # Notices on how the data were read say nothing about the interval.
             text["warnings"] = sorted({notice.code for notice in result.warnings if notice not in sample.notices})

@@ -17,14 +17,7 @@ from scipy.special import chdtri
 
 from hdiv.arrays import Bools, Floats, Ints, positive
 from hdiv.auditing.faint import Faint
-from hdiv.auditing.first_stage import (
-    TrueFirstStage,
-    clear_columns,
-    dense_coefficients,
-    design_of,
-    first_stage,
-    kept_controls,
-)
+from hdiv.auditing.first_stage import TrueFirstStage, clear_columns, design_of, first_stage, kept_controls
 from hdiv.controls.regressors import few
 from hdiv.dependence.base import Dependence, signs
 from hdiv.fitting.result import Result
@@ -154,7 +147,7 @@ def systematic(sample: Sample, variables: Floats, first: TrueFirstStage) -> Syst
         fixed[:, 1:] += first.signal
         is_dense = design.Z.is_dense[:p]
         coefficients = np.full(p, np.nan)
-        coefficients[is_dense] = dense_coefficients(design.controls, variables[:, :1])[: is_dense.sum(), 0]
+        coefficients[is_dense] = design.controls.coefficients(variables[:, :1])[: is_dense.sum(), 0]
         return Systematic(fixed, coefficients, variables[:, :0], variables[:0], is_layered=False)
 
     W = design.Z.dense[:, :p]
@@ -167,7 +160,7 @@ def systematic(sample: Sample, variables: Floats, first: TrueFirstStage) -> Syst
     fixed[~clear], faint[~clear] = _faint_layers(
         model, on_clear.residuals(left), on_clear.residuals(first.fitted_index), sample.dependence
     )
-    fixed[clear] = dense_coefficients(on_clear, left - W @ fixed)[:p][clear]
+    fixed[clear] = on_clear.coefficients(left - W @ fixed)[:p][clear]
     # A target's coefficient must be the same in every sample.
     is_target: Bools = np.isin(sample.controls, sample.targets)
     fixed[is_target] += faint[is_target]

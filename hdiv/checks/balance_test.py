@@ -11,7 +11,7 @@ import pandas as pd
 from hdiv.arrays import Floats
 from hdiv.checks.covariates import Covariate, Terms, column_of, covariates_of, refitted
 from hdiv.checks.leniency import left_out
-from hdiv.checks.moments import as_columns, net_moments
+from hdiv.checks.moments import net_moments
 from hdiv.checks.question import Answer, Listing, Question, check_all_kept, is_iv, regression, require_data
 from hdiv.errors import InputError, listing
 from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES
@@ -22,6 +22,7 @@ from hdiv.inference.hypotheses import WaldTest
 from hdiv.inference.live import Live
 from hdiv.inference.moments import Moments
 from hdiv.linalg import SPANNED_BELOW
+from hdiv.linalg.columns import as_columns
 from hdiv.linalg.rank import independent, whitener
 from hdiv.pipeline.threads import single_threaded_blas
 from hdiv.sample.matrix import standardise

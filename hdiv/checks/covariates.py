@@ -2,8 +2,10 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +17,11 @@ from hdiv.checks.question import require_data, require_instruments
 from hdiv.errors import InputError
 from hdiv.formula.terms import Term, reusable, terms_on
 from hdiv.inference.estimates import Estimates
+from hdiv.inference.live import Live
 from hdiv.pipeline.stage import digest
 from hdiv.read.names import Names
 from hdiv.read.source import Source, open_source, open_table
+from hdiv.read.used import can_hold
 from hdiv.sample.build import build_sample, sample_from_terms, with_outcome
 from hdiv.sample.model import check_columns, read_model
 from hdiv.sample.needs import Request
@@ -26,6 +30,8 @@ from hdiv.sample.sample import Sample
 
 MOST_UNNAMED = 100
 """Each covariate is a fit of its own, so more controls than this are not taken unless they are named."""
+_MAY_BE_A_COPY = 0.99
+"""An outcome with this correlation with a column is screened as in a new fit."""
 
 Terms = Mapping[str, Sequence[Term]]
 
@@ -117,10 +123,22 @@ def refitted(
     terms = {**terms, "outcome": [outcome]}
     kept = {name for name, keep in zip(live.sample.controls, live.sample.keep, strict=True) if keep}
     spec = replace(live.spec, targets=targets, keep=tuple(t.name for t in terms["controls"] if t.name in kept))
-    sample = sample_from_terms(terms, rows, spec)
+    sample = _sharing_columns(live, terms, rows, spec) or sample_from_terms(terms, rows, spec)
     if check:
         check(sample if spec.standardize else sample_from_terms(terms, rows, replace(spec, standardize=True)))
     return result.refit(sample, spec, False)
+
+
+def _sharing_columns(live: Live, terms: Terms, rows: UsedRows, spec: Request) -> Sample | None:
+    """The fit's own sample with the new outcome, if nothing else differs. All work on the columns is then shared."""
+    own = live.sample
+    has_all = {term.name for term in terms["controls"]} >= set(own.controls) and np.array_equal(rows.numbers, own.rows)
+    if not has_all or spec.targets != live.spec.targets or own.raw or not spec.standardize:
+        return None
+    sample = with_outcome(own, terms["outcome"][0], rows, spec)
+    if np.abs(sample.columns.cross(sample.y)).max() > _MAY_BE_A_COPY * sample.nobs:
+        return None
+    return replace(sample, content=replace(sample.content, y=sample.y))
 
 
 def _is_same(sample: Sample, fitted: Sample) -> bool:
@@ -141,18 +159,37 @@ def _read(data: Any, spec: Request, patterns: Sequence[str], together: bool) -> 
     taken = set(check_columns(data, spec)) - set(controls)
     names = known.select(patterns, "covariates", taken)
     seen = set()
-    for group in [names] if together else ([name] for name in names):
+
+    def read(group: Sequence[str]) -> list[Covariate]:
         added = [name for name in group if name not in controls]
         terms, rows = read_model(data, _with_controls(spec, added)) if added else model
         by_name = _by_name(terms["controls"])
         sources = {by_name[name][0].source for name in added}
         terms = {**terms, "controls": [term for term in terms["controls"] if term.source not in sources]}
-        for name in group:
-            for term in by_name[name]:
-                # A level without rows in this sample says nothing.
-                if term.name not in seen and (term.name == name or term.dummy is None or np.ptp(term.values()) > 0):
-                    seen.add(term.name)
-                    yield Covariate(term, terms, rows, columns)
+        if can_hold(len(rows.numbers), sum(map(len, terms.values()))):
+            terms = {role: [reusable(term) for term in members] for role, members in terms.items()}
+        # A level without rows in this sample says nothing.
+        return [
+            Covariate(term, terms, rows, columns)
+            for name in group
+            for term in by_name[name]
+            if term.name == name or term.dummy is None or np.ptp(term.values()) > 0
+        ]
+
+    for covariate in read(names) if together else _each_on_its_rows(read, names, len(model[1].numbers)):
+        if covariate.term.name not in seen:
+            seen.add(covariate.term.name)
+            yield covariate
+
+
+def _each_on_its_rows(
+    read: Callable[[Sequence[str]], list[Covariate]], names: Sequence[str], nobs: int
+) -> Iterable[Covariate]:
+    """One reading serves for all, unless some lack rows that the model has."""
+    with suppress(InputError):
+        if (found := read(names)) and len(found[0].rows.numbers) == nobs:
+            return found
+    return chain.from_iterable(read([name]) for name in names)
 
 
 def _by_name(controls: Sequence[Term]) -> dict[str, list[Term]]:

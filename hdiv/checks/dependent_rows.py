@@ -111,7 +111,8 @@ def _is_significant(terms: Floats, expected: float = 0) -> bool:
 def _wild_draws(residuals: Floats, controls: Projection, units: Ints) -> Floats:
     """A row for each draw of residuals from independent errors. The more rows the data have, the fewer it takes."""
     rows = len(residuals)
-    if controls.rank < _FITTED_SHARE * rows:
+    # Counting the columns is far quicker than finding their rank.
+    if controls.dummies.levels + len(controls.gram) < _FITTED_SHARE * rows or controls.rank < _FITTED_SHARE * rows:
         return np.empty((0, rows))
     rng, count = np.random.default_rng(0), np.clip(_CELLS_DRAWN // rows, 1, _MOST_DRAWS)
     flips = signs(rng, (units.max() + 1) * count).reshape(-1, count)[units]

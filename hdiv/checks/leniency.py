@@ -10,12 +10,12 @@ import pandas as pd
 
 from hdiv.arrays import Floats
 from hdiv.checks.by_row import held_fixed, require_linear
-from hdiv.checks.moments import as_columns
 from hdiv.checks.question import Evidence, is_small, require_instruments, require_one_regressor
 from hdiv.errors import InputError
 from hdiv.first_stage.leave_out import LeaveOut, LinearFit
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.live import Live
+from hdiv.linalg.columns import as_columns
 from hdiv.linalg.projection import Projection
 from hdiv.pipeline.threads import single_threaded_blas
 

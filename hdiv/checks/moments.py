@@ -22,7 +22,7 @@ from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, Linear
 from hdiv.first_stage.strength import can_estimate
 from hdiv.inference.moments import ClassicalMoments, Moments
 from hdiv.learners.signals import Signals
-from hdiv.linalg.columns import Combination
+from hdiv.linalg.columns import Combination, as_columns
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import independent, whitener
 from hdiv.linalg.tall import meat
@@ -393,10 +393,6 @@ def net_moments(
         second_part = second_part._replace(errors=second_part.errors @ white)
     influence = JointInfluence(basis, residuals, projection, sums, second_part, mix)
     return Moments(sums, *dependence.joint_variance(influence))
-
-
-def as_columns(instruments: Floats) -> Combination:
-    return Combination(instruments, np.eye(instruments.shape[1]))
 
 
 def _least_distance(sums: Floats, V: Floats) -> float:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from hdiv.arrays import Floats
-from hdiv.checks.moments import as_columns
 from hdiv.checks.question import (
     Answer,
     Evidence,
@@ -27,6 +26,7 @@ from hdiv.inference import student
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.hypotheses import WaldTest
 from hdiv.inference.live import Live
+from hdiv.linalg.columns import as_columns
 from hdiv.linalg.rank import independent, whitener
 from hdiv.methods.classical import ordinary
 from hdiv.pipeline.threads import single_threaded_blas

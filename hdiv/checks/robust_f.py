@@ -120,7 +120,8 @@ def _tests(coefficients: Floats, variance: Callable[[Floats], Floats | None]) ->
 
 
 def _is_linear(inputs: Inputs) -> bool:
-    return has_instruments(inputs) and inputs["n_endogenous"] <= _MOST_REGRESSORS and "signals" not in inputs
+    is_wanted = inputs["is_shown"] and has_instruments(inputs)
+    return is_wanted and inputs["n_endogenous"] <= _MOST_REGRESSORS and "signals" not in inputs
 
 
 def _keeps_all(inputs: Inputs) -> bool:

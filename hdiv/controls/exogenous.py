@@ -10,12 +10,13 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.controls.faint import Spectrum
 from hdiv.controls.regressors import Regressors
 from hdiv.linalg import SPANNED_BELOW
-from hdiv.linalg.columns import Columns, Combination
+from hdiv.linalg.columns import Columns, Combination, as_columns
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import whitener
 from hdiv.pipeline.stage import Inputs, Pieces, Stage
 
 _MOST_FORMED = 2**23
+_NARROWER_BY = 4
 _CELLS_IN_A_PIECE = 2**26
 _ROWS_PER_COLUMN_IN_A_PIECE = 100
 """A piece is then far larger than the matrix that stores it."""
@@ -134,8 +135,11 @@ class Exogenous:
 
     @cached_property
     def orthonormal_instruments(self) -> Combination:
-        """A basis of the span of `net_instruments`."""
-        return self.net_instruments @ whitener(self.net_gram * np.outer(self.varies, self.varies))
+        """A basis of the span of `net_instruments`. Several checks read it, so a narrow one is formed once."""
+        basis = self.net_instruments @ whitener(self.net_gram * np.outer(self.varies, self.varies))
+        rows, count = basis.shape
+        is_narrow = count * _NARROWER_BY <= basis.dense.shape[1] and rows * count <= _MOST_FORMED
+        return as_columns(basis[:]) if is_narrow else basis
 
     @cached_property
     def varies(self) -> Bools:

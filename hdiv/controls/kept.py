@@ -33,8 +33,7 @@ class KeptFit:
         self.residuals = controls.residuals(y - D @ slopes, is_net=True)
 
         is_dense_control = design.Z.is_dense & design.is_control
-        control_inverse = controls.transform @ controls.transform.T
-        on_controls = control_inverse @ controls.net.cross(np.column_stack([y, D]))
+        on_controls = controls.coefficients(np.column_stack([y, D]))
         count = int(is_dense_control.sum())
         self.coefficients = np.r_[slopes, np.full(design.n_controls, np.nan)]
         """Of every regressor, but NaN for the coded controls."""
@@ -47,8 +46,8 @@ class KeptFit:
         """Each target's weights on the instrument."""
         self.loadings[:, is_endogenous] = self.inverse[targets[is_endogenous]].T
         self.loadings[:, ~is_endogenous] = -(on_controls[places, 1:] @ self.inverse).T
-        on_net = np.zeros((len(control_inverse), len(targets)))
-        on_net[:, ~is_endogenous] = control_inverse[:, places]
+        on_net = np.zeros((len(on_controls), len(targets)))
+        on_net[:, ~is_endogenous] = controls.transform @ controls.transform[places].T
         self._of_controls = controls.net @ on_net if len(places) else None
 
         # A control that moves with an endogenous regressor takes up whatever that regressor's coefficient leaves.

@@ -200,7 +200,7 @@ def _joint_jackknife(influence: JointInfluence, labels: Ints | None) -> tuple[Fl
             transposed, errors = (part[block.rows] for part in second_part)
             scores += np.hstack([block.totals(errors * column[:, None]) for column in transposed.T])
         meat += scores.T @ scores
-        expected += (adjusted * block.power(adjusted, 1)).sum()
+        expected += (adjusted * (block.power(adjusted, 1) if block.nullity else h)).sum()
         spread += (block.totals(h**2).sum(axis=1) ** 2).sum() + block.squared_grams(h)
         if block.nullity:
             fitted_exactly = h - block.power(h, 0)

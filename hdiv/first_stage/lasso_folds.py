@@ -71,9 +71,11 @@ def lasso_fits(net_D: Floats, design: Exogenous, penalised: Bools, labels: Ints)
     folds = fold_rows(labels)
     m, count = net_D.shape[1], len(penalised)
     sizes = np.linalg.norm(net_D, axis=0)
-    fits = ((design.net_instruments.cross(net_D) / positive(sizes)) ** 2).sum(axis=1)
+    crosses = np.ascontiguousarray(design.net_instruments.cross(net_D).T)
+    fits = ((crosses / positive(sizes)[:, None]) ** 2).sum(axis=0)
     ranks = order.ranks(-fits / np.where(design.varies, design.net_gram.diagonal(), np.inf))
-    moments = [_FoldMoments(net_D, design, penalised * order.nudges(ranks), held, unseen) for held, unseen in folds]
+    weights = penalised * order.nudges(ranks)
+    moments = [_FoldMoments(net_D, design, crosses, weights, held, unseen) for held, unseen in folds]
     top = np.sqrt(2 * np.log(count + 1) / (len(net_D) - design.controls.rank)) * sizes
     best, best_fits = np.zeros((len(folds), m, count)), np.full(m, -np.inf)
     along = np.full((len(_LEVELS), m), -np.inf)
@@ -110,22 +112,25 @@ def lasso_fits(net_D: Floats, design: Exogenous, penalised: Bools, labels: Ints)
 class _FoldMoments:
     """For N net of the controls on all rows, a training set that removes them itself has NᵀN − Nᵤᵀ·M_uu⁻¹·Nᵤ.
 
-    Here u is the rows that it does not see.
+    Here u is the rows that it does not see. `crosses` is DᵀN.
     """
 
-    def __init__(self, net_D: Floats, design: Exogenous, weights: Floats, held: Bools, unseen: Bools) -> None:
+    def __init__(
+        self, net_D: Floats, design: Exogenous, crosses: Floats, weights: Floats, held: Bools, unseen: Bools
+    ) -> None:
         from hdiv.lasso.certified import whole
         from hdiv.lasso.path import new_path
 
         block = ClusterBlock(design.controls, np.flatnonzero(unseen)[None])
-        instruments = design.instrument_rows(block.rows)
-        adjusted = block.power(instruments, -1)
-        self.gram = design.net_gram - adjusted.T @ instruments
-        self.crosses = design.net_instruments.cross(net_D).T - net_D[block.rows].T @ adjusted
-        is_held = held[block.rows]
-        held_rows = instruments[is_held]
-        self.held_gram = held_rows.T @ held_rows
-        self.held_cross = net_D[block.rows[is_held]].T @ held_rows
+        rows = np.hstack([design.instrument_rows(block.rows), net_D[block.rows]])
+        unseen_sums = held_sums = rows.T @ rows
+        if not (is_held := held[block.rows]).all():
+            held_rows = rows[is_held]
+            held_sums = held_rows.T @ held_rows
+        lost, count = unseen_sums + block.inflation(rows), len(weights)
+        self.gram = design.net_gram - lost[:count, :count]
+        self.crosses = crosses - lost[count:, :count]
+        self.held_gram, self.held_cross = held_sums[:count, :count], held_sums[count:, :count]
 
         squares = self.gram.diagonal()
         # A dummy can be constant in a training set.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -29,6 +29,8 @@ class Analysis:
     """What the sample came from. A balance test reads it again, and results by row take its index."""
     diagnostics: bool = True
     """Whether the checks run."""
+    is_shown: ClassVar[bool] = True
+    """If not, only the intervals and warnings are read, so slow statistics on which no warning rests are left out."""
 
     @classmethod
     def from_data(cls, data: Any, spec: Spec, store: Store | None = None) -> "Analysis":
@@ -39,7 +41,7 @@ class Analysis:
     @cached_property
     def job(self) -> Job:
         spec, store = self.spec, self.store
-        inputs = stage_inputs(self.sample, spec.estimator, spec.own_tuning, spec.learner)
+        inputs = stage_inputs(self.sample, spec.estimator, spec.own_tuning, spec.learner) | {"is_shown": self.is_shown}
         if spec.learner and store is None:
             # Questions that refit, such as a balance test, then learn only their own outcome.
             store = SharedStages([stage.name for stage in learning_stages(spec.estimator)], None)

@@ -156,6 +156,7 @@ def stage_inputs(sample: Sample, method: Method, tuning: Any, learner: Learner |
         "measures_strength": method.measures_strength,
         "counts_units": method.counts_units,
         "has_learner": learner is not None,
+        "is_shown": True,
     }
     inputs = shared | method.inputs(sample, tuning)
     if learner and method.learning:

@@ -15,7 +15,7 @@ import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
 from hdiv.linalg.dummies import Dummies, DummyProjection, Stack, products
-from hdiv.linalg.tall import meat, row_blocks, take_rows
+from hdiv.linalg.tall import cross, meat, row_blocks, take_rows
 
 DENSE = -1
 _DENSE_SPEEDUP = 20
@@ -55,7 +55,7 @@ class Combination:
 
     def cross(self, values: Floats) -> Floats:
         """The transpose times `values`."""
-        found = self.on_dense.T @ (self.dense.T @ values)
+        found = self.on_dense.T @ cross(self.dense, values)
         if self.sparse is not None and values.size:
             found += (self.on_sparse.T @ self.sparse.sums(values.reshape(len(values), -1))).reshape(found.shape)
         return found
@@ -109,6 +109,10 @@ class Combination:
             return ((_dense_if_full(sums) @ coefficients) ** 2).sum(axis=0)
         gram = sum(sums.T @ sums for sums in map(by_unit, residuals.T))
         return np.einsum("ij,ij->j", _dense_if_full(gram) @ coefficients, coefficients)
+
+
+def as_columns(matrix: Floats) -> Combination:
+    return Combination(matrix, np.eye(matrix.shape[1]))
 
 
 def _dense_if_full(matrix: Any) -> Any:
@@ -222,7 +226,7 @@ class Columns:
     def cross(self, values: Floats) -> Floats:
         """The transpose times a vector, or times a matrix."""
         if not self.sets:
-            return self.dense.T @ values
+            return cross(self.dense, values)
         net = self.effects.residuals(values.reshape(len(values), -1))
         found = np.empty((self.shape[1], net.shape[1]))
         found[self.is_dense] = self.dense.T @ net

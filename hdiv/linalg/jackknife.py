@@ -6,7 +6,7 @@ A direction that the model fits exactly, such as a row with its own dummy, has n
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress, count
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -85,12 +85,21 @@ class FirstSet:
         if values.shape[1] <= _NARROW:
             along = np.add.reduceat(self._directions * values, self._starts) * change
             return values + self._directions * np.repeat(along, self._lengths, axis=0)
-        from scipy.sparse import csr_array
-
-        runs = csr_array((self._directions[:, 0], np.arange(len(values)), np.r_[self._starts, len(values)]))
+        runs = self._runs()
         changed = runs.T @ ((runs @ values) * change)
         changed += values
         return changed
+
+    def components(self, values: Floats) -> tuple[Floats, Floats]:
+        """The eigenvalues of M₁ that may differ from 1, and the values' coordinates on their eigenvectors."""
+        return self._outside, self._directions.T @ values if len(self._starts) == 1 else self._runs() @ values
+
+    def _runs(self) -> Any:
+        """A sparse row of length 1 for each level in each cluster."""
+        from scipy.sparse import csr_array
+
+        rows = len(self._directions)
+        return csr_array((self._directions[:, 0], np.arange(rows), np.r_[self._starts, rows]))
 
 
 class ClusterBlock:
@@ -123,6 +132,13 @@ class ClusterBlock:
         stacked = self._first.power(values, exponent / 2).reshape(*self._shape, -1)
         stacked += self._vectors @ ((_power(self._left, exponent) - 1)[..., None] * (self._vectors.mT @ stacked))
         return self._first.power(stacked.reshape(values.shape), exponent / 2)
+
+    def inflation(self, values: Floats) -> Floats:
+        """Vᵀ(M_gg⁻¹ − I)V, for a block of one cluster. Its rank is low, so it costs far less than VᵀV."""
+        (vectors,), (left,) = self._vectors, self._left
+        outside, on_levels = self._first.components(values)
+        along = np.vstack([on_levels, self._first.power(vectors, -0.5).T @ values])
+        return along.T @ (along * (_power(np.concatenate([outside, left]), -1) - 1)[:, None])
 
     def totals(self, values: Floats) -> Floats:
         return values.reshape(*self._shape, -1).sum(axis=1)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from hdiv.arrays import Bools, Floats, Ints
-from hdiv.linalg.columns import Columns, Combination, Memo, intercept
+from hdiv.linalg.columns import Columns, Combination, Memo, as_columns, intercept
 from hdiv.linalg.rank import whitener
 from hdiv.linalg.tall import row_blocks
 
@@ -18,7 +18,8 @@ _ROUNDING_OF_ITERATIONS = 1e-10
 """What rounding leaves of a column that others span, per unit of their coefficients. Several effects iterate."""
 NEGLIGIBLE = 1e-7
 """The share of a column's spread that counts as nothing. Single precision, as in Stata's files, rounds at 6e-8."""
-_TALL_FROM, _WIDE_FROM = 2**14, 24
+_WIDE_FROM, _SLOW_FROM = 24, 2**19
+"""Columns, and cells, from which residuals take longer to find than to recall."""
 _COLUMNS_RECALLED = 3
 _PANEL = 50
 
@@ -43,7 +44,7 @@ class Projection:
         self._has_codes = bool(columns.sets)
         self._effects = columns.effects
         self.dummies = columns.dummies
-        self.net = Combination(dense, np.eye(dense.shape[1]))
+        self.net = as_columns(dense)
         """The dense columns, net of the dummies."""
         self.gram = gram
         """Of `net`."""
@@ -105,8 +106,8 @@ class Projection:
         """M times a vector, or times a matrix. `is_net` says that the absorbed effects are already removed."""
         columns = values.reshape(self.rows, -1)
         removes_dummies = self._has_codes or not is_net
-        is_slow = self.transform.shape[1] >= _WIDE_FROM or self._has_codes
-        if is_slow and self.rows >= _TALL_FROM and 0 < columns.shape[1] <= _COLUMNS_RECALLED:
+        width = self.transform.shape[1] + _WIDE_FROM * self._has_codes
+        if width >= _WIDE_FROM and self.rows * width >= _SLOW_FROM and 0 < columns.shape[1] <= _COLUMNS_RECALLED:
             left = np.column_stack([self._recalled(column, removes_dummies) for column in columns.T])
         else:
             left = self._residuals(columns, removes_dummies)
@@ -125,6 +126,10 @@ class Projection:
         """Many stages want the residuals of the same few columns, and each would take two passes over the data."""
         key = (hash(column.tobytes()), removes_dummies)
         return self._recent(key, lambda: self._residuals(column[:, None].copy(), removes_dummies))
+
+    def coefficients(self, values: Floats) -> Floats:
+        """Those of least squares, on the dense columns."""
+        return self.transform @ self.basis.cross(values)
 
     def dense_residuals(self, chosen: Ints) -> Floats:
         """The coefficients on `net` of M times some of its columns."""

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dpstrf, dtrtri
 from scipy.sparse.csgraph import connected_components
 
@@ -23,6 +24,7 @@ _NARROWEST_BLOCK = 64
 """Smaller blocks are joined, since each costs some calls."""
 _SPANNED_BELOW = 1e-9
 _UNLINKED_BELOW = 1e-12
+_MANY_COLUMNS = 8
 
 
 def schur_complement(gram: Any, cross: Any, means: Any, sets: Ints, cells: int) -> "FactoredSchur | IteratedSchur":
@@ -82,7 +84,7 @@ class FactoredSchur:
     def solve(self, sums: Floats, less: Floats | float) -> Floats:
         right, solution = sums - less, np.zeros_like(sums)
         for kept, _, root in self._blocks:
-            solution[kept] = root @ (root.T @ right[kept])
+            solution[kept] = _inverse_times(root, right[kept])
         return solution
 
     def whitened(self, *matrices: Any) -> list[Any]:
@@ -131,6 +133,14 @@ class FactoredSchur:
         root = np.triu(dtrtri(factor[:rank, :rank], lower=True)[0].T)
         root /= self._scale[kept, None]
         return _Block(kept, spanned, np.ascontiguousarray(root))
+
+
+def _inverse_times(root: Floats, right: Floats) -> Floats:
+    """root·rootᵀ·right, for an upper triangular root. Its zeros are worth skipping only for many columns."""
+    if right.shape[1] < _MANY_COLUMNS or not root.size:
+        return root @ (root.T @ right)
+    half = dtrmm(1.0, root.T, right.T, side=1, lower=True, trans_a=True)
+    return dtrmm(1.0, root.T, half, side=1, lower=True, overwrite_b=True).T
 
 
 class ConjugateGradients:

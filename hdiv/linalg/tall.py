@@ -41,6 +41,13 @@ def take_rows(data: Floats, rows: Ints | slice) -> Floats:
     return data.T.take(rows, axis=1).T
 
 
+def cross(matrix: Floats, values: Floats) -> Floats:
+    """matrixᵀ·values. For two columns BLAS would first repack the matrix, which takes longer than reading it twice."""
+    if values.shape[1:] == (2,) and matrix.size > CELLS_AT_ONCE:
+        return np.column_stack([matrix.T @ np.ascontiguousarray(column) for column in values.T])
+    return matrix.T @ values
+
+
 def triangular_factor(matrix: Rows) -> Floats:
     """R of the QR decomposition. Unlike a Gram matrix, it keeps every digit."""
     factor = np.empty((0, matrix.shape[1]))

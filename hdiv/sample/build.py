@@ -80,7 +80,7 @@ def with_outcome(sample: Sample, outcome: Term, rows: UsedRows, spec: Request) -
     with single_threaded_blas():
         scaling = standardise(y, [outcome.name], rows, sample.columns.effects)
     if scaling.flat:
-        raise InputError(f"The outcome {outcome.name!r} is {scaling.flat[0]}.")
+        raise InputError(f"The outcome {outcome.name!r} is {scaling.flat[0]}. It needs to vary.")
     scale = float(scaling.scales[0]) if spec.standardize else 1.0
     uncentred = sample.uncentred.copy()
     uncentred[:, :1] = (values * sample.constant / scale)[:, None]

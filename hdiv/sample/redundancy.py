@@ -122,7 +122,7 @@ class ControlSpan:
         rest = self._projection.residuals(column, is_net=True)
         if rest @ rest > SPANNED_BELOW * n:
             return None
-        coefficients = self._projection.transform @ (self._projection.transform.T @ self._projection.net.cross(column))
+        coefficients = self._projection.coefficients(column)
         return np.flatnonzero(self.controls.is_dense)[np.abs(coefficients) > _NOTICEABLE]
 
     @cached_property
@@ -177,7 +177,7 @@ def first_spanned(variables: Floats, columns: Columns, are_few: bool, held: Bool
     if not (are_spanned := _fits(projection, variables, least)).any():
         return None
     j = int(are_spanned.argmax())
-    coefficients = projection.transform @ projection.basis.cross(variables[:, j])
+    coefficients = projection.coefficients(variables[:, j])
     return Identity(j, np.flatnonzero(columns.is_dense)[np.abs(coefficients) > _NOTICEABLE])
 
 

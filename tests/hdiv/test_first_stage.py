@@ -171,6 +171,18 @@ def test_balance_is_the_same_model_with_another_outcome(frame, method):
     assert list(result.balance_test().index) == ["x_0", "x_1"]
 
 
+@pytest.mark.parametrize("method", ["refit", "ujive", "paper"])
+def test_covariates_that_share_the_fits_columns_get_the_numbers_of_their_own_fits(frame, method):
+    frame = frame.assign(height=frame.age**2, twin=2 * frame.z_0)
+    settings = {"method": method, "cluster": "g", "absorb": "f", "weights": "w", "splits": 2}
+    with pytest.warns(UserWarning, match="'z_0' is a copy of 'twin'"):
+        table = hdiv.fit(frame, **ROLES, **settings).balance_test(["age", "twin", "height"])
+    assert np.isnan(table.estimate["twin"])
+    for name in ("age", "height"):
+        expected = hdiv.fit(frame, **ROLES | {"outcome": name}, **settings)
+        np.testing.assert_allclose(table.loc[name], [*expected.tidy().loc["d"], expected.outcome_mean, expected.nobs])
+
+
 def test_balance_takes_out_what_is_built_from_the_covariate(frame):
     result = hdiv.fit(frame, "y ~ age + I(age**2) + C(f) + [d + d2 ~ z_0 + z_1 + z_2]", method="2sls")
     table = result.balance_test(["age", "f", "x_0"]).loc["d2"]

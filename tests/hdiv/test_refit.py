@@ -208,7 +208,8 @@ def test_a_fold_removes_controls_and_effects_on_its_own_rows(iv_frame):
     frame = iv_frame(90, 6, 12).assign(f=np.arange(90) // 3, g=np.arange(90) % 7)
     inputs = job_of(hdiv.fit(frame, **ROLES, absorb=["f", "g"], splits=1)).inputs
     design, held = exogenous(inputs["Z"], 6), np.random.default_rng(0).random(90) < 0.2
-    moments = _FoldMoments(design.controls.residuals(inputs["D"]), design, np.ones(12, bool), held, held)
+    net_D = design.controls.residuals(inputs["D"])
+    moments = _FoldMoments(net_D, design, design.net_instruments.cross(net_D).T, np.ones(12), held, held)
     Z, D = inputs["Z"][:][~held], inputs["D"][~held]
     M = annihilator(Z[:, :6], dummies(frame.f)[~held], dummies(frame.g)[~held])
     np.testing.assert_allclose(moments.gram, Z[:, 6:].T @ M @ Z[:, 6:], atol=1e-7)

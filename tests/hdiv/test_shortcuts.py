@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import hdiv
-from hdiv.linalg import jackknife, projection
+from hdiv.linalg import jackknife, projection, tall
 from hdiv.linalg.columns import Columns, Memo
 from hdiv.linalg.dummies import Dummies, DummyProjection
 from hdiv.linalg.jackknife import ClusterBlock, SeriesBlock, nullity, own_fit, unit_blocks, within
@@ -55,8 +55,25 @@ def test_what_units_fit_of_themselves(is_clustered):
     assert own_fit(found, labels if is_clustered else None, values) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("has_nested_level", [False, True])
+def test_a_clusters_inflation_is_that_of_its_inverse_block(has_nested_level):
+    found, M, labels = crossed(4, has_nested_level)
+    block = ClusterBlock(found, np.flatnonzero(labels == 0)[None])
+    values = (M @ np.random.default_rng(0).standard_normal((ROWS, 6)))[block.rows]
+    inverse = np.linalg.pinv(M[np.ix_(block.rows, block.rows)], rcond=1e-8)
+    np.testing.assert_allclose(block.inflation(values), values.T @ inverse @ values - values.T @ values, atol=1e-8)
+
+
+@pytest.mark.parametrize("columns", [2, 9])
+def test_residuals_of_a_pair_of_columns_and_of_many(columns, monkeypatch):
+    monkeypatch.setattr(tall, "CELLS_AT_ONCE", 0)
+    found, M, _ = crossed(5)
+    values = np.random.default_rng(0).standard_normal((ROWS, columns))
+    np.testing.assert_allclose(found.residuals(values), M @ values, atol=1e-8)
+
+
 def test_recalled_residuals_are_those_of_the_column_asked_for(monkeypatch):
-    monkeypatch.setattr(projection, "_TALL_FROM", 0)
+    monkeypatch.setattr(projection, "_SLOW_FROM", 0)
     monkeypatch.setattr(projection, "_WIDE_FROM", 0)
     found, M, _ = crossed(3)
     values = np.random.default_rng(0).standard_normal((ROWS, 5))

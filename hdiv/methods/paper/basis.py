@@ -4,6 +4,7 @@ It is the one with most rows. Coefficients are then turned back into those of th
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ class Recoded:
     def sums_by(self, labels: Ints, weights: Floats) -> Floats:
         return self._right(self.columns.sums_by(labels, weights))
 
-    @property
+    @cached_property
     def _changes_nothing(self) -> bool:
         height, width = self.transform.shape
         return self.transform.nnz == height == width and bool((self.transform.diagonal() == 1).all())

@@ -192,7 +192,7 @@ def draw_validation(rng: Generator, units: Ints) -> Ints:
     """The rows left once ⌈n(1 - 1/log n)⌉ are taken for training, or that share of the groups."""
     count = int(units.max()) + 1
     chosen = rng.choice(count, max(int(count / np.log(len(units))), 1), replace=False, shuffle=False)
-    return np.flatnonzero(np.isin(units, chosen))
+    return np.flatnonzero(np.bincount(chosen, minlength=count)[units])
 
 
 def _loss(X: Recoded, Z: Recoded, total: Floats, held: Ints, grid: Floats) -> Floats:
