@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -121,6 +122,15 @@ def seconds(work: Callable[[], Any], repeats: int = 1, clock: Callable[[], float
 
 def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     return seconds(work, repeats, time.process_time)
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """Of what Python and NumPy allocate."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 class Run(NamedTuple):

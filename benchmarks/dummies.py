@@ -47,7 +47,7 @@ def examiners() -> Iterator[Figure]:
 
 
 def angrist_krueger() -> Iterator[Figure]:
-    yield from _beside_sparse_ujive(QUARTERS_OF_BIRTH, ujive_target=2, default_target=6)
+    yield from _beside_sparse_ujive(QUARTERS_OF_BIRTH, ujive_target=1, default_target=6)
 
 
 def _beside_sparse_ujive(study: Study, ujive_target: float, default_target: float) -> Iterator[Figure]:

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from benchmarks.common import PUBLISHED, Figure, at_most, cpu_seconds, scratch
+from benchmarks.common import PUBLISHED, Figure, at_most, cpu_seconds, peak_bytes, scratch
 from benchmarks.data import ROLES, simulated
 from benchmarks.timed_fit import fit, fit_apart
 
@@ -24,7 +24,16 @@ def gram_seconds(frame: pd.DataFrame) -> float:
 def wide_refit() -> Iterator[Figure]:
     frame = simulated(1000, 5000)
     work = "One default split of 1,000 × 5,000: time, against the product ZᵀZ"
-    yield at_most(work, cpu_seconds(fit(frame, splits=1), 3), gram_seconds(frame), 10)
+    yield at_most(work, cpu_seconds(fit(frame, splits=1), 3), gram_seconds(frame), 5)
+
+
+def tall_frame(n: int = 600_000) -> Iterator[Figure]:
+    for instruments in (1, 8, 98):
+        frame = simulated(n, 198 - instruments, instruments)
+        work = f"A default fit of a frame of {n:,} × 200, with {instruments} as instruments: time, against ZᵀZ"
+        yield at_most(work, cpu_seconds(fit(frame), 3), gram_seconds(frame), 6)
+    sizes = peak_bytes(fit(frame)) / 1e9, frame.memory_usage().sum() / 1e9
+    yield at_most("The memory that the last adds, against the frame", *sizes, 1.5, "GB")
 
 
 def tall(n: int = 1_000_000) -> Iterator[Figure]:

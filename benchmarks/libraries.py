@@ -93,4 +93,4 @@ def fixed_effects(n: int = 1_000_000) -> Iterator[Figure]:
     # These first calls also keep compiling and importing out of the times.
     np.testing.assert_allclose(ours().params["d"], theirs().coef()["d"], rtol=1e-6)
     work = f"Clustered 2SLS on {n:,} rows with 10 controls and two sets of effects, against pyfixest"
-    yield faster(work, cpu_seconds(theirs, 3), cpu_seconds(ours, 3), 1)
+    yield faster(work, cpu_seconds(theirs, 3), cpu_seconds(ours, 3), 3)

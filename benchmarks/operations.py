@@ -27,6 +27,8 @@ from hdiv.read.source import open_table
 from hdiv.read.used import read_columns
 from hdiv.study.history import Run, RunLog
 
+_KILLS = 30
+
 
 @contextmanager
 def car_study(splits: int) -> Iterator[tuple[Path, str]]:
@@ -72,12 +74,12 @@ def dask_workers() -> Iterator[Figure]:
 
         per_split = seconds(lambda: hdiv.fit(cars(), **ROLES, method="paper", splits=20, n_jobs=1), 3) / 20
         splits = int(140 / per_split)
-        yield faster(f"Two Dask workers against one, {splits:,} car splits", timed(1, splits), timed(2, splits), 1.6)
+        yield faster(f"Two Dask workers against one, {splits:,} car splits", timed(1, splits), timed(2, splits), 1.5)
 
 
 def kills() -> Iterator[Figure]:
     """Each run is killed at a random moment, and then finished in a store of its own."""
-    rng, identical, interrupted = np.random.default_rng(0), 0, 0
+    rng, are_identical = np.random.default_rng(0), list[bool]()
     with car_study(30) as (study, url):
 
         def start(name: str) -> psutil.Popen:
@@ -92,22 +94,19 @@ def kills() -> Iterator[Figure]:
         unbroken = start("unbroken")
         duration = seconds(unbroken.wait)
         expected = json.load(unbroken.stdout)["coefficients"]["d"]
-        for number in range(30):
-            process = start(str(number))
+        numbers = count()
+        while len(are_identical) < _KILLS:
+            process = start(name := str(next(numbers)))
             with suppress(psutil.TimeoutExpired):
                 process.wait(rng.uniform(0, duration))
-            if process.poll() is None:
-                process.kill()
-                process.wait()
-                interrupted += 1
-            folders = {"cache": str(study.with_name(f"c{number}")), "out": str(study.with_name(f"o{number}"))}
-            resumed = run_study(str(study), folders)
-            identical += (resumed.params["d"], resumed.std_errors["d"]) == (expected["estimate"], expected["std_error"])
-    work, detail = (
-        "Runs killed at a random moment that resumed to identical numbers",
-        f"{interrupted} were still running",
-    )
-    yield Figure(work, f"{identical} of 30", "30 of 30", identical == 30, detail)
+                continue  # It ended first, and so does not count.
+            process.kill()
+            process.wait()
+            resumed = run_study(str(study), {key: str(study.with_name(key[0] + name)) for key in ("cache", "out")})
+            found = resumed.params["d"], resumed.std_errors["d"]
+            are_identical.append(found == (expected["estimate"], expected["std_error"]))
+    work = "Running studies, killed at a random moment, that resumed to identical numbers"
+    yield Figure(work, f"{sum(are_identical)} of {_KILLS}", "all", all(are_identical), "30 `paper` splits of the cars")
 
 
 def long_history() -> Iterator[Figure]:

@@ -6,7 +6,9 @@ from hdiv.pipeline.threads import single_threaded_blas
 
 TABLES = {
     "speed_dummies": by_name(dummies.examiners, dummies.angrist_krueger, dummies.judges),
-    "speed_large": by_name(large.tall, large.beyond_memory, large.beyond_memory_paper, large.wide_refit, large.growth),
+    "speed_large": by_name(
+        large.tall_frame, large.tall, large.beyond_memory, large.beyond_memory_paper, large.wide_refit, large.growth
+    ),
     "speed_dependent": by_name(large.dependent_errors),
     "speed_libraries": by_name(libraries.refit_on_cars, libraries.fixed_effects, libraries.lasso_path),
     "speed_learners": by_name(learner_speed.learners, learner_speed.second_outcome, learner_speed.search_for_curves),

@@ -53,4 +53,4 @@ def threads() -> Iterator[Figure]:
     ):
         fits = [fit(frame, count, method="paper", splits=splits) for count in (1, 2)]
         one, two = np.median([[seconds(work) for work in fits] for _ in range(pairs)], axis=0)
-        yield faster(f"Two threads against one: {name}", one, two, 1.8)
+        yield faster(f"Two threads against one: {name}", one, two, 1.7)

@@ -1,6 +1,5 @@
-"""What ten times as much of each dimension costs, in time and in memory, for fits and for questions."""
+"""What ten times as much of each dimension costs, in time and in memory, for fits, questions and audits."""
 
-import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import hdiv
-from benchmarks.common import Figure, cpu_seconds, main
+from benchmarks.common import Figure, cpu_seconds, main, peak_bytes
 from benchmarks.data import ROLES, simulated
 from hdiv.pipeline.threads import single_threaded_blas
 
@@ -34,6 +33,7 @@ class Case(NamedTuple):
     ask: Callable[[hdiv.Result], Any] | None = None
     """A question, which is timed without its fit."""
     most: int = LINEAR
+    run: Callable[..., Any] = hdiv.fit
 
 
 def labelled(rows: int, controls: int = 10, instruments: int = 1, **levels: int) -> pd.DataFrame:
@@ -175,28 +175,30 @@ QUESTIONS = {
         lambda result: result.weak_iv_set(test="clr"),
     ),
 }
+_audit = partial(hdiv.audit, methods="refit", reps=10, placebos=0)
+AUDITS = {
+    "audit_controls": Case(
+        "An audit of ten samples: controls, from 100", lambda k: plain(5000, 100 * k), most=SQUARE, run=_audit
+    ),
+    "audit_instruments": Case("Its instruments, from 50", lambda k: plain(5000, 10, 50 * k), most=SQUARE, run=_audit),
+    "audit_judges": Case(
+        "Its judges, from 100, with the rows", lambda k: cases(5000 * k, 100 * k, cluster="judge"), run=_audit
+    ),
+}
 
 
 def prepared(case: Case, factor: int) -> Callable[[], Work]:
     """A result remembers its answers, so each question gets a fit of its own."""
     data, settings = case.model(factor)
-    fit = partial(hdiv.fit, data, **settings, n_jobs=1)
+    fit = partial(case.run, data, **settings, n_jobs=1)
     return lambda: fit if case.ask is None else partial(case.ask, fit())
-
-
-def _peak_mb(work: Work) -> float:
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def measured(case: Case) -> Iterator[Figure]:
     small, large = prepared(case, 1), prepared(case, 10)
     small()()  # loads the libraries
     times = [min(cpu_seconds(new()) for _ in range(repeats)) for new, repeats in ((small, 3), (large, 1))]
-    sizes = [_peak_mb(new()) for new in (small, large)]
+    sizes = [peak_bytes(new()) / 1e6 for new in (small, large)]
     time, memory = times[1] / times[0], sizes[1] / sizes[0]
     detail = f"{times[0]:.2g} s to {times[1]:.2g} s; memory {memory:.1f}×, to {sizes[1]:,.0f} MB"
     is_met = time <= case.most and memory <= case.most * _MEMORY_TO_TIME
@@ -205,4 +207,4 @@ def measured(case: Case) -> Iterator[Figure]:
 
 if __name__ == "__main__":
     with single_threaded_blas():
-        main("speed_tenfold", {name: partial(measured, case) for name, case in (FITS | QUESTIONS).items()})
+        main("speed_tenfold", {name: partial(measured, case) for name, case in (FITS | QUESTIONS | AUDITS).items()})
