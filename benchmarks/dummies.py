@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
 
+import hdiv
 from benchmarks.common import Figure, at_most, cpu_seconds, memory_under, reference_file, scratch
 from benchmarks.data import JUDGES_PER_COURT, PERIODS, court_cases
 from benchmarks.sparse_ujive import Sets, ujive
 from benchmarks.timed_fit import Timing, fit_apart
+
+_REPEATS = 3
 
 
 class Study(NamedTuple):
@@ -55,21 +59,21 @@ def _beside_sparse_ujive(study: Study, ujive_target: float, default_target: floa
         return
     table = pd.read_csv(path)
     controls = [[name] for name in study.absorb]
-    answers = []
-    theirs = cpu_seconds(
-        lambda: answers.append(ujive(table, study.outcome, study.endogenous, controls, study.everything))
-    )
+    baseline = partial(ujive, table, study.outcome, study.endogenous, controls, study.everything)
+    (expected, _), theirs = baseline(), cpu_seconds(baseline, _REPEATS)
     formula = f"{study.outcome} ~ [{study.endogenous} ~ {study.instruments}]"
     for method, name, target, most_gb in (
         ("ujive", "`ujive`", ujive_target, 1),
         ("refit", "the default", default_target, 1.5),
     ):
         tuning = {"as_published": method == "ujive"}
-        ours = fit_apart(path, read_first=True, formula=formula, absorb=study.absorb, method=method, tuning=tuning)
-        if method == "ujive" and not math.isclose(ours.estimate, answers[0][0], rel_tol=1e-5):
-            raise AssertionError(f"hdiv's UJIVE is {ours.estimate}, and the baseline's {answers[0][0]}.")
-        yield at_most(f"{study.title}: time of {name}, against a sparse UJIVE", ours.cpu, theirs, target)
-        yield memory_under("Its peak memory", ours.peak_gb, most_gb)
+        settings = {"formula": formula, "absorb": study.absorb, "method": method, "tuning": tuning}
+        apart = fit_apart(path, read_first=True, **settings)
+        if method == "ujive" and not math.isclose(apart.estimate, expected, rel_tol=1e-5):
+            raise AssertionError(f"hdiv's UJIVE is {apart.estimate}, and the baseline's {expected}.")
+        ours = cpu_seconds(partial(hdiv.fit, table, **settings, n_jobs=1), _REPEATS)
+        yield at_most(f"{study.title}: time of {name}, against a sparse UJIVE", ours, theirs, target)
+        yield memory_under("Its peak memory", apart.peak_gb, most_gb)
 
 
 def judges(n: int = 1_000_000, courts: int = 500) -> Iterator[Figure]:

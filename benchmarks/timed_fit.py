@@ -13,7 +13,7 @@ import psutil
 
 import hdiv
 from benchmarks.common import ROOT, python
-from benchmarks.data import ROLES, court_cases, simulated
+from benchmarks.data import ROLES, simulated
 
 
 class Timing(NamedTuple):
@@ -27,8 +27,7 @@ class Timing(NamedTuple):
 
 
 def warm_up(method: str) -> None:
-    """Small fits, so that importing and loading compiled code are not timed."""
-    hdiv.fit(court_cases(2000, 2), "y ~ [d ~ C(judge)]", absorb="cell", method="ujive")
+    """A small fit, so that importing and loading compiled code are not timed."""
     hdiv.fit(simulated(100, 30, 20), **ROLES, method=method, splits=1)
 
 
