@@ -15,7 +15,7 @@ from hdiv import validation
 from hdiv.arrays import Floats
 from hdiv.checks.question import require_data, require_instruments
 from hdiv.errors import InputError
-from hdiv.formula.terms import Term, reusable, terms_on
+from hdiv.formula.terms import Term, all_reusable, terms_on
 from hdiv.inference.estimates import Estimates
 from hdiv.inference.live import Live
 from hdiv.pipeline.stage import digest
@@ -68,7 +68,7 @@ def reread(result: Estimates, what: str) -> Reread:
     """`what` is the question's name."""
     live = require_data(result, what)
     terms, rows = read_model(unchanged_data(result, what), live.spec)
-    terms = {role: [reusable(term) for term in members] for role, members in terms.items()}
+    terms = all_reusable(terms)
     if len(rows.numbers) == live.sample.nobs:
         return Reread(result, terms, rows)
     used = np.isin(rows.numbers, live.sample.rows)
@@ -153,21 +153,24 @@ def _is_same(sample: Sample, fitted: Sample) -> bool:
 
 def _read(data: Any, spec: Request, patterns: Sequence[str], together: bool) -> Iterator[Covariate]:
     columns = open_table(data, spec.read).names
-    model = read_model(data, spec)
-    controls = _by_name(model[0]["controls"])
+    own_terms, own_rows = read_model(data, spec)
+    nobs = len(own_rows.numbers)
+    if can_hold(nobs, sum(map(len, own_terms.values()))):
+        own_terms = all_reusable(own_terms)
+    controls = _by_name(own_terms["controls"])
     known = Names(list(dict.fromkeys([*controls, *columns])), "covariate")
     taken = set(check_columns(data, spec)) - set(controls)
     names = known.select(patterns, "covariates", taken)
-    seen = set()
 
     def read(group: Sequence[str]) -> list[Covariate]:
         added = [name for name in group if name not in controls]
-        terms, rows = read_model(data, _with_controls(spec, added)) if added else model
+        terms, rows = read_model(data, _with_controls(spec, added)) if added else (own_terms, own_rows)
         by_name = _by_name(terms["controls"])
-        sources = {by_name[name][0].source for name in added}
-        terms = {**terms, "controls": [term for term in terms["controls"] if term.source not in sources]}
-        if can_hold(len(rows.numbers), sum(map(len, terms.values()))):
-            terms = {role: [reusable(term) for term in members] for role, members in terms.items()}
+        if len(rows.numbers) == nobs:
+            terms, by_name = own_terms, by_name | controls
+        else:
+            sources = {by_name[name][0].source for name in added}
+            terms = {**terms, "controls": [term for term in terms["controls"] if term.source not in sources]}
         # A level without rows in this sample says nothing.
         return [
             Covariate(term, terms, rows, columns)
@@ -176,7 +179,8 @@ def _read(data: Any, spec: Request, patterns: Sequence[str], together: bool) -> 
             if term.name == name or term.dummy is None or np.ptp(term.values()) > 0
         ]
 
-    for covariate in read(names) if together else _each_on_its_rows(read, names, len(model[1].numbers)):
+    seen = set()
+    for covariate in read(names) if together else _each_on_its_rows(read, names, nobs):
         if covariate.term.name not in seen:
             seen.add(covariate.term.name)
             yield covariate

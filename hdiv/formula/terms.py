@@ -1,6 +1,6 @@
 """The model's columns, named before their values are formed, so that their memory can be counted first."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple
@@ -68,6 +68,10 @@ def column_terms(name: str, columns: UsedColumns) -> list[Term]:
 def reusable(term: Term) -> Term:
     """One that can be read many times, where the original gives up its column once it is read. Dummies stay codes."""
     return term if term.dummy else term._replace(values=np.ascontiguousarray(term.values(), float).view)
+
+
+def all_reusable(by_role: Mapping[str, Sequence[Term]]) -> dict[str, list[Term]]:
+    return {role: [reusable(term) for term in terms] for role, terms in by_role.items()}
 
 
 def terms_on(terms: Sequence[Term], rows: Ints | Bools) -> list[Term]:

@@ -12,7 +12,7 @@ from hdiv.arrays import Bools, Floats, Ints
 from hdiv.dependence.clusters import Clusters
 from hdiv.dependence.kinds import kind_for
 from hdiv.errors import InputError, Notice, listing
-from hdiv.formula.terms import ROLES, Dummy, Term, reusable, terms_on
+from hdiv.formula.terms import ROLES, Dummy, Term, all_reusable, reusable, terms_on
 from hdiv.linalg.jackknife import EXACT_BELOW
 from hdiv.linalg.linkage import degrees_of_freedom
 from hdiv.linalg.projection import Projection
@@ -124,7 +124,7 @@ def _sample(terms: Terms, rows: UsedRows, spec: Request) -> Sample:
         lone = terms["instruments"][0].values()[:, None] * rows.dependence.constant[:, None]
 
     if spec.needs.raw:
-        terms = {role: [reusable(term) for term in members] for role, members in terms.items()}
+        terms = all_reusable(terms)
     matrix = _matrix(terms, rows, spec, set(asked), n - absorbed_rank)
     screening = Screening(matrix, spec.needs)
     screening.run(set(named), set(asked), keep, absorbed_rank)
