@@ -1,7 +1,6 @@
 """Sending work out as Prefect tasks, in batches, to threads or to a Dask cluster."""
 
 import threading
-from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -77,8 +76,8 @@ def carry_out(
     Args:
         plan: A task comes after those that it needs, so that no thread waits on one behind it in the queue.
         label: For the progress bar.
-        seconds_each: What an item takes, which decides the size of a cluster's batches. If it is not known, one item
-            for each worker goes first and is timed.
+        seconds_each: What an item takes, which decides the size of a cluster's batches. If it is not known, two items
+            for each worker go first and are timed.
         cached: The tasks to show in Prefect as Cached.
     """
     marks = [workers.runner.submit(task_named(task), {"batch": None}) for task in cached]
@@ -149,8 +148,11 @@ class _TaskRuns:
         self._makers: dict[tuple[str, Any], Any] = {}
 
     def time_first_items(self) -> dict[str, float]:
-        """Carry out one item for each worker, and return the seconds that an item of each task took."""
-        first = sorted({item for items in self._plan.values() for item in items})[: self._workers.count]
+        """Carry out two items for each worker, and return the seconds that the quickest of each task took.
+
+        A worker's first item also loads libraries and compiled code, which can take a thousand times as long.
+        """
+        first = sorted({item for items in self._plan.values() for item in items})[: 2 * self._workers.count]
         for task, items in self._plan.items():
             for item in filter(first.__contains__, items):
                 self._submit(task, [item], among=len(items))
@@ -164,19 +166,17 @@ class _TaskRuns:
                 self._submit(task, items, among=len(rest))
 
     def wait(self) -> dict[str, float]:
-        """Returns the seconds that an item of each task took."""
-        seconds: dict[str, float] = defaultdict(float)
-        counts = Counter[str]()
+        """Returns the seconds that the quickest batch of each task took."""
+        seconds: dict[str, float] = {}
         for future, task, items in self._pending:
             done = self._workers.result(future)
             self.results[task] |= zip(items, done.results, strict=False)
-            seconds[task] += done.seconds
-            counts[task] += len(items)
+            seconds[task] = min(done.seconds, seconds.get(task, done.seconds))
             if self._workers.are_remote:  # tasks on our own threads count each item as it ends
                 self._advance(len(items))
         self._pending.clear()
         self._makers.clear()
-        return {task: seconds[task] / count for task, count in counts.items()}
+        return seconds
 
     def _submit(self, task: str, items: list[Any], among: int) -> None:
         """A batch. Where a task has too few items to keep a cluster busy, the parts of each go out first."""

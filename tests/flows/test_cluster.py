@@ -11,8 +11,13 @@ from distributed import Client, LocalCluster
 
 import hdiv
 from hdiv.flows import run_simulation, run_study
+from hdiv.flows.cluster import ClusterWorkers
+from hdiv.flows.dispatch import carry_out
+from hdiv.pipeline.store import store_at
 from hdiv.simulate import monte_carlo
 from hdiv.study.history import RunLog
+from hdiv.tasks.batches import Done
+from hdiv.tasks.work import ReplicationWork
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
 THREADS = {"processes": False, "protocol": "tcp://", **LOOPBACK}
@@ -28,6 +33,31 @@ def watchful(monkeypatch):
 def cluster():
     with LocalCluster(n_workers=1, **LOOPBACK) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
+
+
+class SlowToStart:
+    """Two workers on which an item takes 0.05 s, but each one's first takes 5 s more."""
+
+    count, are_remote = 2, True
+    batch_count = ClusterWorkers.batch_count
+
+    def __init__(self):
+        self.runner, self.sizes = self, []
+
+    def submit(self, task, parameters, after):
+        items = parameters["batch"].items
+        self.sizes.append(len(items))
+        return Done(items, 0.05 * len(items) + 5 * (len(self.sizes) <= self.count))
+
+    def result(self, future):
+        return future
+
+
+def test_a_workers_slow_start_does_not_cut_the_work_into_tiny_tasks(tmp_path):
+    workers, store = SlowToStart(), store_at(tmp_path)
+    done = carry_out(ReplicationWork(None, store), {"draws": range(4004)}, workers, store, "draws")
+    assert sorted(done["draws"]) == list(range(4004))
+    assert workers.sizes == [1] * 4 + [80] * 50
 
 
 def test_a_simulation_runs_on_the_cluster(served, cluster):
