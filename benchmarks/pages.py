@@ -29,14 +29,14 @@ REFEREE = {
 }
 HEADLINES = {
     "speed_dummies": "Patent.*the default|Angrist.*the default|1,000,000",
-    "speed_large": "A default fit|One default split",
+    "speed_large": "A default fit|The memory|One default split",
     "speed_dependent": "Dependent errors",
     "speed_libraries": "A default fit|Clustered 2SLS",
     "speed_learners": "`.*with boosting|A second outcome|A default fit of 10,000",
     "speed_bootstrap": ".* 50 clusters",
     "speed_glmnet": "`paper` on the car data",
-    "speed_starting": "The first `paper` fit",
-    "operations": "`hdiv run`|Its cached rerun",
+    "speed_starting": "The first `paper` fit|Each further|Two threads.*200",
+    "operations": "`hdiv run`|Its cached rerun|Two Dask",
 }
 """For each file on speed, such a pattern for the rows that the docs show."""
 DEPENDENT_HEADLINES = {
