@@ -21,7 +21,6 @@ from hdiv.dependence.influence import HC3, Influence, JointInfluence, SecondPart
 from hdiv.first_stage.leave_out import SPARE_FOR_LEAST_SQUARES, LeaveOut, LinearFit
 from hdiv.first_stage.strength import can_estimate
 from hdiv.inference.moments import ClassicalMoments, Moments
-from hdiv.learners.signals import Signals
 from hdiv.linalg.columns import Combination, as_columns
 from hdiv.linalg.projection import NEGLIGIBLE, Projection
 from hdiv.linalg.rank import independent, whitener
@@ -314,43 +313,6 @@ class BalancedMoments(NetMoments):
         return replace(found, cov=rescaling @ cov @ rescaling.T + balance.doubt(basis, Y))
 
 
-@dataclass(frozen=True)
-class SignalMoments:
-    """What `NetMoments` gives, for a doubly robust fit. Its one instrument leaves nothing to test or to leave out."""
-
-    signals: Signals
-    dependence: Dependence
-    instrument_count = rank = 1
-
-    @property
-    def Y(self) -> Floats:
-        return self.signals.Y
-
-    @property
-    def joint(self) -> Moments:
-        """The set solves (ΣA − bΣB)² ≤ c·‖A − bB‖². Few clusters could then reject no b, so theirs are centred."""
-        signals = self.signals
-        h = signals.instrument[:, None]
-        if signals.has_blocks:
-            return net_moments(as_columns(h), self.Y, signals.centred, signals.projection, self.dependence)
-        h = h / np.linalg.norm(h)
-        return Moments(h.T @ self.Y, self.dependence.meat(Influence(np.tile(h, 2), self.Y)))
-
-    def overidentification(self) -> Overidentification:
-        return Overidentification()
-
-    def coefficients(self) -> InstrumentCoefficients:
-        """The instrument's mean effects."""
-        found = [self.dependence.variance(self.signals.influence(column)) for column in self.signals.centred.T]
-        variances, dofs = np.hstack([each.cov for each in found]), np.column_stack([each.dof for each in found])
-        return InstrumentCoefficients(self.signals.effects[None], variances, dofs, 1)
-
-
-def signal_moments(signals: Signals, dependence: Dependence) -> SignalMoments:
-    """In place of `moments`."""
-    return SignalMoments(signals, dependence)
-
-
 def moments(
     y: Floats,
     balances: bool,
@@ -370,7 +332,6 @@ MOMENT_STAGES = (
     Stage("held_controls", all_controls, 2, applies=lambda inputs: bool(inputs["kept"].all())),
     Stage("held_controls", chosen_controls, 2, applies=lambda inputs: not inputs["kept"].all()),
     Stage("moments", moments, 2, applies=lambda inputs: "signals" not in inputs, stored=False),
-    Stage("moments", signal_moments, 1, applies=lambda inputs: "signals" in inputs, stored=False),
 )
 
 

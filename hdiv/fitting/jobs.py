@@ -8,6 +8,7 @@ import numpy as np
 from hdiv.arrays import Bools
 from hdiv.checks.moments import MOMENT_STAGES
 from hdiv.checks.registry import fit_stages, question_stages
+from hdiv.checks.signal_moments import SIGNAL_MOMENTS
 from hdiv.dependence.base import Dependence
 from hdiv.dependence.kinds import KINDS, as_arrays, from_arrays
 from hdiv.first_stage.leave_out import is_left_out
@@ -27,6 +28,7 @@ VIEWS = ("D", "X", "Z", "given_y", "given_D", "given_Z")
 
 A learner's stages replace y, D, X and Z, and read the `given` ones.
 """
+_EVERY_MOMENT_STAGE = (*MOMENT_STAGES, SIGNAL_MOMENTS)
 
 
 def stage_versions() -> dict[str, list[tuple[str, int]]]:
@@ -34,7 +36,7 @@ def stage_versions() -> dict[str, list[tuple[str, int]]]:
     lists: dict[str, Iterable[Stage | type[Dependence]]] = {}
     for method in map(method_named, METHODS):
         lists[method.name] = (*learning_stages(method), *method.stages)
-    lists[""] = (*SHARED_STAGES, *MOMENT_STAGES, *fit_stages(), *KINDS)
+    lists[""] = (*SHARED_STAGES, *_EVERY_MOMENT_STAGE, *fit_stages(), *KINDS)
     return {name: [(each.name, each.version) for each in listed] for name, listed in lists.items()}
 
 
@@ -70,7 +72,7 @@ def build_job(
         return Job(stages, outputs, inputs, seed, splits, store, digests)
     checks = _applying(fit_stages() if diagnostics else [], inputs)
     outputs = [stage.name for stage in (method.stages[-1], *checks) if stage.stored]
-    stages = _applying([*SHARED_STAGES, *method.stages, *MOMENT_STAGES, *checks], inputs)
+    stages = _applying([*SHARED_STAGES, *method.stages, *_EVERY_MOMENT_STAGE, *checks], inputs)
     return Job(needed_for(outputs, stages), outputs, inputs, seed, splits, store, digests)
 
 
@@ -88,7 +90,7 @@ def checks_job(method: Method, learning: Job, records: dict[str, list[Any]], dia
     checks = _applying(fit_stages() if diagnostics else [], inputs)
     outputs = [stage.name for stage in checks if stage.stored]
     own = method.stages if method.is_linear else ()
-    stages = _applying([*SHARED_STAGES, *own, *MOMENT_STAGES, *checks], inputs)
+    stages = _applying([*SHARED_STAGES, *own, *_EVERY_MOMENT_STAGE, *checks], inputs)
     wanted = [*outputs, *(stage.name for stage in own)]
     return Job(needed_for(wanted, stages), outputs, inputs, learning.seed, learning.splits, learning.store)
 
@@ -99,7 +101,7 @@ def _mean(splits: list[Learned]) -> Learned:
 
 def on_demand_job(fit: Job) -> Job:
     """The stages that a result can run later. They share the fit's cache."""
-    stages = _applying([*SHARED_STAGES, *MOMENT_STAGES, *question_stages()], fit.inputs)
+    stages = _applying([*SHARED_STAGES, *_EVERY_MOMENT_STAGE, *question_stages()], fit.inputs)
     return Job(stages, [], fit.inputs, fit.seed, 1, fit.store, fit.digests)
 
 
